@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# System packages and Kafka's jars.
+# System packages, Kafka's jars and their class archive.
 
 KAFKA_VERSION=4.4.0
 KAFKA_HOME=$CACHE/kafka-$KAFKA_VERSION
@@ -53,12 +53,30 @@ fetch_kafka() {
     mv "$KAFKA_HOME/partial" "$KAFKA_HOME/libs"
 }
 
+discard_trial() { SPANLOOM_STACK_DIR=$KAFKA_HOME/trial "$TESTS/stack" down; }
+
+# Runs a broker once and keeps the classes that it loaded, which shortens every later start.
+# A JVM that cannot use the archive ignores it.
+archive_classes() (
+    say 'archiving the classes of a broker, for quicker starts'
+    discard_trial
+    mkdir -p "$STATE/parts"
+    trap discard_trial EXIT
+    STACK_JAVA_OPTIONS=$KAFKA_QUICK_START kafka_create kafka
+    STACK_JAVA_OPTIONS="$KAFKA_QUICK_START -XX:ArchiveClassesAtExit=classes.jsa" launch_nodes kafka
+    await_nodes kafka
+    stop_node kafka-1
+    # One attempt is enough, since the archive only saves time.
+    mv "$STATE/nodes/kafka-1/classes.jsa" "$KAFKA_HOME" || touch "$KAFKA_HOME/classes.jsa"
+)
+
 install_kafka() (
     mkdir -p "$KAFKA_HOME"
     lock "$CACHE"
     need OpenSSL openssl have openssl
     need 'Java 17 or later' default-jre-headless have_java
     [[ -d $KAFKA_HOME/libs ]] || fetch_kafka
+    [[ -f $KAFKA_HOME/classes.jsa ]] || STATE=$KAFKA_HOME/trial archive_classes
 )
 
 install_redis() (

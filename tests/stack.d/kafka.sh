@@ -7,6 +7,7 @@ KAFKA_QUICK_START='-Xms128m -Xmx512m -XX:+UseSerialGC -XX:TieredStopAtLevel=1'
 kafka_java() {
     local options
     read -ra options <<<"${STACK_JAVA_OPTIONS:-$KAFKA_QUICK_START}"
+    [[ ! -s $KAFKA_HOME/classes.jsa ]] || options+=("-XX:SharedArchiveFile=$KAFKA_HOME/classes.jsa")
     java=(
         java "${options[@]}" -XX:-UsePerfData -cp "$KAFKA_HOME/libs/*"
         -Djava.net.preferIPv4Stack=true
