@@ -1,0 +1,1 @@
+//! What each instrumentation library means by its attributes.

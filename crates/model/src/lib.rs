@@ -1,0 +1,16 @@
+//! The types that Spanloom's services exchange: IDs, facts, messages and records.
+
+pub mod envelope;
+pub mod facts;
+pub mod file;
+pub mod ids;
+pub mod keys;
+pub mod message;
+pub mod record;
+pub mod signal;
+pub mod text;
+pub mod time;
+pub mod units;
+
+pub use ids::{Digest, SpanId, Tenant, TraceId};
+pub use time::{Millis, Nanos};

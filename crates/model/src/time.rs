@@ -1,0 +1,71 @@
+//! The two kinds of time: when a sender says something happened, and when it reached Kafka.
+
+use std::borrow::Cow;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Milliseconds since the Unix epoch, by the clocks of Kafka's producers and of our own processes.
+pub type Millis = i64;
+
+pub fn now() -> Millis {
+    millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+pub fn millis(duration: Duration) -> Millis {
+    // Far below the maximum, so that sums of times and waits cannot overflow.
+    duration.as_millis().min(1 << 53) as Millis
+}
+
+/// Nanoseconds since the Unix epoch by a sender's clock, written as RFC 3339.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Nanos(pub u64);
+
+impl Nanos {
+    pub fn from_millis(time: Millis) -> Self {
+        Self(u64::try_from(time).unwrap_or(0).saturating_mul(1_000_000))
+    }
+
+    pub fn as_millis(self) -> Millis {
+        (self.0 / 1_000_000) as Millis
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let since_epoch = humantime::parse_rfc3339_weak(text).ok()?.duration_since(UNIX_EPOCH).ok()?;
+        since_epoch.as_nanos().try_into().ok().map(Self)
+    }
+}
+
+impl std::fmt::Display for Nanos {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        humantime::format_rfc3339_micros(UNIX_EPOCH + Duration::from_nanos(self.0)).fmt(formatter)
+    }
+}
+
+impl Serialize for Nanos {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Nanos {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::parse(&String::deserialize(deserializer)?)
+            .ok_or_else(|| serde::de::Error::custom("expected a UTC time such as 2026-01-31T12:00:00Z"))
+    }
+}
+
+impl JsonSchema for Nanos {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Time".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "format": "date-time"})
+    }
+}

@@ -1,0 +1,36 @@
+//! JSON text as senders really write it.
+
+use std::borrow::Cow;
+
+/// Replaces each escaped surrogate that lacks its other half, as a cut emoji leaves, with U+FFFD.
+pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
+    let bytes = json.as_bytes();
+    let unit_at = |at: usize| {
+        let digits = json.get(at..at + 6)?.strip_prefix("\\u")?;
+        u16::from_str_radix(digits, 16).ok()
+    };
+    let (mut repaired, mut next_unread) = (Cow::Borrowed(json), 0);
+    for at in memchr::memchr_iter(b'\\', bytes) {
+        if at < next_unread {
+            continue;
+        }
+        next_unread = at + 2;
+        match unit_at(at) {
+            Some(0xD800..=0xDBFF) if matches!(unit_at(at + 6), Some(0xDC00..=0xDFFF)) => next_unread = at + 12,
+            Some(0xD800..=0xDFFF) => repaired.to_mut().replace_range(at..at + 6, "\\ufffd"),
+            _ => {}
+        }
+    }
+    repaired
+}
+
+/// Says where JSON is wrong. serde's own message may quote the input.
+pub fn describe(error: &serde_json::Error) -> String {
+    let (line, column) = (error.line(), error.column());
+    let message = error.to_string();
+    match message.rsplit_once(", expected ") {
+        Some((_, expected)) if error.is_data() => format!("expected {expected}"),
+        _ if error.is_eof() => format!("it ends early, at line {line} column {column}"),
+        _ => message,
+    }
+}

@@ -1,0 +1,144 @@
+//! The messages of OTLP as a table, which drives conversion to and from JSON and the repair of strings.
+
+use crate::Signal;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Type {
+    Text,
+    /// Bytes that JSON writes as hex.
+    Id,
+    /// Bytes that JSON writes as base64.
+    Bytes,
+    Bool,
+    Int64,
+    Count,
+    Time,
+    Flags,
+    Double,
+    Enum,
+    One(&'static Shape),
+    Many(&'static Shape),
+    /// Spans or log records, of which one may be refused while the others are kept.
+    Items(&'static Shape),
+}
+
+/// Each field's number, JSON name and type.
+pub(crate) struct Shape(pub &'static [(u32, &'static str, Type)]);
+
+impl Shape {
+    pub fn by_number(&self, number: u32) -> Option<(&'static str, Type)> {
+        self.0.iter().find(|field| field.0 == number).map(|field| (field.1, field.2))
+    }
+
+    /// Also takes the snake_case names, which generic protobuf printers write.
+    pub fn by_name(&self, name: &str) -> Option<(u32, Type)> {
+        let folded = || name.bytes().filter(|byte| *byte != b'_').map(|byte| byte.to_ascii_lowercase());
+        let loosely = || self.0.iter().find(|field| field.1.bytes().map(|byte| byte.to_ascii_lowercase()).eq(folded()));
+        self.0.iter().find(|field| field.1 == name).or_else(loosely).map(|field| (field.0, field.2))
+    }
+}
+
+use Type::{Bool, Bytes, Count, Double, Enum, Flags, Id, Int64, Items, Many, One, Text, Time};
+
+static ANY_VALUE: Shape = Shape(&[
+    (1, "stringValue", Text),
+    (2, "boolValue", Bool),
+    (3, "intValue", Int64),
+    (4, "doubleValue", Double),
+    (5, "arrayValue", One(&ARRAY)),
+    (6, "kvlistValue", One(&MAP)),
+    (7, "bytesValue", Bytes),
+]);
+static ARRAY: Shape = Shape(&[(1, "values", Many(&ANY_VALUE))]);
+static MAP: Shape = Shape(&[(1, "values", Many(&KEY_VALUE))]);
+static KEY_VALUE: Shape = Shape(&[(1, "key", Text), (2, "value", One(&ANY_VALUE))]);
+static RESOURCE: Shape = Shape(&[(1, "attributes", Many(&KEY_VALUE)), (2, "droppedAttributesCount", Count)]);
+static SCOPE: Shape = Shape(&[
+    (1, "name", Text),
+    (2, "version", Text),
+    (3, "attributes", Many(&KEY_VALUE)),
+    (4, "droppedAttributesCount", Count),
+]);
+static EVENT: Shape = Shape(&[
+    (1, "timeUnixNano", Time),
+    (2, "name", Text),
+    (3, "attributes", Many(&KEY_VALUE)),
+    (4, "droppedAttributesCount", Count),
+]);
+static LINK: Shape = Shape(&[
+    (1, "traceId", Id),
+    (2, "spanId", Id),
+    (3, "traceState", Text),
+    (4, "attributes", Many(&KEY_VALUE)),
+    (5, "droppedAttributesCount", Count),
+    (6, "flags", Flags),
+]);
+static STATUS: Shape = Shape(&[(2, "message", Text), (3, "code", Enum)]);
+static SPAN: Shape = Shape(&[
+    (1, "traceId", Id),
+    (2, "spanId", Id),
+    (3, "traceState", Text),
+    (4, "parentSpanId", Id),
+    (16, "flags", Flags),
+    (5, "name", Text),
+    (6, "kind", Enum),
+    (7, "startTimeUnixNano", Time),
+    (8, "endTimeUnixNano", Time),
+    (9, "attributes", Many(&KEY_VALUE)),
+    (10, "droppedAttributesCount", Count),
+    (11, "events", Many(&EVENT)),
+    (12, "droppedEventsCount", Count),
+    (13, "links", Many(&LINK)),
+    (14, "droppedLinksCount", Count),
+    (15, "status", One(&STATUS)),
+]);
+static LOG_RECORD: Shape = Shape(&[
+    (1, "timeUnixNano", Time),
+    (11, "observedTimeUnixNano", Time),
+    (2, "severityNumber", Enum),
+    (3, "severityText", Text),
+    (5, "body", One(&ANY_VALUE)),
+    (6, "attributes", Many(&KEY_VALUE)),
+    (7, "droppedAttributesCount", Count),
+    (8, "flags", Flags),
+    (9, "traceId", Id),
+    (10, "spanId", Id),
+    (12, "eventName", Text),
+]);
+pub(crate) static SCOPE_SPANS: Shape = Shape(&[
+    (1, "scope", One(&SCOPE)),
+    (2, "spans", Items(&SPAN)),
+    (3, "schemaUrl", Text),
+    (1, "instrumentationLibrary", One(&SCOPE)),
+]);
+static SCOPE_LOGS: Shape =
+    Shape(&[(1, "scope", One(&SCOPE)), (2, "logRecords", Items(&LOG_RECORD)), (3, "schemaUrl", Text)]);
+pub(crate) static RESOURCE_SPANS: Shape = Shape(&[
+    (1, "resource", One(&RESOURCE)),
+    (2, "scopeSpans", Many(&SCOPE_SPANS)),
+    (3, "schemaUrl", Text),
+    (2, "instrumentationLibrarySpans", Many(&SCOPE_SPANS)),
+]);
+static RESOURCE_LOGS: Shape =
+    Shape(&[(1, "resource", One(&RESOURCE)), (2, "scopeLogs", Many(&SCOPE_LOGS)), (3, "schemaUrl", Text)]);
+static TRACES_REQUEST: Shape = Shape(&[(1, "resourceSpans", Many(&RESOURCE_SPANS))]);
+static LOGS_REQUEST: Shape = Shape(&[(1, "resourceLogs", Many(&RESOURCE_LOGS))]);
+
+/// Messages nest three to a level of maps. Past this, no valid request goes.
+pub(crate) const MAX_MESSAGE_DEPTH: usize = 3 * crate::MAX_VALUE_DEPTH + 10;
+
+impl Signal {
+    pub(crate) fn request_shape(self) -> &'static Shape {
+        match self {
+            Self::Traces => &TRACES_REQUEST,
+            Self::Logs => &LOGS_REQUEST,
+        }
+    }
+
+    pub(crate) fn item_shape(self) -> &'static Shape {
+        match self {
+            Self::Traces => &SPAN,
+            Self::Logs => &LOG_RECORD,
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! What a service has produced since the last commit.
+
+use std::ops::Range;
+
+use serde::Serialize;
+use spanloom_model::Millis;
+
+use crate::{Position, Topic};
+
+/// What Kafka adds to a record's key and payload when it checks the size.
+const RECORD_OVERHEAD_BYTES: usize = 256;
+
+/// All records share one buffer, so that a record costs no allocation.
+#[derive(Debug)]
+pub struct Outbox {
+    bytes: Vec<u8>,
+    slots: Vec<Slot>,
+    released: Vec<Position>,
+    counts: Vec<(Tally, u64)>,
+    oldest_input: Option<Millis>,
+    max_record_bytes: usize,
+}
+
+#[derive(Debug)]
+struct Slot {
+    topic: Topic,
+    key: Range<usize>,
+    end: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Output<'a> {
+    pub topic: Topic,
+    pub key: &'a [u8],
+    /// Empty for a tombstone.
+    pub payload: &'a [u8],
+}
+
+/// A counter that goes up when the work is committed, so that work done again is not counted again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tally {
+    pub metric: &'static str,
+    pub label: (&'static str, &'static str),
+}
+
+impl Tally {
+    /// Spans, log records, signals or records that came in.
+    pub const fn items_in(kind: &'static str) -> Self {
+        Self { metric: "spanloom_items_in_total", label: ("kind", kind) }
+    }
+
+    pub const fn items_out(kind: &'static str) -> Self {
+        Self { metric: "spanloom_items_out_total", label: ("kind", kind) }
+    }
+
+    pub const fn duplicates(kind: &'static str) -> Self {
+        Self { metric: "spanloom_items_duplicate_total", label: ("kind", kind) }
+    }
+
+    pub const fn dead_lettered(kind: &'static str) -> Self {
+        Self { metric: "spanloom_items_dead_lettered_total", label: ("kind", kind) }
+    }
+}
+
+impl Outbox {
+    pub fn new(max_record_bytes: usize) -> Self {
+        let max_record_bytes = max_record_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
+        let (bytes, slots, released, counts) = Default::default();
+        Self { bytes, slots, released, counts, oldest_input: None, max_record_bytes }
+    }
+
+    /// The most that a record's key and payload may take together.
+    pub fn max_record_bytes(&self) -> usize {
+        self.max_record_bytes
+    }
+
+    /// `write` appends the payload to the buffer. Returns false, and keeps nothing, if the record is too large.
+    #[must_use]
+    pub fn push(&mut self, topic: Topic, key: &[u8], write: impl FnOnce(&mut Vec<u8>)) -> bool {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(key);
+        write(&mut self.bytes);
+        if self.bytes.len() - start > self.max_record_bytes {
+            self.bytes.truncate(start);
+            return false;
+        }
+        self.slots.push(Slot { topic, key: start..start + key.len(), end: self.bytes.len() });
+        true
+    }
+
+    #[must_use]
+    pub fn push_json(&mut self, topic: Topic, key: &[u8], value: &impl Serialize) -> bool {
+        let mut written = Ok(());
+        let fits = self.push(topic, key, |bytes| written = serde_json::to_writer(bytes, value));
+        if fits && written.is_err() {
+            self.slots.pop();
+        }
+        fits && written.is_ok()
+    }
+
+    #[must_use]
+    pub fn push_tombstone(&mut self, topic: Topic, key: &[u8]) -> bool {
+        self.push(topic, key, |_| ())
+    }
+
+    /// A held record is finished. Its offset is committed together with what is in the outbox.
+    pub fn release(&mut self, position: Position) {
+        self.released.push(position);
+    }
+
+    pub fn count(&mut self, tally: Tally, amount: usize) {
+        match self.counts.iter_mut().find(|(known, _)| *known == tally) {
+            Some((_, total)) => *total += amount as u64,
+            None => self.counts.push((tally, amount as u64)),
+        }
+    }
+
+    /// Notes when the input behind an output reached Kafka, for the metric of end-to-end delay.
+    pub fn note_ingested(&mut self, time: Millis) {
+        self.oldest_input = Some(self.oldest_input.map_or(time, |oldest| oldest.min(time)));
+    }
+
+    pub fn outputs(&self) -> impl Iterator<Item = Output<'_>> {
+        self.slots.iter().map(|slot| Output {
+            topic: slot.topic,
+            key: &self.bytes[slot.key.clone()],
+            payload: &self.bytes[slot.key.end..slot.end],
+        })
+    }
+
+    pub fn released(&self) -> &[Position] {
+        &self.released
+    }
+
+    pub fn counts(&self) -> &[(Tally, u64)] {
+        &self.counts
+    }
+
+    pub fn oldest_input(&self) -> Option<Millis> {
+        self.oldest_input
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty() && self.released.is_empty()
+    }
+
+    /// A service with more to do should return once this is true; it is called again at once.
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= Self::FULL_BYTES
+    }
+
+    const FULL_BYTES: usize = 8 << 20;
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.bytes.shrink_to(2 * Self::FULL_BYTES);
+        self.slots.clear();
+        self.released.clear();
+        self.counts.clear();
+        self.oldest_input = None;
+    }
+}

@@ -1,0 +1,156 @@
+//! What a runner asks of a service: records and the time go in, records come out.
+
+use spanloom_model::Millis;
+use spanloom_store::StoreError;
+
+use crate::{Outbox, Topic};
+
+/// A service must give the same results when input that was not committed comes again.
+pub trait Service: Send {
+    fn subscription(&self) -> Subscription;
+
+    /// Takes one record. Work that needs the store is put off to [`Service::advance`], which does it in batches.
+    fn accept(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, Failure>;
+
+    /// Does the work that is due, and calls [`Outbox::release`] for each held record that is finished.
+    /// After an error, the runner discards the outbox and calls [`Service::reset`].
+    fn advance(&mut self, _clock: &Clock, _outbox: &mut Outbox) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// All that was accepted or released so far is now durable. This is the moment to count it.
+    fn committed(&mut self) {}
+
+    /// Forgets everything held, and everything since the last commit. The runner delivers it again.
+    fn reset(&mut self) {}
+
+    fn backlog(&self) -> Backlog {
+        Backlog::default()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Subscription {
+    /// Names the consumer group, and labels metrics.
+    pub name: &'static str,
+    pub topics: Vec<Topic>,
+    /// The consumers of the group share their progress, and hold back partitions that run ahead.
+    pub keeps_in_step: bool,
+    /// The service whose progress [`Clock::upstream`] shows.
+    pub upstream: Option<&'static str>,
+    /// Reads the upstream's progress from a payload. Without it, progress is told by Kafka's timestamps.
+    pub watermark: Option<fn(&[u8]) -> Option<Millis>>,
+    /// The service cannot work, and so is not ready, without the store.
+    pub needs_store: bool,
+}
+
+impl Subscription {
+    pub fn new(name: &'static str, topics: &[Topic]) -> Self {
+        Self { name, topics: topics.into(), keeps_in_step: false, upstream: None, watermark: None, needs_store: false }
+    }
+}
+
+/// Where a record came from. Offsets rise within a source, and are the same when a record comes again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Position {
+    /// Tells the partitions of a subscription apart. For a service with one topic it is the partition's number.
+    pub source: u32,
+    pub offset: i64,
+}
+
+pub struct Input<'a> {
+    pub topic: Topic,
+    /// The topic's name in Kafka; in process, the name of the file.
+    pub topic_name: &'a str,
+    pub position: Position,
+    pub key: &'a [u8],
+    /// Empty for a null record.
+    pub payload: &'a [u8],
+    pub headers: &'a [(&'a str, &'a [u8])],
+    /// When it reached Kafka.
+    pub ingested: Millis,
+    /// All input older than this has been processed and committed by the group.
+    pub watermark: Millis,
+}
+
+impl Input<'_> {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let (_, value) = self.headers.iter().rev().find(|(found, _)| found.eq_ignore_ascii_case(name))?;
+        std::str::from_utf8(value).ok()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accepted {
+    /// Its results are in the outbox.
+    Done,
+    /// The service keeps it. Until it is released, it comes again after a restart.
+    Held,
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    /// The record, or part of it, goes to the dead-letter topic, and the partition goes on.
+    /// What the service put in the outbox for the rest of it stands.
+    Rejected(Rejection),
+    /// The service stops without committing, as for a format that a later release wrote.
+    Fatal(StoreError),
+}
+
+#[derive(Debug)]
+pub struct Rejection {
+    /// A short, fixed name, such as `undecodable`.
+    pub reason: &'static str,
+    /// For the operator. It never quotes the payload.
+    pub detail: String,
+    /// The content policy allows the dead letter to hold a copy of the record.
+    pub may_copy: bool,
+}
+
+impl Failure {
+    /// For a record on one of our own topics, to which the content policy has been applied.
+    pub fn undecodable(detail: impl Into<String>) -> Self {
+        Self::Rejected(Rejection { reason: "undecodable", detail: detail.into(), may_copy: true })
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+/// How far the input has come, in the time at which it reached Kafka. A backlog thus waits as live traffic would.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Clock {
+    /// The wall clock.
+    pub now: Millis,
+    /// This consumer has been given all of its input that is older.
+    pub arrived: Millis,
+    /// So have all the consumers of the group.
+    pub group_arrived: Millis,
+    /// No consumer of the group reports older work in [`Backlog::unsettled_since`].
+    pub group_settled: Millis,
+    /// The upstream service has finished all input that is older.
+    pub upstream: Millis,
+    /// No more input will come: everything held must leave.
+    pub finishing: bool,
+}
+
+impl Clock {
+    /// The clock of a consumer that is alone and has caught up.
+    pub fn caught_up(now: Millis) -> Self {
+        Self { now, arrived: now, group_arrived: now, group_settled: now, upstream: now, finishing: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Backlog {
+    /// Held traces, signals or records.
+    pub held: usize,
+    pub bytes: usize,
+    /// [`Service::advance`] should be called before more is accepted.
+    pub full: bool,
+    /// The time of the oldest held work that other consumers may be waiting to hear of.
+    pub unsettled_since: Option<Millis>,
+}

@@ -1,0 +1,80 @@
+//! The topics, by their role.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Topic {
+    /// The senders' span topics.
+    SpanInput,
+    /// The senders' log topics.
+    LogInput,
+    Traces,
+    Signals,
+    Spans,
+    Logs,
+    Records,
+    Conversations,
+    DeadLetter,
+    Checkpoints,
+}
+
+impl Topic {
+    pub const ALL: [Self; 10] = [
+        Self::SpanInput,
+        Self::LogInput,
+        Self::Traces,
+        Self::Signals,
+        Self::Spans,
+        Self::Logs,
+        Self::Records,
+        Self::Conversations,
+        Self::DeadLetter,
+        Self::Checkpoints,
+    ];
+
+    /// For our own topics, what follows the namespace in their name.
+    pub fn role(self) -> &'static str {
+        match self {
+            Self::SpanInput => "span-input",
+            Self::LogInput => "log-input",
+            Self::Traces => "traces",
+            Self::Signals => "signals",
+            Self::Spans => "spans",
+            Self::Logs => "logs",
+            Self::Records => "records",
+            Self::Conversations => "conversations",
+            Self::DeadLetter => "dead-letter",
+            Self::Checkpoints => "checkpoints",
+        }
+    }
+
+    pub fn is_compacted(self) -> bool {
+        matches!(self, Self::Conversations | Self::Checkpoints)
+    }
+}
+
+/// The names that the topics and groups of one deployment have in Kafka.
+#[derive(Clone, Debug)]
+pub struct Names {
+    pub namespace: String,
+    pub span_topics: Vec<String>,
+    pub log_topics: Vec<String>,
+}
+
+impl Names {
+    pub fn topics(&self, topic: Topic) -> Vec<String> {
+        match topic {
+            Topic::SpanInput => self.span_topics.clone(),
+            Topic::LogInput => self.log_topics.clone(),
+            own => vec![format!("{}.{}", self.namespace, own.role())],
+        }
+    }
+
+    /// The topic that is written to: of several input topics, the first.
+    pub fn topic(&self, topic: Topic) -> String {
+        let fallback = || self.span_topics.first().cloned().unwrap_or_default();
+        self.topics(topic).into_iter().next().unwrap_or_else(fallback)
+    }
+
+    pub fn group(&self, service: &str) -> String {
+        format!("{}.{service}", self.namespace)
+    }
+}

@@ -1,0 +1,195 @@
+//! The store of `enrich`, `dev` and tests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use crate::entries::{self, Entry};
+use crate::{Key, Op, Reply, Store, StoreError};
+
+/// What a key, field or member costs beside its own bytes.
+const OVERHEAD_BYTES: usize = 96;
+
+/// Past its budget it forgets the keys that were written longest ago.
+pub struct MemoryStore(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    slots: HashMap<Key, Slot>,
+    by_age: BTreeMap<u64, Key>,
+    writes: u64,
+    bytes: usize,
+    budget: usize,
+}
+
+struct Slot {
+    data: Data,
+    expires: Instant,
+    written: u64,
+}
+
+/// A key uses one of the three shapes, and leaves the others empty.
+#[derive(Default)]
+struct Data {
+    value: Option<Vec<u8>>,
+    fields: BTreeMap<Vec<u8>, Vec<u8>>,
+    ranking: BTreeSet<(u64, Vec<u8>)>,
+    bytes: usize,
+}
+
+impl Data {
+    fn set_value(&mut self, value: Vec<u8>) -> Reply {
+        self.bytes = value.len();
+        self.value.replace(value).map_or(Reply::Nothing, Reply::Value)
+    }
+
+    fn put_field(&mut self, name: &[u8], value: &[u8]) {
+        self.delete_field(name);
+        self.bytes += OVERHEAD_BYTES + name.len() + value.len();
+        self.fields.insert(name.to_vec(), value.to_vec());
+    }
+
+    fn delete_field(&mut self, name: &[u8]) -> Option<Vec<u8>> {
+        let value = self.fields.remove(name)?;
+        self.bytes -= OVERHEAD_BYTES + name.len() + value.len();
+        Some(value)
+    }
+
+    /// A ranking keeps each member's score in `fields`.
+    fn unrank(&mut self, member: &[u8]) -> Option<u64> {
+        let score = u64::from_be_bytes(self.delete_field(member)?.try_into().ok()?);
+        self.ranking.remove(&(score, member.to_vec()));
+        Some(score)
+    }
+
+    fn rank(&mut self, member: &[u8], score: u64, max_members: usize) {
+        let score = self.unrank(member).map_or(score, |old| old.max(score));
+        self.put_field(member, &score.to_be_bytes());
+        self.ranking.insert((score, member.to_vec()));
+        while self.ranking.len() > max_members
+            && let Some((_, lowest)) = self.ranking.pop_first()
+        {
+            self.delete_field(&lowest);
+        }
+    }
+}
+
+impl MemoryStore {
+    pub fn new(budget_bytes: usize) -> Self {
+        Self(Mutex::new(State { budget: budget_bytes, ..State::default() }))
+    }
+
+    /// Every key with the bytes of its value, or of its field names and values.
+    pub fn dump(&self) -> BTreeMap<String, Vec<Vec<u8>>> {
+        let state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let contents = |data: &Data| {
+            let fields = data.fields.iter().flat_map(|(name, value)| [name, value]);
+            data.value.iter().chain(fields).cloned().collect()
+        };
+        state.slots.iter().map(|(key, slot)| (key.as_str().to_owned(), contents(&slot.data))).collect()
+    }
+}
+
+impl Default for MemoryStore {
+    fn default() -> Self {
+        Self::new(1 << 30)
+    }
+}
+
+impl Store for MemoryStore {
+    fn run(&self, operations: &[Op]) -> Result<Vec<Reply>, StoreError> {
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = Instant::now();
+        operations.iter().map(|operation| state.apply(operation, now)).collect()
+    }
+}
+
+impl State {
+    fn read(&self, key: &Key, now: Instant) -> Option<&Data> {
+        self.slots.get(key).filter(|slot| slot.expires > now).map(|slot| &slot.data)
+    }
+
+    fn value(&self, key: &Key, now: Instant) -> Option<&Vec<u8>> {
+        self.read(key, now)?.value.as_ref()
+    }
+
+    fn remove(&mut self, key: &Key) -> Option<Slot> {
+        let slot = self.slots.remove(key)?;
+        self.by_age.remove(&slot.written);
+        self.bytes -= 3 * OVERHEAD_BYTES + slot.data.bytes;
+        Some(slot)
+    }
+
+    /// Without `ttl`, the key keeps the expiry that it has.
+    fn write<T>(&mut self, key: &Key, now: Instant, ttl: Option<Duration>, change: impl FnOnce(&mut Data) -> T) -> T {
+        let old = self.remove(key).filter(|slot| slot.expires > now);
+        let (mut data, expires) = old.map_or((Data::default(), now), |slot| (slot.data, slot.expires));
+        let result = change(&mut data);
+        while self.bytes + data.bytes > self.budget
+            && let Some((_, oldest)) = self.by_age.pop_first()
+        {
+            self.remove(&oldest);
+        }
+        if data.value.is_some() || !data.fields.is_empty() {
+            let expires = ttl.map_or(expires, |ttl| now + ttl.min(Duration::from_secs(1 << 32)));
+            self.writes += 1;
+            self.bytes += 3 * OVERHEAD_BYTES + data.bytes;
+            self.by_age.insert(self.writes, key.clone());
+            self.slots.insert(key.clone(), Slot { data, expires, written: self.writes });
+        }
+        result
+    }
+
+    fn apply(&mut self, operation: &Op, now: Instant) -> Result<Reply, StoreError> {
+        match operation {
+            Op::Get(key) => return Ok(self.value(key, now).cloned().map_or(Reply::Nothing, Reply::Value)),
+            Op::Set { key, value, ttl } => drop(self.write(key, now, Some(*ttl), |data| data.set_value(value.clone()))),
+            Op::SetIfAbsent { key, value, ttl } => {
+                return Ok(match self.value(key, now) {
+                    Some(existing) => Reply::Value(existing.clone()),
+                    None => self.write(key, now, Some(*ttl), |data| data.set_value(value.clone())),
+                });
+            }
+            Op::Append { key, id, value, max_bytes, ttl } => {
+                let old = self.value(key, now).map_or(&[][..], Vec::as_slice);
+                let list = entries::appended(old, Entry { id: *id, value }, *max_bytes)?;
+                return Ok(self.write(key, now, Some(*ttl), |data| data.set_value(list)));
+            }
+            Op::Delete(key) => drop(self.remove(key)),
+            Op::Touch { key, ttl } => self.write(key, now, Some(*ttl), |_| ()),
+            Op::PutFields { key, fields, max_fields, ttl } => {
+                let known = self.read(key, now).map(|data| &data.fields);
+                let is_new = |name| !known.is_some_and(|known| known.contains_key(name));
+                let added = fields.iter().filter(|(name, _)| is_new(name)).count();
+                if added > 0 && known.map_or(0, BTreeMap::len) >= *max_fields {
+                    return Ok(Reply::Nothing);
+                }
+                self.write(key, now, Some(*ttl), |data| {
+                    fields.iter().for_each(|(name, value)| data.put_field(name, value));
+                });
+            }
+            Op::GetFields { key, names } => {
+                let field = |name| self.read(key, now)?.fields.get(name).cloned();
+                return Ok(Reply::Values(names.iter().map(field).collect()));
+            }
+            Op::GetAllFields(key) => {
+                let fields = self.read(key, now).into_iter().flat_map(|data| data.fields.clone());
+                return Ok(Reply::Fields(fields.collect()));
+            }
+            Op::DeleteField { key, name } => drop(self.write(key, now, None, |data| data.delete_field(name))),
+            Op::Rank { key, member, score, max_members, ttl } => {
+                self.write(key, now, Some(*ttl), |data| data.rank(member, *score, *max_members));
+            }
+            Op::GetRanked { key, max_score, skip, count } => {
+                let bound = (max_score.saturating_add(1), Vec::new());
+                let falling = self.read(key, now).into_iter().flat_map(|data| data.ranking.range(..&bound).rev());
+                let page = falling.skip(*skip).take(*count).map(|(score, member)| (member.clone(), *score));
+                return Ok(Reply::Ranked(page.collect()));
+            }
+            Op::Unrank { key, member } => drop(self.write(key, now, None, |data| data.unrank(member))),
+        }
+        Ok(Reply::Done)
+    }
+}

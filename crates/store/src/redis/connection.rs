@@ -1,0 +1,146 @@
+//! Connections to a single node, to the primary that Sentinel names, or to a cluster.
+
+use std::time::Duration;
+
+use redis::cluster::{ClusterClient, ClusterConfig, ClusterConnection, cluster_pipe};
+use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo};
+use redis::io::tcp::TcpSettings;
+use redis::{
+    Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo, RedisConnectionInfo, RedisError,
+    RedisResult, TlsCertificates, Value,
+};
+
+use super::address::{Address, Credentials, Topology};
+
+pub(super) struct Connector {
+    pub address: Address,
+    pub sentinel_credentials: Credentials,
+    pub certificates: TlsCertificates,
+    pub timeout: Duration,
+}
+
+pub(super) enum Connection {
+    Node(redis::Connection),
+    Cluster(Box<ClusterConnection>),
+}
+
+impl Connector {
+    pub fn connect(&self) -> RedisResult<Connection> {
+        match &self.address.topology {
+            Topology::Single => self.data_node(&self.address.hosts[0]).map(Connection::Node),
+            Topology::Sentinel { master } => self.primary(master).map(Connection::Node),
+            Topology::Cluster => self.cluster().map(|cluster| Connection::Cluster(Box::new(cluster))),
+        }
+    }
+
+    fn info(&self, (host, port): &(String, u16), login: &Credentials, database: i64) -> RedisResult<ConnectionInfo> {
+        let (host, port) = (host.clone(), *port);
+        let address = match self.address.tls {
+            true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            false => ConnectionAddr::Tcp(host, port),
+        };
+        let mut settings = RedisConnectionInfo::default().set_db(database).set_skip_set_lib_name();
+        if let Some(username) = &login.username {
+            settings = settings.set_username(username);
+        }
+        if let Some(password) = &login.password {
+            settings = settings.set_password(password);
+        }
+        Ok(address.into_connection_info()?.set_redis_settings(settings).set_tcp_settings(tcp_settings()))
+    }
+
+    fn node(&self, info: ConnectionInfo) -> RedisResult<redis::Connection> {
+        let client = match self.address.tls {
+            true => Client::build_with_tls(info, self.certificates.clone())?,
+            false => Client::open(info)?,
+        };
+        let connection = client.get_connection_with_timeout(self.timeout)?;
+        connection.set_read_timeout(Some(self.timeout))?;
+        connection.set_write_timeout(Some(self.timeout))?;
+        Ok(connection)
+    }
+
+    fn data_node(&self, host: &(String, u16)) -> RedisResult<redis::Connection> {
+        self.node(self.info(host, &self.address.credentials, self.address.database)?)
+    }
+
+    /// The crate's own Sentinel client has no timeouts, so one frozen sentinel would stop a service for good.
+    fn primary(&self, master: &str) -> RedisResult<redis::Connection> {
+        let mut last_error = RedisError::from((ErrorKind::Client, "no sentinel is named"));
+        for sentinel in &self.address.hosts {
+            match self.primary_named_by(sentinel, master) {
+                Ok(connection) => return Ok(connection),
+                Err(error) => last_error = error,
+            }
+        }
+        Err(last_error)
+    }
+
+    fn primary_named_by(&self, sentinel: &(String, u16), master: &str) -> RedisResult<redis::Connection> {
+        let mut sentinel = self.node(self.info(sentinel, &self.sentinel_credentials, 0)?)?;
+        let host: Option<(String, u16)> =
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(master).query(&mut sentinel)?;
+        let mut primary =
+            self.data_node(&host.ok_or((ErrorKind::Client, "Sentinel does not know the master's name"))?)?;
+        let role: Vec<Value> = redis::cmd("ROLE").query(&mut primary)?;
+        match role.first() {
+            Some(Value::BulkString(role)) if role == b"master" => Ok(primary),
+            _ => Err((ErrorKind::Client, "the node that Sentinel names is not a primary yet").into()),
+        }
+    }
+
+    fn cluster(&self) -> RedisResult<ClusterConnection> {
+        let nodes = self.address.hosts.iter().map(|host| self.info(host, &self.address.credentials, 0));
+        // Few retries, because the runner has to get back to Kafka. It tries again by itself.
+        let mut builder = ClusterClient::builder(nodes.collect::<RedisResult<Vec<_>>>()?)
+            .retries(2)
+            .min_retry_wait(20)
+            .max_retry_wait(100)
+            .connection_timeout(self.timeout)
+            .tcp_settings(tcp_settings());
+        if self.address.tls {
+            builder = builder.certs(self.certificates.clone());
+        }
+        let timeouts = ClusterConfig::new().set_connection_timeout(self.timeout).set_response_timeout(self.timeout);
+        builder.build()?.get_connection_with_config(timeouts)
+    }
+}
+
+fn tcp_settings() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true)
+}
+
+impl Connection {
+    /// One round trip to each node concerned.
+    pub fn send(&mut self, commands: impl ExactSizeIterator<Item = Cmd>) -> RedisResult<Vec<Value>> {
+        match self {
+            Self::Node(node) => {
+                use redis::ConnectionLike;
+                let (count, mut packed) = (commands.len(), Vec::new());
+                commands.for_each(|command| command.write_packed_command(&mut packed));
+                node.req_packed_commands(&packed, 0, count)
+            }
+            Self::Cluster(cluster) => {
+                let mut pipeline = cluster_pipe();
+                for command in commands {
+                    pipeline.add_command(command);
+                }
+                pipeline.query(cluster)
+            }
+        }
+    }
+
+    /// The `INFO` text of each primary.
+    pub fn info(&mut self) -> RedisResult<Vec<String>> {
+        let command = redis::cmd("INFO");
+        match self {
+            Self::Node(node) => Ok(vec![command.query(node)?]),
+            Self::Cluster(cluster) => {
+                let routing = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
+                let by_node: Vec<(String, String)> =
+                    redis::from_redis_value(cluster.route_command(&command, routing)?)?;
+                Ok(by_node.into_iter().map(|(_, info)| info).collect())
+            }
+        }
+    }
+}

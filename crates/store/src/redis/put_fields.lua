@@ -1,0 +1,13 @@
+-- ARGV: the limit on fields, the expiry in milliseconds, then names and values.
+if redis.call('HLEN', KEYS[1]) >= tonumber(ARGV[1]) then
+  for at = 3, #ARGV, 2 do
+    if redis.call('HEXISTS', KEYS[1], ARGV[at]) == 0 then
+      return false
+    end
+  end
+end
+for at = 3, #ARGV, 2 do
+  redis.call('HSET', KEYS[1], ARGV[at], ARGV[at + 1])
+end
+redis.call('PEXPIRE', KEYS[1], ARGV[2])
+return 1

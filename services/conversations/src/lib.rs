@@ -1,0 +1,1 @@
+//! Transcripts, their read API and web page.

@@ -1,0 +1,1 @@
+//! Joins feedback to the answers it judges.

@@ -1,0 +1,1 @@
+//! Receives OTLP and feedback over HTTP and gRPC.

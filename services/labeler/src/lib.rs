@@ -1,0 +1,1 @@
+//! Reads facts from spans and keys them by trace.

@@ -1,0 +1,1 @@
+//! Bounded Prometheus metrics from records.

@@ -1,0 +1,1 @@
+//! Assembles traces and resolves conversations.
