@@ -30,6 +30,9 @@ pub struct Envelope {
     pub groups: Vec<Group>,
     #[prost(message, optional, tag = "8")]
     pub identify: Option<Identify>,
+    /// It holds a log record that tells of a call and names no trace, and `trace_id` is a hash of that record.
+    #[prost(bool, tag = "9")]
+    pub traceless: bool,
 }
 
 /// Reads the watermark of an encoded envelope without decoding the rest.
@@ -97,6 +100,9 @@ pub struct Item {
     /// For a log record: its hash, and how many equal records came before it in its request.
     #[prost(fixed64, tag = "13")]
     pub log_id: u64,
+    /// Signals, as on the signals topic, whose target is the link of this span or of its nearest ancestor with one.
+    #[prost(string, repeated, tag = "14")]
+    pub evaluations: Vec<String>,
 }
 
 /// The attributes that enrichment adds where a span lacks them. New ones go at the end.
@@ -174,7 +180,7 @@ pub struct Utterance {
     /// The message as `{role, parts}` JSON; empty where it is not needed or not allowed.
     #[prost(string, tag = "7")]
     pub json: String,
-    /// For a tool request that also has text, the hash of that text.
+    /// The hash of what may be quoted in its place: the text of a tool request, or the longest text in JSON.
     #[prost(fixed64, tag = "8")]
     pub text_key: u64,
 }

@@ -14,8 +14,8 @@ pub fn read_text(path: &Path) -> io::Result<String> {
         return Err(io::Error::other(format!("it is larger than the limit of {MAX_FILE_BYTES} bytes")));
     }
     let (encoding, mark_length) = encoding_rs::Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
-        [0, 1.., ..] => (encoding_rs::UTF_16BE, 0),
-        [1.., 0, ..] => (encoding_rs::UTF_16LE, 0),
+        [0, 1..=255, ..] => (encoding_rs::UTF_16BE, 0),
+        [1..=255, 0, ..] => (encoding_rs::UTF_16LE, 0),
         _ => (encoding_rs::UTF_8, 0),
     });
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);

@@ -1,9 +1,14 @@
 //! Drives a service from Kafka or in process. A service knows only [`Service`] and [`Outbox`].
 
+pub mod dead_letter;
+mod deliver;
+mod in_process;
+pub mod kafka;
 mod outbox;
 mod service;
 mod topic;
 
+pub use in_process::{Pipeline, Submission};
 pub use outbox::{Outbox, Output, Tally};
 pub use service::{Accepted, Backlog, Clock, Failure, Input, Position, Rejection, Service, Subscription};
 pub use topic::{Names, Topic};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::Serialize;
 use spanloom_model::Millis;
 
-use crate::{Position, Topic};
+use crate::{Position, Rejection, Topic};
 
 /// What Kafka adds to a record's key and payload when it checks the size.
 const RECORD_OVERHEAD_BYTES: usize = 256;
@@ -16,6 +16,7 @@ pub struct Outbox {
     bytes: Vec<u8>,
     slots: Vec<Slot>,
     released: Vec<Position>,
+    rejected: Vec<(Position, Rejection)>,
     counts: Vec<(Tally, u64)>,
     oldest_input: Option<Millis>,
     max_record_bytes: usize,
@@ -44,6 +45,19 @@ pub struct Tally {
 }
 
 impl Tally {
+    pub(crate) const fn dead_letters(reason: &'static str) -> Self {
+        Self { metric: "spanloom_dead_letters_total", label: ("reason", reason) }
+    }
+
+    pub(crate) const fn records_in(topic: &'static str) -> Self {
+        Self { metric: "spanloom_records_in_total", label: ("topic", topic) }
+    }
+
+    /// Held work that left before its wait was over.
+    pub const fn released_early(cause: &'static str) -> Self {
+        Self { metric: "spanloom_released_early_total", label: ("cause", cause) }
+    }
+
     /// Spans, log records, signals or records that came in.
     pub const fn items_in(kind: &'static str) -> Self {
         Self { metric: "spanloom_items_in_total", label: ("kind", kind) }
@@ -65,8 +79,8 @@ impl Tally {
 impl Outbox {
     pub fn new(max_record_bytes: usize) -> Self {
         let max_record_bytes = max_record_bytes.saturating_sub(RECORD_OVERHEAD_BYTES);
-        let (bytes, slots, released, counts) = Default::default();
-        Self { bytes, slots, released, counts, oldest_input: None, max_record_bytes }
+        let (bytes, slots, released, rejected, counts) = Default::default();
+        Self { bytes, slots, released, rejected, counts, oldest_input: None, max_record_bytes }
     }
 
     /// The most that a record's key and payload may take together.
@@ -106,6 +120,15 @@ impl Outbox {
     /// A held record is finished. Its offset is committed together with what is in the outbox.
     pub fn release(&mut self, position: Position) {
         self.released.push(position);
+    }
+
+    /// Part of a held record cannot be published. Its dead letter names the record and holds no copy.
+    pub fn reject(&mut self, position: Position, reason: &'static str, detail: impl Into<String>) {
+        self.rejected.push((position, Rejection { reason, detail: detail.into(), may_copy: false }));
+    }
+
+    pub(crate) fn take_rejected(&mut self) -> Vec<(Position, Rejection)> {
+        std::mem::take(&mut self.rejected)
     }
 
     pub fn count(&mut self, tally: Tally, amount: usize) {
@@ -160,6 +183,7 @@ impl Outbox {
         self.bytes.shrink_to(2 * Self::FULL_BYTES);
         self.slots.clear();
         self.released.clear();
+        self.rejected.clear();
         self.counts.clear();
         self.oldest_input = None;
     }

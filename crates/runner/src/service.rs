@@ -27,6 +27,11 @@ pub trait Service: Send {
     fn backlog(&self) -> Backlog {
         Backlog::default()
     }
+
+    /// The record headers that tell whose data it is, which a dead letter needs in order to be replayed.
+    fn tenant_headers(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -1,0 +1,169 @@
+//! The consumers of a group tell one another their progress, in one map in the store.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use prost::Message;
+use spanloom_model::Millis;
+
+/// A live consumer reports several times a second.
+const SILENCE: Duration = Duration::from_millis(1_500);
+const VERSION: u32 = 1;
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(super) struct Report {
+    #[prost(uint32, tag = "1")]
+    pub version: u32,
+    /// Changes with every report. Readers time that change on their own clock.
+    #[prost(uint64, tag = "2")]
+    pub beat: u64,
+    #[prost(uint32, tag = "3")]
+    pub partitions: u32,
+    #[prost(int64, tag = "4")]
+    pub arrived: Millis,
+    #[prost(int64, tag = "5")]
+    pub settled: Millis,
+    /// What this consumer knows the whole group to have settled.
+    #[prost(int64, tag = "6")]
+    pub group_settled: Millis,
+}
+
+impl Report {
+    pub fn stamped(self, beat: u64) -> Vec<u8> {
+        Self { version: VERSION, beat, ..self }.encode_to_vec()
+    }
+}
+
+/// The slowest of the other consumers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Peers {
+    pub arrived: Millis,
+    pub settled: Millis,
+}
+
+impl Peers {
+    pub const NONE: Self = Self { arrived: Millis::MAX, settled: Millis::MAX };
+}
+
+struct Member {
+    report: Report,
+    heard: Instant,
+    moved: Instant,
+}
+
+/// One reader's view of a board.
+pub(super) struct Board {
+    members: HashMap<Vec<u8>, Member>,
+    stall_timeout: Duration,
+    /// When every partition last had an owner that reports.
+    last_complete: Instant,
+    last_peers: Peers,
+}
+
+impl Board {
+    pub fn new(stall_timeout: Duration, now: Instant) -> Self {
+        Self { members: HashMap::new(), stall_timeout, last_complete: now, last_peers: Peers::default() }
+    }
+
+    /// Progress is advice, so a report that cannot be read is passed over.
+    pub fn update(&mut self, fields: Vec<(Vec<u8>, Vec<u8>)>, now: Instant) {
+        let mut before = std::mem::take(&mut self.members);
+        for (name, value) in fields {
+            let Some(report) = Report::decode(&*value).ok().filter(|report| report.version == VERSION) else { continue };
+            let mut member = before.remove(&name).unwrap_or(Member { report, heard: now, moved: now });
+            if member.report.beat != report.beat {
+                member.heard = now;
+            }
+            if (member.report.arrived, member.report.group_settled) != (report.arrived, report.group_settled) {
+                member.moved = now;
+            }
+            self.members.insert(name, Member { report, ..member });
+        }
+    }
+
+    /// Members that are long dead, for the reader to strike off.
+    pub fn dead(&self, now: Instant) -> Vec<Vec<u8>> {
+        let is_dead = |member: &Member| now - member.heard > 2 * self.stall_timeout + SILENCE;
+        self.members.iter().filter(|(_, member)| is_dead(member)).map(|(name, _)| name.clone()).collect()
+    }
+
+    fn moving(&self, now: Instant) -> impl Iterator<Item = (&Vec<u8>, &Member)> {
+        self.members.iter().filter(move |(_, member)| member.report.partitions > 0 && now - member.moved <= self.stall_timeout)
+    }
+
+    /// While some partition has no live owner, nothing is known of it, and the view stands still for a time.
+    pub fn peers(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> Peers {
+        let is_live = |member: &Member| now - member.heard <= SILENCE;
+        let covered: usize = self.members.values().filter(|member| is_live(member)).map(|member| member.report.partitions as usize).sum();
+        if covered >= partitions {
+            self.last_complete = now;
+        } else if now - self.last_complete <= self.stall_timeout {
+            return self.last_peers;
+        }
+        let (mut peers, mut with_own) = (Peers::NONE, Peers::NONE);
+        for (name, member) in self.moving(now).filter(|(_, member)| is_live(member)) {
+            let slower = |peers: Peers| Peers {
+                arrived: peers.arrived.min(member.report.arrived),
+                settled: peers.settled.min(member.report.settled),
+            };
+            with_own = slower(with_own);
+            if name != own_name {
+                peers = slower(peers);
+            }
+        }
+        // A partition that this consumer gives up next is as far as this consumer, and no further.
+        self.last_peers = with_own;
+        peers
+    }
+
+    /// How far a group that feeds this one has come. Nothing if it has been dead or stuck for too long.
+    pub fn upstream(&mut self, now: Instant) -> Option<Millis> {
+        let live = self.moving(now).filter(|(_, member)| now - member.heard <= SILENCE);
+        if let Some(settled) = live.map(|(_, member)| member.report.group_settled).min() {
+            (self.last_complete, self.last_peers.settled) = (now, settled);
+        }
+        (now - self.last_complete <= self.stall_timeout).then_some(self.last_peers.settled)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STALL: Duration = Duration::from_secs(10);
+
+    fn field(name: &str, beat: u64, partitions: u32, time: Millis) -> (Vec<u8>, Vec<u8>) {
+        let report = Report { partitions, arrived: time, settled: time, group_settled: time, ..Report::default() };
+        (name.into(), report.stamped(beat))
+    }
+
+    #[test]
+    fn a_dead_peer_stalls_the_others_only_for_a_time() {
+        let start = Instant::now();
+        let mut board = Board::new(STALL, start);
+        let mut slowest_at = |seconds: u64| {
+            let now = start + Duration::from_secs(seconds);
+            board.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], now);
+            board.peers(b"me", 4, now).arrived
+        };
+        assert_eq!([slowest_at(0), slowest_at(5), slowest_at(11)], [100, 100, Millis::MAX]);
+    }
+
+    #[test]
+    fn a_dead_peer_is_forgotten_once_its_partitions_have_an_owner() {
+        let start = Instant::now();
+        let mut board = Board::new(STALL, start);
+        board.update(vec![field("me", 0, 2, 900), field("dead", 0, 2, 100)], start);
+        let later = start + Duration::from_secs(3);
+        board.update(vec![field("me", 1, 4, 100), field("dead", 0, 2, 100)], later);
+        assert_eq!(board.peers(b"me", 4, later), Peers::NONE);
+    }
+
+    #[test]
+    fn nothing_is_assumed_of_partitions_that_nobody_has_reported() {
+        let start = Instant::now();
+        let mut board = Board::new(STALL, start);
+        board.update(vec![field("me", 0, 2, 900)], start);
+        assert_eq!(board.peers(b"me", 4, start).arrived, 0);
+    }
+}

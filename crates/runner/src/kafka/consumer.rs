@@ -1,0 +1,150 @@
+//! The group's consumer, and the checkpoints that it starts from.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
+use rdkafka::error::KafkaError;
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
+
+use super::checkpoint::{Checkpoint, Stored};
+use super::instruments::warn_sparingly;
+use super::reader::Reader;
+use super::{Cluster, RunError};
+use crate::{Subscription, Topic};
+
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) enum Change {
+    Assigned(Vec<(String, i32)>),
+    Revoked(Vec<(String, i32)>),
+}
+
+/// Rebalance callbacks run inside `poll`. They only take note; the runner acts before it touches another record.
+#[derive(Default)]
+pub(super) struct Events(Mutex<Vec<Change>>);
+
+impl Events {
+    pub fn take(&self) -> Vec<Change> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+pub(super) fn log_librdkafka(level: RDKafkaLogLevel, facility: &str, message: &str) {
+    // Every client is given all properties, and says so of those meant for the other kind.
+    if (level as i32) <= RDKafkaLogLevel::Warning as i32 && facility != "CONFWARN" {
+        warn_sparingly("librdkafka", format_args!("Kafka: {message}"));
+    } else {
+        tracing::debug!("Kafka: {message}");
+    }
+}
+
+impl ClientContext for Events {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        log_librdkafka(level, facility, message);
+    }
+
+    fn error(&self, _: KafkaError, reason: &str) {
+        warn_sparingly("librdkafka", format_args!("Kafka: {reason}"));
+    }
+}
+
+impl ConsumerContext for Events {
+    fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        let named = |list: &TopicPartitionList| {
+            list.elements().iter().map(|element| (element.topic().to_owned(), element.partition())).collect()
+        };
+        let change = match rebalance {
+            Rebalance::Assign(list) => Change::Assigned(named(list)),
+            Rebalance::Revoke(list) => Change::Revoked(named(list)),
+            Rebalance::Error(error) => return tracing::warn!("a rebalance failed: {error}"),
+        };
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(change);
+    }
+}
+
+pub(super) fn join(cluster: &Cluster, subscription: &Subscription) -> Result<BaseConsumer<Events>, RunError> {
+    let session = cluster.settings.session_timeout.millis();
+    let mut properties = vec![
+        ("group.id", cluster.names.group(subscription.name)),
+        ("group.protocol", "classic".into()),
+        ("partition.assignment.strategy", "cooperative-sticky".into()),
+        ("session.timeout.ms", session.to_string()),
+        // A consumer learns of a rebalance at its next heartbeat.
+        ("heartbeat.interval.ms", (session / 4).min(500).to_string()),
+        ("enable.auto.commit", "false".into()),
+        ("enable.auto.offset.store", "false".into()),
+        ("auto.offset.reset", "earliest".into()),
+        ("isolation.level", "read_committed".into()),
+        ("check.crcs", "true".into()),
+        ("queued.max.messages.kbytes", "8192".into()),
+        ("max.partition.fetch.bytes", "262144".into()),
+        ("fetch.max.bytes", "4194304".into()),
+        ("fetch.queue.backoff.ms", "5".into()),
+        ("fetch.wait.max.ms", "100".into()),
+        // Topics and partitions that are added are noticed soon.
+        ("topic.metadata.refresh.interval.ms", "10000".into()),
+    ];
+    properties.extend(cluster.settings.instance_id.clone().map(|id| ("group.instance.id", id)));
+    let consumer: BaseConsumer<Events> = cluster.client(&properties, Events::default())?;
+    let topics: Vec<String> = subscription.topics.iter().flat_map(|topic| cluster.names.topics(*topic)).collect();
+    consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>())?;
+    Ok(consumer)
+}
+
+pub(super) fn list<'a>(partitions: impl IntoIterator<Item = (&'a str, i32, Offset)>) -> Result<TopicPartitionList, KafkaError> {
+    let mut list = TopicPartitionList::new();
+    for (topic, number, offset) in partitions {
+        list.add_partition_offset(topic, number, offset)?;
+    }
+    Ok(list)
+}
+
+/// One checkpoint for each of `partitions`. The broker answers only once no transaction has offsets pending for them.
+pub(super) fn load_checkpoints(
+    cluster: &Cluster,
+    consumer: &BaseConsumer<Events>,
+    partitions: &[(String, i32)],
+) -> Result<Vec<Checkpoint>, RunError> {
+    let all = |offset| list(partitions.iter().map(|(topic, number)| (topic.as_str(), *number, offset)));
+    let committed = consumer.committed_offsets(all(Offset::Invalid)?, REQUEST_TIMEOUT)?;
+    let earliest = consumer.offsets_for_times(all(Offset::Beginning)?, REQUEST_TIMEOUT)?;
+    let latest = consumer.offsets_for_times(all(Offset::End)?, REQUEST_TIMEOUT)?;
+    let load = |(topic, number): &(String, i32)| {
+        let find = |list: &TopicPartitionList| -> Result<_, RunError> {
+            let element = list.find_partition(topic, *number).ok_or(KafkaError::NoMessageReceived)?;
+            element.error()?;
+            Ok((element.offset().to_raw().unwrap_or(-1), element.metadata().to_owned()))
+        };
+        let ((offset, metadata), (first, _), (last, _)) = (find(&committed)?, find(&earliest)?, find(&latest)?);
+        let from_start = Checkpoint { next: first.max(0), held: Vec::new() };
+        if offset < 0 || (offset > last && offset > consumer_end(cluster, topic, *number)?) {
+            return Ok(from_start);
+        }
+        let mut checkpoint = match Checkpoint::decode(offset, &metadata)? {
+            Stored::Inline(checkpoint) => checkpoint,
+            Stored::At(at) => read_checkpoint(cluster, offset, at)?,
+        };
+        checkpoint.held.retain(|held| *held >= first);
+        checkpoint.next = checkpoint.next.max(first);
+        Ok(checkpoint)
+    };
+    partitions.iter().map(load).collect()
+}
+
+/// An offset past the end belongs to a topic that was deleted and made anew; the consumer then starts over too.
+fn consumer_end(cluster: &Cluster, topic: &str, number: i32) -> Result<i64, RunError> {
+    Ok(Reader::new(cluster)?.bounds(topic, number)?.end)
+}
+
+fn read_checkpoint(cluster: &Cluster, committed: i64, at: i64) -> Result<Checkpoint, RunError> {
+    let record = Reader::new(cluster)?.record_at(&cluster.names.topic(Topic::Checkpoints), 0, at)?;
+    let stored = record.map(|record| Checkpoint::decode(committed, &String::from_utf8_lossy(&record.payload)));
+    match stored.transpose()? {
+        Some(Stored::Inline(checkpoint)) => Ok(checkpoint),
+        _ => Err(RunError::Other(format!(
+            "the checkpoint at offset {at} is gone; set the group's offsets to go on, which may repeat records"
+        ))),
+    }
+}

@@ -1,0 +1,90 @@
+//! What a runner tells of itself: metrics, and warnings that cannot flood the log.
+
+use std::collections::BTreeMap;
+use std::fmt::Arguments;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use metrics::{counter, gauge, histogram};
+
+use crate::{Backlog, Outbox, Subscription, Tally, Topic};
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
+
+/// At most one warning on a subject every few seconds.
+pub(super) fn warn_sparingly(subject: &'static str, message: Arguments<'_>) {
+    static LAST: Mutex<BTreeMap<&str, Instant>> = Mutex::new(BTreeMap::new());
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    if last.get(subject).is_none_or(|time| time.elapsed() >= WARNING_INTERVAL) {
+        last.insert(subject, Instant::now());
+        tracing::warn!("{message}");
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Instruments {
+    service: &'static str,
+}
+
+impl Instruments {
+    /// Counters start at zero, so that a rate sees their first step.
+    pub fn new(subscription: &Subscription) -> Self {
+        let instruments = Self { service: subscription.name };
+        let topics = subscription.topics.iter().map(|topic| Tally::records_in(topic.role()));
+        let reasons = ["undecodable", "invalid_span", "too_deep", "too_large"].map(Tally::dead_letters);
+        let causes = ["memory", "size", "deadline"].map(Tally::released_early);
+        let items = ["span", "log", "signal", "record"]
+            .map(|kind| [Tally::items_in(kind), Tally::items_out(kind), Tally::duplicates(kind), Tally::dead_lettered(kind)]);
+        topics.chain(reasons).chain(causes).chain(items.concat()).for_each(|tally| instruments.add(tally, 0));
+        instruments.add(Self::records_out(Topic::DeadLetter), 0);
+        ["committed", "aborted"].iter().for_each(|result| instruments.add(Self::transactions(result), 0));
+        let _ = histogram!("spanloom_transaction_duration_seconds", "service" => subscription.name);
+        let _ = histogram!("spanloom_end_to_end_delay_seconds", "service" => subscription.name);
+        instruments.observe(Backlog::default(), 0, 0, false);
+        instruments
+    }
+
+    fn records_out(topic: Topic) -> Tally {
+        Tally { metric: "spanloom_records_out_total", label: ("topic", topic.role()) }
+    }
+
+    fn transactions(result: &'static str) -> Tally {
+        Tally { metric: "spanloom_transactions_total", label: ("result", result) }
+    }
+
+    fn add(self, tally: Tally, amount: u64) {
+        counter!(tally.metric, "service" => self.service, tally.label.0 => tally.label.1).increment(amount);
+    }
+
+    pub fn committed(self, outbox: &Outbox, took: Duration) {
+        self.add(Self::transactions("committed"), 1);
+        histogram!("spanloom_transaction_duration_seconds", "service" => self.service).record(took);
+        outbox.counts().iter().for_each(|(tally, amount)| self.add(*tally, *amount));
+        let mut written = [0; Topic::ALL.len()];
+        outbox.outputs().for_each(|output| written[output.topic as usize] += 1);
+        for (topic, count) in Topic::ALL.into_iter().zip(written).filter(|(_, count)| *count > 0) {
+            self.add(Self::records_out(topic), count);
+            if topic == Topic::DeadLetter {
+                let message = format_args!("{} set input aside; see `spanloom dead-letter list`", self.service);
+                warn_sparingly("dead letters", message);
+            }
+        }
+        if let Some(oldest) = outbox.oldest_input() {
+            let delay = (spanloom_model::time::now() - oldest).max(0) as f64 / 1_000.0;
+            histogram!("spanloom_end_to_end_delay_seconds", "service" => self.service).record(delay);
+        }
+    }
+
+    pub fn aborted(self) {
+        self.add(Self::transactions("aborted"), 1);
+    }
+
+    pub fn observe(self, backlog: Backlog, partitions: usize, lag: i64, ready: bool) {
+        let set = |name: &'static str, value: f64| gauge!(name, "service" => self.service).set(value);
+        set("spanloom_held_items", backlog.held as f64);
+        set("spanloom_held_bytes", backlog.bytes as f64);
+        set("spanloom_assigned_partitions", partitions as f64);
+        set("spanloom_consumer_lag_records", lag as f64);
+        set("spanloom_ready", f64::from(u8::from(ready)));
+    }
+}

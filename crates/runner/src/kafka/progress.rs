@@ -1,0 +1,131 @@
+//! How far one partition has been read, as a time.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use spanloom_model::Millis;
+
+const MAX_ENDS: usize = 64;
+const MILESTONE_BYTES: u64 = 256 << 10;
+const MAX_MILESTONES: usize = 1_024;
+
+pub(super) struct Progress {
+    /// All of the partition's records that are older have been read.
+    time: Millis,
+    recent_timestamps: [Millis; 5],
+    /// Where the partition ended at some moments: passing that offset proves that time.
+    ends: VecDeque<(i64, Millis)>,
+    pub latest_end: i64,
+    bytes: u64,
+    /// The bytes read when `time` had some earlier values.
+    milestones: VecDeque<(u64, Millis)>,
+    moved: bool,
+    last_moved: Instant,
+}
+
+impl Progress {
+    pub fn new() -> Self {
+        Self {
+            time: 0,
+            recent_timestamps: [0; 5],
+            ends: VecDeque::new(),
+            latest_end: 0,
+            bytes: 0,
+            milestones: VecDeque::new(),
+            moved: false,
+            last_moved: Instant::now(),
+        }
+    }
+
+    pub fn time(&self) -> Millis {
+        self.time
+    }
+
+    /// The median of the last few records counts, so that one producer's wrong clock does not move the time.
+    pub fn saw_timestamp(&mut self, timestamp: Millis, bytes: usize) {
+        self.recent_timestamps.rotate_left(1);
+        self.recent_timestamps[4] = timestamp;
+        let mut sorted = self.recent_timestamps;
+        sorted.sort_unstable();
+        self.saw_watermark(self.time.max(sorted[2]), bytes);
+    }
+
+    /// It may go back, as when an upstream that was thought dead returns with a backlog.
+    pub fn saw_watermark(&mut self, watermark: Millis, bytes: usize) {
+        (self.time, self.moved) = (watermark, true);
+        self.bytes += bytes as u64;
+        if self.milestones.back().is_none_or(|(at, _)| self.bytes - at >= MILESTONE_BYTES) {
+            if self.milestones.len() == MAX_MILESTONES {
+                self.milestones.pop_front();
+            }
+            self.milestones.push_back((self.bytes, self.time));
+        }
+    }
+
+    pub fn saw_end(&mut self, end: i64, time: Millis) {
+        self.latest_end = end;
+        if self.ends.len() == MAX_ENDS || self.ends.back().is_some_and(|(last, _)| *last == end) {
+            self.ends.pop_back();
+        }
+        self.ends.push_back((end, time));
+    }
+
+    pub fn reached(&mut self, cursor: i64, now: Instant) {
+        while let Some((end, time)) = self.ends.pop_front_if(|(end, _)| *end <= cursor) {
+            // At the very end there is no newer knowledge, so the time holds even if it is a step back.
+            let time = if end == self.latest_end && end == cursor { time } else { self.time.max(time) };
+            self.moved |= time != self.time;
+            self.time = time;
+        }
+        if std::mem::take(&mut self.moved) {
+            self.last_moved = now;
+        }
+    }
+
+    /// A pause of our own is not a stall.
+    pub fn excuse(&mut self) {
+        self.moved = true;
+    }
+
+    pub fn is_stalled(&self, now: Instant, timeout: Duration) -> bool {
+        now.duration_since(self.last_moved) > timeout
+    }
+
+    /// More than `lead_bytes` have been read since the partition passed the time of the slowest one.
+    pub fn is_ahead_of(&self, slowest: Millis, lead_bytes: u64) -> bool {
+        let passed = self.milestones.iter().find(|(_, time)| *time > slowest);
+        self.time > slowest && passed.is_some_and(|(at, _)| self.bytes - at > lead_bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_wrong_clock_does_not_move_the_time() {
+        let mut progress = Progress::new();
+        for timestamp in [100, 101, 9_000_000, 102, 103, 1, 104] {
+            progress.saw_timestamp(timestamp, 1);
+        }
+        assert_eq!(progress.time(), 103);
+    }
+
+    #[test]
+    fn an_end_counts_once_it_is_reached() {
+        let mut progress = Progress::new();
+        progress.saw_end(10, 500);
+        progress.reached(9, Instant::now());
+        assert_eq!(progress.time(), 0);
+        progress.reached(10, Instant::now());
+        assert_eq!(progress.time(), 500);
+    }
+
+    #[test]
+    fn a_lead_is_measured_in_bytes() {
+        let mut progress = Progress::new();
+        (1..=10).for_each(|time| progress.saw_watermark(time, 1 << 20));
+        assert!(progress.is_ahead_of(4, 4 << 20));
+        assert!(!progress.is_ahead_of(6, 4 << 20));
+    }
+}

@@ -1,0 +1,46 @@
+//! A producer outside any transaction, for the gateway and for replays.
+
+use std::time::Duration;
+
+use rdkafka::error::KafkaError;
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
+
+use super::consumer::Events;
+use super::{Cluster, RunError};
+
+#[derive(Clone)]
+pub struct Publisher(FutureProducer<Events>);
+
+impl Publisher {
+    /// A record that Kafka has not acknowledged within `timeout` fails.
+    pub fn new(cluster: &Cluster, timeout: Duration) -> Result<Self, RunError> {
+        let mut properties = cluster.producer_properties(cluster.settings.max_record_bytes.0);
+        properties.push(("message.timeout.ms", timeout.as_millis().max(100).to_string()));
+        Ok(Self(cluster.client(&properties, Events::default())?))
+    }
+
+    /// Queues the record at once. The future ends when all in-sync replicas have it.
+    pub fn publish(
+        &self,
+        topic: &str,
+        key: &[u8],
+        headers: &[(&str, &[u8])],
+        payload: &[u8],
+    ) -> impl Future<Output = Result<(), RunError>> + Send + use<> {
+        let add = |all: OwnedHeaders, (key, value): &(&str, &[u8])| all.insert(Header { key, value: Some(*value) });
+        let mut record = FutureRecord::<[u8], [u8]>::to(topic).payload(payload).headers(headers.iter().fold(OwnedHeaders::new(), add));
+        record.key = Some(key).filter(|key| !key.is_empty());
+        let queued = self.0.send_result(record).map_err(|(error, _)| error);
+        async move {
+            queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+            Ok(())
+        }
+    }
+
+    /// Blocks for up to `timeout`.
+    pub fn can_reach(&self, topic: &str, timeout: Duration) -> bool {
+        let metadata = self.0.client().fetch_metadata(Some(topic), timeout);
+        metadata.is_ok_and(|metadata| metadata.topics().iter().all(|topic| topic.error().is_none()))
+    }
+}

@@ -1,0 +1,350 @@
+//! The loop that drives one service: read, advance, commit.
+//!
+//! There is one way out of every fault: forget all that is not committed, and start again from the committed
+//! checkpoints. No transaction is open while the consumer is polled, so a rebalance never meets one.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{BorrowedMessage, Headers, Message};
+use spanloom_model::Millis;
+use spanloom_store::{Store, StoreError};
+
+use super::assignment::Assignment;
+use super::board::Report;
+use super::consumer::{self, Change, Events};
+use super::instruments::{Instruments, warn_sparingly};
+use super::probe::Probe;
+use super::settings::MIN_RECORD_BYTES;
+use super::transaction::{Advance, Transactor};
+use super::{Cluster, RunError, failpoint};
+use crate::dead_letter::DeadLetter;
+use crate::deliver::Recipient;
+use crate::{Accepted, Clock, Input, Outbox, Position, Service, Subscription};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// Kafka is taken to be away when it has not answered the probe for this long.
+const KAFKA_SILENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Default)]
+pub struct Controls {
+    /// Set it to make the runner commit what it has, leave the group and return.
+    pub stop: Arc<AtomicBool>,
+    /// The runner keeps it true while it can work.
+    pub ready: Arc<AtomicBool>,
+}
+
+/// Blocks until it is stopped. An error is a fault that no retry can mend.
+pub fn run(service: Box<dyn Service>, cluster: &Cluster, store: Arc<dyn Store>, controls: &Controls) -> Result<(), RunError> {
+    let subscription = service.subscription();
+    let id = cluster.settings.instance_id.clone().unwrap_or_else(|| format!("{:016x}", fastrand::u64(..)));
+    let consumer = consumer::join(cluster, &subscription)?;
+    let mut runner = Runner {
+        cluster,
+        controls,
+        consumer: &consumer,
+        probe: Probe::start(cluster, &subscription, store, &id)?,
+        id,
+        assignment: Assignment::new(cluster, &subscription),
+        instruments: Instruments::new(&subscription),
+        subscription,
+        recipient: Recipient::new(service),
+        max_record_bytes: cluster.settings.max_record_bytes.0,
+        outbox: Outbox::new(cluster.settings.max_record_bytes.0),
+        transactor: None,
+        has_joined: false,
+        has_more_to_do: false,
+        store_failed: None,
+        in_doubt: Vec::new(),
+        watermark: 0,
+    };
+    let mut outcome = Ok(());
+    while outcome.is_ok() && !controls.stop.load(Ordering::Relaxed) {
+        outcome = runner.turn();
+    }
+    controls.ready.store(false, Ordering::Relaxed);
+    runner.probe.stop();
+    outcome
+}
+
+struct Runner<'a> {
+    cluster: &'a Cluster,
+    controls: &'a Controls,
+    consumer: &'a BaseConsumer<Events>,
+    id: String,
+    subscription: Subscription,
+    recipient: Recipient,
+    assignment: Assignment,
+    probe: Probe,
+    instruments: Instruments,
+    max_record_bytes: usize,
+    outbox: Outbox,
+    transactor: Option<Transactor>,
+    has_joined: bool,
+    has_more_to_do: bool,
+    store_failed: Option<Instant>,
+    /// A commit that failed without a clear answer. The broker may have it all the same.
+    in_doubt: Vec<Advance>,
+    watermark: Millis,
+}
+
+impl Runner<'_> {
+    fn turn(&mut self) -> Result<(), RunError> {
+        let is_working = self.recover()?;
+        if !std::mem::take(&mut self.has_more_to_do) {
+            self.read(if is_working { self.cluster.settings.commit_interval.0 } else { RETRY_PAUSE })?;
+        }
+        if is_working && self.assignment.is_loaded() {
+            self.advance()?;
+        }
+        self.observe(is_working);
+        Ok(())
+    }
+
+    /// Says whether there is all that work needs: a producer, the store, and the checkpoints.
+    fn recover(&mut self) -> Result<bool, RunError> {
+        match self.try_to_recover() {
+            Err(RunError::Kafka(error)) if !matches!(error, KafkaError::ClientCreation(_)) => {
+                warn_sparingly("recovery", format_args!("{} is waiting for Kafka: {error}", self.subscription.name));
+                Ok(false)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn try_to_recover(&mut self) -> Result<bool, RunError> {
+        if self.transactor.is_none() {
+            self.controls.ready.store(false, Ordering::Relaxed);
+            let group = self.cluster.names.group(self.subscription.name);
+            self.transactor = Some(Transactor::open(self.cluster, &group, &self.id, self.max_record_bytes)?);
+        }
+        if let Some(failed) = self.store_failed {
+            if self.probe.exchange().store_answered.is_none_or(|answered| answered < failed + RETRY_PAUSE) {
+                self.assignment.pause_unloaded(self.consumer)?;
+                return Ok(false);
+            }
+            self.store_failed = None;
+        }
+        if !self.assignment.is_loaded() || !self.in_doubt.is_empty() {
+            let loaded = self.assignment.load(self.cluster, self.consumer)?;
+            if !self.in_doubt.is_empty() {
+                if std::mem::take(&mut self.in_doubt).iter().any(|advance| loaded.contains(advance)) {
+                    self.recipient.service.committed();
+                }
+                self.recipient.service.reset();
+            }
+            let mut exchange = self.probe.exchange();
+            exchange.assigned = self.assignment.names();
+            exchange.report = Report { partitions: exchange.assigned.len() as u32, ..Report::default() };
+        }
+        Ok(true)
+    }
+
+    fn read(&mut self, interval: Duration) -> Result<(), RunError> {
+        let (consumer, deadline) = (self.consumer, Instant::now() + interval);
+        let now = spanloom_model::time::now();
+        while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
+            match consumer.poll(remaining) {
+                Some(Ok(message)) => {
+                    self.take(&message, now + interval.as_millis() as Millis)?;
+                    if self.outbox.is_full() || self.recipient.service.backlog().full {
+                        break;
+                    }
+                }
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
+                Some(Err(KafkaError::MessageConsumption(RDKafkaErrorCode::UnknownTopicOrPartition))) => {
+                    warn_sparingly("topics", format_args!("a topic is missing; `spanloom topics create` makes it"));
+                }
+                Some(Err(error)) => warn_sparingly("consumer", format_args!("Kafka: {error}")),
+                // The crate returns from `poll` after each rebalance callback, before any further record.
+                None if self.follow_rebalance() => break,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn follow_rebalance(&mut self) -> bool {
+        let changes = self.consumer.context().take();
+        self.has_joined |= !changes.is_empty();
+        let name = self.subscription.name;
+        for change in &changes {
+            match change {
+                Change::Assigned(names) if !names.is_empty() => {
+                    tracing::info!("{name} takes {} partitions", names.len());
+                    self.assignment.add(names.clone());
+                }
+                Change::Revoked(names) if !names.is_empty() => {
+                    tracing::info!("{name} gives up {} partitions", names.len());
+                    self.start_over();
+                    self.assignment.remove(names);
+                }
+                _ => {}
+            }
+        }
+        !changes.is_empty()
+    }
+
+    fn take(&mut self, message: &BorrowedMessage<'_>, now: Millis) -> Result<(), StoreError> {
+        let (topic_name, number, offset) = (message.topic(), message.partition(), message.offset());
+        let Some((source, partition)) = self.assignment.find(topic_name, number) else {
+            self.assignment.missed(topic_name, number);
+            return Ok(());
+        };
+        let payload = message.payload().unwrap_or_default();
+        let timestamp = message.timestamp().to_millis().map_or(now, |timestamp| timestamp.min(now));
+        let ingested = timestamp.max(partition.progress.time());
+        match self.subscription.watermark {
+            Some(read) => partition.progress.saw_watermark(read(payload).unwrap_or(partition.progress.time()), payload.len()),
+            None => partition.progress.saw_timestamp(timestamp, payload.len()),
+        }
+        if !partition.admit(offset) {
+            return Ok(());
+        }
+        let headers = if self.recipient.tenant_headers.is_empty() { Vec::new() } else { headers(message) };
+        let input = Input {
+            topic: partition.topic,
+            topic_name,
+            position: Position { source, offset },
+            key: message.key().unwrap_or_default(),
+            payload,
+            headers: &headers,
+            ingested,
+            watermark: self.watermark,
+        };
+        match self.recipient.deliver(&input, number, &mut self.outbox)? {
+            Accepted::Held => partition.hold(offset),
+            Accepted::Done => self.outbox.note_ingested(timestamp),
+        }
+        Ok(())
+    }
+
+    fn clock(&mut self) -> Clock {
+        let (ends, peers, upstream) = {
+            let mut exchange = self.probe.exchange();
+            (std::mem::take(&mut exchange.ends), exchange.peers, exchange.upstream)
+        };
+        let (instant, now) = (Instant::now(), spanloom_model::time::now());
+        self.assignment.catch_up(self.consumer, ends, instant);
+        let arrived = self.assignment.arrived(instant, self.cluster.settings.stall_timeout.0).unwrap_or(now);
+        let (group_arrived, group_settled) = (arrived.min(peers.arrived), arrived.min(peers.settled));
+        Clock { now, arrived, group_arrived, group_settled, upstream, finishing: false }
+    }
+
+    fn advance(&mut self) -> Result<(), RunError> {
+        let clock = self.clock();
+        match self.recipient.service.advance(&clock, &mut self.outbox) {
+            Ok(()) => {}
+            Err(StoreError::Unavailable(cause)) => {
+                warn_sparingly("store", format_args!("{} is paused: Redis is unavailable: {cause}", self.subscription.name));
+                self.store_failed = Some(Instant::now());
+                self.start_over();
+                return Ok(());
+            }
+            Err(fatal) => return Err(fatal.into()),
+        }
+        let has_more_to_do = self.outbox.is_full() && !self.outbox.released().is_empty();
+        if self.commit() {
+            self.has_more_to_do = has_more_to_do;
+            self.report(&clock);
+        }
+        Ok(())
+    }
+
+    fn commit(&mut self) -> bool {
+        for (position, rejection) in self.outbox.take_rejected() {
+            if let Some(origin) = self.assignment.by_source(position.source) {
+                let letter = DeadLetter::new(self.subscription.name, &rejection, &origin.topic_name, origin.number, position.offset);
+                letter.post(rejection.reason, &mut self.outbox);
+            }
+        }
+        for position in self.outbox.released() {
+            if let Some(partition) = self.assignment.by_source(position.source) {
+                partition.release(position.offset);
+            }
+        }
+        let advances = self.assignment.take_advances();
+        if advances.is_empty() && self.outbox.is_empty() {
+            return true;
+        }
+        if !self.outbox.is_empty() {
+            failpoint::crash_at("crash_before_transaction");
+        }
+        let started = Instant::now();
+        let committed = match (&self.transactor, self.consumer.group_metadata()) {
+            (Some(transactor), Some(member)) => transactor.commit(&self.outbox, &advances, &member, &self.controls.stop),
+            _ => Err(KafkaError::Canceled),
+        };
+        if let Err(error) = committed {
+            self.abort(&error, advances);
+            return false;
+        }
+        if advances.iter().any(|advance| !advance.checkpoint.held.is_empty()) {
+            failpoint::crash_at("crash_while_holding");
+        }
+        self.recipient.service.committed();
+        self.instruments.committed(&self.outbox, started.elapsed());
+        self.outbox.clear();
+        true
+    }
+
+    fn abort(&mut self, error: &KafkaError, advances: Vec<Advance>) {
+        warn_sparingly("transaction", format_args!("{} does its last batch again: {error}", self.subscription.name));
+        self.instruments.aborted();
+        if error.rdkafka_error_code() == Some(RDKafkaErrorCode::MessageSizeTooLarge) {
+            self.max_record_bytes = (self.max_record_bytes / 2).max(MIN_RECORD_BYTES);
+            tracing::error!("a topic takes less than kafka.max_record_bytes; now trying {}", self.max_record_bytes);
+        }
+        (self.transactor, self.in_doubt) = (None, advances);
+        self.start_over();
+    }
+
+    fn start_over(&mut self) {
+        if self.in_doubt.is_empty() {
+            self.recipient.service.reset();
+        }
+        self.outbox = Outbox::new(self.max_record_bytes);
+        self.assignment.unload();
+        let mut exchange = self.probe.exchange();
+        (exchange.assigned, exchange.report) = (Vec::new(), Report::default());
+    }
+
+    /// Only committed progress is reported, so a peer that reads it can rely on it.
+    fn report(&mut self, clock: &Clock) {
+        let unsettled = self.recipient.service.backlog().unsettled_since.unwrap_or(Millis::MAX);
+        self.watermark = clock.group_settled.min(unsettled);
+        {
+            let report = &mut self.probe.exchange().report;
+            (report.arrived, report.settled) = (clock.arrived, clock.arrived.min(unsettled));
+            report.group_settled = self.watermark;
+        }
+        if self.subscription.keeps_in_step
+            && let Err(error) = self.assignment.keep_in_step(self.consumer, clock.group_arrived)
+        {
+            warn_sparingly("consumer", format_args!("Kafka: {error}"));
+        }
+    }
+
+    fn observe(&self, is_working: bool) {
+        let exchange = self.probe.exchange();
+        let store_error = exchange.store_error.as_ref().filter(|_| self.subscription.needs_store);
+        if let Some(error) = store_error {
+            warn_sparingly("store", format_args!("{} is paused: {error}", self.subscription.name));
+        }
+        let has_kafka = exchange.kafka_answered.is_some_and(|answered| answered.elapsed() < KAFKA_SILENCE);
+        let ready = is_working && self.has_joined && has_kafka && store_error.is_none();
+        self.controls.ready.store(ready, Ordering::Relaxed);
+        self.instruments.observe(self.recipient.service.backlog(), exchange.assigned.len(), self.assignment.lag(), ready);
+    }
+}
+
+/// The crate panics on a header name that is not UTF-8, and any producer can send one.
+fn headers<'a>(message: &'a BorrowedMessage<'_>) -> Vec<(&'a str, &'a [u8])> {
+    let Some(headers) = message.headers() else { return Vec::new() };
+    let read = |index| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
+    let last_ones = headers.count().saturating_sub(256)..headers.count();
+    last_ones.filter_map(read).map(|header| (header.key, header.value.unwrap_or_default())).collect()
+}
