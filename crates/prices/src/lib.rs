@@ -1,1 +1,84 @@
-//! What a call to a model cost.
+//! What a call to a model cost: the user's price file first, then the list prices of `genai-prices`.
+
+mod file;
+mod list;
+mod rates;
+
+use std::path::Path;
+
+use foldhash::HashMap;
+use spanloom_model::Nanos;
+use spanloom_model::facts::Call;
+use spanloom_model::text::MAX_NAME_BYTES;
+
+pub use file::{PricesError, json_schema};
+
+use crate::file::OwnPrice;
+use crate::list::Listing;
+use crate::rates::Tokens;
+
+/// Senders choose the names, so the cache starts over when it is full.
+const MAX_CACHED_MODELS: usize = 2_048;
+
+pub struct Prices {
+    own: Vec<OwnPrice>,
+    /// By provider, response model and request model.
+    quotes: HashMap<Box<str>, Quote>,
+    key: String,
+}
+
+/// The prices that may apply to one model of one provider.
+struct Quote {
+    /// Places in `Prices::own`, best first.
+    own: Vec<usize>,
+    listing: Option<Listing>,
+}
+
+impl Prices {
+    /// With no file, only list prices apply.
+    pub fn load(path: Option<&Path>) -> Result<Self, PricesError> {
+        let own = path.map(file::read).transpose()?.unwrap_or_default();
+        Ok(Self { own, quotes: HashMap::default(), key: String::new() })
+    }
+
+    /// In US dollars, at the rates in force `at` that time. Nothing when the price or the usage is unknown.
+    pub fn cost(&mut self, call: &Call, at: Nanos) -> Option<f64> {
+        let tokens = Tokens::of(&call.usage)?;
+        self.key.clear();
+        for name in [&call.provider, &call.response_model, &call.request_model] {
+            if name.len() > MAX_NAME_BYTES {
+                return None;
+            }
+            self.key.extend([name, "\0"]);
+        }
+        if let Some(quote) = self.quotes.get_mut(self.key.as_str()) {
+            return quote.cost(&self.own, tokens, at);
+        }
+        if self.quotes.len() == MAX_CACHED_MODELS {
+            self.quotes.clear();
+        }
+        self.quotes.entry(self.key.as_str().into()).or_insert(Quote::find(&self.own, call)).cost(&self.own, tokens, at)
+    }
+}
+
+impl Quote {
+    fn find(own: &[OwnPrice], call: &Call) -> Self {
+        let provider = call.provider.trim().to_lowercase();
+        let models = [&call.response_model, &call.request_model].map(|model| model.trim().to_lowercase());
+        let models = || models.iter().filter(|model| !model.is_empty());
+        let covering = |place: &usize| models().any(|model| own[*place].covers(&provider, model));
+        Self {
+            own: (0..own.len()).filter(covering).collect(),
+            listing: models().find_map(|model| Listing::find(&provider, model)),
+        }
+    }
+
+    fn cost(&mut self, own: &[OwnPrice], tokens: Tokens, at: Nanos) -> Option<f64> {
+        let cost = match self.own.iter().map(|place| &own[*place]).find(|price| price.from <= at) {
+            Some(price) => price.rates.cost(tokens),
+            None => self.listing.as_mut()?.cost(tokens, at)?,
+        };
+        // Drops the noise of binary fractions, so that records show 0.00045 and not 0.00045000000000000004.
+        Some((cost * 1e12).round() / 1e12)
+    }
+}

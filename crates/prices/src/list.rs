@@ -1,0 +1,154 @@
+//! List prices, from `genai-prices`.
+//!
+//! Its calculator searches for the model on every call and does not tell its rates. So the rates are read off a few
+//! trial calls and kept. A test holds the two constants that make this exact against every bundled model.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use genai_prices::{Calculator, PriceRequest, Usage, UsageKey};
+use spanloom_model::Nanos;
+
+use crate::rates::{Rates, Tokens};
+
+/// No model has a dearer tier for prompts up to this length.
+const UNTIERED_INPUT: f64 = 32_000.0;
+/// Rates change only on the hour or half hour.
+const PERIOD_NANOS: u64 = 30 * 60 * 1_000_000_000;
+const MAX_CACHED_PERIODS: usize = 48;
+const TRIAL_TOKENS: f64 = 16_384.0;
+
+/// A name that starts so, and the ID that the price list has for it, where its own aliases miss or mislead.
+const PROVIDER_IDS: &[(&str, &str)] = &[
+    ("az.ai", "azure"),
+    ("azure", "azure"),
+    ("aws", "aws"),
+    ("gcp.", "google"),
+    ("x_ai", "x-ai"),
+    ("fireworks", "fireworks"),
+    ("together", "together"),
+];
+/// These run models on the user's own hardware, where a maker's price does not apply.
+const SELF_HOSTED: &[&str] = &["ollama", "vllm", "lmstudio", "lm_studio", "llamacpp", "llama_cpp", "gpt4all"];
+/// Their client libraries are also used to call other providers.
+const COMMON_CLIENTS: &[&str] = &["openai", "anthropic"];
+
+pub struct Listing {
+    provider: &'static str,
+    model: String,
+    rates: Vec<(u64, Rates)>,
+}
+
+impl Listing {
+    /// Both names are in lower case.
+    pub fn find(provider: &str, model: &str) -> Option<Self> {
+        if SELF_HOSTED.iter().any(|name| provider.starts_with(name) || model.starts_with(name)) {
+            return None;
+        }
+        let named = provider_id(provider);
+        // Routers write `openai/gpt-4o`, and Google writes `models/gemini-2.5-pro`.
+        let bare = model.rsplit('/').next().unwrap_or(model);
+        let listed = named.and_then(|id| Self::listed(Some(id), model).or_else(|| Self::listed(Some(id), bare)));
+        if listed.is_some() || named.is_some_and(|id| !COMMON_CLIENTS.contains(&id)) {
+            return listed;
+        }
+        let routed = model.split_once(['/', ':']).and_then(|(prefix, rest)| Some((provider_id(prefix)?, rest)));
+        match routed {
+            Some((id, rest)) => Self::listed(Some(id), rest),
+            None if bare.starts_with("text-embedding-") => Self::listed(Some("openai"), bare),
+            None => Self::listed(None, model).or_else(|| Self::listed(None, bare)),
+        }
+    }
+
+    fn listed(provider: Option<&str>, model: &str) -> Option<Self> {
+        let usage = usage(Tokens { fresh_input: TRIAL_TOKENS, answer: TRIAL_TOKENS, ..Tokens::default() });
+        let mut request = PriceRequest::new(model, &usage).with_timestamp(UNIX_EPOCH);
+        request.provider_id = provider;
+        let price = Calculator::bundled().calculate(&request).ok()?;
+        // A model that is billed by the second or the image comes out at zero, which is not its price.
+        let is_priced = price.total_price > 0.0 || model.ends_with(":free");
+        let provider = provider_id(&price.provider_id).filter(|_| is_priced)?;
+        Some(Self { provider, model: model.into(), rates: Vec::new() })
+    }
+
+    pub fn cost(&mut self, tokens: Tokens, at: Nanos) -> Option<f64> {
+        if tokens.input() > UNTIERED_INPUT {
+            return self.calculate(tokens, at);
+        }
+        let period = at.0 / PERIOD_NANOS;
+        if let Some((_, rates)) = self.rates.iter().rev().find(|(known, _)| *known == period) {
+            return Some(rates.cost(tokens));
+        }
+        let rates = self.read_rates(at)?;
+        if self.rates.len() == MAX_CACHED_PERIODS {
+            self.rates.remove(0);
+        }
+        self.rates.push((period, rates));
+        Some(rates.cost(tokens))
+    }
+
+    fn read_rates(&self, at: Nanos) -> Option<Rates> {
+        let none = Tokens::default();
+        let request = self.calculate(none, at)?;
+        let rate = |trial| Some((self.calculate(trial, at)? - request) / TRIAL_TOKENS);
+        let token = Tokens {
+            fresh_input: rate(Tokens { fresh_input: TRIAL_TOKENS, ..none })?,
+            cache_read: rate(Tokens { cache_read: TRIAL_TOKENS, ..none })?,
+            cache_write: rate(Tokens { cache_write: TRIAL_TOKENS, ..none })?,
+            answer: rate(Tokens { answer: TRIAL_TOKENS, ..none })?,
+            reasoning: rate(Tokens { reasoning: TRIAL_TOKENS, ..none })?,
+        };
+        Some(Rates { token, request })
+    }
+
+    fn calculate(&self, tokens: Tokens, at: Nanos) -> Option<f64> {
+        let usage = usage(tokens);
+        let request = PriceRequest::new(&self.model, &usage)
+            .with_provider_id(self.provider)
+            .with_timestamp(UNIX_EPOCH + Duration::from_nanos(at.0));
+        Calculator::bundled().calculate(&request).ok().map(|price| price.total_price)
+    }
+}
+
+fn usage(tokens: Tokens) -> Usage {
+    Usage::from([
+        (UsageKey::INPUT_TOKENS, tokens.input()),
+        (UsageKey::CACHE_READ_TOKENS, tokens.cache_read),
+        (UsageKey::CACHE_WRITE_TOKENS, tokens.cache_write),
+        (UsageKey::OUTPUT_TOKENS, tokens.output()),
+        (UsageKey::OUTPUT_REASONING_TOKENS, tokens.reasoning),
+    ])
+}
+
+fn provider_id(name: &str) -> Option<&'static str> {
+    let name = PROVIDER_IDS.iter().find(|(start, _)| name.starts_with(start)).map_or(name, |(_, id)| id);
+    let lookup = |name| Some(Calculator::bundled().find_provider(Some(name), None).ok()??.id());
+    // The Vercel AI SDK adds the API to the name, as in `groq.chat`.
+    lookup(name).or_else(|| lookup(name.split_once('.')?.0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kept_rates_agree_with_the_calculator_for_every_bundled_model() {
+        let mut random = fastrand::Rng::with_seed(7);
+        let mut compared = 0;
+        for provider in Calculator::bundled().providers() {
+            for model in provider.models() {
+                let Some(mut listing) = Listing::listed(Some(provider.id()), model.id()) else { continue };
+                let period = Nanos::parse("2026-12-01T00:00:00Z").unwrap().0 / PERIOD_NANOS + random.u64(..48);
+                let (cache_read, cache_write) = (f64::from(random.u32(..9_000)), f64::from(random.u32(..9_000)));
+                let fresh_input = UNTIERED_INPUT - cache_read - cache_write;
+                let tokens = Tokens { fresh_input, cache_read, cache_write, answer: 700.0, reasoning: 300.0 };
+                listing.cost(tokens, Nanos(period * PERIOD_NANOS)).unwrap();
+                let last_moment = Nanos((period + 1) * PERIOD_NANOS - 1);
+                let kept = listing.cost(tokens, last_moment).unwrap();
+                let calculated = listing.calculate(tokens, last_moment).unwrap();
+                assert!((kept - calculated).abs() < 1e-12, "{}: {kept} and {calculated}", model.id());
+                compared += 1;
+            }
+        }
+        assert!(compared > 1_500, "only {compared} models");
+    }
+}
