@@ -1,0 +1,123 @@
+//! Decides which labels a new row may have, and what it is folded into otherwise.
+
+use foldhash::HashMap;
+
+use crate::budget::Budget;
+use crate::key;
+use crate::label::{Label, OVERFLOW};
+use crate::settings::MetricsSettings;
+use crate::tables::Table;
+
+/// Stands for every project that found no place.
+pub const OVERFLOW_PROJECT: &str = "__overflow__\0__overflow__\0";
+
+/// A label that lost its value, and the setting that caused it.
+#[derive(Clone, Copy)]
+pub struct Overflow {
+    pub label: &'static str,
+    pub cap: &'static str,
+}
+
+pub struct Admission {
+    max_projects: usize,
+    max_label_values: usize,
+    budget: Budget,
+    projects: HashMap<Box<str>, Project>,
+}
+
+#[derive(Default)]
+struct Project {
+    rows: usize,
+    lines: usize,
+    /// For each label, how many rows have each value.
+    values: [HashMap<Box<str>, usize>; Label::FROM_SENDERS],
+}
+
+impl Admission {
+    pub fn new(settings: &MetricsSettings) -> Self {
+        Self {
+            max_projects: settings.max_projects,
+            max_label_values: settings.max_label_values,
+            budget: Budget::new(settings),
+            projects: HashMap::from_iter([(OVERFLOW_PROJECT.into(), Project::default())]),
+        }
+    }
+
+    /// Writes `key` to `folded`, with the overflow value for a project or label value that has no place.
+    pub fn fold_values(&self, table: Table, key: &str, folded: &mut String, overflows: &mut Vec<Overflow>) {
+        let (mut project, values) = key::split(key);
+        if self.projects.len() > self.max_projects && !self.projects.contains_key(project) {
+            project = OVERFLOW_PROJECT;
+            overflows.push(Overflow { label: "project", cap: "max_projects" });
+        }
+        folded.push_str(project);
+        let project = self.projects.get(project);
+        for (&label, value) in table.labels().iter().zip(key::values(values)) {
+            let known = project.filter(|_| label.takes_place(value)).map(|project| &project.values[label as usize]);
+            if known.is_some_and(|known| known.len() >= self.max_label_values && !known.contains_key(value)) {
+                overflows.push(Overflow { label: label.name(), cap: "max_label_values" });
+                key::push(folded, OVERFLOW);
+            } else {
+                key::push(folded, value);
+            }
+        }
+    }
+
+    /// Takes the places and lines of a new row whose key has been through [`Self::fold_values`], and returns its
+    /// price. With no room, names the label most likely to blame. A row of last resort is never refused.
+    pub fn admit(&mut self, table: Table, key: &str) -> Result<usize, Overflow> {
+        let (name, values) = key::split(key);
+        let labels = || table.labels().iter().copied().zip(key::values(values));
+        let project = match self.projects.get_mut(name) {
+            Some(project) => project,
+            None => self.projects.entry(name.into()).or_default(),
+        };
+        let is_last_resort = labels().all(|(label, value)| label.last_resort(value) == value);
+        let price = if is_last_resort { 0 } else { Budget::price(table, label_bytes(table, key)) };
+        if !self.budget.take(&mut project.lines, price) {
+            let variety = |label: &&Label| project.values.get(**label as usize).map_or(0, HashMap::len);
+            let label = table.labels().iter().max_by_key(variety).map_or("", |label| label.name());
+            return Err(Overflow { label, cap: "max_lines" });
+        }
+        project.rows += 1;
+        for (label, value) in labels().filter(|(label, value)| label.takes_place(value)) {
+            *project.values[label as usize].entry(value.into()).or_default() += 1;
+        }
+        Ok(price)
+    }
+
+    /// Gives back what [`Self::admit`] took.
+    pub fn release(&mut self, table: Table, key: &str, price: usize) {
+        let (name, values) = key::split(key);
+        let Some(project) = self.projects.get_mut(name) else { return };
+        self.budget.give_back(&mut project.lines, price);
+        for (&label, value) in table.labels().iter().zip(key::values(values)) {
+            let Some(known) = project.values.get_mut(label as usize) else { continue };
+            match known.get_mut(value) {
+                Some(rows) if *rows > 1 => *rows -= 1,
+                _ => drop(known.remove(value)),
+            }
+        }
+        project.rows -= 1;
+        if project.rows == 0 && name != OVERFLOW_PROJECT {
+            self.projects.remove(name);
+        }
+    }
+}
+
+/// Writes the key that keeps the totals of `values` in `project` at no price.
+pub fn write_last_resort(table: Table, project: &str, values: &str, folded: &mut String) {
+    folded.push_str(project);
+    for (label, value) in table.labels().iter().zip(key::values(values)) {
+        key::push(folded, label.last_resort(value));
+    }
+}
+
+/// About how long the labels are in a scrape.
+fn label_bytes(table: Table, key: &str) -> usize {
+    let values = key::values(key::split(key).1);
+    let present = table.labels().iter().zip(values).filter(|(_, value)| !value.is_empty());
+    let names: usize = present.map(|(label, _)| label.name().len() + r#"="""#.len()).sum();
+    let escapes = key.bytes().filter(|byte| matches!(byte, b'\\' | b'"' | b'\n')).count();
+    key.len() + names + escapes
+}

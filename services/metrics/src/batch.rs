@@ -1,0 +1,129 @@
+//! Observations that wait for their transaction. They share buffers, so that a record costs no allocation.
+
+use std::ops::Range;
+
+use crate::key;
+use crate::label::Label;
+use crate::record::{Record, text};
+use crate::settings::{MetricsSettings, OptionalLabels};
+use crate::tables::Table;
+
+/// A batch of this many is due for a commit.
+const MAX_OBSERVATIONS: usize = 1 << 16;
+
+pub struct Batch {
+    optional: OptionalLabels,
+    max_label_bytes: usize,
+    keys: String,
+    values: Vec<Option<f64>>,
+    slots: Vec<(Table, Range<usize>, Range<usize>)>,
+}
+
+pub struct Observation<'a> {
+    pub table: Table,
+    pub key: &'a str,
+    /// One for each metric of the table.
+    pub values: &'a [Option<f64>],
+}
+
+impl Batch {
+    pub fn new(settings: &MetricsSettings) -> Self {
+        let (keys, values, slots) = Default::default();
+        Self { optional: settings.labels, max_label_bytes: settings.max_label_bytes, keys, values, slots }
+    }
+
+    pub fn add(&mut self, record: &Record<'_>) {
+        match &*record.record_type.0 {
+            "span" => self.add_span(record),
+            "response" => self.add_response(record),
+            "feedback" if text(&record.kind) == "evaluation" => self.observe(Table::Evaluations, record, ""),
+            "feedback" => self.observe(Table::Feedback, record, ""),
+            "task" => self.observe(Table::Tasks, record, ""),
+            // A merge is written under the key of each conversation.
+            "merge" if text(&record.conversation_id) == text(&record.into) => self.observe(Table::Merges, record, ""),
+            _ => {}
+        }
+    }
+
+    fn add_span(&mut self, record: &Record<'_>) {
+        match text(&record.operation) {
+            "invoke_agent" | "create_agent" => self.observe(Table::Agents, record, ""),
+            "invoke_workflow" => self.observe(Table::Workflows, record, ""),
+            "execute_tool" => self.observe(Table::Tools, record, ""),
+            _ => {}
+        }
+        if record.entity.is_some() {
+            self.observe(Table::Entities, record, "");
+        }
+        for limit in record.limits.iter().flatten() {
+            self.observe(Table::Limits, record, &limit.0);
+        }
+    }
+
+    fn add_response(&mut self, record: &Record<'_>) {
+        for table in [Table::Calls, Table::Usage, Table::Streams] {
+            self.observe(table, record, "");
+        }
+        if record.resolved_by.is_some() {
+            self.observe(Table::Resolutions, record, "");
+        }
+    }
+
+    /// `subject` is the value of the one label that is not a field of the record: the limit, or the metric.
+    fn observe(&mut self, table: Table, record: &Record<'_>, subject: &str) {
+        let first_value = self.values.len();
+        let mut invalid = Vec::new();
+        for metric in table.metrics() {
+            let value = record.measure(metric.measure);
+            let valid = value.filter(|value| (0.0..=metric.max).contains(value));
+            if value.is_some() && valid.is_none() {
+                invalid.push(metric.name);
+            }
+            self.values.push(valid);
+        }
+        if self.values[first_value..].iter().any(Option::is_some) {
+            let key = self.push_key(table, record, subject);
+            self.slots.push((table, key, first_value..self.values.len()));
+        } else {
+            self.values.truncate(first_value);
+        }
+        for metric in invalid {
+            self.observe(Table::InvalidValues, record, metric);
+        }
+    }
+
+    fn push_key(&mut self, table: Table, record: &Record<'_>, subject: &str) -> Range<usize> {
+        let start = self.keys.len();
+        key::push_bounded(&mut self.keys, text(&record.organization), self.max_label_bytes);
+        key::push_bounded(&mut self.keys, text(&record.project), self.max_label_bytes);
+        for &label in table.labels() {
+            match label {
+                Label::Metric => key::push(&mut self.keys, subject),
+                Label::Limit => key::push_bounded(&mut self.keys, subject, self.max_label_bytes),
+                _ => key::push_bounded(&mut self.keys, record.label(label, self.optional), self.max_label_bytes),
+            }
+        }
+        start..self.keys.len()
+    }
+
+    pub fn observations(&self) -> impl Iterator<Item = Observation<'_>> {
+        self.slots.iter().map(|(table, key, values)| Observation {
+            table: *table,
+            key: &self.keys[key.clone()],
+            values: &self.values[values.clone()],
+        })
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.slots.len() >= MAX_OBSERVATIONS
+    }
+
+    pub fn clear(&mut self) {
+        self.keys.clear();
+        self.keys.shrink_to(128 * MAX_OBSERVATIONS);
+        self.values.clear();
+        self.values.shrink_to(4 * MAX_OBSERVATIONS);
+        self.slots.clear();
+        self.slots.shrink_to(MAX_OBSERVATIONS);
+    }
+}

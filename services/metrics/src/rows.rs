@@ -1,0 +1,122 @@
+//! All rows, within their bounds.
+
+use std::mem::take;
+
+use foldhash::HashMap;
+use spanloom_model::Millis;
+
+use crate::admission::{Admission, OVERFLOW_PROJECT, Overflow, write_last_resort};
+use crate::batch::Observation;
+use crate::key;
+use crate::row::Row;
+use crate::settings::MetricsSettings;
+use crate::tables::Table;
+
+const SWEEP_INTERVAL: Millis = 500;
+
+/// For each table, its rows by their keys.
+pub type Tables = [HashMap<Box<str>, Row>; Table::ALL.len()];
+
+pub struct Rows {
+    live: Tables,
+    /// The totals of expired rows, under keys of last resort. A scrape does not show them.
+    expired: Tables,
+    admission: Admission,
+    idle_timeout: Millis,
+    swept: Millis,
+    // Scratch space, so that a flood of new values costs no allocation.
+    folded: String,
+    spare: String,
+    overflows: Vec<Overflow>,
+}
+
+impl Rows {
+    pub fn new(settings: &MetricsSettings) -> Self {
+        let (live, expired, folded, spare, overflows) = Default::default();
+        let (admission, idle_timeout) = (Admission::new(settings), settings.idle_timeout.millis());
+        Self { live, expired, admission, idle_timeout, swept: 0, folded, spare, overflows }
+    }
+
+    pub fn observe(&mut self, observation: &Observation<'_>, scrapes: u64) {
+        match self.live[observation.table as usize].get_mut(observation.key) {
+            Some(row) => row.observe(observation.table, observation.values, scrapes),
+            None => self.observe_unknown(observation, scrapes),
+        }
+    }
+
+    fn observe_unknown(&mut self, observation: &Observation<'_>, scrapes: u64) {
+        let (mut folded, mut spare, mut overflows) =
+            (take(&mut self.folded), take(&mut self.spare), take(&mut self.overflows));
+        let table = observation.table;
+        folded.clear();
+        self.admission.fold_values(table, observation.key, &mut folded, &mut overflows);
+        let (project, values) = key::split(&folded);
+        if let Err(overflow) = self.put(&Observation { key: &folded, ..*observation }, scrapes) {
+            overflows.push(overflow);
+            spare.clear();
+            write_last_resort(table, project, values, &mut spare);
+            self.put_last_resort(&Observation { key: &spare, ..*observation }, scrapes);
+        }
+        for Overflow { label, cap } in overflows.drain(..) {
+            spare.clear();
+            spare.push_str(project);
+            key::push(&mut spare, label);
+            key::push(&mut spare, cap);
+            self.put_last_resort(&Observation { table: Table::Overflows, key: &spare, values: &[Some(1.0)] }, scrapes);
+        }
+        (self.folded, self.spare, self.overflows) = (folded, spare, overflows);
+    }
+
+    fn put(&mut self, &Observation { table, key, values }: &Observation<'_>, scrapes: u64) -> Result<(), Overflow> {
+        let rows = &mut self.live[table as usize];
+        let row = match rows.get_mut(key) {
+            Some(row) => row,
+            None => {
+                let price = self.admission.admit(table, key)?;
+                rows.entry(key.into()).or_insert(Row::new(table, price))
+            }
+        };
+        row.observe(table, values, scrapes);
+        Ok(())
+    }
+
+    fn put_last_resort(&mut self, observation: &Observation<'_>, scrapes: u64) {
+        let admitted = self.put(observation, scrapes);
+        debug_assert!(admitted.is_ok(), "the budget sets lines aside for rows of last resort");
+    }
+
+    /// Drops idle rows. Time is the wall clock's, so that old records in a backlog expire nothing.
+    pub fn sweep(&mut self, now: Millis) {
+        if now.abs_diff(self.swept) < SWEEP_INTERVAL.unsigned_abs() {
+            return;
+        }
+        self.swept = now;
+        for table in Table::ALL {
+            self.live[table as usize].retain(|key, row| {
+                if now.saturating_sub(*row.idle_since.get_or_insert(now)) < self.idle_timeout {
+                    return true;
+                }
+                self.admission.release(table, key, row.price);
+                let mut folded = String::new();
+                write_last_resort(table, OVERFLOW_PROJECT, key::split(key).1, &mut folded);
+                self.expired[table as usize].entry(folded.into()).or_insert_with(|| Row::new(table, 0)).absorb(row);
+                false
+            });
+        }
+    }
+
+    pub fn live(&self) -> &Tables {
+        &self.live
+    }
+
+    /// The live rows, and what the expired ones had counted.
+    pub fn totals(&self) -> Tables {
+        let mut totals = self.live.clone();
+        for table in Table::ALL {
+            for (key, row) in &self.expired[table as usize] {
+                totals[table as usize].entry(key.clone()).or_insert_with(|| Row::new(table, 0)).absorb(row);
+            }
+        }
+        totals
+    }
+}

@@ -1,0 +1,93 @@
+//! The `metrics` section of the settings.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use spanloom_model::units::Period;
+
+use crate::budget::Budget;
+
+/// The product metrics: their names, labels and bounds.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct MetricsSettings {
+    /// Goes before every `gen_ai_` name, for when SDKs send metrics of the same names to the same Prometheus.
+    pub prefix: String,
+    /// Labels that are off unless switched on.
+    pub labels: OptionalLabels,
+    /// The most lines that a scrape has, buckets and the pipeline's own metrics included.
+    pub max_lines: usize,
+    /// How many projects have a share of those lines. Further projects are counted together.
+    pub max_projects: usize,
+    /// The most values that one label takes in one project. Further values become `__overflow__`.
+    pub max_label_values: usize,
+    /// A longer label value is cut, and ends in its hash.
+    pub max_label_bytes: usize,
+    /// A series that has not changed for this long is dropped, and gives its place back.
+    pub idle_timeout: Period,
+    /// Shows Prometheus each new series at zero for one scrape, so that `rate()` sees its first increment.
+    /// Other clients always get the true totals.
+    pub start_at_zero: bool,
+}
+
+/// Each multiplies the series of model calls, agents and tools.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct OptionalLabels {
+    /// Adds `gen_ai_agent_id`. Some frameworks make up a new ID for every run.
+    pub agent_id: bool,
+    /// Adds `capability`.
+    pub capability: bool,
+    /// Adds `step`.
+    pub step: bool,
+}
+
+impl Default for MetricsSettings {
+    fn default() -> Self {
+        Self {
+            prefix: String::new(),
+            labels: OptionalLabels::default(),
+            max_lines: 100_000,
+            max_projects: 50,
+            max_label_values: 200,
+            max_label_bytes: 128,
+            idle_timeout: Period::hours(1),
+            start_at_zero: true,
+        }
+    }
+}
+
+impl MetricsSettings {
+    pub fn check(&self) -> Result<(), String> {
+        let is_name = self.prefix.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+            && !self.prefix.starts_with(|first: char| first.is_ascii_digit());
+        if !is_name || self.prefix.len() > 64 {
+            return Err("metrics.prefix must be at most 64 letters, digits and `_`, and not start with a digit".into());
+        }
+        if !(1..=100_000).contains(&self.max_projects) {
+            return Err("metrics.max_projects must be from 1 to 100000".into());
+        }
+        if self.max_label_values == 0 {
+            return Err("metrics.max_label_values must be at least 1".into());
+        }
+        if !(24..=1024).contains(&self.max_label_bytes) {
+            return Err("metrics.max_label_bytes must be from 24 to 1024".into());
+        }
+        if self.idle_timeout < Period::seconds(1) {
+            return Err("metrics.idle_timeout must be at least 1s".into());
+        }
+        let (projects, least) = (self.max_projects, Budget::least_lines(self.max_projects));
+        if self.max_lines < least {
+            return Err(format!(
+                "metrics.max_lines must be at least {least} for {projects} projects: \
+                 raise it, or lower metrics.max_projects"
+            ));
+        }
+        Ok(())
+    }
+
+    /// The prefix, with the `_` that joins it to a name.
+    pub(crate) fn joined_prefix(&self) -> String {
+        let joint = if self.prefix.is_empty() || self.prefix.ends_with('_') { "" } else { "_" };
+        format!("{}{joint}", self.prefix)
+    }
+}

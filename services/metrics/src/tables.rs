@@ -1,0 +1,247 @@
+//! Every product metric. Metrics with the same labels share a table, so that one lookup serves them all.
+
+use crate::label::Label::{self, *};
+
+/// What a metric reads from a record.
+#[derive(Clone, Copy, Debug)]
+pub enum Measure {
+    One,
+    Failed,
+    Seconds,
+    SecondsToFirstChunk,
+    InputTokens,
+    OutputTokens,
+    CacheReadTokens,
+    CacheWriteTokens,
+    ReasoningTokens,
+    Cost,
+    WithoutPrice,
+    WithoutUsage,
+    Score,
+}
+
+#[derive(Debug)]
+pub struct Metric {
+    pub name: &'static str,
+    pub help: &'static str,
+    pub measure: Measure,
+    /// A greater value is a sender's mistake, such as a start time of zero.
+    pub max: f64,
+    /// Empty for a counter.
+    pub buckets: &'static [f64],
+    /// Tells apart neighbours that have one name.
+    pub constant_label: &'static str,
+}
+
+impl Metric {
+    const fn counter(name: &'static str, measure: Measure, max: f64, help: &'static str) -> Self {
+        Self { name, help, measure, max, buckets: &[], constant_label: "" }
+    }
+
+    const fn count(name: &'static str, help: &'static str) -> Self {
+        Self::counter(name, Measure::One, 1.0, help)
+    }
+
+    const fn histogram(self, buckets: &'static [f64]) -> Self {
+        Self { buckets, ..self }
+    }
+
+    const fn duration(name: &'static str, max: f64, buckets: &'static [f64], help: &'static str) -> Self {
+        Self::counter(name, Measure::Seconds, max, help).histogram(buckets)
+    }
+
+    const fn tokens(measure: Measure, constant_label: &'static str) -> Self {
+        let usage = Self::counter("gen_ai_client_token_usage", measure, MAX_TOKENS, "Tokens of each model call.");
+        Self { constant_label, ..usage.histogram(TOKEN_BUCKETS) }
+    }
+
+    pub fn lines(&self) -> usize {
+        // A histogram also has `+Inf`, its sum and its count.
+        if self.buckets.is_empty() { 1 } else { self.buckets.len() + 3 }
+    }
+}
+
+const DAY: f64 = 86_400.0;
+const MAX_TOKENS: f64 = 1e9;
+const MAX_CALL_COST: f64 = 1e4;
+const MAX_TASK_COST: f64 = 1e6;
+
+// The first four are those that the OpenTelemetry conventions advise.
+const CALL_BUCKETS: &[f64] = &[0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56, 5.12, 10.24, 20.48, 40.96, 81.92];
+const TOKEN_BUCKETS: &[f64] =
+    &[1., 4., 16., 64., 256., 1024., 4096., 16384., 65536., 262144., 1048576., 4194304., 16777216., 67108864.];
+const AGENT_BUCKETS: &[f64] = &[0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6, 51.2, 102.4, 204.8, 409.6];
+const WORKFLOW_BUCKETS: &[f64] = &[1., 5., 10., 30., 60., 120., 300., 600., 1800., 3600., 7200.];
+const TASK_BUCKETS: &[f64] = &[1., 5., 10., 30., 60., 120., 300., 600., 1800., 3600., 7200., 21600., DAY];
+const COST_BUCKETS: &[f64] = &[0.00001, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1., 3., 10., 100.];
+const SCORE_BUCKETS: &[f64] = &[0., 0.2, 0.4, 0.6, 0.8, 1., 2., 3., 4., 5., 10., 100.];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Table {
+    Usage,
+    Calls,
+    Streams,
+    Agents,
+    Workflows,
+    Tools,
+    Entities,
+    Limits,
+    Tasks,
+    Feedback,
+    Evaluations,
+    Resolutions,
+    Merges,
+    Overflows,
+    InvalidValues,
+}
+
+impl Table {
+    pub const ALL: [Self; 15] = [
+        Self::Usage,
+        Self::Calls,
+        Self::Streams,
+        Self::Agents,
+        Self::Workflows,
+        Self::Tools,
+        Self::Entities,
+        Self::Limits,
+        Self::Tasks,
+        Self::Feedback,
+        Self::Evaluations,
+        Self::Resolutions,
+        Self::Merges,
+        Self::Overflows,
+        Self::InvalidValues,
+    ];
+
+    /// The labels that follow `organization` and `project`.
+    pub fn labels(self) -> &'static [Label] {
+        const CALL: &[Label] = &[
+            Environment,
+            Service,
+            Operation,
+            Provider,
+            RequestModel,
+            ResponseModel,
+            Agent,
+            AgentId,
+            Workflow,
+            Capability,
+            Step,
+            ErrorType,
+        ];
+        match self {
+            Self::Calls => CALL,
+            Self::Usage | Self::Streams => &CALL[..CALL.len() - 1],
+            Self::Agents => &[Environment, Service, Operation, Agent, AgentId, Framework, Capability, Step, ErrorType],
+            Self::Workflows => &[Environment, Service, Workflow, Framework, ErrorType],
+            Self::Tools => &[Environment, Service, Tool, Agent, AgentId, Capability, Step, ErrorType],
+            Self::Entities => &[Environment, Service, Entity, EntityType],
+            Self::Limits => &[Environment, Service, Limit, Workflow, WorkflowVersion],
+            Self::Tasks => &[Environment, Service, TaskType, Workflow, Outcome],
+            Self::Feedback => &[Environment, Service, SignalKind, SignalName, SignalValue, Agent, JoinedBy],
+            Self::Evaluations => {
+                &[Environment, Service, Criterion, Result, Evaluator, EvaluatorVersion, TaskType, Release]
+            }
+            Self::Resolutions => &[Environment, Service, ResolvedBy],
+            Self::Merges => &[Environment, Service],
+            Self::Overflows => &[Overflowed, Cap],
+            Self::InvalidValues => &[Label::Metric],
+        }
+    }
+
+    pub fn metrics(self) -> &'static [Metric] {
+        match self {
+            Self::Usage => USAGE,
+            Self::Calls => CALLS,
+            Self::Streams => STREAMS,
+            Self::Agents => AGENTS,
+            Self::Workflows => WORKFLOWS,
+            Self::Tools => TOOLS,
+            Self::Entities => ENTITIES,
+            Self::Limits => LIMITS,
+            Self::Tasks => TASKS,
+            Self::Feedback => FEEDBACK,
+            Self::Evaluations => EVALUATIONS,
+            Self::Resolutions => RESOLUTIONS,
+            Self::Merges => MERGES,
+            Self::Overflows => OVERFLOWS,
+            Self::InvalidValues => INVALID_VALUES,
+        }
+    }
+
+    /// The lines of one row, once all of its metrics have a value.
+    pub fn lines(self) -> usize {
+        self.metrics().iter().map(Metric::lines).sum()
+    }
+
+    /// How many rows one project can have when [`Label::last_resort`] has been applied to all of them.
+    pub fn last_resort_rows(self) -> usize {
+        match self {
+            // Each label under either of two caps, and `project` under its own.
+            Self::Overflows => 2 * Label::FROM_SENDERS + 1,
+            Self::InvalidValues => Self::ALL.iter().map(|table| table.metrics().len()).sum(),
+            _ if self.labels().contains(&ErrorType) => 2,
+            _ => 1,
+        }
+    }
+}
+
+const USAGE: &[Metric] = &[
+    Metric::tokens(Measure::InputTokens, r#"gen_ai_token_type="input""#),
+    Metric::tokens(Measure::OutputTokens, r#"gen_ai_token_type="output""#),
+    Metric::counter("spanloom_cache_read_tokens_total", Measure::CacheReadTokens, MAX_TOKENS, "Input read from cache."),
+    Metric::counter("spanloom_cache_write_tokens_total", Measure::CacheWriteTokens, MAX_TOKENS, "Input put in cache."),
+    Metric::counter("spanloom_reasoning_tokens_total", Measure::ReasoningTokens, MAX_TOKENS, "Output spent reasoning."),
+    Metric::counter("spanloom_cost_usd_total", Measure::Cost, MAX_CALL_COST, "Cost of model calls."),
+    Metric::counter("spanloom_call_cost_usd", Measure::Cost, MAX_CALL_COST, "Cost of each model call.")
+        .histogram(COST_BUCKETS),
+    Metric::counter("spanloom_calls_without_price_total", Measure::WithoutPrice, 1.0, "Calls with usage but no cost."),
+    Metric::counter(
+        "spanloom_calls_without_usage_total",
+        Measure::WithoutUsage,
+        1.0,
+        "Successful calls with no usage.",
+    ),
+];
+const CALLS: &[Metric] = &[
+    Metric::count("spanloom_calls_total", "Model calls, failed ones included."),
+    Metric::duration("gen_ai_client_operation_duration_seconds", DAY, CALL_BUCKETS, "Duration of each model call."),
+];
+const STREAMS: &[Metric] = &[Metric::counter(
+    "gen_ai_client_operation_time_to_first_chunk_seconds",
+    Measure::SecondsToFirstChunk,
+    DAY,
+    "Time to the first chunk of each streamed call.",
+)
+.histogram(CALL_BUCKETS)];
+const AGENTS: &[Metric] =
+    &[Metric::duration("gen_ai_agent_duration_seconds", 7.0 * DAY, AGENT_BUCKETS, "Duration of each agent span.")];
+const WORKFLOWS: &[Metric] =
+    &[Metric::duration("gen_ai_workflow_duration_seconds", 7.0 * DAY, WORKFLOW_BUCKETS, "Duration of each workflow.")];
+const TOOLS: &[Metric] =
+    &[Metric::duration("gen_ai_execute_tool_duration_seconds", 7.0 * DAY, CALL_BUCKETS, "Duration of each tool call.")];
+const ENTITIES: &[Metric] = &[
+    Metric::count("spanloom_entity_calls_total", "Spans that matched an entity of the catalog."),
+    Metric::counter("spanloom_entity_errors_total", Measure::Failed, 1.0, "Failed spans that matched an entity."),
+];
+const LIMITS: &[Metric] = &[Metric::count("spanloom_limits_reached_total", "Loop and budget limits reached.")];
+const TASKS: &[Metric] = &[
+    Metric::count("spanloom_tasks_total", "Finished tasks."),
+    Metric::duration("spanloom_task_duration_seconds", 365.0 * DAY, TASK_BUCKETS, "Duration of each task."),
+    Metric::counter("spanloom_task_cost_usd", Measure::Cost, MAX_TASK_COST, "Cost of each task.")
+        .histogram(COST_BUCKETS),
+];
+const FEEDBACK: &[Metric] = &[Metric::count("spanloom_feedback_total", "Feedback and product events.")];
+const EVALUATIONS: &[Metric] = &[
+    Metric::count("spanloom_evaluations_total", "Evaluations."),
+    Metric::counter("spanloom_evaluation_score", Measure::Score, 1e6, "Score of each evaluation.")
+        .histogram(SCORE_BUCKETS),
+];
+const RESOLUTIONS: &[Metric] =
+    &[Metric::count("spanloom_conversation_resolutions_total", "Model calls, by what decided their conversation.")];
+const MERGES: &[Metric] = &[Metric::count("spanloom_conversation_merges_total", "Conversations merged into another.")];
+const OVERFLOWS: &[Metric] =
+    &[Metric::count("spanloom_metric_overflows_total", "Observations folded into the overflow value.")];
+const INVALID_VALUES: &[Metric] =
+    &[Metric::count("spanloom_metric_invalid_values_total", "Negative, absurd or non-numeric values left out.")];
