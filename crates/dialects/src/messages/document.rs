@@ -1,0 +1,169 @@
+//! Lists of messages, and the requests and responses that hold them.
+
+use std::borrow::Cow;
+
+use spanloom_model::message::{Exchange, Message, Part, Role};
+use spanloom_otlp::Value;
+
+use super::message::{into_owned, push_joined, read_message};
+use super::{add_instructions, keep_last, part};
+use crate::node::{Ending, List, Node, Object};
+
+const MAX_WRAPPERS: usize = 6;
+const INPUT_KEYS: &[&str] = &["messages", "contents", "input", "prompt", "prompts"];
+const OUTPUT_KEYS: &[&str] = &["output", "messages"];
+const CHOICE_KEYS: &[&str] = &["choices", "candidates", "generations"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Parsed<'a> {
+    pub messages: Vec<Message<'a>>,
+    /// The JSON was cut off; only its whole messages are here.
+    pub truncated: bool,
+    /// Some of it is not a message.
+    pub malformed: bool,
+}
+
+impl<'a> Parsed<'a> {
+    pub(crate) fn add_to(mut self, exchange: &mut Exchange<'a>, role: Role) {
+        exchange.truncated |= self.truncated;
+        exchange.malformed |= self.malformed;
+        let side = if role == Role::Assistant { &mut exchange.output } else { &mut exchange.input };
+        if side.is_empty() {
+            *side = self.messages;
+        } else {
+            side.append(&mut self.messages);
+        }
+    }
+
+    fn note(&mut self, ending: Ending) {
+        self.truncated |= ending == Ending::Cut;
+        self.malformed |= ending == Ending::Broken;
+    }
+
+    fn into_owned(self) -> Parsed<'static> {
+        let messages = self.messages.into_iter().map(into_owned).collect();
+        Parsed { messages, truncated: self.truncated, malformed: self.malformed }
+    }
+}
+
+/// Plain text is kept as one message, and flagged.
+pub(crate) fn read_document(value: Value<'_>, role: Role, limit: usize) -> Parsed<'_> {
+    let mut walk = Walk { parsed: Parsed::default(), role, limit };
+    match Node::document(value) {
+        Node::Value(Value::Text(text)) => return read_text(text, role, limit),
+        node => walk.read(node, 0),
+    }
+    keep_last(&mut walk.parsed.messages, limit);
+    walk.parsed
+}
+
+fn read_text(text: &str, role: Role, limit: usize) -> Parsed<'_> {
+    let text = match Node::Json(text).text() {
+        // JSON that was encoded twice.
+        Some(Cow::Owned(inner)) if matches!(Node::document(Value::Text(&inner)), Node::Json(_)) => {
+            return read_document(Value::Text(&inner), role, limit).into_owned();
+        }
+        Some(inner) => inner,
+        None if text == "null" => return Parsed::default(),
+        None => text.into(),
+    };
+    let message = part::text(text).map(|part| Message { role, parts: vec![part] });
+    Parsed { malformed: message.is_some(), messages: message.into_iter().take(limit).collect(), truncated: false }
+}
+
+/// For attributes that may hold anything: what is not messages is the text of one.
+pub(super) fn read_anything(value: Value<'_>, role: Role, limit: usize) -> Parsed<'_> {
+    let mut parsed = read_document(value, role, limit);
+    if parsed.malformed && parsed.messages.is_empty() && !parsed.truncated && limit > 0 {
+        parsed.messages.extend(part::text(value.to_text()).map(|part| Message { role, parts: vec![part] }));
+    }
+    Parsed { malformed: false, ..parsed }
+}
+
+struct Walk<'a> {
+    parsed: Parsed<'a>,
+    role: Role,
+    limit: usize,
+}
+
+impl<'a> Walk<'a> {
+    fn read(&mut self, node: Node<'a>, depth: usize) {
+        if depth > MAX_WRAPPERS {
+            self.parsed.malformed = true;
+        } else if let Some(list) = node.list() {
+            self.read_list(list, depth);
+        } else if let Some(object) = node.object() {
+            self.parsed.note(object.ending);
+            if !self.read_wrapper(&object, depth) && object.ending == Ending::Whole {
+                self.read_one(node);
+            }
+        } else {
+            self.read_one(node);
+        }
+    }
+
+    fn read_list(&mut self, mut list: List<'a>, depth: usize) {
+        self.parsed.note(list.ending);
+        keep_last(&mut list.items, self.limit);
+        self.parsed.messages.reserve(list.items.len());
+        for item in list.items.into_iter().chain(list.unfinished.filter(|item| item.is_list())) {
+            match item {
+                _ if item.is_list() => self.read(item, depth + 1),
+                // Attributes cannot hold objects in most SDKs, so each message may be JSON text of its own.
+                Node::Value(value) => self.read_one(Node::document(value)),
+                Node::Json(_) => self.read_one(item),
+            }
+        }
+    }
+
+    fn read_one(&mut self, node: Node<'a>) {
+        match read_message(node, self.role) {
+            Some(message) => push_joined(&mut self.parsed.messages, message),
+            None => self.parsed.malformed = true,
+        }
+    }
+
+    fn read_wrapper(&mut self, object: &Object<'a>, depth: usize) -> bool {
+        let is_output = self.role == Role::Assistant;
+        if object.get("role").is_some() {
+            return false;
+        }
+        if let Some(choices) = object.first(CHOICE_KEYS).and_then(Node::list) {
+            self.parsed.note(choices.ending);
+            let flattened =
+                choices.items.iter().flat_map(|item| if item.is_list() { item.items() } else { vec![*item] });
+            let messages = flattened.filter_map(|choice| read_message(choice, self.role));
+            self.parsed.messages.extend(messages.filter(|message| !message.parts.is_empty()).take(self.limit));
+            return true;
+        }
+        let Some(inner) = object.first(if is_output { OUTPUT_KEYS } else { INPUT_KEYS }) else {
+            // A decorator records the arguments of the function that it wraps.
+            let keywords = object.get("args").and(object.child(&["kwargs"]));
+            return keywords.is_some_and(|keywords| depth < MAX_WRAPPERS && self.read_wrapper(&keywords, depth + 1))
+                || self.read_first_argument(object, depth);
+        };
+        self.read(inner, depth + 1);
+        if is_output {
+            keep_reply(&mut self.parsed.messages);
+        } else {
+            let names = ["system", "instructions", "system_instruction", "systemInstruction"];
+            let instructions = object.first(&names).or_else(|| object.child(&["config"])?.first(&names));
+            add_instructions(instructions, &mut self.parsed.messages);
+        }
+        true
+    }
+
+    fn read_first_argument(&mut self, call: &Object<'a>, depth: usize) -> bool {
+        let first = call.get("kwargs").and(call.get("args")).and_then(|arguments| arguments.items().first().copied());
+        first.map(|first| self.read(first, depth + 1)).is_some()
+    }
+}
+
+/// A graph returns its whole state, in which the reply is what follows the last question.
+fn keep_reply(messages: &mut Vec<Message<'_>>) {
+    let is_question =
+        |message: &Message<'_>| message.role == Role::User && matches!(message.parts.first(), Some(Part::Text { .. }));
+    if let Some(last) = messages.iter().rposition(is_question) {
+        messages.drain(..=last);
+    }
+}

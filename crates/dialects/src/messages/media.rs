@@ -1,0 +1,124 @@
+//! Images, audio and files. What is inline is reduced to its size and hash.
+
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use memchr::memmem::Finder;
+use serde_json::Value as Json;
+use sha2::{Digest, Sha256};
+use spanloom_model::message::Part;
+
+use crate::node::Object;
+
+const BASE64_MARK: &str = ";base64,";
+static FIND_BASE64_MARK: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(BASE64_MARK));
+
+/// Inside a tool's arguments or result, unbroken base64 of this length is taken for a file.
+const MIN_BARE_BASE64: usize = 1024;
+
+const SOURCE_KEYS: &[&str] = &[
+    "uri",
+    "url",
+    "image_url",
+    "file_uri",
+    "fileUri",
+    "file_url",
+    "data",
+    "content",
+    "bytes",
+    "base64",
+    "file_data",
+    "image",
+];
+const MIME_KEYS: &[&str] = &["mime_type", "mimeType", "media_type", "mediaType"];
+
+/// `kind` is the part's type, which may tell the modality.
+pub(super) fn read<'a>(part: &Object<'a>, kind: &str) -> Option<Part<'a>> {
+    let inner = part.child(&["source", "image_url", "input_audio", "file"]);
+    let holder = inner.as_ref().unwrap_or(part);
+    let mime_type = holder.text(MIME_KEYS).or_else(|| part.text(MIME_KEYS));
+    let modality = part.text(&["modality"]).unwrap_or_else(|| modality(mime_type.as_deref().unwrap_or(kind)).into());
+    if let Some(file_id) = holder.text(&["file_id", "fileId"]) {
+        return Some(Part::File { modality, file_id });
+    }
+    let source = SOURCE_KEYS.iter().find_map(|key| holder.get(key)?.scalar())?;
+    Some(from_source(source, modality, mime_type))
+}
+
+/// `source` is an address, a data URI or base64.
+pub(super) fn from_source<'a>(
+    source: Cow<'a, str>,
+    modality: Cow<'a, str>,
+    mime_type: Option<Cow<'a, str>>,
+) -> Part<'a> {
+    if let Some((header, data)) = source.strip_prefix("data:").and_then(|uri| uri.split_once(',')) {
+        let stated = header.split(';').next().filter(|mime_type| !mime_type.is_empty());
+        let (sha256, bytes) = fingerprint(data);
+        return Part::Blob {
+            modality,
+            mime_type: stated.map(|text| text.to_owned().into()).or(mime_type),
+            sha256,
+            bytes,
+        };
+    }
+    let scheme = source.bytes().take_while(u8::is_ascii_alphanumeric).count();
+    if source.get(scheme..).is_some_and(|rest| rest.starts_with("://")) {
+        return Part::Uri { modality, mime_type, uri: source };
+    }
+    let (sha256, bytes) = fingerprint(&source);
+    Part::Blob { modality, mime_type, sha256, bytes }
+}
+
+fn modality(hint: &str) -> &'static str {
+    ["image", "audio", "video"].into_iter().find(|modality| hint.contains(modality)).unwrap_or("document")
+}
+
+/// Of the decoded bytes where that is possible, so that a file has one hash in every form.
+fn fingerprint(data: &str) -> (String, u64) {
+    let unpadded = data.trim_end_matches('=');
+    let decoded = STANDARD_NO_PAD.decode(unpadded).or_else(|_| URL_SAFE_NO_PAD.decode(unpadded));
+    let bytes = decoded.as_deref().unwrap_or(data.as_bytes());
+    (hex::encode(Sha256::digest(bytes)), bytes.len() as u64)
+}
+
+fn is_base64(byte: &u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/' | b'=' | b'-' | b'_')
+}
+
+/// `data:image/png;base64,…` in text becomes `data:image/png;sha256,…`.
+pub(super) fn hash_data_uris(text: Cow<'_, str>) -> Cow<'_, str> {
+    if FIND_BASE64_MARK.find(text.as_bytes()).is_none() {
+        return text;
+    }
+    let mut pieces = text.split(BASE64_MARK);
+    let mut hashed = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let (data, rest) = piece.split_at(piece.bytes().take_while(is_base64).count());
+        // Shorter data would grow, and is more likely an example in prose.
+        if data.len() < 64 {
+            hashed.extend([BASE64_MARK, piece]);
+        } else {
+            hashed.extend([";sha256,", &fingerprint(data).0, rest]);
+        }
+    }
+    hashed.into()
+}
+
+/// The depth of `value` is bounded by the JSON or OTLP reader that made it.
+pub(super) fn hash_inside(mut value: Json) -> Json {
+    fn visit(value: &mut Json) {
+        match value {
+            Json::String(text) if text.len() >= MIN_BARE_BASE64 && text.as_bytes().iter().all(is_base64) => {
+                *text = format!("sha256:{}", fingerprint(text).0);
+            }
+            Json::String(text) => *text = hash_data_uris(std::mem::take(text).into()).into_owned(),
+            Json::Array(items) => items.iter_mut().for_each(visit),
+            Json::Object(entries) => entries.values_mut().for_each(visit),
+            _ => {}
+        }
+    }
+    visit(&mut value);
+    value
+}
