@@ -38,6 +38,14 @@ pub struct Imported {
     pub unchanged: usize,
 }
 
+impl std::ops::AddAssign for Imported {
+    fn add_assign(&mut self, more: Self) {
+        self.added += more.added;
+        self.updated += more.updated;
+        self.unchanged += more.unchanged;
+    }
+}
+
 impl Catalog {
     pub fn load(path: &Path) -> Result<Self, CatalogError> {
         Self::from_file(path, &read_file(path))
@@ -75,7 +83,12 @@ impl Catalog {
 
     /// The first entity whose rule takes the span.
     pub fn label(&self, span: &Span<'_>) -> Option<&Entity> {
-        self.entities.get(self.rules.first(&span.attributes)?)
+        self.entities.get(self.first_rule(span)?)
+    }
+
+    /// The place of that entity in [`Self::entities`].
+    pub fn first_rule(&self, span: &Span<'_>) -> Option<usize> {
+        self.rules.first(&span.attributes)
     }
 
     /// Whether a message rule or a highlight names the key. The conventions' own keys for models, usage and the like

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 const MAX_ERRORS_SHOWN: usize = 50;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, thiserror::Error)]
 pub struct Finding {
     pub line: Option<u64>,
     pub entity: Option<String>,

@@ -1,7 +1,6 @@
 //! Messages that are spread over numbered attribute keys.
 
-use std::borrow::Cow;
-
+use spanloom_dialects::{parse_content, parse_role, tool_call};
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::{Attributes, Value};
 
@@ -107,41 +106,41 @@ pub fn assemble<'a>(pieces: &[Piece<'a>], speaker: Role) -> Vec<Message<'a>> {
 }
 
 fn message<'a>(pieces: &[Piece<'a>], speaker: Role) -> Message<'a> {
-    let answered = texts(pieces, Field::AnsweredCallId).last();
-    let unnamed = if answered.is_some() { Role::Tool } else { speaker };
-    let role = texts(pieces, Field::Role).last().map_or(unnamed, |name| role(&name));
-    let content = texts(pieces, Field::Content).reduce(|mut joined, more| {
-        joined.to_mut().extend(["\n\n", &more]);
-        joined
-    });
-    let mut parts = Vec::from_iter(content.map(|content| match role {
-        Role::Tool => Part::ToolCallResponse { id: answered, response: json_or_text(&content) },
-        _ => Part::Text { content },
-    }));
+    let answered = values(pieces, Field::AnsweredCallId).last();
+    let role = match values(pieces, Field::Role).last() {
+        Some(name) => parse_role(&name.to_text()).unwrap_or(Role::User),
+        None if answered.is_some() => Role::Tool,
+        None => speaker,
+    };
+    let mut parts = Vec::new();
+    for content in values(pieces, Field::Content) {
+        if role == Role::Tool {
+            parts.extend(tool_result(answered, content));
+        } else {
+            parse_content(content).into_iter().for_each(|part| push_joined(&mut parts, part));
+        }
+    }
     for call in pieces.chunk_by(|left, right| left.part == right.part) {
-        let Some(name) = texts(call, Field::CallName).last() else { continue };
-        let arguments = texts(call, Field::CallArguments).last().map(|text| json_or_text(&text)).unwrap_or_default();
-        parts.push(Part::ToolCall { id: texts(call, Field::CallId).last(), name, arguments });
+        let last = |field| values(call, field).last();
+        parts
+            .extend(last(Field::CallName).map(|name| tool_call(last(Field::CallId), name, last(Field::CallArguments))));
     }
     Message { role, parts }
 }
 
-fn texts<'a>(pieces: &[Piece<'a>], field: Field) -> impl Iterator<Item = Cow<'a, str>> {
-    let values = pieces.iter().filter(move |piece| piece.field == field).map(|piece| piece.value.to_text());
-    values.filter(|text| !text.is_empty())
+fn values<'a>(pieces: &[Piece<'a>], field: Field) -> impl Iterator<Item = Value<'a>> {
+    pieces.iter().filter(move |piece| piece.field == field).map(|piece| piece.value)
 }
 
-fn role(name: &str) -> Role {
-    match name.trim().to_ascii_lowercase().as_str() {
-        "system" | "developer" => Role::System,
-        "assistant" | "ai" | "model" | "bot" => Role::Assistant,
-        "tool" | "function" => Role::Tool,
-        _ => Role::User,
+fn push_joined<'a>(parts: &mut Vec<Part<'a>>, part: Part<'a>) {
+    match (parts.last_mut(), part) {
+        (Some(Part::Text { content }), Part::Text { content: more }) => content.to_mut().extend(["\n\n", &more]),
+        (_, part) => parts.push(part),
     }
 }
 
-fn json_or_text(text: &str) -> serde_json::Value {
-    crate::highlights::parse_json(text)
-        .filter(|json| json.is_object() || json.is_array())
-        .unwrap_or_else(|| text.into())
+/// A result is read as arguments are: JSON text is parsed, and inline media is hashed.
+fn tool_result<'a>(id: Option<Value<'a>>, content: Value<'a>) -> Option<Part<'a>> {
+    let Part::ToolCall { id, arguments, .. } = tool_call(id, Value::Empty, Some(content)) else { return None };
+    Some(Part::ToolCallResponse { id, response: arguments })
 }

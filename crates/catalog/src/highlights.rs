@@ -170,7 +170,7 @@ fn convert(value: Value<'_>, value_type: Option<ValueType>) -> serde_json::Value
 }
 
 /// Deeper JSON would make the record that holds it too deep for its readers.
-pub fn parse_json(text: &str) -> Option<serde_json::Value> {
+fn parse_json(text: &str) -> Option<serde_json::Value> {
     serde_json::from_str(text).ok().filter(|json| depth(json) <= MAX_VALUE_DEPTH)
 }
 

@@ -87,7 +87,11 @@ impl MessageRule {
     }
 }
 
-fn read_array<'a>(value: Option<Value<'a>>, _role: Role, exchange: &mut Exchange<'a>) -> Vec<Message<'a>> {
-    let messages = value.map(|value| serde_json::from_str(&value.to_text()));
-    messages.transpose().inspect_err(|_| exchange.malformed = true).ok().flatten().unwrap_or_default()
+fn read_array<'a>(value: Option<Value<'a>>, role: Role, exchange: &mut Exchange<'a>) -> Vec<Message<'a>> {
+    let Some(parsed) = value.map(|value| spanloom_dialects::parse_messages(value, role, None)) else {
+        return Vec::new();
+    };
+    exchange.truncated |= parsed.truncated;
+    exchange.malformed |= parsed.malformed;
+    parsed.messages
 }

@@ -3,13 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use regex::{RegexBuilder, RegexSet, RegexSetBuilder};
+use regex::RegexBuilder;
+use regex_automata::hybrid::dfa::{Cache, DFA, OverlappingState};
+use regex_automata::nfa::thompson;
+use regex_automata::util::pool::Pool;
+use regex_automata::{Input, MatchKind};
 
 use crate::javascript::translate;
 
 const MAX_PATTERN_BYTES: usize = 4_096;
 const MAX_COMPILED_BYTES: usize = 2 << 20;
-const MAX_SET_BYTES: usize = 64 << 20;
+const MAX_SET_BYTES: usize = 32 << 20;
 const BACKTRACK_LIMIT: usize = 100_000;
 
 #[derive(Clone, Debug)]
@@ -74,18 +78,14 @@ fn backtracking(exact: &str) -> Result<fancy_regex::Regex, String> {
 
 #[derive(Clone, Debug, Default)]
 pub struct PatternSet {
-    loose: RegexSet,
+    /// Nothing when there are no patterns.
+    loose: Option<Arc<Automaton>>,
     patterns: Vec<Pattern>,
 }
 
 impl PatternSet {
     pub fn new(patterns: Vec<Pattern>) -> Result<Self, String> {
-        let loose = RegexSetBuilder::new(patterns.iter().map(|pattern| &pattern.loose))
-            .size_limit(MAX_SET_BYTES)
-            // With the default, a thousand patterns outgrow the automaton's cache and a far slower engine takes over.
-            .dfa_size_limit(MAX_SET_BYTES)
-            .build()
-            .map_err(|error| format!("the regexes are too large together: {error}"))?;
+        let loose = (!patterns.is_empty()).then(|| Automaton::new(&patterns).map(Arc::new)).transpose()?;
         Ok(Self { loose, patterns })
     }
 
@@ -95,8 +95,43 @@ impl PatternSet {
 
     /// The places of the patterns that match, in order.
     pub fn matches<'a>(&'a self, text: &'a str) -> impl Iterator<Item = usize> + 'a {
-        let found = (!self.patterns.is_empty()).then(|| self.loose.matches(text)).filter(|found| found.matched_any());
-        found.into_iter().flatten().filter(|place| self.patterns[*place].confirms(text))
+        let found = self.loose.as_ref().map(|loose| loose.matches(text)).unwrap_or_default();
+        found.into_iter().filter(|place| self.patterns[*place].confirms(text))
+    }
+}
+
+type NewCache = Box<dyn Fn() -> Cache + Send + Sync>;
+
+/// The engine beneath `regex::RegexSet`, whose own answer takes time for every pattern, matching or not.
+#[derive(Debug)]
+struct Automaton {
+    dfa: DFA,
+    caches: Pool<Cache, NewCache>,
+}
+
+impl Automaton {
+    fn new(patterns: &[Pattern]) -> Result<Self, String> {
+        let dfa = DFA::builder()
+            .configure(DFA::config().match_kind(MatchKind::All).cache_capacity(MAX_SET_BYTES))
+            .thompson(thompson::Config::new().nfa_size_limit(Some(MAX_SET_BYTES)))
+            .build_many(&patterns.iter().map(|pattern| &pattern.loose).collect::<Vec<_>>())
+            .map_err(|error| format!("the regexes are too large together: {error}"))?;
+        let for_caches = dfa.clone();
+        Ok(Self { dfa, caches: Pool::new(Box::new(move || for_caches.create_cache())) })
+    }
+
+    fn matches(&self, text: &str) -> Vec<usize> {
+        let (input, mut cache, mut state) = (Input::new(text), self.caches.get(), OverlappingState::start());
+        let mut places = Vec::new();
+        // A search fails only at a Unicode word boundary or a limit on clearing the cache, and there are neither.
+        while self.dfa.try_search_overlapping_fwd(&mut cache, &input, &mut state).is_ok()
+            && let Some(found) = state.get_match()
+        {
+            if let Err(gap) = places.binary_search(&found.pattern().as_usize()) {
+                places.insert(gap, found.pattern().as_usize());
+            }
+        }
+        places
     }
 }
 
@@ -163,7 +198,7 @@ mod tests {
             let Ok(exact) = pattern.with_groups() else { continue };
             let set = PatternSet::new(vec![pattern]).unwrap();
             compiled += 1;
-            for text in ["", "a", "ab", "b a", "aa-", "{]"] {
+            for text in ["", "a", "ab", "b é", "aa-", "{]"] {
                 assert_eq!(set.matches(text).count() == 1, exact.is_match(text).unwrap(), "/{source}/ on {text:?}");
             }
         }
