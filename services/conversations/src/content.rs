@@ -1,0 +1,122 @@
+//! Messages are stored once, under their digest. Turns hold references, which are enough to stitch with.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use spanloom_model::Digest;
+use spanloom_model::message::{Message, Part, Role};
+use spanloom_model::text::clip;
+
+use crate::stored::{encode, is_false};
+
+/// Two replies with this many equal letters and digits are taken for one, whatever came before them.
+const DISTINCTIVE_BYTES: usize = 24;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct MessageRef {
+    pub role: Role,
+    pub digest: Digest,
+    /// The same for a message and its later quotation.
+    pub likeness: u64,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub distinctive: bool,
+    /// Stands for the ID of its first tool call or tool result.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool_call: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Body<Parts> {
+    pub parts: Parts,
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub truncated: bool,
+}
+
+/// Encoded messages on their way to the store.
+#[derive(Default)]
+pub(crate) struct Bodies(pub BTreeMap<Digest, Vec<u8>>);
+
+impl Bodies {
+    pub fn add(&mut self, parts: Vec<Part<'_>>, max_bytes: usize) -> Digest {
+        let mut body = Body { parts, truncated: false };
+        let mut bytes = encode(&body);
+        if bytes.len() > max_bytes {
+            body = Body { parts: shortened(body.parts, max_bytes), truncated: true };
+            bytes = encode(&body);
+        }
+        let digest = Digest::of(&[&bytes]);
+        self.0.insert(digest, bytes);
+        digest
+    }
+
+    pub fn refer_to(&mut self, message: Message<'_>, max_bytes: usize) -> MessageRef {
+        let (role, gist) = (message.role, gist(&message));
+        let tool_call = message.parts.iter().find_map(|part| match part {
+            Part::ToolCall { id, .. } | Part::ToolCallResponse { id, .. } => id.as_deref(),
+            _ => None,
+        });
+        MessageRef {
+            role,
+            likeness: Digest::of(&[&[role as u8], gist.as_bytes()]).short(),
+            distinctive: gist.len() >= DISTINCTIVE_BYTES && message.texts().next().is_some(),
+            tool_call: tool_call.map(|id| Digest::of(&[id.as_bytes()]).short()),
+            digest: self.add(message.parts, max_bytes),
+        }
+    }
+}
+
+/// What is left of a message without reasoning, call IDs and white space. Apps restyle the replies that they quote,
+/// so those lose case and punctuation too; in a user's message such a change is an edit.
+fn gist(message: &Message<'_>) -> String {
+    let mut gist = String::new();
+    for part in &message.parts {
+        match part {
+            Part::Text { content } => gist.push_str(content),
+            Part::Reasoning { .. } => {}
+            Part::ToolCall { name, arguments, .. } => gist.extend([name.as_ref(), &canonical(arguments)]),
+            Part::ToolCallResponse { response, .. } => gist.push_str(&canonical(response)),
+            Part::Blob { sha256, .. } => gist.push_str(sha256),
+            Part::Uri { uri: name, .. } | Part::File { file_id: name, .. } => gist.push_str(name),
+        }
+    }
+    gist.retain(|character| !character.is_whitespace());
+    if message.role == Role::Assistant && gist.contains(char::is_alphanumeric) {
+        gist.retain(|character| !character.is_ascii_punctuation());
+        gist.make_ascii_lowercase();
+    }
+    gist
+}
+
+/// The same for a JSON value and for text that holds it, in any order of keys.
+fn canonical(value: &Value) -> String {
+    let mut value = match value {
+        Value::String(text) => serde_json::from_str(text).unwrap_or_else(|_| value.clone()),
+        _ => value.clone(),
+    };
+    value.sort_all_objects();
+    value.to_string()
+}
+
+/// Each part gets a share of the room, so that a long first part does not push out the tool calls after it.
+fn shortened(mut parts: Vec<Part<'_>>, max_bytes: usize) -> Vec<Part<'_>> {
+    const MIN_SHARE_BYTES: usize = 256;
+    parts.truncate((max_bytes / MIN_SHARE_BYTES).max(1));
+    let share = max_bytes / parts.len().max(1);
+    let cut = |text: &mut Cow<'_, str>| *text = clip(text, share).to_owned().into();
+    for part in &mut parts {
+        match part {
+            Part::Text { content } | Part::Reasoning { content } => cut(content),
+            Part::Uri { uri: name, .. } | Part::File { file_id: name, .. } => cut(name),
+            Part::ToolCall { arguments: value, .. } | Part::ToolCallResponse { response: value, .. } => {
+                let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+                if text.len() > share {
+                    *value = clip(&text, share).into();
+                }
+            }
+            Part::Blob { .. } => {}
+        }
+    }
+    parts
+}

@@ -1,0 +1,151 @@
+//! The handlers of the API.
+
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get};
+use axum::{Json, Router};
+use schemars::JsonSchema;
+use serde::Serialize;
+use spanloom_model::{Digest, Tenant};
+use spanloom_store::StoreError;
+
+use super::Api;
+use super::access::Access;
+use super::problem::Problem;
+use super::query::{self, Arguments, Parameter};
+use crate::Library;
+use crate::library::{Cursor, Paging};
+use crate::shelf::Handle;
+
+pub(super) const PROJECTS: &str = "/api/v1/projects";
+pub(super) const CONVERSATIONS: &str = "/api/v1/conversations";
+pub(super) const CONVERSATION: &str = "/api/v1/conversations/{id}";
+pub(super) const TRACE: &str = "/api/v1/traces/{trace_id}";
+pub(super) const CALL: &str = "/api/v1/traces/{trace_id}/calls/{call_id}";
+pub(super) const SESSION: &str = "/api/v1/sessions/{id}";
+pub(super) const USER: &str = "/api/v1/users/{id}";
+
+pub(super) fn routes() -> Router<Api> {
+    Router::new()
+        .route(PROJECTS, get(projects))
+        .route(CONVERSATIONS, get(conversations))
+        .route(CONVERSATION, get(conversation))
+        .route(TRACE, get(trace))
+        .route(CALL, get(call))
+        .route(SESSION, get(session))
+        .route(USER, delete(erase))
+}
+
+type Answer = Result<Response, Problem>;
+type InPath<T> = Result<Path<T>, PathRejection>;
+
+#[derive(Serialize, JsonSchema)]
+pub(super) struct ProjectList {
+    projects: Vec<Project>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Project {
+    organization: String,
+    project: String,
+}
+
+struct Admitted {
+    access: Access,
+    tenant: Tenant,
+    arguments: Arguments,
+}
+
+impl Api {
+    fn admit(&self, request: &Parts, parameters: &[Parameter]) -> Result<Admitted, Problem> {
+        let access = Access::of(request, &self.library.shelf.settings)?;
+        let arguments = Arguments::read(&request.uri, parameters)?;
+        let tenant = access.tenant(arguments.get("organization"), arguments.get("project"))?;
+        Ok(Admitted { access, tenant, arguments })
+    }
+
+    /// Runs `work` on a thread that may block. Nothing found is a 404 that names `what`.
+    async fn answer<T: Serialize>(
+        self,
+        what: &'static str,
+        work: impl FnOnce(&Library) -> Result<Option<T>, StoreError> + Send + 'static,
+    ) -> Answer {
+        let failed = || Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed inside Spanloom");
+        let permit = self.reads.acquire_owned().await.map_err(|_| failed())?;
+        let task = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            work(&self.library)?.map(|found| Json(found).into_response()).ok_or_else(|| {
+                let retention = String::from(self.library.shelf.settings.retention);
+                let reason =
+                    format!("this project has no such {what}; data is kept for {retention} after its last activity");
+                Problem::new(StatusCode::NOT_FOUND, reason)
+            })
+        });
+        task.await.map_err(|_| failed())?
+    }
+}
+
+fn from_path<T>(path: InPath<T>) -> Result<T, Problem> {
+    path.map(|Path(value)| value).map_err(|_| Problem::bad_request("the ID in the path is not UTF-8"))
+}
+
+fn hex_id(what: &str, text: &str) -> Result<Digest, Problem> {
+    Digest::from_hex(text).ok_or_else(|| Problem::bad_request(format!("a {what} ID has 32 hex digits, not all zero")))
+}
+
+fn paging(arguments: &Arguments) -> Result<Paging, Problem> {
+    Ok(Paging { after: arguments.cursor::<Cursor>()?, limit: arguments.limit })
+}
+
+async fn projects(State(api): State<Api>, request: Parts) -> Answer {
+    let Admitted { access, tenant, .. } = api.admit(&request, &[])?;
+    let list = move |library: &Library| {
+        let tenants = if matches!(access, Access::Open) { library.projects()? } else { vec![tenant] };
+        let projects = tenants.into_iter().map(|Tenant { organization, project }| Project { organization, project });
+        Ok(Some(ProjectList { projects: projects.collect() }))
+    };
+    api.answer("project", list).await
+}
+
+async fn conversations(State(api): State<Api>, request: Parts) -> Answer {
+    let Admitted { tenant, arguments, .. } = api.admit(&request, query::LIST)?;
+    let paging = paging(&arguments)?;
+    api.answer("list", move |library| library.list(&tenant, &arguments.filters(), paging).map(Some)).await
+}
+
+async fn conversation(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
+    let Admitted { tenant, arguments, .. } = api.admit(&request, query::CONVERSATION)?;
+    let (handle, skip) = (Handle { tenant, id: from_path(id)? }, arguments.cursor()?.unwrap_or(0));
+    api.answer("conversation", move |library| library.conversation(&handle, skip, arguments.limit)).await
+}
+
+async fn trace(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
+    let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
+    let id = hex_id("trace", &from_path(id)?)?;
+    api.answer("trace", move |library| library.trace(&tenant, id)).await
+}
+
+async fn call(State(api): State<Api>, ids: InPath<(String, String)>, request: Parts) -> Answer {
+    let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
+    let (trace, call) = from_path(ids)?;
+    let (trace, call) = (hex_id("trace", &trace)?, hex_id("call", &call)?);
+    api.answer("call", move |library| library.call_messages(&tenant, trace, call)).await
+}
+
+async fn session(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
+    let Admitted { tenant, arguments, .. } = api.admit(&request, query::SESSION)?;
+    let (id, paging) = (from_path(id)?, paging(&arguments)?);
+    api.answer("session", move |library| library.session(&tenant, &id, &paging)).await
+}
+
+async fn erase(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
+    let Admitted { access, tenant, .. } = api.admit(&request, query::SCOPE)?;
+    if matches!(access, Access::Key { may_erase: false, .. }) {
+        return Err(Problem::new(StatusCode::FORBIDDEN, "erasing needs a key that has `may_erase: true`"));
+    }
+    let person = from_path(id)?;
+    api.answer("user", move |library| library.erase(&tenant, &person).map(Some)).await
+}

@@ -1,0 +1,178 @@
+//! Writes a batch of changes in a few round trips. Every step is safe to repeat.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use spanloom_model::Millis;
+use spanloom_runner::Outbox;
+use spanloom_store::{Key, Op, Reply, StoreError};
+
+use super::change::{Change, Item};
+use super::entries::{self, Entries, Outcome};
+use super::left_out;
+use crate::group;
+use crate::shelf::{Field, Handle, Shelf, field_name, tag};
+use crate::stored::{Belonging, decode, encode};
+
+/// A map takes a write whole if it has any room, so this is how far it can pass its limit.
+const FIELDS_PER_WRITE: usize = 64;
+/// A conversation's map of messages also holds the system prompts and wrapped questions of its calls.
+const MESSAGES_PER_ENTRY: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Written {
+    pub conversations: BTreeSet<Handle>,
+    pub duplicates: usize,
+}
+
+pub(super) fn write(shelf: &Shelf, mut changes: Vec<Change>, outbox: &mut Outbox) -> Result<Written, StoreError> {
+    let mut written = Written::default();
+    if changes.is_empty() {
+        return Ok(written);
+    }
+    outbox.count(left_out("erased"), drop_erased(shelf, &mut changes)?);
+    changes.sort_by_key(|change| change.about.time);
+
+    let (mut writes, mut last) = (Writes::default(), Vec::new());
+    let mut by_conversation: BTreeMap<Handle, Vec<Change>> = BTreeMap::new();
+    for change in changes {
+        match (&change.item, change.conversation()) {
+            (Item::Merge { from, into }, _) if from != into => {
+                let (from, into) = (Handle::new(&change.tenant, from), Handle::new(&change.tenant, into));
+                last.extend(group::link(shelf, &from, &into));
+                written.conversations.extend([from, into]);
+            }
+            (Item::Span(_) | Item::Turn { .. } | Item::Feedback(_), Some(handle)) => {
+                by_conversation.entry(handle).or_default().push(change);
+            }
+            _ => writes.add(shelf, change),
+        }
+    }
+
+    let names: Vec<_> = by_conversation.values().map(|changes| entries::names_to_read(changes)).collect();
+    let read = |(handle, names): (_, &Vec<_>)| Op::GetFields { key: shelf.entries(handle), names: names.clone() };
+    let replies = shelf.store.run(&by_conversation.keys().zip(&names).map(read).collect::<Vec<_>>())?;
+    for (((handle, changes), names), reply) in by_conversation.into_iter().zip(names).zip(replies) {
+        let mut entries = Entries::new(names, reply.values(), shelf.settings.max_conversation_entries)?;
+        for change in changes {
+            let outcome = entries.add(&change)?;
+            written.duplicates += usize::from(outcome == Outcome::Duplicate);
+            match outcome {
+                Outcome::Full => outbox.count(left_out("conversation_full"), 1),
+                _ => writes.add(shelf, change),
+            }
+        }
+        // The ledger has kept the limit already.
+        last.push(shelf.put(shelf.entries(&handle), entries.into_fields(), u32::MAX as usize));
+        written.conversations.insert(handle);
+    }
+    // Messages go first, so that a reader never finds a turn without them.
+    writes.send(shelf, outbox)?;
+    shelf.store.run(&last)?;
+    Ok(written)
+}
+
+/// What was in Kafka when a person was erased must not bring them back. Returns how much that was.
+fn drop_erased(shelf: &Shelf, changes: &mut Vec<Change>) -> Result<usize, StoreError> {
+    let key = |change: &Change| Some(shelf.erased_at(&change.tenant, change.about.person()?));
+    let keys: BTreeSet<Key> = changes.iter().filter_map(key).collect();
+    let replies = shelf.store.run(&keys.iter().cloned().map(Op::Get).collect::<Vec<_>>())?;
+    let mut erased = BTreeMap::new();
+    for (key, reply) in keys.into_iter().zip(replies) {
+        erased.extend(decode::<Millis>(&reply.value().unwrap_or_default())?.map(|time| (key, time)));
+    }
+    let count = changes.len();
+    if !erased.is_empty() {
+        changes
+            .retain(|change| key(change).and_then(|key| erased.get(&key)).is_none_or(|time| change.ingested > *time));
+    }
+    Ok(count - changes.len())
+}
+
+type Maps = BTreeMap<Key, BTreeMap<Vec<u8>, Vec<u8>>>;
+
+/// Writes that need no reading first, gathered so that each is sent once.
+#[derive(Default)]
+struct Writes {
+    messages: Maps,
+    traces: Maps,
+    ranks: BTreeMap<(Key, Vec<u8>), u64>,
+}
+
+impl Writes {
+    fn add(&mut self, shelf: &Shelf, change: Change) {
+        self.note_belongings(shelf, &change);
+        let score = change.score();
+        let Change { tenant, about, item, bodies, .. } = change;
+        let Some(trace) = about.trace_id else { return };
+        if !bodies.0.is_empty() {
+            let key = shelf.messages_of_call(&tenant, about.conversation_id.as_deref(), trace);
+            self.messages.entry(key).or_default().extend(bodies.0.into_iter().map(|(id, body)| (id.0.to_vec(), body)));
+        }
+        if shelf.settings.max_trace_entries == 0 {
+            return;
+        }
+        let (name, value) = match item {
+            Item::Span(span) => {
+                if let Some(session) = &about.session_id {
+                    self.rank(shelf.session_traces(&tenant, session), trace.0.to_vec(), score);
+                }
+                (field_name(tag::SPAN, &span.span_id.0), encode(&span))
+            }
+            Item::Turn { mut turn, .. } => {
+                turn.recovered.clear();
+                (field_name(tag::TURN, &turn.call.id.0), encode(&turn))
+            }
+            Item::Prompt(span_id, prompt) => (field_name(tag::PROMPT, &span_id.0), encode(&prompt)),
+            Item::Feedback(feedback) => (field_name(tag::FEEDBACK, &feedback.id.0), encode(&feedback)),
+            Item::Merge { .. } | Item::Identify => return,
+        };
+        self.traces.entry(shelf.trace(&tenant, trace)).or_default().insert(name, value);
+    }
+
+    fn note_belongings(&mut self, shelf: &Shelf, change: &Change) {
+        let about = &change.about;
+        let Some(person) = about.person() else { return };
+        let conversation = about.conversation_id.clone();
+        let own = match &change.item {
+            Item::Feedback(feedback) => {
+                Some(Belonging::Feedback { id: feedback.id, trace: about.trace_id, conversation })
+            }
+            _ => about.trace_id.map(|id| Belonging::Trace { id, conversation }),
+        };
+        let alias = about.anonymous_id.clone().filter(|id| id != person).map(Belonging::AnonymousId);
+        for belonging in own.iter().chain(&alias) {
+            self.rank(shelf.belongings(&change.tenant, person), encode(belonging), change.score());
+        }
+    }
+
+    fn rank(&mut self, key: Key, member: Vec<u8>, score: u64) {
+        let highest = self.ranks.entry((key, member)).or_default();
+        *highest = score.max(*highest);
+    }
+
+    fn send(self, shelf: &Shelf, outbox: &mut Outbox) -> Result<(), StoreError> {
+        let settings = &shelf.settings;
+        let max_messages = settings.max_conversation_entries.saturating_mul(MESSAGES_PER_ENTRY);
+        let ranks = self.ranks.into_iter().map(|((key, member), score)| (shelf.rank(key, member, score), None));
+        let mut operations: Vec<(Op, Option<(&'static str, usize)>)> = ranks.collect();
+        let maps =
+            [(self.messages, max_messages, "messages_full"), (self.traces, settings.max_trace_entries, "trace_full")];
+        for (maps, limit, cause) in maps {
+            for (key, fields) in maps {
+                let mut fields = fields.into_iter().peekable();
+                while fields.peek().is_some() {
+                    let part: Vec<Field> = fields.by_ref().take(FIELDS_PER_WRITE.min(limit)).collect();
+                    let loss = Some((cause, part.len()));
+                    operations.push((shelf.put(key.clone(), part, limit), loss));
+                }
+            }
+        }
+        let (operations, losses): (Vec<_>, Vec<_>) = operations.into_iter().unzip();
+        for (reply, loss) in shelf.store.run(&operations)?.into_iter().zip(losses) {
+            if let (Reply::Nothing, Some((cause, count))) = (reply, loss) {
+                outbox.count(left_out(cause), count);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,155 @@
+//! A conversation with its transcript.
+
+use std::collections::HashMap;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use spanloom_model::record::JoinedBy;
+use spanloom_model::{Digest, Nanos, SpanId, TraceId};
+use spanloom_store::{Op, StoreError};
+
+use super::Library;
+use super::message::{Fetched, Message};
+use crate::group::Group;
+use crate::shelf::tag;
+use crate::stored::{Call, Feedback, decode, is_false};
+use crate::summary::Summary;
+use crate::transcript::{BranchKind, Step, Transcript};
+
+#[derive(Debug, Serialize, JsonSchema)]
+#[schemars(rename = "Conversation")]
+pub(crate) struct Document {
+    #[serde(flatten)]
+    summary: Summary,
+    /// All of the conversation's feedback, oldest first.
+    feedback: Vec<Feedback>,
+    /// The length of the main line, over all pages.
+    message_count: usize,
+    /// The main line of the transcript, without system prompts.
+    messages: Vec<Entry>,
+    /// Leads to the next messages.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    next_cursor: Option<String>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+#[schemars(rename = "TranscriptMessage")]
+struct Entry {
+    #[serde(flatten)]
+    message: Message,
+    id: Digest,
+    /// The start of the call that brought the message.
+    time: Nanos,
+    trace_id: TraceId,
+    /// Its own call never arrived, and it was filled in from a later prompt.
+    #[serde(skip_serializing_if = "is_false")]
+    recovered: bool,
+    /// The calls that gave this reply. A call with no reply, such as a failed one, is on the last message it sent.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    calls: Vec<Call>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    feedback: Vec<Feedback>,
+    /// What this message replaced, and the side calls made next to it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    branches: Vec<Branch>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+struct Branch {
+    kind: BranchKind,
+    messages: Vec<Entry>,
+}
+
+impl Library {
+    pub(super) fn document(&self, group: &Group, skip: usize, limit: usize) -> Result<Option<Document>, StoreError> {
+        let Some(summary) = group.summary() else { return Ok(None) };
+        let (transcript, mut feedback) = self.transcript(group)?;
+        let judged = attach(&transcript, &mut feedback);
+        let Transcript { turns, nodes, main_line } = &transcript;
+        let page: Vec<&Step> = main_line.iter().skip(skip).take(limit).collect();
+
+        let in_branches = page.iter().flat_map(|step| &step.branches).flat_map(|(_, line)| line);
+        let wanted = page.iter().map(|step| &step.node).chain(in_branches).filter_map(|&node| {
+            let call = &turns[nodes[node].turn].call;
+            let key = self.shelf.messages_of_call(&group.root.tenant, call.conversation_id.as_deref(), call.trace_id);
+            Some((key, nodes[node].message?.digest))
+        });
+        let fetched = Fetched::load(&self.shelf, wanted)?;
+
+        let entry = |index: usize, branches| {
+            let (node, call) = (&nodes[index], &turns[nodes[index].turn].call);
+            Entry {
+                message: fetched.message(node.role(), node.message.map(|message| message.digest)),
+                id: node.id,
+                time: call.time,
+                trace_id: call.trace_id,
+                recovered: node.recovered,
+                calls: node.ended.iter().map(|&turn| turns[turn].call.clone()).collect(),
+                feedback: judged.get(&index).cloned().unwrap_or_default(),
+                branches,
+            }
+        };
+        let branch = |(kind, line): &(BranchKind, Vec<usize>)| Branch {
+            kind: *kind,
+            messages: line.iter().map(|&node| entry(node, Vec::new())).collect(),
+        };
+        let messages = page.iter().map(|step| entry(step.node, step.branches.iter().map(branch).collect())).collect();
+        let next = skip.saturating_add(limit);
+        let next_cursor = (next < main_line.len()).then(|| next.to_string());
+        Ok(Some(Document { summary, feedback, message_count: main_line.len(), messages, next_cursor }))
+    }
+
+    fn transcript(&self, group: &Group) -> Result<(Transcript, Vec<Feedback>), StoreError> {
+        let reads: Vec<Op> = group.members().map(|member| Op::GetAllFields(self.shelf.entries(member))).collect();
+        let (mut turns, mut feedback) = (Vec::new(), Vec::<Feedback>::new());
+        for (name, value) in self.shelf.store.run(&reads)?.into_iter().flat_map(|reply| reply.fields()) {
+            match name.first() {
+                Some(&tag::TURN) => turns.extend(decode(&value)?),
+                Some(&tag::FEEDBACK) => feedback.extend(decode(&value)?),
+                _ => {}
+            }
+        }
+        feedback.sort_by_key(|feedback| (feedback.time, feedback.id));
+        feedback.dedup_by_key(|feedback| feedback.id);
+        Ok((Transcript::stitch(turns), feedback))
+    }
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Target<'a> {
+    Record(Digest),
+    Response(&'a str),
+    Span(TraceId, SpanId),
+    Trace(TraceId),
+}
+
+/// Finds the message that each piece of feedback judges, by the most exact target that it names.
+fn attach(transcript: &Transcript, feedback: &mut [Feedback]) -> HashMap<usize, Vec<Feedback>> {
+    let mut targets = HashMap::new();
+    // The main line comes last, so that a trace stands for its last reply there.
+    for index in (0..transcript.nodes.len()).chain(transcript.main_line.iter().map(|step| step.node)) {
+        for call in transcript.nodes[index].ended.iter().map(|&turn| &transcript.turns[turn].call) {
+            let spans = call.span_id.iter().chain(&call.duplicate_span_ids);
+            let names = [Target::Record(call.id), Target::Trace(call.trace_id)]
+                .into_iter()
+                .chain(call.response_id.as_deref().map(Target::Response))
+                .chain(spans.map(|&span| Target::Span(call.trace_id, span)));
+            targets.extend(names.map(|name| (name, index)));
+        }
+    }
+    let mut judged: HashMap<usize, Vec<Feedback>> = HashMap::new();
+    for feedback in feedback.iter_mut().filter(|feedback| feedback.joined_by != Some(JoinedBy::Conversation)) {
+        let named = [
+            feedback.response_record_id.map(Target::Record),
+            feedback.response_id.as_deref().map(Target::Response),
+            feedback.trace_id.zip(feedback.span_id).map(|(trace, span)| Target::Span(trace, span)),
+            feedback.trace_id.map(Target::Trace),
+        ];
+        let found = named.iter().flatten().find_map(|target| targets.get(target).copied());
+        if let Some(index) = found {
+            feedback.message_id = Some(transcript.nodes[index].id);
+            judged.entry(index).or_default().push(feedback.clone());
+        }
+    }
+    judged
+}

@@ -1,0 +1,117 @@
+//! Erases what is stored about a person. What points to data goes after the data, so a failed erasure can be repeated.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use spanloom_model::{Tenant, TraceId};
+use spanloom_store::{Op, StoreError};
+
+use super::Library;
+use crate::group::{Group, Groups};
+use crate::shelf::{Handle, List, field_name, highest, tag};
+use crate::stored::{Belonging, decode, encode};
+
+/// How much was removed.
+#[derive(Debug, Serialize, JsonSchema)]
+pub(crate) struct Erasure {
+    conversations: usize,
+    traces: usize,
+}
+
+#[derive(Default)]
+struct Findings {
+    groups: BTreeMap<Handle, Group>,
+    traces: BTreeSet<TraceId>,
+    feedback: Vec<Op>,
+    anonymous_ids: BTreeSet<String>,
+}
+
+impl Library {
+    /// `person` is a user ID or an anonymous ID.
+    pub(crate) fn erase(&self, tenant: &Tenant, person: &str) -> Result<Erasure, StoreError> {
+        let (shelf, mut findings) = (&self.shelf, Findings::default());
+        self.find(tenant, person, |_| true, &mut findings)?;
+        let aliases = std::mem::take(&mut findings.anonymous_ids);
+        for alias in &aliases {
+            // On a shared browser, the same anonymous ID also led to other users' conversations.
+            let is_unclaimed = |group: &Group| group.ledger.iter().all(|ledger| ledger.users.in_order().is_empty());
+            self.find(tenant, alias, is_unclaimed, &mut findings)?;
+        }
+        let Findings { groups, mut traces, feedback: mut contents, .. } = findings;
+        let members: Vec<&Handle> = groups.values().flat_map(Group::members).collect();
+        for member in &members {
+            let names = shelf.store.run_one(Op::GetAllFields(shelf.entries(member)))?.fields();
+            traces.extend(names.iter().filter_map(|(name, _)| TraceId::from_bytes(name.strip_prefix(&[tag::TRACE])?)));
+        }
+
+        let trace_keys = |&id: &TraceId| [shelf.trace(tenant, id), shelf.messages_of_call(tenant, None, id)];
+        contents.extend(traces.iter().flat_map(trace_keys).map(Op::Delete));
+        contents.extend(members.iter().map(|member| Op::Delete(shelf.messages(member))));
+        shelf.store.run(&contents)?;
+        shelf.store.run(&members.iter().map(|member| Op::Delete(shelf.entries(member))).collect::<Vec<_>>())?;
+
+        let mut pointers = Vec::new();
+        for group in groups.values() {
+            let (key, ttl) = (shelf.owed_tombstones(), shelf.ttl());
+            pointers.push(Op::Rank { key, member: encode(&group.root), score: 0, max_members: 1 << 24, ttl });
+            let lists = group.ledger.iter().flat_map(|ledger| ledger.lists());
+            for key in lists.map(|list| shelf.list(tenant, &list)) {
+                pointers.extend(
+                    group.members().map(|member| Op::Unrank { key: key.clone(), member: member.id.clone().into() }),
+                );
+            }
+        }
+        shelf.store.run(&pointers)?;
+        let links = members.iter().map(|member| shelf.links(member));
+        let own = [shelf.belongings(tenant, person), shelf.list(tenant, &List::Person(person.to_owned()))];
+        shelf.store.run(&links.chain(own).map(Op::Delete).collect::<Vec<_>>())?;
+        let conversations = groups.values().filter(|group| group.ledger.is_some()).count();
+        Ok(Erasure { conversations, traces: traces.len() })
+    }
+
+    /// Also bars the person's records that are still on their way.
+    fn find(
+        &self,
+        tenant: &Tenant,
+        person: &str,
+        is_theirs: impl Fn(&Group) -> bool,
+        findings: &mut Findings,
+    ) -> Result<(), StoreError> {
+        let shelf = &self.shelf;
+        let now = encode(&spanloom_model::time::now());
+        shelf.store.run_one(Op::Set { key: shelf.erased_at(tenant, person), value: now, ttl: shelf.ttl() })?;
+        let all = |key| shelf.store.run_one(highest(key, usize::MAX)).map(|reply| reply.ranked());
+
+        let mut conversations: BTreeMap<Handle, Vec<TraceId>> = BTreeMap::new();
+        for (id, _) in all(shelf.list(tenant, &List::Person(person.to_owned())))? {
+            conversations.entry(Handle::new(tenant, &String::from_utf8_lossy(&id))).or_default();
+        }
+        for (member, _) in all(shelf.belongings(tenant, person))? {
+            match decode(&member)? {
+                Some(Belonging::Trace { id, conversation: Some(conversation) }) => {
+                    conversations.entry(Handle::new(tenant, &conversation)).or_default().push(id);
+                }
+                Some(Belonging::Trace { id, conversation: None }) => drop(findings.traces.insert(id)),
+                Some(Belonging::Feedback { id, trace, conversation }) => {
+                    let entries = conversation.map(|conversation| shelf.entries(&Handle::new(tenant, &conversation)));
+                    let maps = entries.into_iter().chain(trace.map(|trace| shelf.trace(tenant, trace)));
+                    findings
+                        .feedback
+                        .extend(maps.map(|key| Op::DeleteField { key, name: field_name(tag::FEEDBACK, &id.0) }));
+                }
+                Some(Belonging::AnonymousId(id)) => drop(findings.anonymous_ids.insert(id)),
+                None => {}
+            }
+        }
+        let groups = Groups::load(shelf, conversations.keys())?;
+        for (handle, traces) in conversations {
+            let group = groups.group(&handle);
+            if is_theirs(&group) {
+                findings.traces.extend(traces);
+                findings.groups.insert(group.root.clone(), group);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! Lists of conversations, a page at a time.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use spanloom_model::Tenant;
+use spanloom_store::{Key, Op, StoreError};
+
+use super::Library;
+use crate::group::Groups;
+use crate::shelf::{Handle, List, MAX_SCORE};
+use crate::summary::Summary;
+
+/// How many conversations one request looks at before it hands back a cursor.
+const MAX_EXAMINED: usize = 2_000;
+
+/// A member of a ranking. A page that starts after it is not moved by newer members.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Cursor {
+    score: u64,
+    pub(super) member: Vec<u8>,
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}-{}", self.score, hex::encode(&self.member))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (score, member) = text.split_once('-').ok_or(())?;
+        let score = score.parse().ok().filter(|score| *score <= MAX_SCORE).ok_or(())?;
+        Ok(Self { score, member: hex::decode(member).map_err(drop)? })
+    }
+}
+
+pub(crate) struct Paging {
+    pub after: Option<Cursor>,
+    pub limit: usize,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+#[schemars(rename = "ConversationList")]
+pub(crate) struct Listing {
+    /// The latest activity comes first.
+    pub conversations: Vec<Summary>,
+    /// Null at the end. With several filters, a page before the end may be short or empty.
+    next_cursor: Option<String>,
+}
+
+impl Library {
+    /// The next members of a ranking, and whether more follow.
+    pub(super) fn ranked(&self, key: &Key, paging: &Paging) -> Result<(Vec<Cursor>, bool), StoreError> {
+        let max_score = paging.after.as_ref().map_or(MAX_SCORE, |cursor| cursor.score);
+        let (mut found, mut skip) = (Vec::new(), 0);
+        loop {
+            // Members with the cursor's own score may have been served already, and there can be many of them.
+            let count = paging.limit + 2 + skip;
+            let members =
+                self.shelf.store.run_one(Op::GetRanked { key: key.clone(), max_score, skip, count })?.ranked();
+            let is_last = members.len() < count;
+            let members = members.into_iter().map(|(member, score)| Cursor { score, member });
+            found.extend(members.filter(|member| paging.after.as_ref().is_none_or(|after| member < after)));
+            if is_last || found.len() > paging.limit {
+                let has_more = found.len() > paging.limit;
+                found.truncate(paging.limit);
+                return Ok((found, has_more));
+            }
+            skip += count;
+        }
+    }
+
+    /// Walks the list of the narrowest filter, and tests each conversation against the others.
+    pub(crate) fn list(
+        &self,
+        tenant: &Tenant,
+        filters: &BTreeSet<List>,
+        paging: Paging,
+    ) -> Result<Listing, StoreError> {
+        let key = self.shelf.list(tenant, filters.first().unwrap_or(&List::All));
+        let (mut conversations, mut stale, mut examined) = (Vec::new(), Vec::new(), 0);
+        let mut step = Paging { after: paging.after, limit: paging.limit };
+        let mut has_more = true;
+        while has_more && conversations.len() < paging.limit && examined < MAX_EXAMINED {
+            let (members, more_ranked) = self.ranked(&key, &step)?;
+            let handle = |cursor: &Cursor| Handle::new(tenant, &String::from_utf8_lossy(&cursor.member));
+            let handles: Vec<Handle> = members.iter().map(handle).collect();
+            let groups = Groups::load(&self.shelf, &handles)?;
+            (has_more, examined) = (more_ranked, examined + members.len());
+            for (cursor, handle) in members.into_iter().zip(&handles) {
+                if conversations.len() == paging.limit {
+                    has_more = true;
+                    break;
+                }
+                let group = groups.group(handle);
+                match group.ledger.as_ref().filter(|_| group.root == *handle) {
+                    Some(ledger) if filters.is_subset(&ledger.lists()) => conversations.extend(group.summary()),
+                    Some(_) => {}
+                    None => stale.push(Op::Unrank { key: key.clone(), member: cursor.member.clone() }),
+                }
+                step.after = Some(cursor);
+            }
+            step.limit = step.limit.max(200);
+        }
+        // Conversations that expired or were merged leave a list when a reader comes across them.
+        self.shelf.store.run(&stale)?;
+        Ok(Listing { conversations, next_cursor: step.after.filter(|_| has_more).map(|cursor| cursor.to_string()) })
+    }
+}

@@ -1,0 +1,77 @@
+//! Reads what the service has stored.
+
+mod document;
+mod erase;
+mod list;
+mod message;
+mod trace;
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use spanloom_model::Tenant;
+use spanloom_store::{Keyspace, Store, StoreError};
+
+pub(crate) use self::document::Document;
+pub(crate) use self::erase::Erasure;
+pub(crate) use self::list::{Cursor, Listing, Paging};
+pub(crate) use self::trace::{CallMessages, Session, Trace};
+use crate::ConversationsSettings;
+use crate::group::Groups;
+use crate::shelf::{Handle, List, Shelf, highest};
+use crate::stored::decode;
+
+#[derive(Clone)]
+pub struct Library {
+    pub(crate) shelf: Shelf,
+}
+
+impl Library {
+    pub fn new(settings: &ConversationsSettings, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
+        Self { shelf: Shelf::new(settings, store, keyspace) }
+    }
+
+    /// The read API under `/api/v1`, its OpenAPI description, and the web page at `/`.
+    pub fn router(&self) -> axum::Router {
+        crate::http::router(self.clone())
+    }
+
+    /// Writes each conversation as one line of JSON: by project, and then with the latest activity last.
+    pub fn export(&self, out: &mut dyn Write) -> io::Result<()> {
+        for tenant in self.projects().map_err(io::Error::other)? {
+            let all = highest(self.shelf.list(&tenant, &List::All), usize::MAX);
+            for (id, _) in self.shelf.store.run_one(all).map_err(io::Error::other)?.ranked().into_iter().rev() {
+                let handle = Handle::new(&tenant, &String::from_utf8_lossy(&id));
+                if let Some(document) = self.unless_merged(&handle).map_err(io::Error::other)? {
+                    serde_json::to_writer(&mut *out, &document)?;
+                    out.write_all(b"\n")?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn unless_merged(&self, handle: &Handle) -> Result<Option<Document>, StoreError> {
+        let groups = Groups::load(&self.shelf, [handle])?;
+        if groups.root(handle) == handle { self.document(&groups.group(handle), 0, usize::MAX) } else { Ok(None) }
+    }
+
+    pub(crate) fn conversation(
+        &self,
+        handle: &Handle,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Option<Document>, StoreError> {
+        self.document(&Groups::load(&self.shelf, [handle])?.group(handle), skip, limit)
+    }
+
+    /// Those that have had a conversation, by name.
+    pub(crate) fn projects(&self) -> Result<Vec<Tenant>, StoreError> {
+        let mut tenants = Vec::new();
+        for (member, _) in self.shelf.store.run_one(highest(self.shelf.projects(), usize::MAX))?.ranked() {
+            tenants.extend(decode::<Tenant>(&member)?);
+        }
+        tenants.sort();
+        Ok(tenants)
+    }
+}

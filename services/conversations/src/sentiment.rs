@@ -1,0 +1,65 @@
+//! Whether a signal is praise or a complaint. A bare score has no known scale, and so is neither.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use spanloom_model::signal::SignalKind;
+
+use crate::stored::Feedback;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Sentiment {
+    Negative,
+    Positive,
+}
+
+const PRAISE: &[&str] =
+    &["thumbsup", "thumbup", "up", "upvote", "like", "positive", "good", "helpful", "correct", "pass", "passed", "👍"];
+const COMPLAINTS: &[&str] = &[
+    "thumbsdown",
+    "thumbdown",
+    "down",
+    "downvote",
+    "dislike",
+    "negative",
+    "bad",
+    "unhelpful",
+    "nothelpful",
+    "incorrect",
+    "fail",
+    "failed",
+    "👎",
+];
+/// Names whose value is a vote.
+const VOTES: &[&str] = &["thumb", "thumbs", "vote", "feedback", "userfeedback"];
+
+fn plain(word: &str) -> String {
+    word.to_lowercase().replace(['_', '-', ' ', '.'], "")
+}
+
+fn of_word(word: &str) -> Option<Sentiment> {
+    let word = plain(word);
+    let is_among = |words: &[&str]| words.contains(&word.as_str());
+    (is_among(PRAISE).then_some(Sentiment::Positive)).or(is_among(COMPLAINTS).then_some(Sentiment::Negative))
+}
+
+pub(crate) fn of(feedback: &Feedback) -> Option<Sentiment> {
+    if feedback.kind == SignalKind::Event {
+        return None;
+    }
+    let stated = feedback.properties.as_ref().and_then(|properties| properties.get("sentiment")?.as_str());
+    let words = [stated, feedback.evidence.label.as_deref(), feedback.value.as_ref().and_then(Value::as_str)];
+    let said = words.into_iter().flatten().find_map(of_word);
+    if said.is_some() || feedback.kind == SignalKind::Evaluation {
+        return said;
+    }
+    let vote = feedback.value.as_ref().and_then(|value| value.as_f64().or(value.as_bool().map(f64::from)));
+    let named = of_word(&feedback.name);
+    let is_vote = named == Some(Sentiment::Positive) || VOTES.contains(&plain(&feedback.name).as_str());
+    match vote {
+        Some(vote) if vote < 0.0 || (is_vote && vote == 0.0) => Some(Sentiment::Negative),
+        Some(vote) if is_vote && vote == 1.0 => Some(Sentiment::Positive),
+        _ => named,
+    }
+}

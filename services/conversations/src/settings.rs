@@ -1,0 +1,119 @@
+//! The settings of the `conversations` service.
+
+use std::collections::HashSet;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use spanloom_model::Tenant;
+use spanloom_model::keys::KeyHash;
+use spanloom_model::units::{Period, Size};
+use spanloom_store::RedisSettings;
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ConversationsSettings {
+    /// Where the read API and the web page listen.
+    pub listen: SocketAddr,
+    /// A Redis for transcripts alone, so that they cannot crowd out the resolver's state. By default the shared one.
+    pub redis: Option<RedisSettings>,
+    /// How long a conversation or a trace is kept after its last record.
+    pub retention: Period,
+    /// The most model calls, feedback records and traces that one conversation keeps, in all. Later ones are left out.
+    pub max_conversation_entries: usize,
+    /// The most spans, model calls, inputs and feedback records that one trace keeps, in all. 0 keeps no traces.
+    pub max_trace_entries: usize,
+    /// A longer message is cut.
+    pub max_message_size: Size,
+    /// The most messages kept of one model call's input. System prompts and the latest messages stay.
+    pub max_call_messages: usize,
+    /// The most conversations in a project's list, and in the list for each value of a filter.
+    pub max_listed: usize,
+    /// The keys that may read. If there are any, every request to the API needs one.
+    pub keys: Vec<ReadKey>,
+    /// With no keys, lets anyone who can reach `listen` read and erase every project, even beyond loopback.
+    pub allow_unauthenticated: bool,
+}
+
+/// A bearer key for one project's conversations. It cannot send telemetry.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ReadKey {
+    /// The SHA-256 of the key.
+    pub hash: KeyHash,
+    /// The organization of the project.
+    #[serde(default = "default_organization")]
+    pub organization: String,
+    /// The project that the key reads.
+    pub project: String,
+    /// The key may also erase a user's data.
+    #[serde(default)]
+    pub may_erase: bool,
+}
+
+fn default_organization() -> String {
+    Tenant::DEFAULT_NAME.to_owned()
+}
+
+impl Default for ConversationsSettings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 4320).into(),
+            redis: None,
+            retention: Period::days(3),
+            max_conversation_entries: 20_000,
+            max_trace_entries: 5_000,
+            max_message_size: Size::kib(64),
+            max_call_messages: 200,
+            max_listed: 100_000,
+            keys: Vec::new(),
+            allow_unauthenticated: false,
+        }
+    }
+}
+
+impl ConversationsSettings {
+    /// For an export: transcripts are kept whole, and traces, which an export does not hold, not at all.
+    pub fn unlimited() -> Self {
+        const NO_LIMIT: usize = u32::MAX as usize;
+        Self {
+            retention: Period::days(3650),
+            max_conversation_entries: NO_LIMIT,
+            max_trace_entries: 0,
+            max_message_size: Size(NO_LIMIT),
+            max_call_messages: NO_LIMIT,
+            max_listed: NO_LIMIT,
+            ..Self::default()
+        }
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        let minimums = [
+            ("retention", self.retention >= Period::seconds(1), "1s"),
+            ("max_conversation_entries", self.max_conversation_entries >= 2, "2"),
+            ("max_message_size", self.max_message_size >= Size::kib(1), "1KiB"),
+            ("max_call_messages", self.max_call_messages >= 2, "2"),
+            ("max_listed", self.max_listed >= 1, "1"),
+        ];
+        if let Some((name, _, minimum)) = minimums.iter().find(|(_, is_met, _)| !is_met) {
+            return Err(format!("conversations.{name} must be at least {minimum}"));
+        }
+        if self.keys.is_empty() && !self.allow_unauthenticated && !self.listen.ip().is_loopback() {
+            return Err(format!(
+                "conversations.listen is {}, so anyone on the network could read every conversation: \
+                 add conversations.keys, or set conversations.allow_unauthenticated",
+                self.listen
+            ));
+        }
+        let mut hashes = HashSet::new();
+        for (number, key) in (1..).zip(&self.keys) {
+            if key.organization.is_empty() || key.project.is_empty() {
+                return Err(format!("key {number} of conversations.keys has an empty organization or project"));
+            }
+            if !hashes.insert(key.hash) {
+                return Err(format!("key {number} of conversations.keys has the hash of an earlier one"));
+            }
+        }
+        Ok(())
+    }
+}

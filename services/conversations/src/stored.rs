@@ -1,0 +1,193 @@
+//! The values in the store: a version byte, then JSON. Some are read straight from records and served as they are.
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use spanloom_model::message::Role;
+use spanloom_model::record::{JoinedBy, Link, ResolvedBy};
+use spanloom_model::signal::{Evidence, SignalKind};
+use spanloom_model::{Digest, Nanos, SpanId, TraceId};
+use spanloom_store::{StoreError, check_version};
+
+use crate::content::MessageRef;
+use crate::sentiment::Sentiment;
+
+const VERSION: u8 = 1;
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = vec![VERSION];
+    // Writing to memory fails only for a map whose keys are not text, and no stored type has one.
+    let _ = serde_json::to_writer(&mut bytes, value);
+    bytes
+}
+
+/// A damaged value counts as absent, so that it does not take its conversation with it.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, StoreError> {
+    let Some((&version, json)) = bytes.split_first() else { return Ok(None) };
+    check_version("a stored conversation", version.into(), VERSION.into())?;
+    Ok(serde_json::from_slice(json).ok())
+}
+
+pub(crate) fn is_false(flag: &bool) -> bool {
+    !flag
+}
+
+/// One real call to a model. The fields are those of its `response` record.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Call {
+    pub id: Digest,
+    pub time: Nanos,
+    pub trace_id: TraceId,
+    pub span_id: Option<SpanId>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub duplicate_span_ids: Vec<SpanId>,
+    /// The ID that the conversation had at the time, before any merge.
+    pub conversation_id: Option<String>,
+    pub response_id: Option<String>,
+    pub operation: Option<String>,
+    pub provider: Option<String>,
+    pub model: Option<String>,
+    pub agent_name: Option<String>,
+    pub duration_ms: Option<f64>,
+    pub input_tokens: Option<u64>,
+    pub output_tokens: Option<u64>,
+    pub cost_usd: Option<f64>,
+    #[serde(default)]
+    pub error: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_message: Option<String>,
+    /// The step that placed the call's trace in this conversation.
+    pub resolved_by: Option<ResolvedBy>,
+    /// The earlier call on which that decision rests.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub linked_to: Option<Digest>,
+    /// The call that this one continues.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub follows: Option<Digest>,
+    /// A size limit cut messages off.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub truncated: bool,
+}
+
+impl Call {
+    pub fn is_spoken(&self) -> bool {
+        self.operation.as_deref() != Some("embeddings")
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Turn {
+    pub call: Call,
+    pub recovered: Vec<MessageRef>,
+    pub messages: Vec<MessageRef>,
+}
+
+impl Turn {
+    /// The input holds nothing from before the last reply that it quotes, so the first reply starts the output.
+    pub fn input_and_output(&self) -> (&[MessageRef], &[MessageRef]) {
+        self.messages.split_at(self.messages.iter().take_while(|message| message.role != Role::Assistant).count())
+    }
+}
+
+/// All that a model span says it was sent and answered.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Prompt {
+    pub conversation_id: Option<String>,
+    pub input: Vec<(Role, Digest)>,
+    pub output: Vec<(Role, Digest)>,
+    pub omitted: usize,
+    pub truncated: bool,
+}
+
+/// Feedback, an event or an evaluation. The fields are those of its `feedback` record.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Feedback {
+    pub id: Digest,
+    pub time: Nanos,
+    pub kind: SignalKind,
+    pub name: String,
+    pub value: Option<Value>,
+    pub comment: Option<String>,
+    pub properties: Option<Map<String, Value>>,
+    /// Told from the name, value and label, where they leave no doubt.
+    pub sentiment: Option<Sentiment>,
+    pub user_id: Option<String>,
+    pub joined_by: Option<JoinedBy>,
+    pub response_id: Option<String>,
+    pub response_record_id: Option<Digest>,
+    pub trace_id: Option<TraceId>,
+    pub span_id: Option<SpanId>,
+    /// In a conversation, the message that it judges. Null when it concerns the whole.
+    pub message_id: Option<Digest>,
+    #[serde(flatten)]
+    pub evidence: Evidence,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Entity {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub entity_type: String,
+}
+
+/// The fields are those of its `span` record.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Span {
+    pub span_id: SpanId,
+    pub parent_span_id: Option<SpanId>,
+    pub name: String,
+    pub kind: Option<String>,
+    pub time: Nanos,
+    pub duration_ms: Option<f64>,
+    pub service: Option<String>,
+    pub conversation_id: Option<String>,
+    pub session_id: Option<String>,
+    pub user_id: Option<String>,
+    pub operation: Option<String>,
+    #[serde(default)]
+    pub error: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_message: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workflow_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub task_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub entity: Option<Entity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub highlights: Option<Map<String, Value>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<Link>,
+}
+
+/// What a conversation has counted of one trace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TraceMark {
+    pub is_turn: bool,
+    pub failed: bool,
+}
+
+/// Something to remove when a person is erased.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Belonging {
+    Trace {
+        id: TraceId,
+        conversation: Option<String>,
+    },
+    /// It may be about someone else's conversation, which stays.
+    Feedback {
+        id: Digest,
+        trace: Option<TraceId>,
+        conversation: Option<String>,
+    },
+    AnonymousId(String),
+}
