@@ -20,15 +20,15 @@ pub(super) struct Connector {
 }
 
 pub(super) enum Connection {
-    Node(redis::Connection),
+    Node(Box<redis::Connection>),
     Cluster(Box<ClusterConnection>),
 }
 
 impl Connector {
     pub fn connect(&self) -> RedisResult<Connection> {
         match &self.address.topology {
-            Topology::Single => self.data_node(&self.address.hosts[0]).map(Connection::Node),
-            Topology::Sentinel { master } => self.primary(master).map(Connection::Node),
+            Topology::Single => self.data_node(&self.address.hosts[0]).map(|node| Connection::Node(Box::new(node))),
+            Topology::Sentinel { master } => self.primary(master).map(|node| Connection::Node(Box::new(node))),
             Topology::Cluster => self.cluster().map(|cluster| Connection::Cluster(Box::new(cluster))),
         }
     }
@@ -134,7 +134,7 @@ impl Connection {
     pub fn info(&mut self) -> RedisResult<Vec<String>> {
         let command = redis::cmd("INFO");
         match self {
-            Self::Node(node) => Ok(vec![command.query(node)?]),
+            Self::Node(node) => Ok(vec![command.query(node.as_mut())?]),
             Self::Cluster(cluster) => {
                 let routing = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
                 let by_node: Vec<(String, String)> =

@@ -1,0 +1,341 @@
+//! One suite that the memory store and every kind of Redis deployment must pass.
+
+use std::collections::BTreeMap;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use spanloom_model::units::Secret;
+use spanloom_store::{Key, Keyspace, MemoryStore, Op, RedisSettings, RedisStore, Reply, Store, StoreError};
+use tempfile::TempDir;
+
+const LONG: Duration = Duration::from_secs(600);
+const BRIEF: Duration = Duration::from_millis(50);
+const TOP: u64 = (1 << 53) - 1;
+
+struct Redis {
+    folder: TempDir,
+    settings: RedisSettings,
+}
+
+impl Redis {
+    fn start(part: &str, secure: bool) -> Self {
+        let mut redis = Self { folder: TempDir::new().unwrap(), settings: RedisSettings::default() };
+        let exports = succeed(redis.stack(&["up", part]).env("STACK_SECURE", if secure { "1" } else { "" }));
+        let variables: BTreeMap<_, _> = exports
+            .lines()
+            .filter_map(|line| line.strip_prefix("export ")?.split_once('='))
+            .map(|(name, value)| (name, value.replace(['\'', '\\'], "")))
+            .collect();
+        redis.settings.url = Secret::new(&variables["SPANLOOM_REDIS_URL"]);
+        redis.settings.ca_file = variables.get("STACK_CA_FILE").map(Into::into);
+        redis
+    }
+
+    fn stack(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stack"));
+        command.args(arguments).env("SPANLOOM_STACK_DIR", self.folder.path());
+        command
+    }
+
+    fn run(&self, arguments: &[&str]) -> String {
+        succeed(&mut self.stack(arguments)).trim().to_owned()
+    }
+
+    fn store(&self) -> RedisStore {
+        RedisStore::new(&self.settings).unwrap()
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        let _ = self.stack(&["down"]).output();
+    }
+}
+
+fn succeed(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn key(name: &str) -> Key {
+    Keyspace::new("test").named("suite", name)
+}
+
+fn set(name: &str, value: &[u8]) -> Op {
+    Op::Set { key: key(name), value: value.into(), ttl: LONG }
+}
+
+fn append(name: &str, id: u64, value: &str, max_bytes: usize) -> Op {
+    Op::Append { key: key(name), id, value: value.into(), max_bytes, ttl: LONG }
+}
+
+fn put(name: &str, fields: &[(&str, &str)], max_fields: usize) -> Op {
+    let fields = fields.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+    Op::PutFields { key: key(name), fields, max_fields, ttl: LONG }
+}
+
+fn rank(name: &str, member: &str, score: u64, max_members: usize) -> Op {
+    Op::Rank { key: key(name), member: member.into(), score, max_members, ttl: LONG }
+}
+
+fn listed(reply: &Reply) -> Vec<(u64, &str)> {
+    reply.entries().unwrap().map(|entry| (entry.id, str::from_utf8(entry.value).unwrap())).collect()
+}
+
+fn suite(store: &dyn Store) {
+    values(store);
+    lists(store);
+    maps(store);
+    rankings(store);
+    expiry(store);
+    large_batch(store);
+    one_writer_wins(store);
+    agrees_with_memory(store);
+}
+
+fn values(store: &dyn Store) {
+    let claim = |value: &str| Op::SetIfAbsent { key: key("claim"), value: value.into(), ttl: LONG };
+    let binary = b"\0\xff\r\n$-1".to_vec();
+    let steps = [
+        (Op::Get(key("value")), Reply::Nothing),
+        (set("value", &binary), Reply::Done),
+        (Op::Get(key("value")), Reply::Value(binary)),
+        (set("value", b""), Reply::Done),
+        (Op::Get(key("value")), Reply::Value(Vec::new())),
+        (Op::Delete(key("value")), Reply::Done),
+        (Op::Touch { key: key("value"), ttl: LONG }, Reply::Done),
+        (Op::Get(key("value")), Reply::Nothing),
+        (claim("first"), Reply::Nothing),
+        (claim("second"), Reply::Value("first".into())),
+        (Op::Get(key("claim")), Reply::Value("first".into())),
+    ];
+    let (operations, expected): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
+    assert_eq!(store.run(&operations).unwrap(), expected);
+    assert_eq!(store.run(&[]).unwrap(), []);
+}
+
+fn lists(store: &dyn Store) {
+    let run = |operation| store.run_one(operation).unwrap();
+    assert_eq!(listed(&run(append("list", 1, "a", 30))), []);
+    assert_eq!(listed(&run(append("list", u64::MAX, "b", 30))), [(1, "a")]);
+    run(append("list", 1, "c", 30));
+    assert_eq!(listed(&run(Op::Get(key("list")))), [(1, "c"), (u64::MAX, "b")], "an ID is replaced in its place");
+    run(append("list", 3, "d", 30));
+    assert_eq!(listed(&run(Op::Get(key("list")))), [(u64::MAX, "b"), (3, "d")], "the oldest leaves");
+    run(append("list", 4, "too long", 1));
+    assert_eq!(listed(&run(Op::Get(key("list")))), [(4, "too long")], "the newest stays");
+
+    run(set("later", &[200, 1, 2]));
+    let outcome = store.run_one(append("later", 1, "a", 30)).and_then(|reply| reply.entries().map(drop));
+    assert!(matches!(outcome, Err(StoreError::LaterVersion { found: 200, .. })), "{outcome:?}");
+    assert_eq!(run(Op::Get(key("later"))), Reply::Value(vec![200, 1, 2]), "a later format is left alone");
+}
+
+fn maps(store: &dyn Store) {
+    let run = |operation| store.run_one(operation).unwrap();
+    let get = |names: &[&str]| {
+        run(Op::GetFields { key: key("map"), names: names.iter().map(|&name| name.into()).collect() }).values()
+    };
+    assert_eq!(get(&["a"]), [None]);
+    assert_eq!(run(put("map", &[("a", "1"), ("", "")], 2)), Reply::Done);
+    assert_eq!(run(put("map", &[("a", "2"), ("c", "3")], 2)), Reply::Nothing);
+    assert_eq!(get(&["a", "c", ""]), [Some("1".into()), None, Some(Vec::new())], "a refused write changes nothing");
+    assert_eq!(run(put("map", &[("a", "4")], 2)), Reply::Done, "a full map still takes a known field");
+    assert!(get(&[]).is_empty());
+    run(Op::DeleteField { key: key("map"), name: Vec::new() });
+    assert_eq!(run(Op::GetAllFields(key("map"))).fields(), [("a".into(), "4".into())]);
+    assert_eq!(run(Op::GetAllFields(key("no map"))), Reply::Fields(Vec::new()));
+}
+
+fn rankings(store: &dyn Store) {
+    let page = |max_score, skip, count| -> Vec<(String, u64)> {
+        let members = store.run_one(Op::GetRanked { key: key("ranks"), max_score, skip, count }).unwrap().ranked();
+        members.into_iter().map(|(member, score)| (String::from_utf8(member).unwrap(), score)).collect()
+    };
+    let members = [("low", 1), ("a", 5), ("b", 5), ("top", TOP), ("a", 2)];
+    store.run(&members.map(|(member, score)| rank("ranks", member, score, 3))).unwrap();
+    assert_eq!(page(TOP, 0, usize::MAX), [("top".into(), TOP), ("b".into(), 5), ("a".into(), 5)]);
+    assert_eq!(page(5, 1, 1), [("a".into(), 5)]);
+    assert_eq!(page(4, 0, 9), []);
+    store.run(&[Op::Unrank { key: key("ranks"), member: "top".into() }, rank("ranks", "c", 0, usize::MAX)]).unwrap();
+    assert_eq!(page(TOP, 1, 9), [("a".into(), 5), ("c".into(), 0)]);
+}
+
+fn expiry(store: &dyn Store) {
+    let (value, ttl) = (|| b"x".to_vec(), BRIEF);
+    let writes = [
+        Op::Set { key: key("renewed"), value: value(), ttl: Duration::from_secs(1) },
+        Op::Touch { key: key("renewed"), ttl: LONG },
+        Op::Set { key: key("clock"), value: value(), ttl: Duration::from_millis(1_100) },
+        Op::Set { key: key("set"), value: value(), ttl },
+        Op::SetIfAbsent { key: key("claimed"), value: value(), ttl },
+        Op::Append { key: key("begun"), id: 1, value: value(), max_bytes: 99, ttl },
+        append("grown", 1, "a", 99),
+        Op::Append { key: key("grown"), id: 2, value: value(), max_bytes: 99, ttl },
+        Op::PutFields { key: key("fields"), fields: vec![(value(), value())], max_fields: 9, ttl },
+        Op::Rank { key: key("ranked"), member: value(), score: 1, max_members: 9, ttl },
+    ];
+    store.run(&writes).unwrap();
+    let mut reads = Vec::from(["clock", "set", "claimed", "begun", "grown"].map(|name| Op::Get(key(name))));
+    reads.extend([
+        Op::GetAllFields(key("fields")),
+        Op::GetRanked { key: key("ranked"), max_score: 9, skip: 0, count: 9 },
+    ]);
+    let empty = [Reply::Nothing, Reply::Fields(Vec::new()), Reply::Ranked(Vec::new())];
+    eventually("every key expires", || store.run(&reads).unwrap().iter().all(|reply| empty.contains(reply)));
+    assert_eq!(store.run_one(Op::Get(key("renewed"))).unwrap(), Reply::Value(value()));
+}
+
+/// Longer than one pipeline, and over every node of a cluster.
+fn large_batch(store: &dyn Store) {
+    let names: Vec<String> = (0..2_500).map(|number| format!("many-{number}")).collect();
+    let write = names.iter().map(|name| set(name, name.as_bytes()));
+    let replies = store.run(&write.chain(names.iter().map(|name| Op::Get(key(name)))).collect::<Vec<_>>()).unwrap();
+    let values: Vec<_> = replies.into_iter().filter_map(Reply::value).collect();
+    assert!(values.iter().eq(names.iter().map(String::as_bytes)));
+}
+
+fn one_writer_wins(store: &dyn Store) {
+    let write = |id: u64| {
+        let claim = Op::SetIfAbsent { key: key("race"), value: id.to_string().into(), ttl: LONG };
+        store.run(&[claim, append("shared", id, "x", 999)]).unwrap()
+    };
+    let replies: Vec<Vec<Reply>> = std::thread::scope(|scope| {
+        let writers: Vec<_> = (0..8).map(|id| scope.spawn(move || write(id))).collect();
+        writers.into_iter().map(|writer| writer.join().unwrap()).collect()
+    });
+    assert_eq!(replies.iter().filter(|replies| replies[0] == Reply::Nothing).count(), 1);
+    let mut seen_before: Vec<_> = replies.iter().map(|replies| listed(&replies[1]).len()).collect();
+    seen_before.sort_unstable();
+    assert_eq!(seen_before, Vec::from_iter(0..8), "each append sees all that came before it");
+}
+
+fn random_operation(random: &mut fastrand::Rng) -> Op {
+    let (number, word, limit) = (random.u8(..3), "x".repeat(random.usize(..5)), random.usize(1..5));
+    let [value, list, map, ranks] = ["value", "list", "map", "ranks"].map(|shape| format!("random-{shape}-{number}"));
+    let max_score = random.u64(..6);
+    match random.u8(..15) {
+        0 => set(&value, word.as_bytes()),
+        1 => Op::SetIfAbsent { key: key(&value), value: word.into(), ttl: LONG },
+        2 => Op::Get(key(if random.bool() { &value } else { &list })),
+        3 => Op::Delete(key([&value, &list, &map, &ranks][random.usize(..4)])),
+        4..=6 => append(&list, random.u64(..4), &word, limit * 14),
+        7 => put(&map, &[(word.as_str(), "a"), (&limit.to_string(), &word)][..random.usize(..3)], limit),
+        8 => Op::GetFields { key: key(&map), names: vec![word.into(), "1".into()] },
+        9 => Op::GetAllFields(key(&map)),
+        10 => Op::DeleteField { key: key(&map), name: word.into() },
+        11 | 12 => rank(&ranks, &word, max_score, limit),
+        13 => Op::GetRanked { key: key(&ranks), max_score, skip: random.usize(..2), count: limit - 1 },
+        _ => Op::Unrank { key: key(&ranks), member: word.into() },
+    }
+}
+
+fn agrees_with_memory(store: &dyn Store) {
+    let (mut random, model) = (fastrand::Rng::with_seed(7), MemoryStore::default());
+    for _ in 0..200 {
+        let batch: Vec<Op> = (0..random.usize(1..20)).map(|_| random_operation(&mut random)).collect();
+        for (operation, mut reply) in batch.iter().zip(store.run(&batch).unwrap()) {
+            if let Reply::Fields(fields) = &mut reply {
+                fields.sort();
+            }
+            assert_eq!(reply, model.run_one(operation.clone()).unwrap(), "{operation:?} in {batch:?}");
+        }
+    }
+}
+
+/// Passes the suite, and then loses a primary.
+fn suite_and_failover(part: &str, secure: bool, primaries: usize) -> Redis {
+    let redis = Redis::start(part, secure);
+    let store = redis.store();
+    suite(&store);
+    let reports = store.report().unwrap();
+    assert_eq!(reports.len(), primaries);
+    assert!(reports.iter().all(|report| report.used_bytes > 0 && report.eviction_policy == "noeviction"));
+
+    let primary = redis.run(&["primary"]);
+    redis.run(&["kill", &primary]);
+    let writes: Vec<Op> = (0..50).map(|number| put(&format!("after-{number}"), &[("a", "b")], 9)).collect();
+    assert!(matches!(store.run(&writes), Err(StoreError::Unavailable(_))));
+    if part == "redis" {
+        redis.run(&["start", &primary]);
+    }
+    eventually("the store works again", || store.run(&writes).is_ok());
+    assert_eq!(store.run_one(Op::GetAllFields(key("after-0"))).unwrap().fields().len(), 1);
+    redis
+}
+
+/// A wrong password and an unknown authority are refused, and the error does not hold the password.
+fn refuses_strangers(redis: &Redis) {
+    let wrong_password = RedisSettings { password: Some(Secret::new("not-the-password")), ..redis.settings.clone() };
+    for settings in [wrong_password, RedisSettings { ca_file: None, ..redis.settings.clone() }] {
+        let error = RedisStore::new(&settings).unwrap().run_one(Op::Get(key("value"))).unwrap_err();
+        assert!(!error.to_string().contains("not-the-password"), "{error}");
+    }
+}
+
+#[test]
+fn memory() {
+    suite(&MemoryStore::default());
+}
+
+#[test]
+fn memory_forgets_the_oldest_keys_past_its_budget() {
+    let store = MemoryStore::new(10_000);
+    store.run(&["a", "b", "c"].map(|name| set(name, &[0; 4_000]))).unwrap();
+    assert_eq!(Vec::from_iter(store.dump().into_keys()), ["test:suite:b", "test:suite:c"]);
+}
+
+#[test]
+fn single_node() {
+    let redis = suite_and_failover("redis", false, 1);
+    let keyspace = redis.run(&["redis-cli", "redis-1", "info", "keyspace"]);
+    let count = |name| keyspace.split([':', ',']).find_map(|part| part.strip_prefix(name)).unwrap();
+    assert_eq!(count("keys="), count("expires="), "every key expires");
+}
+
+#[test]
+fn a_full_redis_is_a_passing_fault() {
+    let redis = Redis::start("redis", false);
+    let store = redis.store();
+    redis.run(&["redis-cli", "redis-1", "config", "set", "maxmemory", "1"]);
+    for write in [set("a", b"b"), put("b", &[("a", "b")], 9), rank("c", "a", 1, 9), append("d", 1, "a", 99)] {
+        let outcome = store.run_one(write);
+        assert!(matches!(&outcome, Err(StoreError::Unavailable(cause)) if cause.contains("maxmemory")), "{outcome:?}");
+    }
+    redis.run(&["redis-cli", "redis-1", "config", "set", "maxmemory", "0"]);
+    assert_eq!(store.run_one(set("a", b"b")), Ok(Reply::Done));
+}
+
+#[test]
+fn sentinel() {
+    suite_and_failover("redis-sentinel", false, 1);
+}
+
+#[test]
+fn cluster() {
+    suite_and_failover("redis-cluster", false, 3);
+}
+
+#[test]
+fn single_node_with_tls_and_acl() {
+    refuses_strangers(&suite_and_failover("redis", true, 1));
+}
+
+#[test]
+fn sentinel_with_tls_and_acl() {
+    refuses_strangers(&suite_and_failover("redis-sentinel", true, 1));
+}
+
+#[test]
+fn cluster_with_tls_and_acl() {
+    refuses_strangers(&suite_and_failover("redis-cluster", true, 3));
+}
