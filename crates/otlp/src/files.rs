@@ -18,6 +18,8 @@ pub struct Piece {
     pub payload: Result<Vec<u8>, Error>,
 }
 
+const HEAD_BYTES: usize = 128;
+
 type Source<'a> = Box<dyn Read + 'a>;
 
 /// Calls `each` for every payload. `limit` bounds the size of one. An error means that the file cannot be read on.
@@ -38,15 +40,24 @@ fn read(file: Source<'_>, limit: usize, each: &mut dyn FnMut(Piece)) -> io::Resu
     if is_utf16(&head) {
         (head, file) = peek(Box::new(utf16_reader(&head, file)))?;
     }
-    if is_json(&head) {
+    // The end of a log, or one with a banner, starts with something else.
+    let is_unknown = !is_json(&head) && !head.starts_with(b"\n");
+    if is_unknown {
+        (head, file) = peek_far(file, 4 << 20)?;
+    }
+    if is_json(&head) || (is_unknown && memchr::memmem::find(&head, b"\n{\"resource").is_some()) {
         return read_documents(BufReader::with_capacity(1 << 16, file), limit, each);
     }
     read_protobuf(file, &head, limit, each)
 }
 
-fn peek(mut file: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
+fn peek(file: Source<'_>) -> io::Result<(Vec<u8>, Source<'_>)> {
+    peek_far(file, HEAD_BYTES as u64)
+}
+
+fn peek_far(mut file: Source<'_>, length: u64) -> io::Result<(Vec<u8>, Source<'_>)> {
     let mut head = Vec::new();
-    file.by_ref().take(128).read_to_end(&mut head)?;
+    file.by_ref().take(length).read_to_end(&mut head)?;
     Ok((head.clone(), Box::new(Cursor::new(head).chain(file))))
 }
 
@@ -63,7 +74,11 @@ pub(crate) fn utf16_reader<R: Read>(head: &[u8], file: R) -> impl Read + use<R> 
 fn is_json(head: &[u8]) -> bool {
     let text = head.strip_prefix("\u{feff}".as_bytes()).unwrap_or(head);
     let has_control_bytes = text.iter().any(|byte| *byte < b' ' && !byte.is_ascii_whitespace());
-    matches!(text.trim_ascii_start().first(), Some(b'{' | b'[')) && !(head[0] == b'\n' && has_control_bytes)
+    match text.trim_ascii_start().first() {
+        Some(b'{' | b'[') => !(head.starts_with(b"\n") && has_control_bytes),
+        Some(_) => false,
+        None => head.len() == HEAD_BYTES,
+    }
 }
 
 /// The Collector's file exporter puts four bytes of length before each protobuf or compressed message.

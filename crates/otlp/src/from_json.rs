@@ -89,6 +89,27 @@ impl Field<'_> {
         Ok(())
     }
 
+    /// Some JavaScript exporters write a 64-bit number as its halves, and bytes as a `Buffer` or a `Uint8Array`.
+    fn put_javascript_object<'de, A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        let (mut low, mut high, mut bytes) = (None, 0, Vec::new());
+        let takes_bytes = matches!(self.kind, Type::Bytes | Type::Id);
+        while let Some(Key(name)) = map.next_key()? {
+            match name.as_ref() {
+                "low" => low = Some(map.next_value::<i64>()? as u32),
+                "high" => high = map.next_value::<i64>()?,
+                "data" if takes_bytes => bytes = map.next_value()?,
+                index if takes_bytes && index.parse() == Ok(bytes.len()) => bytes.push(map.next_value()?),
+                _ => drop(map.next_value::<IgnoredAny>()?),
+            }
+        }
+        match low {
+            Some(low) => return self.put_integer(i128::from(high) << 32 | i128::from(low)),
+            None if takes_bytes => put_bytes(self.out, self.number, &bytes),
+            None => return Err(self.mismatch()),
+        }
+        Ok(())
+    }
+
     fn put_item(&mut self, shape: &'static Shape, item: &RawValue) {
         let before = self.out.len();
         let written = put_message(self.out, self.number, |out| {
@@ -135,7 +156,9 @@ impl<'de> Visitor<'de> for Field<'_> {
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<(), E> {
         match self.kind {
             Type::Double => put_fixed64(self.out, self.number, value.to_bits()),
-            Type::Int64 if value.fract() != 0.0 => put_fixed64(self.out, self.number + 1, value.to_bits()),
+            Type::Int64 if value.fract() != 0.0 || value.abs() >= i64::MAX as f64 => {
+                put_fixed64(self.out, self.number + 1, value.to_bits())
+            }
             Type::Text => put_bytes(self.out, self.number, value.to_string().as_bytes()),
             _ => return self.put_integer(value as i128),
         }
@@ -164,7 +187,7 @@ impl<'de> Visitor<'de> for Field<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<(), A::Error> {
-        let Type::One(shape) = self.kind else { return Err(self.mismatch()) };
+        let Type::One(shape) = self.kind else { return self.put_javascript_object(map) };
         put_message(self.out, self.number, |out| Fields { shape, out, refused: self.refused }.visit_map(map))
     }
 

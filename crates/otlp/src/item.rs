@@ -4,7 +4,7 @@ use spanloom_model::record::Link;
 use spanloom_model::{Nanos, SpanId, TraceId};
 
 use crate::value::text;
-use crate::wire::{self, Payload};
+use crate::wire::{self, Payload, WRONG_TYPE};
 use crate::{Attribute, Attributes, Error, MAX_ITEM_PARTS, Value};
 
 const STATUS_ERROR: u64 = 2;
@@ -115,7 +115,8 @@ impl<'a> Span<'a> {
                     span.links.extend(link_target(link));
                 }
                 (15, Payload::Bytes(status)) => span.read_status(status)?,
-                (..=9 | 11 | 13 | 15, _) => return Err(Error::Protobuf("a field of a span has the wrong type")),
+                (12 | 14, Payload::Varint(_)) | (16, Payload::Fixed32(_)) => {}
+                (..=16, _) => return Err(WRONG_TYPE),
                 _ => {}
             }
         }
@@ -131,6 +132,7 @@ impl<'a> Span<'a> {
             match (field.number, field.payload) {
                 (2, Payload::Bytes(message)) => self.status_message = text(message)?,
                 (3, Payload::Varint(code)) => self.failed = code == STATUS_ERROR,
+                (2 | 3, _) => return Err(WRONG_TYPE),
                 _ => {}
             }
         }
@@ -186,6 +188,8 @@ fn check_link(encoded: &[u8], parts: &mut Parts) -> Result<(), Error> {
         match (field.number, field.payload) {
             (3, Payload::Bytes(state)) => drop(text(state)?),
             (4, Payload::Bytes(attribute)) => parts.count().and_then(|()| Attribute::parse(attribute).map(drop))?,
+            (1 | 2, Payload::Bytes(_)) | (5, Payload::Varint(_)) | (6, Payload::Fixed32(_)) => {}
+            (..=6, _) => return Err(WRONG_TYPE),
             _ => {}
         }
     }
@@ -202,6 +206,8 @@ impl<'a> Event<'a> {
                 (1, Payload::Fixed64(time)) => event.time = Nanos(time),
                 (2, Payload::Bytes(name)) => event.name = text(name)?,
                 (3, Payload::Bytes(attribute)) => parts.add(&mut event.attributes, attribute)?,
+                (4, Payload::Varint(_)) => {}
+                (..=4, _) => return Err(WRONG_TYPE),
                 _ => {}
             }
         }
@@ -224,9 +230,8 @@ impl<'a> LogRecord<'a> {
                 (10, Payload::Bytes(id)) => log.span_id = SpanId::from_bytes(id),
                 (11, Payload::Fixed64(time)) => observed = time,
                 (12, Payload::Bytes(name)) => log.event_name = text(name)?,
-                (1 | 3 | 5 | 6 | 9..=12, _) => {
-                    return Err(Error::Protobuf("a field of a log record has the wrong type"));
-                }
+                (2, Payload::Varint(_)) | (8, Payload::Fixed32(_)) => {}
+                (..=3 | 5..=12, _) => return Err(WRONG_TYPE),
                 _ => {}
             }
         }
@@ -247,8 +252,11 @@ impl<'a> Resource<'a> {
         wire::children(block, 3).try_for_each(|schema_url| text(schema_url).map(drop))?;
         for field in wire::children(block, 1).flat_map(wire::fields) {
             let field = field?;
-            if let (1, Payload::Bytes(attribute)) = (field.number, field.payload) {
-                parts.add(&mut resource.attributes, attribute)?;
+            match (field.number, field.payload) {
+                (1, Payload::Bytes(attribute)) => parts.add(&mut resource.attributes, attribute)?,
+                (2, Payload::Varint(_)) | (3, Payload::Bytes(_)) => {}
+                (..=3, _) => return Err(WRONG_TYPE),
+                _ => {}
             }
         }
         Ok(resource)
@@ -266,6 +274,8 @@ impl<'a> Scope<'a> {
                 (1, Payload::Bytes(name)) => scope.name = text(name)?,
                 (2, Payload::Bytes(version)) => scope.version = text(version)?,
                 (3, Payload::Bytes(attribute)) => drop(Attribute::parse(attribute)?),
+                (4, Payload::Varint(_)) => {}
+                (..=4, _) => return Err(WRONG_TYPE),
                 _ => {}
             }
         }

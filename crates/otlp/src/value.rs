@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::{Serialize, Serializer};
 
-use crate::wire::{self, Payload};
+use crate::wire::{self, Payload, WRONG_TYPE};
 use crate::{Error, MAX_VALUE_DEPTH};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -58,6 +58,9 @@ impl<'a> Attribute<'a> {
             match (field.number, field.payload) {
                 (1, Payload::Bytes(key)) => attribute.key = text(key)?,
                 (2, Payload::Bytes(value)) => attribute.value = Value::parse_shallow(value)?,
+                (1 | 2, _) | (3, Payload::Bytes(_) | Payload::Fixed32(_) | Payload::Fixed64(_)) => {
+                    return Err(WRONG_TYPE);
+                }
                 _ => {}
             }
         }
@@ -86,6 +89,8 @@ impl<'a> Value<'a> {
                 (5, Payload::Bytes(bytes)) => Self::Array(bytes),
                 (6, Payload::Bytes(bytes)) => Self::Map(bytes),
                 (7, Payload::Bytes(bytes)) => Self::Bytes(bytes),
+                (8, Payload::Varint(_)) => continue,
+                (..=8, _) => return Err(WRONG_TYPE),
                 _ => continue,
             };
         }
@@ -99,7 +104,11 @@ impl<'a> Value<'a> {
         }
         for field in wire::fields(encoded) {
             let field = field?;
-            let (1, Payload::Bytes(child)) = (field.number, field.payload) else { continue };
+            let child = match (field.number, field.payload) {
+                (1, Payload::Bytes(child)) => child,
+                (1, _) => return Err(WRONG_TYPE),
+                _ => continue,
+            };
             let child = match self {
                 Self::Array(_) => Self::parse_shallow(child)?,
                 _ => Attribute::parse_shallow(child)?.value,

@@ -47,7 +47,8 @@ impl<'a> Fields<'a> {
             value |= u64::from(byte & 0x7f) << (7 * (index + 1));
             if byte < 0x80 {
                 self.0 = &rest[index + 1..];
-                return Some(value);
+                // The tenth byte has room for one bit.
+                return (index < 8 || byte < 2).then_some(value);
             }
         }
         None
@@ -74,7 +75,7 @@ impl<'a> Fields<'a> {
             5 => Payload::Fixed32(u32::from_le_bytes(self.take(4)?.try_into().ok()?)),
             _ => return None,
         };
-        let number = u32::try_from(tag >> 3).ok().filter(|number| *number != 0)?;
+        let number = u32::try_from(tag >> 3).ok().filter(|number| (1..1 << 29).contains(number))?;
         Some(Field { number, payload, encoded: &start[..start.len() - self.0.len()] })
     }
 }
@@ -88,6 +89,9 @@ impl From<Broken> for Error {
         Self::Protobuf("a field is cut short or has no valid tag")
     }
 }
+
+/// What is accepted is passed on, and a strict reader refuses a whole request for one such field.
+pub(crate) const WRONG_TYPE: Error = Error::Protobuf("a field has the wrong type");
 
 impl<'a> Iterator for Fields<'a> {
     type Item = Result<Field<'a>, Broken>;
