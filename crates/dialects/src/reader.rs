@@ -54,6 +54,11 @@ impl Reader {
         (facts.operation() != Operation::None || facts != Facts::default()).then_some(facts)
     }
 
+    /// Whether the span says what it does in the way of any library, so that nothing had to be guessed.
+    pub fn states_operation(&self, span: &Span<'_>, scope: &Scope<'_>) -> bool {
+        operation::stated(&self.vocabulary.scan(&span.attributes, span.name, scope.name)).is_some()
+    }
+
     pub(crate) fn facts(&self, found: &Found<'_, '_>, classified: Classified) -> Facts {
         let operation = classified.operation;
         let mut facts = Facts {

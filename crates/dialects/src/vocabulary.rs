@@ -27,6 +27,7 @@ struct Meaning {
 #[derive(Debug, Default)]
 pub(crate) struct Vocabulary {
     meanings: HashMap<String, Meaning>,
+    scopes: Vec<(&'static str, DialectSet)>,
     next_rank: u16,
 }
 
@@ -43,6 +44,7 @@ impl Vocabulary {
         }
         for (index, dialect) in DIALECTS.iter().enumerate() {
             dialect.keys.iter().for_each(|(key, field)| vocabulary.add(key, *field, 1 << index));
+            vocabulary.scopes.extend(dialect.scopes.iter().map(|scope| (*scope, 1 << index)));
         }
         for (index, dialect) in DIALECTS.iter().enumerate() {
             for prefix in dialect.metadata_prefixes {
@@ -78,9 +80,10 @@ impl Vocabulary {
                 }
             }
         }
-        if found.any {
-            for (index, dialect) in DIALECTS.iter().enumerate() {
-                found.dialects |= DialectSet::from(dialect.scopes.iter().any(|own| scope.starts_with(own))) << index;
+        for (own, dialect) in &self.scopes {
+            if scope.as_bytes().first() == own.as_bytes().first() && scope.starts_with(own) {
+                found.dialects |= dialect;
+                found.any = true;
             }
         }
         found
@@ -126,7 +129,7 @@ pub(crate) struct Found<'s, 'a> {
     pub scope: &'s str,
     slots: [Slot; Field::COUNT],
     dialects: DialectSet,
-    /// Some attribute has a meaning.
+    /// Its scope or some attribute has a meaning.
     pub any: bool,
 }
 

@@ -73,7 +73,13 @@ fn read_text(text: &str, role: Role, limit: usize) -> Parsed<'_> {
 
 /// For attributes that may hold anything: what is not messages is the text of one.
 pub(super) fn read_anything(value: Value<'_>, role: Role, limit: usize) -> Parsed<'_> {
-    let mut parsed = read_document(value, role, limit);
+    let is_list_of_strings = |json: &str| json.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('"'));
+    let mut parsed = match Node::document(value) {
+        Node::Json(json) if role == Role::Assistant && is_list_of_strings(json) => {
+            Parsed { malformed: true, ..Parsed::default() }
+        }
+        _ => read_document(value, role, limit),
+    };
     if parsed.malformed && parsed.messages.is_empty() && !parsed.truncated && limit > 0 {
         parsed.messages.extend(part::text(value.to_text()).map(|part| Message { role, parts: vec![part] }));
     }

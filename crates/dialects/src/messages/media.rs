@@ -15,8 +15,11 @@ use crate::node::Object;
 const BASE64_MARK: &str = ";base64,";
 static FIND_BASE64_MARK: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(BASE64_MARK));
 
-/// Inside a tool's arguments or result, unbroken base64 of this length is taken for a file.
+/// Unbroken base64 of this length is taken for a file.
 const MIN_BARE_BASE64: usize = 1024;
+
+/// Shorter data would grow, and is more likely an example in prose.
+const MIN_DATA_URI: usize = 64;
 
 const SOURCE_KEYS: &[&str] = &[
     "uri",
@@ -87,8 +90,33 @@ fn is_base64(byte: &u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'/' | b'=' | b'-' | b'_')
 }
 
+pub(super) fn hash_in_text(text: Cow<'_, str>) -> Cow<'_, str> {
+    if text.len() < MIN_DATA_URI { text } else { hash_bare_base64(hash_data_uris(text)) }
+}
+
+/// A long run covers one of the probes, so ordinary prose is hardly looked at.
+fn hash_bare_base64(text: Cow<'_, str>) -> Cow<'_, str> {
+    let bytes = text.as_bytes();
+    let (mut hashed, mut copied, mut probe) = (String::new(), 0, MIN_BARE_BASE64 - 1);
+    while let Some((before, after)) = bytes.split_at_checked(probe) {
+        let start = probe - before.iter().rev().take_while(|byte| is_base64(byte)).count();
+        let end = probe + after.iter().take_while(|byte| is_base64(byte)).count();
+        let is_mixed = |run: &str| {
+            [u8::is_ascii_uppercase, u8::is_ascii_lowercase, u8::is_ascii_digit]
+                .iter()
+                .all(|is| run.as_bytes().iter().any(is))
+        };
+        if let Some(run) = text.get(start..end).filter(|run| run.len() >= MIN_BARE_BASE64 && is_mixed(run)) {
+            hashed.extend([text.get(copied..start).unwrap_or_default(), "sha256:", &fingerprint(run).0]);
+            copied = end;
+        }
+        probe = end + MIN_BARE_BASE64;
+    }
+    if copied == 0 { text } else { (hashed + text.get(copied..).unwrap_or_default()).into() }
+}
+
 /// `data:image/png;base64,…` in text becomes `data:image/png;sha256,…`.
-pub(super) fn hash_data_uris(text: Cow<'_, str>) -> Cow<'_, str> {
+fn hash_data_uris(text: Cow<'_, str>) -> Cow<'_, str> {
     if FIND_BASE64_MARK.find(text.as_bytes()).is_none() {
         return text;
     }
@@ -96,8 +124,7 @@ pub(super) fn hash_data_uris(text: Cow<'_, str>) -> Cow<'_, str> {
     let mut hashed = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         let (data, rest) = piece.split_at(piece.bytes().take_while(is_base64).count());
-        // Shorter data would grow, and is more likely an example in prose.
-        if data.len() < 64 {
+        if data.len() < MIN_DATA_URI {
             hashed.extend([BASE64_MARK, piece]);
         } else {
             hashed.extend([";sha256,", &fingerprint(data).0, rest]);
@@ -110,10 +137,7 @@ pub(super) fn hash_data_uris(text: Cow<'_, str>) -> Cow<'_, str> {
 pub(super) fn hash_inside(mut value: Json) -> Json {
     fn visit(value: &mut Json) {
         match value {
-            Json::String(text) if text.len() >= MIN_BARE_BASE64 && text.as_bytes().iter().all(is_base64) => {
-                *text = format!("sha256:{}", fingerprint(text).0);
-            }
-            Json::String(text) => *text = hash_data_uris(std::mem::take(text).into()).into_owned(),
+            Json::String(text) => *text = hash_in_text(std::mem::take(text).into()).into_owned(),
             Json::Array(items) => items.iter_mut().for_each(visit),
             Json::Object(entries) => entries.values_mut().for_each(visit),
             _ => {}

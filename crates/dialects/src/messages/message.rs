@@ -53,7 +53,8 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
         add_tool_calls(object, &mut message.parts);
         return Some(message);
     }
-    let content = object.first(&["parts", "content", "contents", "blocks", "text", "refusal"]);
+    let content =
+        object.first(&["parts", "content", "contents", "blocks", "text", "refusal", "combined_chunk_content"]);
     let mut parts = Vec::with_capacity(1);
     parts.extend(object.text(&["reasoning_content", "reasoning"]).and_then(part::reasoning));
     match content {

@@ -13,7 +13,7 @@ use crate::node::{Ending, Node, Object};
 const REDACTIONS: &[&str] = &["__REDACTED__", "[REDACTED]", "<elided>", "redacted-by-litellm"];
 
 fn said(text: Cow<'_, str>) -> Option<Cow<'_, str>> {
-    (!text.is_empty() && !REDACTIONS.contains(&text.as_ref())).then(|| media::hash_data_uris(text))
+    (!text.is_empty() && !REDACTIONS.contains(&text.as_ref())).then(|| media::hash_in_text(text))
 }
 
 pub(super) fn text(text: Cow<'_, str>) -> Option<Part<'_>> {
