@@ -1,6 +1,7 @@
 //! Which attributes hold what users and models wrote.
 
 use crate::context::matches;
+use crate::dialect::Field;
 use crate::libraries::DIALECTS;
 use crate::vocabulary::BUILT_IN;
 
@@ -19,7 +20,7 @@ const CONTENT_WORDS: &[&str] = &[
 /// Whether an attribute of a span, event or log record may hold a prompt, a reply, a tool's arguments or result, a
 /// document or other content.
 pub fn is_content_key(key: &str) -> bool {
-    BUILT_IN.holds_content(key)
+    BUILT_IN.fields(key).any(Field::is_content)
         || ends_in_content_word(key)
         || DIALECTS.iter().any(|dialect| {
             let is_indexed =

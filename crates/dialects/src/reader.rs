@@ -59,6 +59,14 @@ impl Reader {
         operation::stated(&self.vocabulary.scan(&span.attributes, span.name, scope.name)).is_some()
     }
 
+    /// Whether the key names a user, session, conversation or task, or holds content: none of it describes a process.
+    pub fn is_request_key(&self, key: &str) -> bool {
+        use Field::{Anonymous, Conversation, Session, Task, ThreadSession, User};
+        self.vocabulary.fields(key).any(|field| {
+            field.is_content() || matches!(field, User | Anonymous | Session | ThreadSession | Conversation | Task)
+        })
+    }
+
     pub(crate) fn facts(&self, found: &Found<'_, '_>, classified: Classified) -> Facts {
         let operation = classified.operation;
         let mut facts = Facts {

@@ -63,8 +63,8 @@ impl Vocabulary {
         self.next_rank += 1;
     }
 
-    pub fn holds_content(&self, key: &str) -> bool {
-        self.meanings.get(key).is_some_and(|meaning| meaning.fields.iter().any(|(field, _)| field.is_content()))
+    pub fn fields(&self, key: &str) -> impl Iterator<Item = Field> {
+        self.meanings.get(key).into_iter().flat_map(|meaning| &meaning.fields).map(|(field, _)| *field)
     }
 
     pub fn scan<'s, 'a>(&self, attributes: &'s Attributes<'a>, name: &'s str, scope: &'s str) -> Found<'s, 'a> {
