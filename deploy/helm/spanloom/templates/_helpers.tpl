@@ -1,0 +1,105 @@
+{{/* Short enough to leave room for the name of a service. */}}
+{{- define "spanloom.name" -}}
+{{- ternary .Release.Name (print .Release.Name "-spanloom") (contains "spanloom" .Release.Name) | trunc 45 | trimSuffix "-" }}
+{{- end }}
+
+{{- define "spanloom.selector" -}}
+app.kubernetes.io/name: spanloom
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
+{{- define "spanloom.labels" -}}
+{{ include "spanloom.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end }}
+
+{{/* The enabled services, each with the defaults filled in. */}}
+{{- define "spanloom.services" -}}
+{{- $services := dict }}
+{{- range $name, $own := .Values.services }}
+{{- $service := mergeOverwrite (deepCopy $.Values.defaults) $own }}
+{{- if $service.enabled }}{{ $_ := set $services $name $service }}{{ end }}
+{{- end }}
+{{- toYaml $services }}
+{{- end }}
+
+{{/* The ports of a service, by name. */}}
+{{- define "spanloom.ports" -}}
+admin: 9464
+{{- if eq . "gateway" }}
+otlp-grpc: 4317
+otlp-http: 4318
+{{- else if eq . "conversations" }}
+http: 4320
+{{- end }}
+{{- end }}
+
+{{- define "spanloom.config" -}}
+{{- $_ := required "set config.brokers to your Kafka brokers" .Values.config.brokers }}
+{{- $config := deepCopy .Values.config }}
+{{- range $file := list "entities" "prices" }}
+{{- if get $.Values $file }}{{ $_ := set $config $file (printf "/etc/spanloom/%s.yaml" $file) }}{{ end }}
+{{- end }}
+{{- toYaml $config }}
+{{- end }}
+
+{{/* A pod's spec, up to and into its container. It takes `root`, `service` and `args`. */}}
+{{- define "spanloom.pod" -}}
+{{- $values := .root.Values -}}
+# Kubernetes would add variables such as SPANLOOM_GATEWAY_PORT, which look like settings.
+enableServiceLinks: false
+automountServiceAccountToken: false
+# A service has 20 seconds to commit and leave its group.
+terminationGracePeriodSeconds: 30
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+imagePullSecrets: {{ toJson $values.image.pullSecrets }}
+nodeSelector: {{ toJson .service.nodeSelector }}
+tolerations: {{ toJson .service.tolerations }}
+affinity: {{ toJson .service.affinity }}
+volumes:
+  - name: config
+    configMap:
+      name: {{ include "spanloom.name" .root }}
+  {{- range .service.volumes }}
+  - {{ toJson . }}
+  {{- end }}
+containers:
+  - name: spanloom
+    image: "{{ required "set image.repository" $values.image.repository }}:{{ $values.image.tag | default .root.Chart.AppVersion }}"
+    imagePullPolicy: {{ $values.image.pullPolicy }}
+    args: {{ toJson .args }}
+    env:
+      - {name: SPANLOOM_CONFIG, value: /etc/spanloom/spanloom.yaml}
+      - {name: SPANLOOM_ADMIN_ADDR, value: "0.0.0.0:9464"}
+      {{- if has "gateway" .args }}
+      - {name: SPANLOOM_GATEWAY__GRPC_ADDR, value: "0.0.0.0:4317"}
+      - {name: SPANLOOM_GATEWAY__HTTP_ADDR, value: "0.0.0.0:4318"}
+      {{- else if has "conversations" .args }}
+      - {name: SPANLOOM_CONVERSATIONS__LISTEN, value: "0.0.0.0:4320"}
+      {{- end }}
+      {{- range .service.env }}
+      - {{ toJson . }}
+      {{- end }}
+    {{- with compact (list (ternary "" (include "spanloom.name" .root) (empty $values.secrets)) $values.existingSecret) }}
+    envFrom:
+      {{- range . }}
+      - secretRef: {name: {{ quote . }}}
+      {{- end }}
+    {{- end }}
+    volumeMounts:
+      - {name: config, mountPath: /etc/spanloom, readOnly: true}
+      {{- range .service.volumeMounts }}
+      - {{ toJson . }}
+      {{- end }}
+    resources: {{ toJson .service.resources }}
+    securityContext:
+      allowPrivilegeEscalation: false
+      readOnlyRootFilesystem: true
+      capabilities: {drop: [ALL]}
+{{- end }}

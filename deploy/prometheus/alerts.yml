@@ -1,0 +1,104 @@
+# Each alert has an entry in docs/runbook.md.
+groups:
+  - name: spanloom-pipeline
+    rules:
+      - alert: SpanloomDown
+        expr: up{job=~".*spanloom.*"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus cannot scrape {{ $labels.instance }}.
+          runbook: docs/runbook.md#spanloomdown
+      - alert: SpanloomServiceMissing
+        expr: count by (service) (present_over_time(spanloom_ready[1h])) unless count by (service) (spanloom_ready)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No {{ $labels.service }} is running.
+          runbook: docs/runbook.md#spanloomservicemissing
+      - alert: SpanloomNotReady
+        expr: min by (service) (spanloom_ready) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.service }} service has paused.
+          runbook: docs/runbook.md#spanloomnotready
+      - alert: SpanloomFallingBehind
+        expr: |
+          sum by (service) (spanloom_consumer_lag_records) > 10000
+          and sum by (service) (deriv(spanloom_consumer_lag_records[5m])) >= 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.service }} service is behind and not catching up.
+          runbook: docs/runbook.md#spanloomfallingbehind
+      - alert: SpanloomDeadLetters
+        expr: sum by (service, reason) (increase(spanloom_dead_letters_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.service }} service set input aside as {{ $labels.reason }}.
+          runbook: docs/runbook.md#spanloomdeadletters
+      - alert: SpanloomReleasingEarly
+        expr: sum by (service) (rate(spanloom_released_early_total{cause="memory"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.service }} service has no room to wait for whole traces.
+          runbook: docs/runbook.md#spanloomreleasingearly
+      - alert: SpanloomTransactionsAborting
+        expr: |
+          sum by (service) (rate(spanloom_transactions_total{result="aborted"}[5m]))
+          / sum by (service) (rate(spanloom_transactions_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 5% of the transactions of {{ $labels.service }} abort.
+          runbook: docs/runbook.md#spanloomtransactionsaborting
+      - alert: SpanloomRedisSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(spanloom_redis_duration_seconds_bucket[5m]))) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Redis takes over 250 ms for one batch in a hundred.
+          runbook: docs/runbook.md#spanloomredisslow
+      - alert: SpanloomGatewayRefusing
+        expr: |
+          sum(rate(spanloom_gateway_requests_total{status=~"429|5.."}[5m]))
+          / sum(rate(spanloom_gateway_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The gateway tells over 5% of requests to try again.
+          runbook: docs/runbook.md#spanloomgatewayrefusing
+      - alert: SpanloomCatalogBroken
+        expr: max(spanloom_broken_catalogs) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An entity catalog is broken, and would stop a labeler from starting.
+          runbook: docs/runbook.md#spanloomcatalogbroken
+  - name: spanloom-product
+    rules:
+      - alert: SpanloomLabelOverflow
+        expr: sum by (organization, project, label, cap) (rate(spanloom_metric_overflows_total[5m])) > 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: The label {{ $labels.label }} of {{ $labels.project }} is over {{ $labels.cap }}.
+          runbook: docs/runbook.md#spanloomlabeloverflow
+      - alert: SpanloomCallsWithoutPrice
+        expr: sum by (organization, project, gen_ai_response_model) (rate(spanloom_calls_without_price_total[5m])) > 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: Calls to {{ $labels.gen_ai_response_model }} in {{ $labels.project }} have no price.
+          runbook: docs/runbook.md#spanloomcallswithoutprice
+      - alert: SpanloomModelCallsFailing
+        expr: |
+          sum by (organization, project, gen_ai_request_model) (rate(spanloom_calls_total{error_type!=""}[5m]))
+          / sum by (organization, project, gen_ai_request_model) (rate(spanloom_calls_total[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 10% of calls to {{ $labels.gen_ai_request_model }} in {{ $labels.project }} fail.
+          runbook: docs/runbook.md#spanloommodelcallsfailing

@@ -1,0 +1,164 @@
+# For `promtool test rules`. Each series is healthy for twenty minutes and then goes wrong.
+rule_files: [../../deploy/prometheus/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="spanloom",instance="a"}', values: 1x20 0x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomDown}
+      - eval_time: 40m
+        alertname: SpanloomDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: spanloom, instance: a}
+            exp_annotations:
+              summary: Prometheus cannot scrape a.
+              runbook: docs/runbook.md#spanloomdown
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_ready{service="resolver"}', values: 1x20 stale}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomServiceMissing}
+      - eval_time: 40m
+        alertname: SpanloomServiceMissing
+        exp_alerts:
+          - exp_labels: {severity: critical, service: resolver}
+            exp_annotations:
+              summary: No resolver is running.
+              runbook: docs/runbook.md#spanloomservicemissing
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_ready{service="resolver"}', values: 1x20 0x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomNotReady}
+      - eval_time: 40m
+        alertname: SpanloomNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, service: resolver}
+            exp_annotations:
+              summary: The resolver service has paused.
+              runbook: docs/runbook.md#spanloomnotready
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_consumer_lag_records{service="labeler"}', values: 90000-2000x20 50000+2000x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomFallingBehind}
+      - eval_time: 40m
+        alertname: SpanloomFallingBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, service: labeler}
+            exp_annotations:
+              summary: The labeler service is behind and not catching up.
+              runbook: docs/runbook.md#spanloomfallingbehind
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_dead_letters_total{service="labeler",reason="undecodable"}', values: 0x30 1x10}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomDeadLetters}
+      - eval_time: 40m
+        alertname: SpanloomDeadLetters
+        exp_alerts:
+          - exp_labels: {severity: warning, service: labeler, reason: undecodable}
+            exp_annotations:
+              summary: The labeler service set input aside as undecodable.
+              runbook: docs/runbook.md#spanloomdeadletters
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_released_early_total{service="resolver",cause="memory"}', values: 0x20 0+5x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomReleasingEarly}
+      - eval_time: 40m
+        alertname: SpanloomReleasingEarly
+        exp_alerts:
+          - exp_labels: {severity: warning, service: resolver}
+            exp_annotations:
+              summary: The resolver service has no room to wait for whole traces.
+              runbook: docs/runbook.md#spanloomreleasingearly
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_transactions_total{service="resolver",result="aborted"}', values: 0+1x20 40+20x20}
+      - {series: 'spanloom_transactions_total{service="resolver",result="committed"}', values: 0+100x41}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomTransactionsAborting}
+      - eval_time: 40m
+        alertname: SpanloomTransactionsAborting
+        exp_alerts:
+          - exp_labels: {severity: warning, service: resolver}
+            exp_annotations:
+              summary: Over 5% of the transactions of resolver abort.
+              runbook: docs/runbook.md#spanloomtransactionsaborting
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_redis_duration_seconds_bucket{le="0.1"}', values: 0+100x20 2050+50x20}
+      - {series: 'spanloom_redis_duration_seconds_bucket{le="1"}', values: 0+100x41}
+      - {series: 'spanloom_redis_duration_seconds_bucket{le="+Inf"}', values: 0+100x41}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomRedisSlow}
+      - eval_time: 40m
+        alertname: SpanloomRedisSlow
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Redis takes over 250 ms for one batch in a hundred.
+              runbook: docs/runbook.md#spanloomredisslow
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_gateway_requests_total{status="503"}', values: 0x20 0+20x20}
+      - {series: 'spanloom_gateway_requests_total{status="200"}', values: 0+100x41}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomGatewayRefusing}
+      - eval_time: 40m
+        alertname: SpanloomGatewayRefusing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The gateway tells over 5% of requests to try again.
+              runbook: docs/runbook.md#spanloomgatewayrefusing
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_broken_catalogs', values: 0x20 1x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomCatalogBroken}
+      - eval_time: 40m
+        alertname: SpanloomCatalogBroken
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: An entity catalog is broken, and would stop a labeler from starting.
+              runbook: docs/runbook.md#spanloomcatalogbroken
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_metric_overflows_total{project="shop",label="gen_ai_agent_name",cap="max_lines"}', values: 0x20 0+5x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomLabelOverflow}
+      - eval_time: 40m
+        alertname: SpanloomLabelOverflow
+        exp_alerts:
+          - exp_labels: {severity: info, project: shop, label: gen_ai_agent_name, cap: max_lines}
+            exp_annotations:
+              summary: The label gen_ai_agent_name of shop is over max_lines.
+              runbook: docs/runbook.md#spanloomlabeloverflow
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_calls_without_price_total{project="shop",gen_ai_response_model="house"}', values: 0x20 0+5x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomCallsWithoutPrice}
+      - eval_time: 40m
+        alertname: SpanloomCallsWithoutPrice
+        exp_alerts:
+          - exp_labels: {severity: info, project: shop, gen_ai_response_model: house}
+            exp_annotations:
+              summary: Calls to house in shop have no price.
+              runbook: docs/runbook.md#spanloomcallswithoutprice
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_calls_total{project="shop",gen_ai_request_model="m",error_type="Timeout"}', values: 0+1x20 50+30x20}
+      - {series: 'spanloom_calls_total{project="shop",gen_ai_request_model="m"}', values: 0+100x41}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomModelCallsFailing}
+      - eval_time: 40m
+        alertname: SpanloomModelCallsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, project: shop, gen_ai_request_model: m}
+            exp_annotations:
+              summary: Over 10% of calls to m in shop fail.
+              runbook: docs/runbook.md#spanloommodelcallsfailing

@@ -1,0 +1,42 @@
+# shellcheck shell=bash
+# Installs tools on first use.
+
+say() { echo "deploy: $*" >&2; }
+
+die() {
+    say "$@"
+    exit 1
+}
+
+# shellcheck source=tests/stack.d/install.sh
+source tests/stack.d/install.sh
+
+# debian COMMAND PACKAGE
+debian() { need "$1" "$2" have "$1"; }
+
+# python_tools REQUIREMENT...: puts an environment that has them first on the PATH.
+python_tools() {
+    local home
+    home=$CACHE/python-$(sha256sum <<<"$*" | cut -c 1-12)
+    if [[ ! -e $home/complete ]]; then
+        need "Python's venv" python3-venv python3 -c 'import ensurepip'
+        python3 -m venv --clear "$home"
+        "$home/bin/pip" install --quiet --no-compile "$@"
+        touch "$home/complete"
+    fi
+    PATH=$home/bin:$PATH
+}
+
+# go_tool NAME PACKAGE VERSION: prints the path of the program.
+# `go install` does not take a module that has exclude directives, as Compose does, so each gets a module of its own.
+go_tool() (
+    local program=$CACHE/$1-$3/$1
+    if [[ ! -x $program ]]; then
+        cd "$(mktemp -d -p "$WORK")" && go mod init tool && go get "$2@$3" &&
+            CGO_ENABLED=0 nice -n 19 go build -o "$program" "$2" || return
+    fi >&2
+    echo "$program"
+)
+
+# same EXPECTED ACTUAL
+same() { diff <(echo "$1") <(echo "$2"); }
