@@ -86,9 +86,10 @@ pub(crate) struct Turn {
 }
 
 impl Turn {
-    /// The input holds nothing from before the last reply that it quotes, so the first reply starts the output.
+    /// A record has at most one message of output, and it comes last.
     pub fn input_and_output(&self) -> (&[MessageRef], &[MessageRef]) {
-        self.messages.split_at(self.messages.iter().take_while(|message| message.role != Role::Assistant).count())
+        let has_output = self.messages.last().is_some_and(|message| message.role == Role::Assistant);
+        self.messages.split_at(self.messages.len() - usize::from(has_output))
     }
 }
 

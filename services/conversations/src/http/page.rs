@@ -4,13 +4,44 @@ use axum::Router;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 
-const SCRIPT: &str = "text/javascript; charset=utf-8";
+macro_rules! files {
+    ($($name:literal),+) => { &[$((concat!("/", $name), include_str!(concat!("../../page/", $name)))),+] };
+}
 
-const FILES: &[(&str, &str, &str)] = &[("/", "text/html; charset=utf-8", include_str!("../../page/index.html"))];
+/// Paths and contents.
+type Files = &'static [(&'static str, &'static str)];
+
+const BY_CONTENT_TYPE: [(&str, Files); 4] = [
+    ("text/html; charset=utf-8", &[("/", include_str!("../../page/index.html"))]),
+    ("image/svg+xml", files!("logo.svg")),
+    ("text/css; charset=utf-8", files!("base.css", "chat.css", "list.css", "trace.css")),
+    (
+        "text/javascript; charset=utf-8",
+        files!(
+            "api.js",
+            "app.js",
+            "chat.js",
+            "details.js",
+            "dom.js",
+            "format.js",
+            "icons.js",
+            "list.js",
+            "message.js",
+            "route.js",
+            "states.js",
+            "trace.js",
+            "transcript.js",
+            "waterfall.js"
+        ),
+    ),
+];
 
 pub(super) fn routes() -> Router {
-    let add = |router: Router, &(path, content_type, content): &(&'static str, &'static str, &'static str)| {
-        router.route(path, get(([(CONTENT_TYPE, content_type)], content)))
-    };
-    FILES.iter().fold(Router::new(), add)
+    let mut router = Router::new();
+    for (content_type, files) in BY_CONTENT_TYPE {
+        for &(path, content) in files {
+            router = router.route(path, get(([(CONTENT_TYPE, content_type)], content)));
+        }
+    }
+    router
 }

@@ -125,8 +125,8 @@ impl Entries {
 
     /// Some apps put a whole chat in one trace.
     fn is_further_turn(&self, turn: &Turn) -> Result<bool, StoreError> {
-        let is_answer = !turn.call.error && turn.messages.iter().any(|message| message.role == Role::User);
-        let Some(follows) = turn.call.follows.filter(|_| is_answer) else { return Ok(false) };
+        let is_question = turn.messages.iter().any(|message| message.role == Role::User);
+        let Some(follows) = turn.call.follows.filter(|_| is_question) else { return Ok(false) };
         let earlier: Option<Turn> = decode(self.get(&field_name(tag::TURN, &follows.0)))?;
         Ok(earlier.is_some_and(|earlier| earlier.call.trace_id == turn.call.trace_id))
     }

@@ -68,24 +68,35 @@ impl Tree<'_> {
         let turn = &self.turns[index];
         let start = self.start(index);
         let mut at = start.map(|(node, _)| node);
+        if let (Some((node, 1)), [], Some(first)) = (start, turn.recovered.as_slice(), turn.messages.first()) {
+            self.confirm(node, first, index);
+        }
         let messages = turn.recovered.iter().chain(&turn.messages).enumerate();
         for (place, message) in messages.skip(start.map_or(0, |(_, covered)| covered)) {
             let recovered = place < turn.recovered.len();
             let known = at.and_then(|_| self.children.get(&(at, message.likeness)).copied());
             let node = known.unwrap_or_else(|| self.push(at, Some(*message), index, place));
-            let node = &mut self.nodes[*at.insert(node)];
-            if node.recovered && !recovered {
-                (node.message, node.turn, node.recovered) = (Some(*message), index, false);
+            if !recovered {
+                self.confirm(node, message, index);
             }
+            at = Some(node);
         }
         let end = match at {
-            Some(end) if !turn.messages.is_empty() => end,
+            Some(end) if !turn.messages.is_empty() || self.nodes[end].role() != Role::Assistant => end,
             _ => self.push(at, None, index, usize::MAX),
         };
         self.nodes[end].ended.push(index);
         self.nodes[end].last_turn = index;
         self.ends.insert(turn.call.id, end);
         self.tool_calls.extend(turn.input_and_output().1.iter().filter_map(|reply| Some((reply.tool_call?, end))));
+    }
+
+    /// A message's own call takes the place of its quotation.
+    fn confirm(&mut self, node: usize, message: &MessageRef, turn: usize) {
+        let node = &mut self.nodes[node];
+        if node.recovered {
+            (node.message, node.turn, node.recovered) = (Some(*message), turn, false);
+        }
     }
 
     fn push(&mut self, parent: Option<usize>, message: Option<MessageRef>, turn: usize, place: usize) -> usize {
@@ -132,7 +143,7 @@ impl Tree<'_> {
                     Role::Assistant => message.distinctive || self.context_agrees(node, &quoted[..=place]),
                     _ => is_unanswered && self.context_agrees(node, &quoted[..=place]),
                 };
-                fits && followed.is_none_or(|followed| node >= followed)
+                fits && followed.is_none_or(|followed| node > followed)
             };
             candidates.find(is_same).map(|node| (node, place + 1))
         })

@@ -1,0 +1,138 @@
+// A transcript as a chat: turns, messages, and the branches that hang on them.
+
+/** @import { Branch, Call, Conversation, Entry, Part, ToolResult } from "./types.js" */
+import { button, el } from "./dom.js";
+import * as format from "./format.js";
+import { icon } from "./icons.js";
+import { errorCard, feedbackCard, pairTools, parts } from "./message.js";
+import { to } from "./route.js";
+
+const REASONS = {
+  explicit: "The app gave this conversation's ID",
+  previous_response: "Names an earlier reply as its previous response",
+  history: "Its prompt quotes an earlier reply",
+  new: "Started the conversation",
+};
+const BRANCHES = {
+  regenerated: "Earlier reply, regenerated",
+  edited: "Earlier message, edited",
+  side_call: "Side call",
+};
+
+/** @param {Call} call */
+const toSpan = (call) => to("traces", call.trace_id, { span: call.span_id });
+
+/** @param {Call} call */
+function callNote(call) {
+  if (call.error) {
+    return errorCard(
+      call,
+      `The call to ${call.model ?? "the model"} failed`,
+      el("a", { href: toSpan(call) }, "See the call"),
+    );
+  }
+  const tokens = format.tokens(call);
+  const figures = [
+    call.model ?? "model call",
+    tokens !== null && format.counted(tokens, "token"),
+    format.cost(call.cost_usd),
+  ];
+  const link = { class: "call", href: toSpan(call), title: "See what the model was sent" };
+  return el("a", link, format.dotted([...figures, format.duration(call.duration_ms)]));
+}
+
+/** @param {Branch} branch @returns {HTMLElement} */
+function branchView({ kind, messages }) {
+  const agent = messages.flatMap((entry) => entry.calls ?? []).find((call) => call.agent_name)?.agent_name;
+  const feedback = messages.flatMap((entry) => entry.feedback ?? []);
+  const hasFailed = messages.some((entry) => entry.calls?.some((call) => call.error));
+  const marks = new Set([...feedback.map((signal) => signal.sentiment ?? "feedback"), ...(hasFailed ? ["error"] : [])]);
+  const badges = [...marks].map((mark) =>
+    el("span", { class: `badge ${mark}`, role: "img", "aria-label": mark }, icon(mark)),
+  );
+  const summary = el(
+    "summary",
+    {},
+    icon("branch"),
+    format.dotted([BRANCHES[kind], kind === "side_call" && agent]),
+    badges,
+  );
+  return el("details", `branch ${kind}`, summary, entries(messages, pairTools(messages)));
+}
+
+/** A speaker is named when it changes. @param {Entry[]} line @param {Map<Part, ToolResult>} results */
+function entries(line, results) {
+  let lastSpeaker = "";
+  return line.flatMap((entry) => {
+    const agent = entry.calls?.at(-1)?.agent_name;
+    const speaker = entry.role === "assistant" ? (agent ?? "Assistant") : lastSpeaker;
+    const isNamed = speaker !== lastSpeaker;
+    lastSpeaker = entry.role === "user" ? "" : speaker;
+    const calls = (entry.calls ?? []).map(callNote);
+    const notes = [...calls, ...(entry.feedback ?? []).map((feedback) => feedbackCard(feedback))];
+    const isReply = entry.role === "assistant";
+    const message = el(
+      "article",
+      { class: `message ${entry.role}`, id: `message-${entry.id}`, tabindex: "-1", "aria-label": entry.role },
+      isNamed && el("div", "speaker", icon(agent ? "agent" : "model"), speaker),
+      parts(entry, results),
+      isReply && notes,
+    );
+    const branches = (/** @type {boolean} */ onTheSide) =>
+      (entry.branches ?? []).filter((branch) => (branch.kind === "side_call") === onTheSide).map(branchView);
+    return [...branches(false), message, ...(isReply ? [] : notes), ...branches(true)];
+  });
+}
+
+/** Neighbouring messages of one trace are a turn. What was filled in is a turn of its own. @param {Entry[]} line */
+function intoTurns(line) {
+  /** @type {{first: Entry, line: Entry[]}[]} */
+  const turns = [];
+  for (const entry of line) {
+    const last = turns.at(-1);
+    if (last?.first.trace_id === entry.trace_id && last.first.recovered === entry.recovered) last.line.push(entry);
+    else turns.push({ first: entry, line: [entry] });
+  }
+  // A regenerated reply has a trace of its own, but belongs with its question.
+  return turns.reduce((joined, turn) => {
+    const last = joined.at(-1);
+    if (last && turn.first.role !== "user" && !turn.first.recovered && last.line.at(-1)?.role === "user")
+      last.line.push(...turn.line);
+    else joined.push(turn);
+    return joined;
+  }, /** @type {typeof turns} */ ([]));
+}
+
+/** @param {Conversation} conversation @param {(messageId: string) => void} reveal */
+export function transcript(conversation, reveal) {
+  const results = pairTools(conversation.messages);
+  const messageOfCall = new Map(
+    conversation.messages.flatMap((entry) => (entry.calls ?? []).map((call) => [call.id, entry.id])),
+  );
+
+  /** @param {Call | undefined} call @param {boolean} isFirst */
+  const reason = (call, isFirst) => {
+    if (!call?.resolved_by) return null;
+    const wasMerged = call.conversation_id !== conversation.id || (call.resolved_by === "new" && !isFirst);
+    const words =
+      call.resolved_by === "new" && wasMerged && !isFirst
+        ? "Came on its own, and was joined later"
+        : REASONS[call.resolved_by];
+    const earlier = call.resolved_by !== "explicit" && messageOfCall.get(call.linked_to ?? "");
+    return earlier ? button("link why", () => reveal(earlier), words) : el("span", "why", words);
+  };
+
+  return intoTurns(conversation.messages).map(({ first, line }, place) => {
+    const call = line.flatMap((entry) => entry.calls ?? []).at(-1);
+    const header = first.recovered
+      ? el("header", {}, el("span", "why", "Filled in from a later prompt; its own trace is not here"))
+      : el(
+          "header",
+          {},
+          format.clock(first.time),
+          reason(call, place === 0),
+          el("a", { class: "to-trace", href: to("traces", call?.trace_id ?? first.trace_id) }, "Trace", icon("open")),
+        );
+    return el("section", first.recovered ? "turn recovered" : "turn", header, entries(line, results));
+  });
+}

@@ -1,0 +1,76 @@
+use std::sync::atomic::Ordering;
+
+use serde_json::{Value, json};
+
+use crate::rig::*;
+
+/// All that belongs to `leaver` says "secret". They share a browser with `stayer`.
+fn records() -> Vec<Value> {
+    let leaver = || json!({"user_id": "leaver", "anonymous_id": "browser"});
+    let mut records = vec![
+        call(1, &["u:secret before signing in"]).named("early").and(json!({"anonymous_id": "browser"})),
+        call(2, &["u:secret", "a:secret reply"]).and(leaver()),
+        span(2).and(leaver()).and(json!({"highlights": {"Query": "secret"}})),
+        call(3, &["u:secret never signed in"]).named("visit").and(json!({"anonymous_id": "browser"})),
+        call(4, &["u:secret embedded"]).and(leaver()).and(json!({"conversation_id": null, "operation": "embeddings"})),
+        call(5, &["u:kept"]).named("kept").and(json!({"anonymous_id": "browser"})),
+        call(6, &["u:kept too"]).named("kept").and(json!({"user_id": "stayer", "anonymous_id": "browser"})),
+        feedback(7, "note").named("kept").in_trace(6).and(json!({"user_id": "leaver", "comment": "secret"})),
+        record("identify", 8).and(json!({"user_id": "leaver", "anonymous_id": "phone"})),
+        call(9, &["u:secret on the phone"]).named("mobile").and(json!({"anonymous_id": "phone"})),
+    ];
+    records.extend(merge("early", "c"));
+    records
+}
+
+fn filled() -> Rig {
+    let mut rig = Rig::with(&records());
+    rig.feed_prompt(&records()[1], &["s:secret profile", "u:secret"]);
+    rig
+}
+
+#[test]
+fn erasing_a_user_removes_every_copy_and_spares_others() {
+    let mut rig = filled();
+    assert_eq!(rig.request("DELETE", "users/leaver", &[]), (200, json!({"conversations": 3, "traces": 5})));
+    assert_eq!((rig.copies_of("secret"), rig.copies_of("leaver")), (0, 0));
+    assert_eq!(rig.listed(""), ["kept"]);
+    assert_eq!(lines(&rig.get("conversations/kept")["messages"]), ["u:kept", "u:kept too"]);
+    assert_eq!(items(&rig.get(&format!("traces/{}", id(5)))["calls"]).len(), 1);
+    assert_eq!(rig.request("GET", "conversations/early", &[]).0, 404);
+
+    rig.feed(&[]);
+    let alive = rig.topic.iter().filter(|(_, summary)| !summary.is_null());
+    assert_eq!(Vec::from_iter(alive.map(|(key, _)| key)), ["default/default/kept"]);
+    rig.topic.clear();
+    rig.feed(&[]);
+    assert!(rig.topic.is_empty(), "a tombstone is written once");
+}
+
+#[test]
+fn older_records_do_not_bring_a_user_back_but_newer_ones_count() {
+    let mut rig = filled();
+    rig.request("DELETE", "users/leaver", &[]);
+    rig.feed(&records());
+    rig.feed_prompt(&records()[1], &["u:secret"]);
+    assert_eq!(rig.copies_of("secret"), 0);
+
+    rig.now = spanloom_model::time::now() + 1_000;
+    rig.feed(&[call(20, &["u:back"]).and(json!({"user_id": "leaver"}))]);
+    assert_eq!(lines(&rig.get("conversations/c")["messages"]), ["u:back"]);
+}
+
+#[test]
+fn an_erasure_that_fails_midway_can_be_repeated() {
+    for round_trip in 1.. {
+        let mut rig = filled();
+        rig.store.fuse.store(round_trip, Ordering::Relaxed);
+        if rig.request("DELETE", "users/leaver", &[]).0 == 200 {
+            return assert!(round_trip > 5);
+        }
+        assert_eq!(rig.request("DELETE", "users/leaver", &[]).0, 200);
+        rig.feed(&[]);
+        assert_eq!(rig.copies_of("secret"), 0, "round trip {round_trip}");
+        assert!(!json!(rig.topic).to_string().contains("secret"), "round trip {round_trip}");
+    }
+}
