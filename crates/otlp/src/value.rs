@@ -9,6 +9,9 @@ use serde::{Serialize, Serializer};
 use crate::wire::{self, Payload, WRONG_TYPE};
 use crate::{Error, MAX_VALUE_DEPTH};
 
+/// Only the last of two values would be checked, and both would be passed on.
+const REPEATED: Error = Error::Protobuf("an array or map is followed by a second value");
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Value<'a> {
     #[default]
@@ -44,7 +47,7 @@ impl<'a> Attribute<'a> {
     #[inline]
     pub(crate) fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
         let attribute = Self::parse_shallow(encoded)?;
-        if matches!(attribute.value, Value::Array(_) | Value::Map(_)) {
+        if attribute.value.is_container() {
             attribute.value.check_nested(1)?;
         }
         Ok(attribute)
@@ -57,6 +60,7 @@ impl<'a> Attribute<'a> {
             let field = field?;
             match (field.number, field.payload) {
                 (1, Payload::Bytes(key)) => attribute.key = text(key)?,
+                (2, _) if attribute.value.is_container() => return Err(REPEATED),
                 (2, Payload::Bytes(value)) => attribute.value = Value::parse_shallow(value)?,
                 (1 | 2, _) | (3, Payload::Bytes(_) | Payload::Fixed32(_) | Payload::Fixed64(_)) => {
                     return Err(WRONG_TYPE);
@@ -82,6 +86,7 @@ impl<'a> Value<'a> {
         for field in wire::fields(encoded) {
             let field = field?;
             value = match (field.number, field.payload) {
+                (..=8, _) if value.is_container() => return Err(REPEATED),
                 (1, Payload::Bytes(bytes)) => Self::Text(text(bytes)?),
                 (2, Payload::Varint(number)) => Self::Bool(number != 0),
                 (3, Payload::Varint(number)) => Self::Int(number as i64),
@@ -95,6 +100,10 @@ impl<'a> Value<'a> {
             };
         }
         Ok(value)
+    }
+
+    fn is_container(self) -> bool {
+        matches!(self, Self::Array(_) | Self::Map(_))
     }
 
     fn check_nested(self, depth: usize) -> Result<(), Error> {

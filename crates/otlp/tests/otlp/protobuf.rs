@@ -35,6 +35,16 @@ fn fields_of_later_versions_are_skipped() {
 }
 
 #[test]
+fn a_broken_array_cannot_hide_behind_a_later_value() {
+    let (array, flag) = (b"\x2a\x01\x00", b"\x10\x01");
+    for values in [&[&[&array[..], flag].concat()[..]][..], &[array, flag]] {
+        let mut encoded = span("a").build();
+        put_message(&mut encoded, 9, |attribute| values.iter().for_each(|value| put_bytes(attribute, 2, value)));
+        assert!(matches!(Span::parse(&encoded), Err(Error::Protobuf(_))));
+    }
+}
+
+#[test]
 fn nesting_and_parts_are_bounded() {
     let nested = |depth| {
         let mut value = Vec::new();
