@@ -123,4 +123,5 @@ pub(crate) const METADATA_NAMES: &[(&str, Field)] = &[
     ("sessionId", Field::ThreadSession),
     ("langfuse_session_id", Field::ThreadSession),
     ("lc_agent_name", Field::AgentName),
+    ("ls_provider", Field::Provider),
 ];

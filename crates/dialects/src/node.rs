@@ -73,6 +73,12 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// Reads Python's text for a dict of numbers.
+    pub fn with_python_dict<T>(value: Value<'_>, read: impl FnOnce(&Object<'_>) -> Option<T>) -> Option<T> {
+        let json = value.as_str()?.replace('\'', "\"").replace("None", "null");
+        read(&Node::Json(&json).object()?)
+    }
+
     pub fn is_list(self) -> bool {
         matches!(self, Self::Value(Value::Array(_))) || matches!(self, Self::Json(json) if json.starts_with('['))
     }

@@ -70,6 +70,10 @@ fn guess(found: &Found<'_, '_>, has_message_events: bool) -> Operation {
 
 /// Names an agent, workflow or tool after its span, where no attribute names it.
 pub(crate) fn name_subject(found: &Found<'_, '_>, facts: &mut Facts) {
+    // LangChain's agents are chains, which every tracer marks with the agent's name.
+    if facts.operation() == Operation::Other && !found.name.is_empty() && facts.context.agent_name == found.name {
+        facts.set_operation(Operation::InvokeAgent);
+    }
     let operation = facts.operation();
     let subject = match operation {
         Operation::InvokeAgent | Operation::CreateAgent => &mut facts.context.agent_name,

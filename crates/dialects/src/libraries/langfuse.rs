@@ -36,7 +36,7 @@ pub(super) const DIALECT: Dialect = Dialect {
         ("guardrail", Operation::Guardrail),
         ("evaluator", Operation::Evaluation),
     ],
-    content: &["langfuse.experiment.item.expected_output"],
+    content: &["langfuse.experiment.item.expected_output", "langfuse.observation.status_message"],
     session_is_thread: true,
     named_by_span: true,
     refine,

@@ -29,20 +29,14 @@ pub(super) const DIALECT: Dialect = Dialect {
 };
 
 fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
-    if facts.operation() == Operation::Other && !found.name.is_empty() && facts.context.agent_name == found.name {
-        facts.set_operation(Operation::InvokeAgent);
-    }
     let Some(call) = &mut facts.call else { return };
     // Its `gen_ai.system` is a guess from the model's name.
     let named = found.text_of("langsmith.metadata.ls_provider");
     if !named.is_empty() {
         call.provider = provider::standard_name(named);
     }
-    // These are Python's text for a dict.
-    let detail = |key, name| {
-        let json = found.attributes.get(key)?.as_str()?.replace('\'', "\"");
-        usage::count(Node::Json(&json).object()?.get(name)?)
-    };
+    let detail =
+        |key, name| Node::with_python_dict(found.attributes.get(key)?, |details| usage::count(details.get(name)?));
     let counts = &mut call.usage;
     counts.cache_read = counts.cache_read.or_else(|| detail("gen_ai.usage.input_token_details", "cache_read"));
     counts.cache_write = counts.cache_write.or_else(|| detail("gen_ai.usage.input_token_details", "cache_creation"));

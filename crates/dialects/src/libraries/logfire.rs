@@ -10,7 +10,7 @@ use crate::vocabulary::Found;
 pub(super) const DIALECT: Dialect = Dialect {
     scopes: &["logfire.openai", "logfire.anthropic"],
     keys: &[("request_data", RawInput), ("response_data", RawOutput)],
-    content: &["logfire.msg", "raw_input", "response"],
+    content: &["logfire.msg", "logfire.logging_args", "raw_input", "response"],
     refine,
     messages: super::pydantic_ai::read_events,
     ..Dialect::EMPTY
@@ -33,13 +33,14 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
         facts.call = crate::call::read(found, Classified { operation, guessed: false });
     }
     // A streamed call is a span that ends when the stream opens, and then a record with the reply and its tokens.
-    let opens_stream = || {
-        let request = found.document(RawInput).and_then(|request| request.object());
-        request.and_then(|request| request.get("stream")).is_some_and(|stream| stream.is_true())
-    };
-    let has_outcome = found.has(RawOutput) || found.has(OutputMessages) || found.has(InputTokens);
+    let has_outcome = [RawOutput, OutputMessages, InputTokens, ResponseId].iter().any(|field| found.has(*field));
     let failed = found.attributes.get("logfire.level_num").and_then(|level| level.as_number()) >= Some(17.0);
-    if facts.call.is_some() && !has_outcome && !failed && found.scope.starts_with("logfire.") && opens_stream() {
+    if facts.call.is_some()
+        && !has_outcome
+        && !failed
+        && found.scope.starts_with("logfire.")
+        && found.name.contains(" with ")
+    {
         facts.set_operation(Operation::Other);
         facts.call = None;
     }

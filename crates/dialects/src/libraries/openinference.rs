@@ -85,8 +85,7 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
                 facts.set_operation(Operation::InvokeWorkflow);
             }
         }
-        // LangChain's agents are chains.
-        Ok(Operation::Other) if !agent.is_empty() && agent == found.name => facts.set_operation(Operation::InvokeAgent),
+
         _ => {}
     }
 }

@@ -108,16 +108,28 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn read_list(&mut self, mut list: List<'a>, depth: usize) {
+    /// Reads from the end, so that the start of a long history is never parsed.
+    fn read_list(&mut self, list: List<'a>, depth: usize) {
+        let mut last_first = Vec::with_capacity(list.items.len().min(self.limit));
+        self.gather(list, depth, &mut last_first);
+        self.parsed.messages.reserve(last_first.len());
+        last_first.into_iter().rev().for_each(|message| push_joined(&mut self.parsed.messages, message));
+    }
+
+    fn gather(&mut self, list: List<'a>, depth: usize, last_first: &mut Vec<Message<'a>>) {
         self.parsed.note(list.ending);
-        keep_last(&mut list.items, self.limit);
-        self.parsed.messages.reserve(list.items.len());
-        for item in list.items.into_iter().chain(list.unfinished.filter(|item| item.is_list())) {
-            match item {
-                _ if item.is_list() => self.read(item, depth + 1),
-                // Attributes cannot hold objects in most SDKs, so each message may be JSON text of its own.
-                Node::Value(value) => self.read_one(Node::document(value)),
-                Node::Json(_) => self.read_one(item),
+        for item in list.items.into_iter().chain(list.unfinished.filter(|item| item.is_list())).rev() {
+            if last_first.len() >= self.limit {
+                return;
+            }
+            // Attributes cannot hold objects in most SDKs, so each message may be JSON text of its own.
+            let item = if let Node::Value(value) = item { Node::document(value) } else { item };
+            match item.list() {
+                Some(inner) if depth < MAX_WRAPPERS => self.gather(inner, depth + 1, last_first),
+                _ => match read_message(item, self.role) {
+                    Some(message) => last_first.extend(Some(message).filter(|message| !message.parts.is_empty())),
+                    None => self.parsed.malformed = true,
+                },
             }
         }
     }

@@ -58,6 +58,7 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
     let mut parts = Vec::with_capacity(1);
     parts.extend(object.text(&["reasoning_content", "reasoning"]).and_then(part::reasoning));
     match content {
+        Some(content) if role == Role::Tool && object.entries.len() == 2 && defines_tool(content) => {}
         Some(content) if role == Role::Tool => {
             parts = tool_result(object.first(&["tool_call_id", "toolCallId", "id"]), content);
         }
@@ -76,6 +77,14 @@ fn wrapped<'a>(object: &Object<'a>) -> Option<Object<'a>> {
     let serialised = || object.get("type").and_then(|_| object.child(&["kwargs", "data"]));
     let candidate = || object.child(&["content"]).filter(|content| content.get("parts").is_some());
     object.child(&["message", "delta"]).or_else(serialised).or_else(candidate)
+}
+
+/// Langfuse appends the definitions of the available tools to a prompt, as messages of the role `tool`.
+fn defines_tool(content: Node<'_>) -> bool {
+    content.object().is_some_and(|tool| {
+        let function = tool.child(&["function"]).unwrap_or(tool);
+        function.get("name").is_some() && function.first(&["parameters", "input_schema", "description"]).is_some()
+    })
 }
 
 fn langchain_class(object: &Object<'_>) -> Option<Role> {
