@@ -1,9 +1,11 @@
 //! Sample traffic from a few invented apps, for `dev --demo`.
 
 mod dialect;
+mod send;
 mod stage;
 mod stories;
 
+pub use send::send;
 use spanloom_model::Nanos;
 
 /// This many stories in a row show everything once.

@@ -35,6 +35,12 @@ pub struct Envelope {
     pub traceless: bool,
 }
 
+/// Reads the version of an encoded envelope, which every version has as its first field. Zero if there is none.
+pub fn version(encoded: &[u8]) -> u32 {
+    let Some(mut rest) = encoded.strip_prefix(&[0x08]) else { return 0 };
+    prost::encoding::decode_varint(&mut rest).map_or(0, |version| version.try_into().unwrap_or(0))
+}
+
 /// Reads the watermark of an encoded envelope without decoding the rest.
 pub fn watermark(mut encoded: &[u8]) -> Option<Millis> {
     use prost::encoding::{WireType, decode_key, decode_varint};

@@ -9,10 +9,18 @@ use serde_json::{Map, Value};
 
 use crate::message::Message;
 use crate::signal::{Evidence, SignalKind};
-use crate::{Digest, Nanos, SpanId, TraceId};
+use crate::{Digest, Nanos, SpanId, Tenant, TraceId};
 
 /// The value of every record's `schema` field. Added fields do not change it.
 pub const SCHEMA: u32 = 1;
+
+/// The `schema` of an encoded record, which every version writes within its first bytes. Zero if it is not there.
+pub fn schema_of(record: &[u8]) -> u32 {
+    const FIELD: &[u8] = b"\"schema\":";
+    let start = record.windows(FIELD.len()).take(64).position(|bytes| bytes == FIELD);
+    let digits = start.into_iter().flat_map(|start| &record[start + FIELD.len()..]).skip_while(|byte| **byte == b' ');
+    digits.map_while(|byte| char::from(*byte).to_digit(10)).take(9).fold(0, |number, digit| number * 10 + digit)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -75,6 +83,27 @@ pub struct Header<'a> {
     pub anonymous_id: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_id: Option<&'a str>,
+}
+
+impl<'a> Header<'a> {
+    /// A header that names nothing but its tenant.
+    pub fn new(record_type: RecordType, id: Digest, time: Nanos, tenant: &'a Tenant) -> Self {
+        Self {
+            record_type,
+            schema: SCHEMA,
+            id,
+            time,
+            organization: &tenant.organization,
+            project: &tenant.project,
+            service: None,
+            environment: None,
+            release: None,
+            conversation_id: None,
+            user_id: None,
+            anonymous_id: None,
+            session_id: None,
+        }
+    }
 }
 
 /// The fields that spans and responses share.

@@ -43,7 +43,12 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
             outbox: Outbox::new(max_record_bytes),
             next_offset: 0,
         };
-        Self { stages: services.into_iter().map(stage).collect(), sink, clock: Clock::default(), totals: BTreeMap::new() }
+        Self {
+            stages: services.into_iter().map(stage).collect(),
+            sink,
+            clock: Clock::default(),
+            totals: BTreeMap::new(),
+        }
     }
 
     /// Gives a payload to the first service.
@@ -115,7 +120,8 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         }
         let position = Position { source: 0, offset: stage.next_offset };
         stage.next_offset += 1;
-        let input = Input { topic, topic_name: topic.role(), position, key, payload, headers: &[], ingested, watermark: 0 };
+        let input =
+            Input { topic, topic_name: topic.role(), position, key, payload, headers: &[], ingested, watermark: 0 };
         stage.recipient.deliver(&input, 0, &mut stage.outbox)?;
         if stage.recipient.service.backlog().full || stage.outbox.is_full() {
             self.advance_stage(index, self.clock)?;

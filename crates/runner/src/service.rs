@@ -34,6 +34,8 @@ pub trait Service: Send {
     }
 }
 
+type WatermarkReader = fn(&[u8]) -> Option<Millis>;
+
 #[derive(Clone, Debug)]
 pub struct Subscription {
     /// Names the consumer group, and labels metrics.
@@ -44,7 +46,7 @@ pub struct Subscription {
     /// The service whose progress [`Clock::upstream`] shows.
     pub upstream: Option<&'static str>,
     /// Reads the upstream's progress from a payload. Without it, progress is told by Kafka's timestamps.
-    pub watermark: Option<fn(&[u8]) -> Option<Millis>>,
+    pub watermark: Option<WatermarkReader>,
     /// The service cannot work, and so is not ready, without the store.
     pub needs_store: bool,
 }

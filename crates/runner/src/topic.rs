@@ -46,6 +46,10 @@ impl Topic {
         }
     }
 
+    pub fn is_input(self) -> bool {
+        matches!(self, Self::SpanInput | Self::LogInput)
+    }
+
     pub fn is_compacted(self) -> bool {
         matches!(self, Self::Conversations | Self::Checkpoints)
     }
@@ -63,7 +67,10 @@ impl Names {
     pub fn topics(&self, topic: Topic) -> Vec<String> {
         match topic {
             Topic::SpanInput => self.span_topics.clone(),
-            Topic::LogInput => self.log_topics.clone(),
+            // One topic may hold both signals.
+            Topic::LogInput => {
+                self.log_topics.iter().filter(|name| !self.span_topics.contains(name)).cloned().collect()
+            }
             own => vec![format!("{}.{}", self.namespace, own.role())],
         }
     }

@@ -7,6 +7,7 @@ mod entries;
 mod key;
 mod memory;
 mod redis;
+pub mod value;
 
 use std::time::Duration;
 

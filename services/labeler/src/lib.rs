@@ -1,1 +1,17 @@
-//! Reads facts from spans and keys them by trace.
+//! The labeler: decodes export requests, reads each span and log record once, applies the content policy, and keys
+//! what comes out by trace. It keeps no state.
+
+mod content;
+mod envelopes;
+mod item;
+mod normalise;
+mod policy;
+mod projects;
+mod redact;
+mod service;
+mod settings;
+mod tenancy;
+
+pub use projects::SetupError;
+pub use service::Labeler;
+pub use settings::{ContentMode, ContentSettings, LabelerSettings, ProjectSettings, TenancySettings};

@@ -48,11 +48,17 @@ impl<'a> Admin<'a> {
     /// Says for each plan whether its topic is new.
     pub async fn create(&self, plans: &[TopicPlan]) -> Result<Vec<bool>, RunError> {
         fn new_topic(plan: &TopicPlan) -> NewTopic<'_> {
-            let topic = NewTopic::new(&plan.name, plan.partitions, TopicReplication::Fixed(plan.replicas.unwrap_or(-1)));
+            let topic =
+                NewTopic::new(&plan.name, plan.partitions, TopicReplication::Fixed(plan.replicas.unwrap_or(-1)));
             plan.config.iter().fold(topic, |topic, (name, value)| topic.set(name, value))
         }
-        let results = self.client.create_topics(&plans.iter().map(new_topic).collect::<Vec<_>>(), &Self::options()).await?;
-        let is_new = |plan: &TopicPlan| match results.iter().filter_map(|result| result.as_ref().err()).find(|(name, _)| *name == plan.name) {
+        let results =
+            self.client.create_topics(&plans.iter().map(new_topic).collect::<Vec<_>>(), &Self::options()).await?;
+        let is_new = |plan: &TopicPlan| match results
+            .iter()
+            .filter_map(|result| result.as_ref().err())
+            .find(|(name, _)| *name == plan.name)
+        {
             None => Ok(true),
             Some((_, RDKafkaErrorCode::TopicAlreadyExists)) => Ok(false),
             Some((name, code)) => Err(RunError::Other(format!("cannot create {name}: {code}"))),
@@ -62,7 +68,8 @@ impl<'a> Admin<'a> {
 
     pub async fn topic_config(&self, topic: &str) -> Result<BTreeMap<String, String>, RunError> {
         let described = self.client.describe_configs(&[ResourceSpecifier::Topic(topic)], &Self::options()).await?;
-        let resources = described.into_iter().collect::<Result<Vec<_>, _>>().map_err(|code| RunError::Other(code.to_string()))?;
+        let resources =
+            described.into_iter().collect::<Result<Vec<_>, _>>().map_err(|code| RunError::Other(code.to_string()))?;
         let entries = resources.into_iter().flat_map(|resource| resource.entries);
         Ok(entries.filter_map(|entry| Some((entry.name, entry.value?))).collect())
     }
@@ -80,7 +87,8 @@ impl<'a> Admin<'a> {
         let reader = Reader::for_group(self.cluster, service)?;
         let (mut lag, mut has_committed) = (0, false);
         for topic in topics.iter().flat_map(|topic| self.cluster.names.topics(*topic)) {
-            let partitions = consumer::list(reader.partitions(&topic)?.map(|number| (topic.as_str(), number, Offset::Invalid)))?;
+            let partitions =
+                consumer::list(reader.partitions(&topic)?.map(|number| (topic.as_str(), number, Offset::Invalid)))?;
             for element in reader.0.committed_offsets(partitions, TIMEOUT)?.elements() {
                 element.error()?;
                 let bounds = reader.bounds(&topic, element.partition())?;

@@ -30,8 +30,13 @@ pub(super) struct Assignment {
 
 impl Assignment {
     pub fn new(cluster: &Cluster, subscription: &Subscription) -> Self {
-        let named = |topic: &Topic| cluster.names.topics(*topic).into_iter().map(|name| (*topic, name)).collect::<Vec<_>>();
-        Self { topics: subscription.topics.iter().flat_map(named).collect(), partitions: BTreeMap::new(), unloaded: BTreeMap::new() }
+        let named =
+            |topic: &Topic| cluster.names.topics(*topic).into_iter().map(|name| (*topic, name)).collect::<Vec<_>>();
+        Self {
+            topics: subscription.topics.iter().flat_map(named).collect(),
+            partitions: BTreeMap::new(),
+            unloaded: BTreeMap::new(),
+        }
     }
 
     fn source(&self, topic_name: &str, number: i32) -> Option<(Topic, u32)> {
@@ -78,7 +83,9 @@ impl Assignment {
     }
 
     pub fn pause_unloaded(&self, consumer: &BaseConsumer<Events>) -> KafkaResult<()> {
-        consumer.pause(&consumer::list(self.unloaded.keys().map(|(topic, number)| (topic.as_str(), *number, Offset::Invalid)))?)
+        consumer.pause(&consumer::list(
+            self.unloaded.keys().map(|(topic, number)| (topic.as_str(), *number, Offset::Invalid)),
+        )?)
     }
 
     /// Starts the unloaded partitions from what is committed, and returns that.
@@ -89,13 +96,29 @@ impl Assignment {
         let names: Vec<(String, i32)> = self.unloaded.keys().cloned().collect();
         let checkpoints = consumer::load_checkpoints(cluster, consumer, &names)?;
         let loaded = names.into_iter().zip(checkpoints);
-        let loaded: Vec<Advance> = loaded.map(|((topic_name, number), checkpoint)| Advance { topic_name, number, checkpoint }).collect();
-        let starts = || loaded.iter().map(|at| (at.topic_name.as_str(), at.number, Offset::Offset(at.checkpoint.offset_to_commit())));
+        let loaded: Vec<Advance> =
+            loaded.map(|((topic_name, number), checkpoint)| Advance { topic_name, number, checkpoint }).collect();
+        let starts = || {
+            loaded
+                .iter()
+                .map(|at| (at.topic_name.as_str(), at.number, Offset::Offset(at.checkpoint.offset_to_commit())))
+        };
         // A pause outlives a revocation, so it is lifted for new partitions too.
         consumer.resume(&consumer::list(starts())?)?;
-        let rewinds = consumer::list(starts().zip(self.unloaded.values()).filter(|(_, was_read)| **was_read).map(|(start, _)| start))?;
+        // A replay starts later than the earliest offset, where a consumer with nothing committed would.
+        let is_replay = cluster.input_times.start > 0;
+        let rewinds = consumer::list(
+            starts()
+                .zip(self.unloaded.values())
+                .filter(|(_, was_read)| **was_read || is_replay)
+                .map(|(start, _)| start),
+        )?;
         if rewinds.count() > 0 {
-            consumer.seek_partitions(rewinds, REQUEST_TIMEOUT)?.elements().iter().try_for_each(|element| element.error())?;
+            consumer
+                .seek_partitions(rewinds, REQUEST_TIMEOUT)?
+                .elements()
+                .iter()
+                .try_for_each(|element| element.error())?;
         }
         for Advance { topic_name, number, checkpoint } in loaded.iter().cloned() {
             if let Some((topic, source)) = self.source(&topic_name, number) {
@@ -114,7 +137,9 @@ impl Assignment {
             }
         }
         for position in consumer.position().iter().flat_map(|positions| positions.elements()) {
-            if let (Some((_, partition)), Offset::Offset(offset)) = (self.find(position.topic(), position.partition()), position.offset()) {
+            if let (Some((_, partition)), Offset::Offset(offset)) =
+                (self.find(position.topic(), position.partition()), position.offset())
+            {
                 partition.was_read |= offset > partition.cursor;
                 partition.pass_to(offset);
             }
@@ -144,7 +169,11 @@ impl Assignment {
             let is_ahead = partition.progress.is_ahead_of(slowest, if partition.paused { lead / 2 } else { lead });
             if is_ahead != partition.paused {
                 let list = consumer::list([(partition.topic_name.as_str(), partition.number, Offset::Invalid)])?;
-                if is_ahead { consumer.pause(&list)? } else { consumer.resume(&list)? }
+                if is_ahead {
+                    consumer.pause(&list)?
+                } else {
+                    consumer.resume(&list)?
+                }
                 partition.paused = is_ahead;
             }
         }

@@ -69,7 +69,9 @@ impl Board {
     pub fn update(&mut self, fields: Vec<(Vec<u8>, Vec<u8>)>, now: Instant) {
         let mut before = std::mem::take(&mut self.members);
         for (name, value) in fields {
-            let Some(report) = Report::decode(&*value).ok().filter(|report| report.version == VERSION) else { continue };
+            let Some(report) = Report::decode(&*value).ok().filter(|report| report.version == VERSION) else {
+                continue;
+            };
             let mut member = before.remove(&name).unwrap_or(Member { report, heard: now, moved: now });
             if member.report.beat != report.beat {
                 member.heard = now;
@@ -88,13 +90,20 @@ impl Board {
     }
 
     fn moving(&self, now: Instant) -> impl Iterator<Item = (&Vec<u8>, &Member)> {
-        self.members.iter().filter(move |(_, member)| member.report.partitions > 0 && now - member.moved <= self.stall_timeout)
+        self.members
+            .iter()
+            .filter(move |(_, member)| member.report.partitions > 0 && now - member.moved <= self.stall_timeout)
     }
 
     /// While some partition has no live owner, nothing is known of it, and the view stands still for a time.
     pub fn peers(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> Peers {
         let is_live = |member: &Member| now - member.heard <= SILENCE;
-        let covered: usize = self.members.values().filter(|member| is_live(member)).map(|member| member.report.partitions as usize).sum();
+        let covered: usize = self
+            .members
+            .values()
+            .filter(|member| is_live(member))
+            .map(|member| member.report.partitions as usize)
+            .sum();
         if covered >= partitions {
             self.last_complete = now;
         } else if now - self.last_complete <= self.stall_timeout {

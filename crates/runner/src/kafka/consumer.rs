@@ -93,7 +93,9 @@ pub(super) fn join(cluster: &Cluster, subscription: &Subscription) -> Result<Bas
     Ok(consumer)
 }
 
-pub(super) fn list<'a>(partitions: impl IntoIterator<Item = (&'a str, i32, Offset)>) -> Result<TopicPartitionList, KafkaError> {
+pub(super) fn list<'a>(
+    partitions: impl IntoIterator<Item = (&'a str, i32, Offset)>,
+) -> Result<TopicPartitionList, KafkaError> {
     let mut list = TopicPartitionList::new();
     for (topic, number, offset) in partitions {
         list.add_partition_offset(topic, number, offset)?;
@@ -118,9 +120,11 @@ pub(super) fn load_checkpoints(
             Ok((element.offset().to_raw().unwrap_or(-1), element.metadata().to_owned()))
         };
         let ((offset, metadata), (first, _), (last, _)) = (find(&committed)?, find(&earliest)?, find(&latest)?);
-        let from_start = Checkpoint { next: first.max(0), held: Vec::new() };
         if offset < 0 || (offset > last && offset > consumer_end(cluster, topic, *number)?) {
-            return Ok(from_start);
+            let is_input = cluster.names.span_topics.contains(topic) || cluster.names.log_topics.contains(topic);
+            let since = Some(cluster.input_times.start).filter(|since| is_input && *since > 0);
+            let next = since.map_or(Ok(first), |since| Reader::new(cluster)?.offset_at(topic, *number, since))?;
+            return Ok(Checkpoint { next: next.max(0), held: Vec::new() });
         }
         let mut checkpoint = match Checkpoint::decode(offset, &metadata)? {
             Stored::Inline(checkpoint) => checkpoint,

@@ -33,8 +33,9 @@ impl Instruments {
         let topics = subscription.topics.iter().map(|topic| Tally::records_in(topic.role()));
         let reasons = ["undecodable", "invalid_span", "too_deep", "too_large"].map(Tally::dead_letters);
         let causes = ["memory", "size", "deadline"].map(Tally::released_early);
-        let items = ["span", "log", "signal", "record"]
-            .map(|kind| [Tally::items_in(kind), Tally::items_out(kind), Tally::duplicates(kind), Tally::dead_lettered(kind)]);
+        let items = ["span", "log", "signal", "record"].map(|kind| {
+            [Tally::items_in(kind), Tally::items_out(kind), Tally::duplicates(kind), Tally::dead_lettered(kind)]
+        });
         topics.chain(reasons).chain(causes).chain(items.concat()).for_each(|tally| instruments.add(tally, 0));
         instruments.add(Self::records_out(Topic::DeadLetter), 0);
         ["committed", "aborted"].iter().for_each(|result| instruments.add(Self::transactions(result), 0));

@@ -76,7 +76,8 @@ impl Partition {
     /// What to commit, if anything changed since this was last called.
     pub fn take_checkpoint(&mut self) -> Option<Checkpoint> {
         std::mem::take(&mut self.changed).then(|| {
-            let checkpoint = Checkpoint { next: self.next, held: self.held.iter().chain(&self.awaited).copied().collect() };
+            let checkpoint =
+                Checkpoint { next: self.next, held: self.held.iter().chain(&self.awaited).copied().collect() };
             if failpoint::is_set("forget_held") {
                 return Checkpoint { next: self.next, held: Vec::new() };
             }

@@ -68,7 +68,12 @@ fn lock(exchange: &Mutex<Exchange>) -> MutexGuard<'_, Exchange> {
 }
 
 impl Probe {
-    pub fn start(cluster: &Cluster, subscription: &Subscription, store: Arc<dyn Store>, name: &str) -> Result<Self, RunError> {
+    pub fn start(
+        cluster: &Cluster,
+        subscription: &Subscription,
+        store: Arc<dyn Store>,
+        name: &str,
+    ) -> Result<Self, RunError> {
         let board = || Board::new(cluster.settings.stall_timeout.0, Instant::now());
         let exchange = Arc::<Mutex<Exchange>>::default();
         let mut prober = Prober {
@@ -150,10 +155,14 @@ impl Prober {
         self.beat += 1;
         let key = self.keyspace.named("progress", self.subscription.name);
         let fields = vec![(self.name.clone(), lock(&self.exchange).report.stamped(self.beat))];
-        let mut operations =
-            vec![Op::PutFields { key: key.clone(), fields, max_fields: MAX_MEMBERS, ttl: BOARD_TTL }, Op::GetAllFields(key.clone())];
-        operations.extend(self.subscription.upstream.map(|name| Op::GetAllFields(self.keyspace.named("progress", name))));
-        operations.extend(self.group.dead(Instant::now()).into_iter().map(|name| Op::DeleteField { key: key.clone(), name }));
+        let mut operations = vec![
+            Op::PutFields { key: key.clone(), fields, max_fields: MAX_MEMBERS, ttl: BOARD_TTL },
+            Op::GetAllFields(key.clone()),
+        ];
+        operations
+            .extend(self.subscription.upstream.map(|name| Op::GetAllFields(self.keyspace.named("progress", name))));
+        operations
+            .extend(self.group.dead(Instant::now()).into_iter().map(|name| Op::DeleteField { key: key.clone(), name }));
         let mut boards = self.store.run(&operations)?.into_iter().skip(1).map(Reply::fields);
         let now = Instant::now();
         self.group.update(boards.next().unwrap_or_default(), now);

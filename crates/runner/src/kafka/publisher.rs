@@ -29,7 +29,9 @@ impl Publisher {
         payload: &[u8],
     ) -> impl Future<Output = Result<(), RunError>> + Send + use<> {
         let add = |all: OwnedHeaders, (key, value): &(&str, &[u8])| all.insert(Header { key, value: Some(*value) });
-        let mut record = FutureRecord::<[u8], [u8]>::to(topic).payload(payload).headers(headers.iter().fold(OwnedHeaders::new(), add));
+        let mut record = FutureRecord::<[u8], [u8]>::to(topic)
+            .payload(payload)
+            .headers(headers.iter().fold(OwnedHeaders::new(), add));
         record.key = Some(key).filter(|key| !key.is_empty());
         let queued = self.0.send_result(record).map_err(|(error, _)| error);
         async move {

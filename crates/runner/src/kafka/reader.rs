@@ -57,8 +57,13 @@ impl Reader {
 
     /// The offset of the first record at or after `time`, or else the end.
     pub fn offset_at(&self, topic: &str, partition: i32, time: Millis) -> Result<i64, RunError> {
-        let found = self.0.offsets_for_times(consumer::list([(topic, partition, Offset::Offset(time.max(0)))])?, TIMEOUT)?;
-        match found.find_partition(topic, partition).map(|element| element.error().map(|()| element.offset())).transpose()? {
+        let found =
+            self.0.offsets_for_times(consumer::list([(topic, partition, Offset::Offset(time.max(0)))])?, TIMEOUT)?;
+        match found
+            .find_partition(topic, partition)
+            .map(|element| element.error().map(|()| element.offset()))
+            .transpose()?
+        {
             Some(Offset::Offset(offset)) => Ok(offset),
             _ => Ok(self.bounds(topic, partition)?.end),
         }
@@ -75,7 +80,13 @@ impl Reader {
         Ok(found)
     }
 
-    pub fn scan(&self, topic: &str, partition: i32, offsets: Range<i64>, mut each: impl FnMut(Record) -> ControlFlow<()>) -> Result<(), RunError> {
+    pub fn scan(
+        &self,
+        topic: &str,
+        partition: i32,
+        offsets: Range<i64>,
+        mut each: impl FnMut(Record) -> ControlFlow<()>,
+    ) -> Result<(), RunError> {
         if offsets.is_empty() {
             return Ok(());
         }
@@ -91,7 +102,9 @@ impl Reader {
                         partition,
                         offset: message.offset(),
                         key: message.key().unwrap_or_default().into(),
-                        headers: headers.map(|header| (header.key.into(), header.value.unwrap_or_default().into())).collect(),
+                        headers: headers
+                            .map(|header| (header.key.into(), header.value.unwrap_or_default().into()))
+                            .collect(),
                         payload: message.payload().unwrap_or_default().into(),
                     };
                     if each(record).is_break() {
@@ -100,7 +113,9 @@ impl Reader {
                     heard = Instant::now();
                 }
                 // The end may only be another producer's open transaction, with the wanted records behind it.
-                Some(Err(KafkaError::PartitionEOF(_))) if self.position(topic, partition) >= Some(offsets.end) => return Ok(()),
+                Some(Err(KafkaError::PartitionEOF(_))) if self.position(topic, partition) >= Some(offsets.end) => {
+                    return Ok(());
+                }
                 None if self.position(topic, partition) >= Some(offsets.end) => return Ok(()),
                 Some(Err(_)) | None => {}
             }

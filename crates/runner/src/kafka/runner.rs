@@ -38,7 +38,12 @@ pub struct Controls {
 }
 
 /// Blocks until it is stopped. An error is a fault that no retry can mend.
-pub fn run(service: Box<dyn Service>, cluster: &Cluster, store: Arc<dyn Store>, controls: &Controls) -> Result<(), RunError> {
+pub fn run(
+    service: Box<dyn Service>,
+    cluster: &Cluster,
+    store: Arc<dyn Store>,
+    controls: &Controls,
+) -> Result<(), RunError> {
     let subscription = service.subscription();
     let id = cluster.settings.instance_id.clone().unwrap_or_else(|| format!("{:016x}", fastrand::u64(..)));
     let consumer = consumer::join(cluster, &subscription)?;
@@ -198,10 +203,13 @@ impl Runner<'_> {
         let timestamp = message.timestamp().to_millis().map_or(now, |timestamp| timestamp.min(now));
         let ingested = timestamp.max(partition.progress.time());
         match self.subscription.watermark {
-            Some(read) => partition.progress.saw_watermark(read(payload).unwrap_or(partition.progress.time()), payload.len()),
+            Some(read) => {
+                partition.progress.saw_watermark(read(payload).unwrap_or(partition.progress.time()), payload.len())
+            }
             None => partition.progress.saw_timestamp(timestamp, payload.len()),
         }
-        if !partition.admit(offset) {
+        let is_out_of_range = partition.topic.is_input() && !self.cluster.input_times.contains(&timestamp);
+        if !partition.admit(offset) || is_out_of_range {
             return Ok(());
         }
         let headers = if self.recipient.tenant_headers.is_empty() { Vec::new() } else { headers(message) };
@@ -239,7 +247,10 @@ impl Runner<'_> {
         match self.recipient.service.advance(&clock, &mut self.outbox) {
             Ok(()) => {}
             Err(StoreError::Unavailable(cause)) => {
-                warn_sparingly("store", format_args!("{} is paused: Redis is unavailable: {cause}", self.subscription.name));
+                warn_sparingly(
+                    "store",
+                    format_args!("{} is paused: Redis is unavailable: {cause}", self.subscription.name),
+                );
                 self.store_failed = Some(Instant::now());
                 self.start_over();
                 return Ok(());
@@ -257,7 +268,13 @@ impl Runner<'_> {
     fn commit(&mut self) -> bool {
         for (position, rejection) in self.outbox.take_rejected() {
             if let Some(origin) = self.assignment.by_source(position.source) {
-                let letter = DeadLetter::new(self.subscription.name, &rejection, &origin.topic_name, origin.number, position.offset);
+                let letter = DeadLetter::new(
+                    self.subscription.name,
+                    &rejection,
+                    &origin.topic_name,
+                    origin.number,
+                    position.offset,
+                );
                 letter.post(rejection.reason, &mut self.outbox);
             }
         }
@@ -275,7 +292,9 @@ impl Runner<'_> {
         }
         let started = Instant::now();
         let committed = match (&self.transactor, self.consumer.group_metadata()) {
-            (Some(transactor), Some(member)) => transactor.commit(&self.outbox, &advances, &member, &self.controls.stop),
+            (Some(transactor), Some(member)) => {
+                transactor.commit(&self.outbox, &advances, &member, &self.controls.stop)
+            }
             _ => Err(KafkaError::Canceled),
         };
         if let Err(error) = committed {
@@ -337,7 +356,12 @@ impl Runner<'_> {
         let has_kafka = exchange.kafka_answered.is_some_and(|answered| answered.elapsed() < KAFKA_SILENCE);
         let ready = is_working && self.has_joined && has_kafka && store_error.is_none();
         self.controls.ready.store(ready, Ordering::Relaxed);
-        self.instruments.observe(self.recipient.service.backlog(), exchange.assigned.len(), self.assignment.lag(), ready);
+        self.instruments.observe(
+            self.recipient.service.backlog(),
+            exchange.assigned.len(),
+            self.assignment.lag(),
+            ready,
+        );
     }
 }
 

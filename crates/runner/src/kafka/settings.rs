@@ -1,6 +1,7 @@
 //! How to reach Kafka, and the client properties that follow from that.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use rdkafka::client::ClientContext;
@@ -8,6 +9,7 @@ use rdkafka::config::{ClientConfig, FromClientConfigAndContext};
 use rdkafka::error::KafkaError;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use spanloom_model::Millis;
 use spanloom_model::units::{Period, Secret, Size};
 
 use super::RunError;
@@ -142,6 +144,8 @@ pub struct Cluster {
     pub brokers: String,
     pub names: Names,
     pub settings: KafkaSettings,
+    /// Only the senders' records with a timestamp in this range are read.
+    pub input_times: Range<Millis>,
 }
 
 impl Cluster {
@@ -155,8 +159,11 @@ impl Cluster {
         config.set("bootstrap.servers", &self.brokers).set("client.id", "spanloom");
         config.set("reconnect.backoff.max.ms", "1000").set("socket.nagle.disable", "true");
         config.set("enable.metrics.push", "false");
-        let files =
-            [("ssl.ca.location", &tls.ca_file), ("ssl.certificate.location", &tls.cert_file), ("ssl.key.location", &tls.key_file)];
+        let files = [
+            ("ssl.ca.location", &tls.ca_file),
+            ("ssl.certificate.location", &tls.cert_file),
+            ("ssl.key.location", &tls.key_file),
+        ];
         for (name, path) in files.iter().filter_map(|(name, path)| Some((name, path.as_ref()?))) {
             config.set(*name, path.to_string_lossy());
         }

@@ -50,8 +50,12 @@ impl ProducerContext for Deliveries {
     fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
         match result {
             Ok(_) if tag == 0 => {}
-            Ok(record) => self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, record.offset())),
-            Err((error, _)) => drop(self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone())),
+            Ok(record) => {
+                self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, record.offset()))
+            }
+            Err((error, _)) => {
+                drop(self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone()))
+            }
         }
     }
 }
@@ -84,7 +88,13 @@ impl Transactor {
     }
 
     /// `member` carries the group's generation, so a consumer that has lost its partitions cannot commit.
-    pub fn commit(&self, outbox: &Outbox, advances: &[Advance], member: &ConsumerGroupMetadata, stop: &AtomicBool) -> KafkaResult<()> {
+    pub fn commit(
+        &self,
+        outbox: &Outbox,
+        advances: &[Advance],
+        member: &ConsumerGroupMetadata,
+        stop: &AtomicBool,
+    ) -> KafkaResult<()> {
         let deadline = Instant::now() + self.timeout;
         self.producer.begin_transaction()?;
         for output in outbox.outputs() {
@@ -95,7 +105,9 @@ impl Transactor {
         }
         let offsets = self.offsets(advances, deadline)?;
         if !advances.is_empty() {
-            retry(stop, Some(deadline), || self.producer.send_offsets_to_transaction(&offsets, member, REQUEST_TIMEOUT))?;
+            retry(stop, Some(deadline), || {
+                self.producer.send_offsets_to_transaction(&offsets, member, REQUEST_TIMEOUT)
+            })?;
         }
         self.await_deliveries(deadline)?;
         if !outbox.is_empty() {
@@ -109,7 +121,9 @@ impl Transactor {
         loop {
             match self.producer.send(record) {
                 Ok(()) => return Ok(()),
-                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) if Instant::now() < deadline => {
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent))
+                    if Instant::now() < deadline =>
+                {
                     record = unsent;
                     self.producer.poll(DELIVERY_POLL);
                 }
@@ -120,7 +134,8 @@ impl Transactor {
 
     fn offsets(&self, advances: &[Advance], deadline: Instant) -> KafkaResult<TopicPartitionList> {
         let mut metadata: Vec<String> = advances.iter().map(|advance| advance.checkpoint.encode()).collect();
-        let long: Vec<usize> = (0..advances.len()).filter(|index| !Checkpoint::fits_metadata(&metadata[*index])).collect();
+        let long: Vec<usize> =
+            (0..advances.len()).filter(|index| !Checkpoint::fits_metadata(&metadata[*index])).collect();
         for &index in &long {
             let key = format!("{}/{}/{}", self.group, advances[index].topic_name, advances[index].number);
             let record = BaseRecord::with_opaque_to(&self.topic_names[Topic::Checkpoints as usize], index + 1);
@@ -128,7 +143,9 @@ impl Transactor {
         }
         if !long.is_empty() {
             self.await_deliveries(deadline)?;
-            for (index, offset) in self.producer.context().checkpoints.lock().unwrap_or_else(PoisonError::into_inner).drain(..) {
+            for (index, offset) in
+                self.producer.context().checkpoints.lock().unwrap_or_else(PoisonError::into_inner).drain(..)
+            {
                 if offset < 0 {
                     // A retry that the broker knew for a duplicate is acknowledged without an offset.
                     return Err(KafkaError::MessageProduction(RDKafkaErrorCode::NoOffset));
@@ -165,7 +182,9 @@ fn retry(stop: &AtomicBool, deadline: Option<Instant>, mut call: impl FnMut() ->
     loop {
         let has_time = !stop.load(Ordering::Relaxed) && deadline.is_none_or(|deadline| Instant::now() < deadline);
         match call() {
-            Err(KafkaError::Transaction(error)) if error.is_retriable() && has_time => std::thread::sleep(DELIVERY_POLL),
+            Err(KafkaError::Transaction(error)) if error.is_retriable() && has_time => {
+                std::thread::sleep(DELIVERY_POLL)
+            }
             outcome => return outcome,
         }
     }

@@ -1,0 +1,183 @@
+//! A project's content policy, applied to every copy of its users' text.
+
+use std::borrow::Cow;
+
+use serde_json::Value as Json;
+use spanloom_catalog::Catalog;
+use spanloom_model::envelope::Identify;
+use spanloom_model::facts::Facts;
+use spanloom_model::signal::Signal;
+use spanloom_otlp::Attributes;
+use spanloom_otlp::edit::{Editor, Place};
+
+use crate::redact::Redactor;
+use crate::{ContentMode, ContentSettings, SetupError};
+
+/// The prefix of the attributes that enrichment writes. A sender's own would pass for ours, so they are removed.
+const OWN_PREFIX: &str = "spanloom.";
+const SIGNAL_CONTENT_PREFIXES: [&str; 5] =
+    ["properties.", "context.traits.", "context.page.", "gen_ai.evaluation.explanation", "eval.score.metadata"];
+
+pub(crate) struct Policy {
+    pub mode: ContentMode,
+    redactor: Redactor,
+    drop_attributes: Vec<String>,
+    scrub_exceptions: bool,
+}
+
+impl Policy {
+    pub fn new(settings: &ContentSettings) -> Result<Self, SetupError> {
+        Ok(Self {
+            mode: settings.mode,
+            redactor: Redactor::new(&settings.patterns, settings.mode != ContentMode::Keep)?,
+            drop_attributes: settings.drop_attributes.clone(),
+            scrub_exceptions: settings.scrub_exceptions,
+        })
+    }
+
+    /// A record that cannot be read cannot be edited either.
+    pub fn allows_copies(&self) -> bool {
+        self.mode == ContentMode::Keep && self.drop_attributes.is_empty()
+    }
+
+    /// Most items need no edit, and are carried through as they came.
+    pub fn may_edit(&self, attributes: &Attributes<'_>, tells_of_failure: bool) -> bool {
+        let is_edited = |key: &str| key.starts_with(OWN_PREFIX) || (self.scrub_exceptions && is_exception_key(key));
+        !self.allows_copies()
+            || (self.scrub_exceptions && tells_of_failure)
+            || attributes.iter().any(|found| is_edited(found.key))
+    }
+
+    /// Under `drop_attributes`, text read from the item before its edit may be what was to be removed.
+    pub fn removes_attributes(&self) -> bool {
+        !self.drop_attributes.is_empty()
+    }
+
+    /// `identity` is what stands in the item as an ID: it stays even if it looks like an address.
+    pub fn editor<'a>(&'a self, catalog: &'a Catalog, identity: &'a [&'a str]) -> impl Editor + 'a {
+        PolicyEditor { policy: self, catalog, identity }
+    }
+
+    /// What may be published of a message, comment or other content: all of it, a redacted copy, or nothing.
+    pub fn content(&self, text: String) -> String {
+        if self.mode == ContentMode::Drop { String::new() } else { self.name(text) }
+    }
+
+    fn name(&self, text: String) -> String {
+        if self.mode == ContentMode::Keep { text } else { self.redactor.redact(&text).into_owned() }
+    }
+
+    fn json(&self, value: Json) -> Json {
+        match (self.mode, value) {
+            (ContentMode::Keep, value) | (_, value @ (Json::Null | Json::Bool(_))) => value,
+            (ContentMode::Drop, Json::String(_) | Json::Array(_) | Json::Object(_)) => Json::Null,
+            (_, value) => {
+                serde_json::from_str(&self.redactor.redact(&format!("[{value}]"))).map_or(Json::Null, |(value,)| value)
+            }
+        }
+    }
+
+    pub fn apply_to_facts(&self, facts: &mut Facts) {
+        if self.mode == ContentMode::Keep {
+            return;
+        }
+        let context = &mut facts.context;
+        let names = [&mut context.agent_name, &mut context.workflow, &mut context.step, &mut context.capability];
+        for name in
+            names.into_iter().chain([&mut facts.tool_name, &mut facts.workflow_description, &mut facts.task_outcome])
+        {
+            *name = self.name(std::mem::take(name));
+        }
+    }
+
+    pub fn apply_to_signal(&self, mut signal: Signal) -> Signal {
+        signal
+            .properties
+            .retain(|name, _| self.mode != ContentMode::Drop && !self.drops(&format!("properties.{name}")));
+        if self.mode == ContentMode::Keep {
+            return signal;
+        }
+        let evidence = &mut signal.evidence;
+        evidence.explanation =
+            evidence.explanation.take().map(|text| self.content(text)).filter(|text| !text.is_empty());
+        evidence.label = evidence.label.take().map(|label| self.name(label));
+        evidence.evidence_refs = evidence.evidence_refs.drain(..).map(|reference| self.name(reference)).collect();
+        let properties =
+            if let Json::Object(kept) = self.json(signal.properties.into()) { kept } else { Default::default() };
+        Signal {
+            name: self.name(signal.name),
+            comment: self.content(signal.comment),
+            value: self.json(signal.value),
+            properties,
+            ..signal
+        }
+    }
+
+    pub fn apply_to_identify(&self, identify: Identify) -> Identify {
+        let mut traits: serde_json::Map<String, Json> = serde_json::from_str(&identify.traits).unwrap_or_default();
+        traits.retain(|name, _| !self.drops(&format!("context.traits.{name}")));
+        let traits = if traits.is_empty() { String::new() } else { self.content(Json::Object(traits).to_string()) };
+        Identify { traits, ..identify }
+    }
+
+    fn drops(&self, key: &str) -> bool {
+        self.drop_attributes
+            .iter()
+            .any(|name| name.strip_suffix('*').map_or(name == key, |prefix| key.starts_with(prefix)))
+    }
+}
+
+fn is_exception_key(key: &str) -> bool {
+    matches!(
+        key,
+        "exception.message" | "exception.stacktrace" | "error.message" | "error.stack" | "otel.status_description"
+    )
+}
+
+struct PolicyEditor<'a> {
+    policy: &'a Policy,
+    catalog: &'a Catalog,
+    identity: &'a [&'a str],
+}
+
+impl PolicyEditor<'_> {
+    fn is_content(&self, key: &str) -> bool {
+        let is_of_signal =
+            key != "properties.name" && SIGNAL_CONTENT_PREFIXES.iter().any(|prefix| key.starts_with(prefix));
+        is_of_signal
+            || is_exception_key(key)
+            || spanloom_dialects::is_content_key(key)
+            || self.catalog.is_content_key(key)
+    }
+}
+
+impl Editor for PolicyEditor<'_> {
+    fn removes(&self, place: Place<'_>) -> bool {
+        let drops_content = self.policy.mode == ContentMode::Drop;
+        match place {
+            Place::Attribute(key) => {
+                key.starts_with(OWN_PREFIX) || self.policy.drops(key) || (drops_content && self.is_content(key))
+            }
+            // Libraries put messages in events under any key, so only what is known to be harmless stays.
+            Place::EventAttribute { key, .. } => {
+                let is_harmless = key == "exception.type" || (key.starts_with("gen_ai.") && !self.is_content(key));
+                self.policy.drops(key) || (drops_content && !is_harmless)
+            }
+            Place::StatusMessage | Place::LogBody => drops_content,
+            Place::Name => false,
+        }
+    }
+
+    fn rewrite<'t>(&self, place: Place<'_>, text: &'t str) -> Cow<'t, str> {
+        let key = match place {
+            Place::Attribute(key) | Place::EventAttribute { key, .. } => key,
+            _ => "",
+        };
+        let is_exception = place == Place::StatusMessage || is_exception_key(key);
+        let is_redacted = match self.policy.mode {
+            ContentMode::Keep => self.policy.scrub_exceptions && (is_exception || place == Place::LogBody),
+            _ => key.is_empty() || !self.identity.contains(&text) || self.is_content(key),
+        };
+        if is_redacted { self.policy.redactor.redact_field(key, text) } else { text.into() }
+    }
+}

@@ -1,0 +1,251 @@
+//! One input record in; envelopes, signals and plain logs out.
+
+use std::borrow::Cow;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use spanloom_dialects::Reader;
+use spanloom_model::signal::Signal;
+use spanloom_model::text::bounded_name;
+use spanloom_model::{Digest, Tenant};
+use spanloom_otlp::edit::edit_resource;
+use spanloom_otlp::{self as otlp, Document, Error, Refused, Request, Resource, Scope, request};
+use spanloom_runner::{Accepted, Clock, Failure, Input, Outbox, Rejection, Service, Subscription, Tally, Topic};
+use spanloom_store::StoreError;
+
+use crate::content::Fingerprinter;
+use crate::envelopes::{self, Entry, Origin};
+use crate::item::{ItemReader, Labelled, Source};
+use crate::projects::Projects;
+use crate::{LabelerSettings, SetupError, TenancySettings};
+
+/// An empty item takes far more memory once read than on the wire, so each counts as at least this much.
+const LEAST_ITEM_BYTES: usize = 160;
+const MAX_HEADING_BYTES: usize = 256 << 10;
+
+pub struct Labeler {
+    dialects: Reader,
+    fingerprinter: Fingerprinter,
+    projects: Projects,
+    tenancy: TenancySettings,
+    max_request_bytes: usize,
+}
+
+/// What one request has yielded so far.
+#[derive(Default)]
+struct Harvest {
+    entries: Vec<Entry>,
+    refused: Refused,
+    plain_logs: usize,
+    equal_logs: HashMap<u64, u64>,
+}
+
+impl Labeler {
+    pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
+        Ok(Self {
+            dialects: Reader::new(&settings.dialects).map_err(SetupError)?,
+            fingerprinter: Fingerprinter::new(settings.hash_key.as_ref()),
+            projects: Projects::new(settings)?,
+            tenancy: settings.tenancy.clone(),
+            max_request_bytes: settings.max_request_bytes.0,
+        })
+    }
+
+    fn decode<'a>(&self, payload: &'a [u8]) -> Result<Request<'a>, (&'static str, String)> {
+        let request =
+            match otlp::decode(payload, self.max_request_bytes).map_err(|error| (error.reason(), error.to_string()))? {
+                Document::Otlp(request) => request,
+                Document::Json(json) => {
+                    let converted = spanloom_signals::feedback_request(&json, &Default::default(), || None);
+                    let protobuf = converted
+                        .map_err(|error| ("undecodable", format!("not OTLP, and not feedback either: {error}")))?;
+                    Request { signal: otlp::Signal::Logs, protobuf: Cow::Owned(protobuf), refused: Refused::default() }
+                }
+            };
+        let most = self.max_request_bytes / LEAST_ITEM_BYTES;
+        if request.protobuf.len() > 2 * most && request::items(&request.protobuf).nth(most).is_some() {
+            return Err(("too_large", format!("more than {most} spans or log records in one request")));
+        }
+        Ok(request)
+    }
+
+    fn label(
+        &self,
+        request: Request<'_>,
+        input: &Input<'_>,
+        outbox: &mut Outbox,
+    ) -> Result<(), (&'static str, String)> {
+        let Request { signal, protobuf, refused } = request;
+        let (protobuf, logs) = (Bytes::from(protobuf.into_owned()), signal == otlp::Signal::Logs);
+        let mut harvest = Harvest { refused, ..Harvest::default() };
+        let total = harvest.refused.count + request::items(&protobuf).count();
+        for block in request::resource_blocks(&protobuf) {
+            if let Err(error) = self.label_resource(signal, &protobuf.slice_ref(block), input, &mut harvest, outbox) {
+                request::members(block).flat_map(request::members).for_each(|_| harvest.refused.add(error.clone()));
+            }
+        }
+        let Harvest { mut entries, mut refused, plain_logs, .. } = harvest;
+        // A large resource is repeated for each of a request's traces, which must not blow the request up.
+        let most_repeated = 2 * self.max_request_bytes;
+        let (lost, limit) = if envelopes::sort(&mut entries) <= most_repeated {
+            (envelopes::write_traces(entries, logs, input, outbox), outbox.max_record_bytes())
+        } else {
+            (entries.len(), most_repeated)
+        };
+        (0..lost).for_each(|_| refused.add(Error::TooLarge(limit)));
+        let (kind, plural) = if logs { ("log", "log records") } else { ("span", "spans") };
+        outbox.count(Tally::items_in(kind), total);
+        outbox.count(Tally::items_out(kind), total.saturating_sub(refused.count));
+        outbox.count(Tally::dead_lettered(kind), refused.count.min(total));
+        outbox.count(Tally { metric: "spanloom_passed_through_total", label: ("kind", "log") }, plain_logs);
+        refused.first.map_or(Ok(()), |error| {
+            Err((error.reason(), format!("{} of {total} {plural} set aside: {error}", refused.count)))
+        })
+    }
+
+    fn label_resource(
+        &self,
+        signal: otlp::Signal,
+        block: &Bytes,
+        input: &Input<'_>,
+        harvest: &mut Harvest,
+        outbox: &mut Outbox,
+    ) -> Result<(), Error> {
+        let heading = checked_heading(block, |heading| Resource::parse(heading).map(drop), otlp::repair_resource)?;
+        let resource = Resource::parse(&heading)?;
+        let tenant = self.tenancy.tenant(input, &resource);
+        let (policy, catalog) = (self.projects.policy(&tenant), self.projects.catalog(&tenant));
+        let published = if policy.allows_copies() {
+            heading.clone()
+        } else {
+            edit_resource(&heading, &policy.editor(catalog, &[])).into()
+        };
+        let source = Rc::new(source(tenant, &resource, published));
+        for scope_block in request::members(block) {
+            let scope_heading =
+                match checked_heading(scope_block, |heading| Scope::parse(heading).map(drop), otlp::repair_scope) {
+                    Ok(heading) => heading,
+                    Err(error) => {
+                        request::members(scope_block).for_each(|_| harvest.refused.add(error.clone()));
+                        continue;
+                    }
+                };
+            let scope = Scope::parse(&scope_heading).unwrap_or_default();
+            let origin = Rc::new(Origin { source: source.clone(), scope: scope_heading.clone() });
+            let (dialects, fingerprinter, ingested) = (&self.dialects, &self.fingerprinter, input.ingested);
+            let reader = ItemReader {
+                dialects,
+                fingerprinter,
+                policy,
+                catalog,
+                source: &source,
+                resource: &resource,
+                scope: &scope,
+                ingested,
+            };
+            let mut plain_logs = Vec::new();
+            for encoded in request::members(scope_block) {
+                match reader.read(signal, block.slice_ref(encoded)) {
+                    Ok(labelled) => plain_logs.extend(harvest.take(labelled, &origin, input, outbox)),
+                    Err(error) => harvest.refused.add(error),
+                }
+            }
+            let oversize = envelopes::write_plain_logs(&origin, &plain_logs, outbox);
+            (0..oversize).for_each(|_| harvest.refused.add(Error::TooLarge(outbox.max_record_bytes())));
+            harvest.plain_logs += plain_logs.len() - oversize;
+        }
+        Ok(())
+    }
+
+    fn may_copy(&self, input: &Input<'_>) -> bool {
+        if self.tenancy.reads_resources() {
+            return self.projects.all_allow_copies();
+        }
+        self.projects.policy(&self.tenancy.tenant(input, &Resource::default())).allows_copies()
+    }
+}
+
+impl Harvest {
+    /// Hands back a log record that belongs to no trace.
+    fn take(
+        &mut self,
+        labelled: Labelled,
+        origin: &Rc<Origin>,
+        input: &Input<'_>,
+        outbox: &mut Outbox,
+    ) -> Option<Bytes> {
+        let Labelled { trace_id, mut item, signals, identify } = labelled;
+        let tenant = &origin.source.tenant;
+        let signals_fit = signals.iter().filter(|signal| !write_signal(signal, outbox)).count() == 0;
+        if !signals_fit || identify.is_some_and(|identify| !envelopes::write_identify(tenant, identify, input, outbox))
+        {
+            self.refused.add(Error::TooLarge(outbox.max_record_bytes()));
+            return None;
+        }
+        let tells_of_call = item.facts.as_ref().is_some_and(|facts| facts.call.is_some())
+            && !item.content.as_ref().is_some_and(|content| content.fragment);
+        if trace_id.is_none() && !tells_of_call {
+            return Some(item.otlp);
+        }
+        if item.log_id != 0 {
+            // Equal records in one request are separate messages; in two requests, one was delivered twice.
+            let earlier = self.equal_logs.entry(item.log_id).or_default();
+            item.log_id = item.log_id.wrapping_add(*earlier).max(1);
+            *earlier += 1;
+        }
+        let (traceless, trace_id) =
+            (trace_id.is_none(), trace_id.unwrap_or_else(|| Digest::of(&[&item.log_id.to_le_bytes()])));
+        self.entries.push(Entry { trace_id, traceless, origin: origin.clone(), item });
+        None
+    }
+}
+
+fn write_signal(signal: &Signal, outbox: &mut Outbox) -> bool {
+    outbox.push_json(Topic::Signals, signal.tenant.record_key(&signal.id).as_bytes(), signal)
+}
+
+fn checked_heading(
+    block: &[u8],
+    check: fn(&[u8]) -> Result<(), Error>,
+    repair: fn(&[u8]) -> Result<Vec<u8>, Error>,
+) -> Result<Bytes, Error> {
+    let heading = request::heading(block);
+    if heading.len() > MAX_HEADING_BYTES {
+        return Err(Error::TooLarge(MAX_HEADING_BYTES));
+    }
+    match check(&heading) {
+        Err(Error::Utf8) => repair(&heading).and_then(|repaired| check(&repaired).map(|()| repaired.into())),
+        checked => checked.map(|()| heading.into()),
+    }
+}
+
+fn source(tenant: Tenant, resource: &Resource<'_>, heading: Bytes) -> Source {
+    let name = |keys: &[&str]| resource.attributes.first_text(keys).map(|name| bounded_name(&name)).unwrap_or_default();
+    let environment = name(&["deployment.environment.name", "deployment.environment"]);
+    Source { tenant, heading, service: name(&["service.name"]), environment, release: name(&["service.version"]) }
+}
+
+impl Service for Labeler {
+    fn subscription(&self) -> Subscription {
+        Subscription { keeps_in_step: true, ..Subscription::new("labeler", &[Topic::SpanInput, Topic::LogInput]) }
+    }
+
+    fn accept(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, Failure> {
+        match self.decode(input.payload).and_then(|request| self.label(request, input, outbox)) {
+            Ok(()) => Ok(Accepted::Done),
+            Err((reason, detail)) => {
+                Err(Failure::Rejected(Rejection { reason, detail, may_copy: self.may_copy(input) }))
+            }
+        }
+    }
+
+    fn advance(&mut self, _: &Clock, _: &mut Outbox) -> Result<(), StoreError> {
+        self.projects.refresh();
+        Ok(())
+    }
+
+    fn tenant_headers(&self) -> Vec<String> {
+        self.tenancy.headers()
+    }
+}

@@ -1,0 +1,44 @@
+//! Whose data a record is.
+
+use spanloom_model::Tenant;
+use spanloom_model::text::bounded_name;
+use spanloom_otlp::Resource;
+use spanloom_runner::Input;
+
+use crate::TenancySettings;
+
+impl TenancySettings {
+    /// The topic comes first, then the gateway's headers, then the configured header and attribute.
+    pub(crate) fn tenant(&self, input: &Input<'_>, resource: &Resource<'_>) -> Tenant {
+        if let Some(name) = self.topics.get(input.topic_name) {
+            let (organization, project) = name.split_once('/').unwrap_or((&self.organization, name));
+            return Tenant::new(organization, project);
+        }
+        let name = |gateway_header: &str, header: &Option<String>, attribute: &Option<String>, default: &str| {
+            let in_header = |name: &str| input.header(name).filter(|value| !value.is_empty()).map(bounded_name);
+            in_header(gateway_header)
+                .or_else(|| in_header(header.as_deref()?))
+                .or_else(|| resource.attributes.first_text(&[attribute.as_deref()?]).map(|value| bounded_name(&value)))
+                .unwrap_or_else(|| default.to_owned())
+        };
+        Tenant {
+            organization: name(
+                Tenant::ORGANIZATION_HEADER,
+                &self.organization_header,
+                &self.organization_attribute,
+                &self.organization,
+            ),
+            project: name(Tenant::PROJECT_HEADER, &self.project_header, &self.project_attribute, &self.project),
+        }
+    }
+
+    /// One record may then hold the data of several projects.
+    pub(crate) fn reads_resources(&self) -> bool {
+        self.organization_attribute.is_some() || self.project_attribute.is_some()
+    }
+
+    pub(crate) fn headers(&self) -> Vec<String> {
+        let configured = self.organization_header.iter().chain(&self.project_header).cloned();
+        [Tenant::ORGANIZATION_HEADER, Tenant::PROJECT_HEADER].map(String::from).into_iter().chain(configured).collect()
+    }
+}

@@ -1,0 +1,164 @@
+//! Leaves a turn's keys for later turns, and deals with those that got there first.
+
+use spanloom_model::Digest;
+use spanloom_store::StoreError;
+
+use super::Ledger;
+use super::evidence::{self, SURE};
+use super::ledger::{Encounter, place};
+use crate::held::Held;
+use crate::stored::{KeyKind, Offer, Posting, Side};
+use crate::trace::{Analysis, Thread};
+
+/// So that a turn is found even if the few before it were lost.
+const RECORDED_DEPTH: u32 = 4;
+
+/// A give replaces its own announcement, and work that is done again replaces itself.
+pub(super) fn entry_id(offer: &Offer, side: Side) -> u64 {
+    Digest::of(&[&offer.call, &[u8::from(side == Side::Need)], &offer.depth.to_le_bytes()]).short()
+}
+
+/// Tells the turns that need this one that it is worth waiting for.
+pub(crate) fn announce(analysis: &Analysis, ledger: &mut Ledger<'_>) {
+    for thread in &analysis.threads {
+        for give in thread.turn.gives.iter().filter(|give| give.kind() != KeyKind::Tie) {
+            for scope in thread.scopes_to_give_in(give) {
+                let posting = Posting {
+                    side: Side::Pending.into(),
+                    offer: give.clone(),
+                    owner: thread.user,
+                    ..Posting::default()
+                };
+                ledger.post(place(scope, give), entry_id(give, Side::Pending), posting);
+            }
+        }
+    }
+}
+
+/// `number` comes back in the trace's encounters.
+pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, ledger: &mut Ledger<'_>) {
+    for (index, thread) in analysis.threads.iter().enumerate() {
+        let depth = if thread.explicit.is_some() { 1 } else { RECORDED_DEPTH };
+        let is_recorded = |need: &&Offer| {
+            thread.is_unlinked && need.depth < depth && need.kind() != KeyKind::Tie && need.kind() != KeyKind::Retry
+        };
+        let needs = thread
+            .turn
+            .needs
+            .iter()
+            .filter(is_recorded)
+            .flat_map(|need| thread.scopes_to_search(need).iter().map(move |scope| (Side::Need, need, scope)));
+        let gives = thread
+            .turn
+            .gives
+            .iter()
+            .flat_map(|give| thread.scopes_to_give_in(give).map(move |scope| (Side::Give, give, scope)));
+        for (side, offer, scope) in needs.chain(gives) {
+            let (conversation, owner) = (thread.decision.conversation.clone(), thread.decision.owner);
+            let id = if offer.kind() == KeyKind::Tie {
+                crate::state::hash_of(&conversation.id)
+            } else {
+                entry_id(offer, side)
+            };
+            let own = Posting {
+                side: side.into(),
+                offer: offer.clone(),
+                conversation,
+                owner,
+                taken_by: 0,
+                traceless: trace.traceless,
+            };
+            ledger.post_and_watch(Encounter {
+                trace: number,
+                thread: index,
+                scope: scope.kind,
+                place: place(scope, offer),
+                id,
+                own,
+                found: Vec::new(),
+            });
+        }
+    }
+}
+
+/// Merges the conversations that the postings of a trace have shown to be one.
+pub(crate) fn reconcile(
+    trace: &Held,
+    analysis: &mut Analysis,
+    encounters: impl Iterator<Item = Encounter>,
+    ledger: &mut Ledger<'_>,
+) -> Result<(), StoreError> {
+    for encounter in encounters {
+        let (own, thread) = (&encounter.own, &mut analysis.threads[encounter.thread]);
+        if let Some(first) = first_description(&encounter) {
+            analysis
+                .calls
+                .iter_mut()
+                .filter(|call| call.id.0[..] == own.offer.call[..])
+                .for_each(|call| call.counted = false);
+            join(trace, thread, first, ledger)?;
+        }
+        for (id, other) in partners(&encounter, ledger) {
+            let claim = match (own.owner, other.owner) {
+                _ if own.offer.kind() != KeyKind::Reply => None,
+                (0, user @ 1..) => Some((&own.conversation, user)),
+                (user @ 1.., 0) => Some((&other.conversation, user)),
+                _ => None,
+            };
+            if claim.map_or(Ok(true), |(conversation, user)| ledger.may_own(trace, conversation, user))? {
+                join(trace, thread, other, ledger)?;
+                // A need is met once, or a second give that looks the same would join its conversation too.
+                match (own.side(), other.side()) {
+                    (Side::Need, _) => {
+                        ledger.post(encounter.place, encounter.id, Posting { taken_by: *id, ..own.clone() })
+                    }
+                    (_, Side::Need) => {
+                        ledger.post(encounter.place, *id, Posting { taken_by: encounter.id, ..other.clone() })
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+fn join(trace: &Held, thread: &mut Thread, other: &Posting, ledger: &mut Ledger<'_>) -> Result<(), StoreError> {
+    thread.decision.conversation =
+        ledger.merge(trace, &thread.decision.conversation, &other.conversation, &mut thread.merges)?;
+    Ok(())
+}
+
+/// A call may be told of by a span and by a log record that names no trace. The first to get here is counted.
+fn first_description(Encounter { own, id, found, .. }: &Encounter) -> Option<&Posting> {
+    let earlier = found.iter().take_while(|(other, _)| other != id).map(|(_, other)| other);
+    let is_id = own.offer.kind() == KeyKind::ResponseId && own.side() == Side::Give;
+    earlier.filter(|other| is_id && other.side() == Side::Give).find(|other| other.traceless || own.traceless)
+}
+
+/// The postings on the other side that this one meets.
+fn partners<'a>(encounter: &'a Encounter, ledger: &Ledger<'_>) -> Vec<&'a (u64, Posting)> {
+    let (own, window) = (&encounter.own, ledger.state.settings.retention.millis());
+    let mut fitting = Vec::new();
+    for entry @ (id, other) in &encounter.found {
+        let (give, need) = match (own.side(), other.side()) {
+            (Side::Give, Side::Give) if own.offer.kind() == KeyKind::Tie && *id != encounter.id => (own, other),
+            (Side::Give, Side::Need) if other.taken_by == 0 || other.taken_by == encounter.id => (own, other),
+            (Side::Need, Side::Give) => (other, own),
+            _ => continue,
+        };
+        let are_two_users =
+            own.offer.kind() != KeyKind::ResponseId && own.owner != 0 && other.owner != 0 && own.owner != other.owner;
+        let score = evidence::score(&give.offer, &need.offer, encounter.scope, window).filter(|_| !are_two_users);
+        fitting.extend(score.map(|score| (score, -(need.offer.time - give.offer.time).abs(), entry)));
+    }
+    fitting.sort_by_key(|(score, nearness, _)| std::cmp::Reverse((*score, *nearness)));
+    // Branches of one conversation all need the same reply, but only sure evidence is trusted for more than one.
+    let most =
+        if own.side() == Side::Give { fitting.iter().filter(|(score, ..)| *score >= SURE).count().max(1) } else { 1 };
+    let is_in_doubt = encounter.scope == crate::trace::ScopeKind::Service
+        && fitting.len() > 1
+        && fitting[0].0 == fitting[1].0
+        && most == 1;
+    fitting.into_iter().take(if is_in_doubt { 0 } else { most }).map(|(.., entry)| entry).collect()
+}

@@ -1,0 +1,141 @@
+//! The attributes that enrichment adds: our own, and the standard ones that a span lacks.
+
+use spanloom_model::envelope::{STANDARD_KEYS, Utterance};
+use spanloom_model::facts::Operation;
+use spanloom_otlp::Signal;
+use spanloom_otlp::build::{put_attribute, put_text_attribute};
+
+use super::messages::json_list;
+use super::records::resolved_by;
+use crate::ResolverSettings;
+use crate::held::Held;
+use crate::stored::Naming;
+use crate::trace::{Analysis, Call};
+
+const MAX_MESSAGES_BYTES: usize = 256 << 10;
+
+/// Encoded attributes for each member, to be appended to it.
+#[derive(Default)]
+pub(super) struct Additions {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+struct Appender<'a> {
+    bytes: &'a mut Vec<u8>,
+    field: u32,
+    standard_keys: u32,
+}
+
+impl Appender<'_> {
+    fn own(&mut self, key: &str, value: &str) {
+        if !value.is_empty() {
+            put_text_attribute(self.bytes, self.field, key, value);
+        }
+    }
+
+    fn lacks(&self, key: &str) -> bool {
+        STANDARD_KEYS.iter().position(|known| *known == key).is_some_and(|bit| self.standard_keys & 1 << bit == 0)
+    }
+
+    fn standard(&mut self, key: &str, value: &str) {
+        if !value.is_empty() && self.lacks(key) {
+            self.own(key, value);
+        }
+    }
+}
+
+impl Additions {
+    pub fn new(trace: &Held, analysis: &Analysis, settings: &ResolverSettings) -> Self {
+        let mut additions = Self {
+            bytes: Vec::with_capacity(trace.members.len().min(1_024) * 384),
+            ends: Vec::with_capacity(trace.members.len()),
+        };
+        let mut call_of: Vec<Option<&Call>> = vec![None; trace.members.len()];
+        analysis.calls.iter().filter(|call| call.counted).for_each(|call| call_of[call.member] = Some(call));
+        for (index, member) in trace.members.iter().enumerate() {
+            let field = if member.is_log { Signal::Logs } else { Signal::Traces }.attributes_field();
+            let mut appender =
+                Appender { bytes: &mut additions.bytes, field, standard_keys: member.item.standard_keys };
+            add_context(&mut appender, trace, analysis, index, settings);
+            call_of[index].inspect(|call| add_call(&mut appender, call));
+            additions.ends.push(additions.bytes.len());
+        }
+        additions
+    }
+
+    pub fn of(&self, member: usize) -> &[u8] {
+        let start = member.checked_sub(1).and_then(|before| self.ends.get(before)).copied().unwrap_or(0);
+        self.ends.get(member).map_or(&[], |end| &self.bytes[start..*end])
+    }
+}
+
+fn add_context(out: &mut Appender<'_>, trace: &Held, analysis: &Analysis, index: usize, settings: &ResolverSettings) {
+    let context = analysis.contexts.of(index);
+    out.own("spanloom.organization", &trace.tenant.organization);
+    out.own("spanloom.project", &trace.tenant.project);
+    out.own("spanloom.user.id", &context.user);
+    out.own("spanloom.anonymous.id", &context.anonymous);
+    out.own("spanloom.task.id", &context.task);
+    out.standard("user.id", &context.user);
+    out.standard("gen_ai.agent.name", &context.agent_name);
+    out.standard("gen_ai.agent.id", &context.agent_id);
+    out.standard("gen_ai.workflow.name", &context.workflow);
+    let mut session = &context.session;
+    if let Some(decision) = analysis.thread_of(index).map(|thread| &thread.decision) {
+        let conversation = &decision.conversation;
+        out.own("spanloom.conversation.id", &conversation.id);
+        out.own("spanloom.conversation.resolved_by", resolved_by(decision).name());
+        if settings.write_conversation_keys
+            || (conversation.naming() == Naming::Explicit && !context.conversation.is_empty())
+        {
+            out.standard("gen_ai.conversation.id", &conversation.id);
+        }
+        if settings.write_conversation_keys && session.is_empty() {
+            session = &conversation.id;
+        }
+    }
+    out.standard("session.id", session);
+    if let Some(facts) = trace.members[index].facts() {
+        out.own("spanloom.entity.name", &facts.entity_name);
+        out.own("spanloom.entity.type", &facts.entity_type);
+        let is_standard = !matches!(facts.operation(), Operation::Other | Operation::Guardrail | Operation::Evaluation);
+        out.standard(
+            "gen_ai.operation.name",
+            facts.operation().name().filter(|_| is_standard && !trace.members[index].is_log).unwrap_or_default(),
+        );
+    }
+}
+
+/// Only the span that stands for a call gets its usage, so that a backend's sum is not made any worse.
+fn add_call(out: &mut Appender<'_>, call: &Call) {
+    call.id.with_hex(|id| out.own("spanloom.response.id", id));
+    if let Some(cost) = call.cost {
+        put_attribute(out.bytes, out.field, "spanloom.cost_usd", &cost.into());
+    }
+    out.standard("gen_ai.provider.name", &call.facts.provider);
+    out.standard("gen_ai.request.model", &call.facts.request_model);
+    out.standard("gen_ai.response.model", &call.facts.response_model);
+    out.standard("gen_ai.response.id", &call.facts.response_id);
+    for (key, count) in
+        [("gen_ai.usage.input_tokens", call.facts.usage.input), ("gen_ai.usage.output_tokens", call.facts.usage.output)]
+    {
+        if let Some(count) = count.filter(|_| out.lacks(key)) {
+            put_attribute(out.bytes, out.field, key, &count.into());
+        }
+    }
+    // Messages that came in log records or in a house format are otherwise out of a backend's reach.
+    let mut add_messages = |key: &str, said: &[Utterance]| {
+        if said.iter().map(|said| said.json.len()).sum::<usize>() <= MAX_MESSAGES_BYTES {
+            out.standard(key, &json_list(said.iter().map(|said| said.json.as_str())).unwrap_or_default());
+        }
+    };
+    call.prompt
+        .iter()
+        .filter(|(content, _)| content.whole)
+        .for_each(|(content, _)| add_messages("gen_ai.input.messages", &content.input));
+    call.reply
+        .iter()
+        .filter(|content| content.whole)
+        .for_each(|content| add_messages("gen_ai.output.messages", &content.output));
+}

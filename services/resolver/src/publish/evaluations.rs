@@ -1,0 +1,32 @@
+//! Finds what an evaluator's span judged, which is the link of its nearest ancestor that has one.
+
+use spanloom_model::signal::Signal;
+use spanloom_model::text::bounded_name;
+use spanloom_otlp::{Span, SpanOutline};
+use spanloom_runner::{Outbox, Topic};
+
+use crate::held::Held;
+use crate::trace::Analysis;
+
+const MAX_ANCESTORS: usize = 16;
+
+pub(super) fn write(trace: &Held, analysis: &Analysis, outbox: &mut Outbox) {
+    for (index, member) in trace.members.iter().enumerate().filter(|(_, member)| !member.item.evaluations.is_empty()) {
+        let ancestors = std::iter::successors(Some(index), |index| analysis.tree.parent[*index]).take(MAX_ANCESTORS);
+        let encoded = ancestors
+            .map(|index| &trace.members[index].item.otlp)
+            .find(|span| !SpanOutline::read(span).links.is_empty());
+        let linking = encoded.and_then(|span| Span::parse(span).ok());
+        for mut signal in member.item.evaluations.iter().filter_map(|json| serde_json::from_str::<Signal>(json).ok()) {
+            if let Some((span, link)) = linking.as_ref().and_then(|span| Some((span, span.links.first()?))) {
+                let name = |key: &str| span.attributes.first_text(&[key]).map(|name| bounded_name(&name));
+                (signal.trace_id, signal.span_id) = (Some(link.trace_id), Some(link.span_id));
+                signal.evidence.evaluator = signal.evidence.evaluator.or_else(|| name("eval.name"));
+                signal.evidence.evaluator_version = signal.evidence.evaluator_version.or_else(|| name("eval.version"));
+            }
+            if !outbox.push_json(Topic::Signals, trace.tenant.record_key(&signal.id).as_bytes(), &signal) {
+                outbox.reject(trace.position(member.offset), "too_large", "an evaluation does not fit in a record");
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Puts a trace's spans and log records back in export requests, without decoding them.
+
+use spanloom_otlp::request::{FRAMING_BYTES, put_block};
+use spanloom_runner::{Outbox, Tally, Topic};
+
+use super::attributes::Additions;
+use crate::held::Held;
+
+/// The key is the trace ID in hex.
+const KEY_BYTES: usize = 32;
+
+pub(super) fn write(trace: &Held, additions: &Additions, outbox: &mut Outbox) {
+    for (is_log, topic, kind) in [(false, Topic::Spans, "span"), (true, Topic::Logs, "log")] {
+        let mut members: Vec<usize> =
+            (0..trace.members.len()).filter(|index| trace.members[*index].is_log == is_log).collect();
+        members.sort_by_key(|index| trace.members[*index].origin);
+        let mut rest = &members[..];
+        while !rest.is_empty() {
+            let (taken, later) =
+                rest.split_at(fitting(trace, additions, rest, outbox.max_record_bytes() - KEY_BYTES).max(1));
+            // A span that fits only as it came goes out as it came. Its records still hold all the answers.
+            if push(trace, additions, taken, topic, outbox) || push(trace, &Additions::default(), taken, topic, outbox)
+            {
+                outbox.count(Tally::items_out(kind), taken.len());
+            } else {
+                outbox.count(Tally::dead_lettered(kind), taken.len());
+                outbox.reject(
+                    trace.position(trace.members[taken[0]].offset),
+                    "too_large",
+                    format!("a {kind} does not fit in a record"),
+                );
+            }
+            rest = later;
+        }
+    }
+}
+
+/// How many of the members go in one record.
+fn fitting(trace: &Held, additions: &Additions, members: &[usize], limit: usize) -> usize {
+    let (mut size, mut open) = (0, None);
+    let fits = |index: &&usize| {
+        let member = &trace.members[**index];
+        if open.replace(member.origin) != Some(member.origin) {
+            size +=
+                trace.origins[member.origin].resource.len() + trace.origins[member.origin].scope.len() + FRAMING_BYTES;
+        }
+        size += member.item.otlp.len() + additions.of(**index).len() + FRAMING_BYTES;
+        size <= limit
+    };
+    members.iter().take_while(fits).count()
+}
+
+fn push(trace: &Held, additions: &Additions, members: &[usize], topic: Topic, outbox: &mut Outbox) -> bool {
+    let write = |request: &mut Vec<u8>| {
+        for block in members.chunk_by(|one, next| trace.members[*one].origin == trace.members[*next].origin) {
+            let origin = &trace.origins[trace.members[block[0]].origin];
+            let items = block.iter().map(|index| [&trace.members[*index].item.otlp[..], additions.of(*index)]);
+            put_block(request, &origin.resource, &origin.scope, items);
+        }
+    };
+    trace.trace_id.with_hex(|key| outbox.push(topic, key.as_bytes(), write))
+}

@@ -1,0 +1,201 @@
+//! The `span`, `response` and `merge` records of a trace.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use spanloom_model::record::{
+    Activity, Entity, Header, MergeRecord, RecordType, ResolvedBy, ResponseRecord, SpanRecord,
+};
+use spanloom_model::text::{clip, non_empty};
+use spanloom_model::{Digest, Nanos, SpanId};
+use spanloom_otlp::SpanOutline;
+use spanloom_runner::{Outbox, Topic};
+
+use super::messages;
+use crate::held::Held;
+use crate::stored::{Decision, Step};
+use crate::trace::{Analysis, Call};
+
+const MAX_NAME_BYTES: usize = 1_024;
+const MAX_LINKS: usize = 128;
+
+pub(crate) struct Writer<'a, 'o> {
+    trace: &'a Held,
+    analysis: &'a Analysis,
+    outbox: &'o mut Outbox,
+    /// The last conversation written to, and its key.
+    key: Option<(Option<String>, String)>,
+}
+
+pub(super) fn resolved_by(decision: &Decision) -> ResolvedBy {
+    match decision.step() {
+        Step::Explicit => ResolvedBy::Explicit,
+        Step::PreviousResponse => ResolvedBy::PreviousResponse,
+        Step::History => ResolvedBy::History,
+        Step::New => ResolvedBy::New,
+    }
+}
+
+fn duration_ms(start: u64, end: u64) -> Option<f64> {
+    end.checked_sub(start).filter(|_| start != 0).map(|nanos| nanos as f64 / 1e6)
+}
+
+impl<'a, 'o> Writer<'a, 'o> {
+    pub fn new(trace: &'a Held, analysis: &'a Analysis, outbox: &'o mut Outbox) -> Self {
+        Self { trace, analysis, outbox, key: None }
+    }
+
+    pub(super) fn write_all(&mut self) {
+        let (trace, analysis) = (self.trace, self.analysis);
+        analysis.calls.iter().filter(|call| call.counted).for_each(|call| self.response(call));
+        (0..trace.members.len()).filter(|index| !trace.members[*index].is_log).for_each(|index| self.span(index));
+        let mut written = Vec::new();
+        for (thread, merge) in
+            analysis.threads.iter().flat_map(|thread| thread.merges.iter().map(move |merge| (thread, merge)))
+        {
+            if !written.contains(&merge) {
+                written.push(merge);
+                self.merge(thread.member, &merge.0, &merge.1);
+            }
+        }
+    }
+
+    pub fn header(&self, record_type: RecordType, id: Digest, index: usize) -> Header<'a> {
+        let (member, context) = (&self.trace.members[index], self.analysis.contexts.of(index));
+        let origin = &self.trace.origins[member.origin];
+        let time = if member.item.start == 0 {
+            Nanos::from_millis(self.trace.first_ingested)
+        } else {
+            Nanos(member.item.start)
+        };
+        Header {
+            service: non_empty(&origin.service),
+            environment: non_empty(&origin.environment),
+            release: non_empty(&origin.release),
+            conversation_id: self.analysis.thread_of(index).map(|thread| thread.decision.conversation.id.as_str()),
+            user_id: non_empty(&context.user),
+            anonymous_id: non_empty(&context.anonymous),
+            session_id: non_empty(&context.session),
+            ..Header::new(record_type, id, time, &self.trace.tenant)
+        }
+    }
+
+    fn activity(&self, index: usize) -> Activity<'a> {
+        let (member, context) = (&self.trace.members[index], self.analysis.contexts.of(index));
+        let (item, decision) = (&member.item, self.analysis.thread_of(index).map(|thread| &thread.decision));
+        let entity = member.facts().filter(|facts| !facts.entity_name.is_empty());
+        Activity {
+            trace_id: self.trace.trace_id,
+            span_id: SpanId::from_number(item.span_id),
+            operation: member.facts().and_then(|facts| facts.operation().name()),
+            duration_ms: duration_ms(item.start, item.end).filter(|_| !member.is_log),
+            error: item.error,
+            error_type: non_empty(&item.error_type),
+            error_message: non_empty(&item.error_message),
+            resolved_by: decision.map(resolved_by),
+            linked_to: decision.and_then(|decision| Digest::from_bytes(&decision.linked_call)),
+            linked_response_id: decision.and_then(|decision| non_empty(&decision.linked_response_id)),
+            minted_conversation_id: non_empty(&context.minted_conversation),
+            agent_name: non_empty(&context.agent_name),
+            agent_id: non_empty(&context.agent_id),
+            workflow_name: non_empty(&context.workflow),
+            workflow_version: non_empty(&context.workflow_version),
+            framework: non_empty(&context.framework),
+            task_id: non_empty(&context.task),
+            task_type: non_empty(&context.task_type),
+            capability: non_empty(&context.capability),
+            step: non_empty(&context.step),
+            entity: entity.map(|facts| Entity { name: &facts.entity_name, entity_type: &facts.entity_type }),
+        }
+    }
+
+    fn span(&mut self, index: usize) {
+        let member = &self.trace.members[index];
+        let (item, facts, outline) = (&member.item, member.facts(), SpanOutline::read(&member.item.otlp));
+        let mut record = SpanRecord {
+            header: self.header(RecordType::Span, Digest::of(&[&self.trace.key.0, &item.span_id.to_be_bytes()]), index),
+            activity: self.activity(index),
+            parent_span_id: SpanId::from_number(item.parent_span_id),
+            name: clip(outline.name, MAX_NAME_BYTES),
+            kind: outline.kind_name(),
+            tool_name: facts.and_then(|facts| non_empty(&facts.tool_name)),
+            workflow_description: facts.and_then(|facts| non_empty(&facts.workflow_description)),
+            highlights: facts.and_then(|facts| serde_json::from_str::<&RawValue>(non_empty(&facts.highlights)?).ok()),
+            links: &outline.links[..outline.links.len().min(MAX_LINKS)],
+            limits: facts.map_or(&[], |facts| &facts.limits),
+            dropped_attributes: item.dropped_attributes,
+            truncated: member.content.as_ref().is_some_and(|content| content.truncated),
+        };
+        if !self.write(&record.header, &record) {
+            (record.highlights, record.truncated) = (None, true);
+            self.write_or_reject(&record.header, &record, index);
+        }
+    }
+
+    fn response(&mut self, call: &Call) {
+        let (facts, usage, messages) = (&call.facts, call.facts.usage, messages::of(self.trace, call));
+        let mut activity = Activity { operation: call.operation.name(), ..self.activity(call.member) };
+        if let Some(failed) = call.failure.map(|index| &self.trace.members[index].item) {
+            (activity.error, activity.error_type, activity.error_message) =
+                (true, non_empty(&failed.error_type), non_empty(&failed.error_message));
+        }
+        let mut record = ResponseRecord {
+            header: self.header(RecordType::Response, call.id, call.member),
+            activity,
+            response_id: non_empty(&facts.response_id),
+            previous_response_id: non_empty(&facts.previous_response_id),
+            provider: non_empty(&facts.provider),
+            model: non_empty(facts.model()),
+            request_model: non_empty(&facts.request_model),
+            finish_reason: non_empty(&facts.finish_reason),
+            input_tokens: usage.input,
+            output_tokens: usage.output,
+            cache_read_tokens: usage.cache_read,
+            cache_write_tokens: usage.cache_write,
+            reasoning_tokens: usage.reasoning,
+            cost_usd: call.cost,
+            time_to_first_chunk_ms: facts.time_to_first_chunk_seconds.map(|seconds| seconds * 1e3),
+            duplicate_span_ids: &call.duplicates,
+            follows: call.follows,
+            dropped_attributes: self.trace.members[call.member].item.dropped_attributes,
+            truncated: call.truncated,
+            recovered_messages: messages.recovered.as_deref(),
+            messages: messages.added.as_deref(),
+        };
+        // The text gives way, so that the tokens are still counted.
+        if self.write(&record.header, &record) {
+            return;
+        }
+        (record.recovered_messages, record.truncated) = (None, true);
+        if !self.write(&record.header, &record) {
+            record.messages = None;
+            self.write_or_reject(&record.header, &record, call.member);
+        }
+    }
+
+    fn merge(&mut self, index: usize, from: &'a str, into: &'a str) {
+        for side in [into, from] {
+            let id =
+                Digest::of(&[&self.trace.tenant_hash.0, b"merge", from.as_bytes(), into.as_bytes(), side.as_bytes()]);
+            let header = Header { conversation_id: Some(side), ..self.header(RecordType::Merge, id, index) };
+            self.write_or_reject(&header, &MergeRecord { header, from, into, trace_id: self.trace.trace_id }, index);
+        }
+    }
+
+    fn write(&mut self, header: &Header<'_>, record: &impl Serialize) -> bool {
+        let (trace, conversation) = (self.trace, header.conversation_id);
+        self.key.take_if(|(last, _)| last.as_deref() != conversation);
+        let new_key = || trace.trace_id.with_hex(|trace_id| trace.tenant.record_key(conversation.unwrap_or(trace_id)));
+        let (_, key) = self.key.get_or_insert_with(|| (conversation.map(String::from), new_key()));
+        self.outbox.push_json(Topic::Records, key.as_bytes(), record)
+    }
+
+    pub fn write_or_reject(&mut self, header: &Header<'_>, record: &impl Serialize, index: usize) {
+        if !self.write(header, record) {
+            self.outbox.reject(
+                self.trace.position(self.trace.members[index].offset),
+                "too_large",
+                "a JSON record does not fit",
+            );
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The resolver as a runner sees it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashSet;
+use prost::Message;
+use spanloom_model::envelope::{self, Envelope};
+use spanloom_model::{Digest, Millis, Tenant, TraceId};
+use spanloom_prices::Prices;
+use spanloom_runner::{Accepted, Backlog, Clock, Failure, Input, Outbox, Service, Subscription, Topic};
+use spanloom_store::{Keyspace, Store, StoreError, check_version};
+
+use crate::held::Held;
+use crate::identity::{self, Arrival};
+use crate::queue::Queue;
+use crate::state::State;
+use crate::{ResolverSettings, batch};
+
+const MAX_LOGGING_SERVICES: usize = 10_000;
+const MAX_IDENTIFIES: usize = 1_000;
+
+pub struct Resolver {
+    state: State,
+    prices: Prices,
+    queue: Queue,
+    identifies: Vec<Arrival>,
+    /// Services that have sent messages as log records. Their calls are worth a wait, whatever the library.
+    logging_services: HashSet<Digest>,
+    now: Millis,
+}
+
+impl Resolver {
+    pub fn new(settings: &ResolverSettings, prices: Prices, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
+        let state = State { store, keyspace, settings: settings.clone() };
+        Self {
+            state,
+            prices,
+            queue: Queue::default(),
+            identifies: Vec::new(),
+            logging_services: HashSet::default(),
+            now: 0,
+        }
+    }
+
+    fn hold(&mut self, envelope: Envelope, trace_id: TraceId, input: &Input<'_>) {
+        let Envelope { organization, project, ingested, groups, traceless, .. } = envelope;
+        let (source, offset) = (input.position.source, input.position.offset);
+        let key = Digest::of(&[organization.as_bytes(), project.as_bytes(), &trace_id.0]);
+        let new = || Held::new(Tenant { organization, project }, trace_id, key, traceless, source, ingested);
+        let (services, settings) = (&mut self.logging_services, &self.state.settings);
+        // Once partitions are added, a trace can be in two. Offsets compare only within one.
+        let slot = Digest::of(&[&key.0, &source.to_le_bytes()]);
+        self.queue.update(slot, self.now, new, |trace| {
+            trace.note_record(offset, ingested, input.payload.len());
+            for group in groups {
+                let service = || Digest::of(&[&trace.tenant_hash.0, group.service.as_bytes()]);
+                if group.logs && group.items.iter().any(|item| item.content.is_some()) {
+                    if services.len() == MAX_LOGGING_SERVICES {
+                        services.clear();
+                    }
+                    services.insert(service());
+                }
+                let logs_content = !services.is_empty() && services.contains(&service());
+                trace.add(group, offset, logs_content);
+            }
+            trace.due(settings)
+        });
+    }
+}
+
+impl Service for Resolver {
+    fn subscription(&self) -> Subscription {
+        Subscription {
+            keeps_in_step: true,
+            upstream: Some("labeler"),
+            watermark: Some(envelope::watermark),
+            needs_store: true,
+            ..Subscription::new("resolver", &[Topic::Traces])
+        }
+    }
+
+    fn accept(&mut self, input: &Input<'_>, _: &mut Outbox) -> Result<Accepted, Failure> {
+        check_version("a record on the traces topic", envelope::version(input.payload), envelope::VERSION)?;
+        let decoded = Envelope::decode(Bytes::copy_from_slice(input.payload));
+        let mut envelope = decoded.map_err(|_| Failure::undecodable("not a record that a labeler wrote"))?;
+        let trace_id =
+            TraceId::from_bytes(&envelope.trace_id).ok_or_else(|| Failure::undecodable("it names no trace"))?;
+        match envelope.identify.take() {
+            Some(identify) => {
+                let tenant = Tenant::new(envelope.organization, envelope.project);
+                self.identifies.push(Arrival { tenant, identify, position: input.position });
+            }
+            None => self.hold(envelope, trace_id, input),
+        }
+        Ok(Accepted::Held)
+    }
+
+    fn advance(&mut self, clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
+        if self.now == 0 {
+            self.queue.start_clock(clock.now);
+        }
+        self.now = clock.now;
+        identity::record(&std::mem::take(&mut self.identifies), &self.state, outbox)?;
+        while !outbox.is_full() {
+            let tickets = self.queue.take_batch(clock, &self.state.settings);
+            if tickets.is_empty() {
+                break;
+            }
+            // Other traces of this consumer count as any peer's do.
+            let behind = |own: Option<Millis>, group: Millis| own.map_or(group, |own| group.min(own));
+            let group_arrived = behind(self.queue.untried_since(), clock.group_arrived);
+            let clock = Clock {
+                group_arrived,
+                group_settled: behind(self.queue.unsettled_since(), clock.group_settled),
+                ..*clock
+            };
+            for waiting in batch::resolve(tickets, &clock, &self.state, &mut self.prices, outbox)? {
+                self.queue.put_back(waiting, clock.now);
+            }
+        }
+        Ok(())
+    }
+
+    fn reset(&mut self) {
+        (self.queue, self.now) = (Queue::default(), 0);
+        self.identifies.clear();
+    }
+
+    fn backlog(&self) -> Backlog {
+        let full = self.queue.bytes > self.state.settings.memory_budget.0 || self.identifies.len() >= MAX_IDENTIFIES;
+        Backlog { held: self.queue.len(), bytes: self.queue.bytes, full, unsettled_since: self.queue.unsettled_since() }
+    }
+}

@@ -1,0 +1,66 @@
+//! How long the resolver waits, and how long it remembers.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use spanloom_model::units::{Period, Size};
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ResolverSettings {
+    /// How long a complete trace waits for stragglers.
+    pub grace: Period,
+    /// How long a trace waits for a call's log records, or for a parent that may never be sent.
+    pub log_wait: Period,
+    /// How long after its latest span a trace waits for a missing parent.
+    pub trace_wait: Period,
+    /// How much later than a turn the turn before it may reach Kafka, and still be linked without a merge.
+    pub link_slack: Period,
+    /// How long a turn waits for an earlier one that is itself waiting.
+    pub link_wait: Period,
+    /// The longest that a trace is held for any reason.
+    pub max_hold: Period,
+    /// The memory for held traces. Past it, the oldest leave early.
+    pub memory_budget: Size,
+    /// How long a turn can be continued, and so how long its hashes stay in Redis.
+    pub retention: Period,
+    /// How long a trace with AI activity is remembered, for its late and repeated spans.
+    pub trace_retention: Period,
+    /// How long any other trace is remembered, for its repeated spans.
+    pub duplicate_window: Period,
+    /// How long an `identify` and the parts of a task are remembered.
+    pub long_retention: Period,
+    /// Also write an inferred conversation ID to `gen_ai.conversation.id` and `session.id`, where a span lacks them.
+    pub write_conversation_keys: bool,
+}
+
+impl Default for ResolverSettings {
+    fn default() -> Self {
+        Self {
+            grace: Period::from_millis(250),
+            log_wait: Period::seconds(6),
+            trace_wait: Period::seconds(30),
+            link_slack: Period::seconds(5),
+            link_wait: Period::seconds(30),
+            max_hold: Period::minutes(5),
+            memory_budget: Size::mib(256),
+            retention: Period::hours(24),
+            trace_retention: Period::hours(24),
+            duplicate_window: Period::minutes(10),
+            long_retention: Period::days(30),
+            write_conversation_keys: false,
+        }
+    }
+}
+
+impl ResolverSettings {
+    pub fn check(&self) -> Result<(), String> {
+        let kept = [self.retention, self.trace_retention, self.duplicate_window, self.long_retention];
+        if kept.iter().any(|period| !(Period::seconds(1)..=Period::days(3_650)).contains(period)) {
+            return Err("the resolver's retentions and duplicate_window must be between 1s and 3650d".into());
+        }
+        if self.memory_budget < Size::mib(1) {
+            return Err("resolver.memory_budget must be at least 1MiB".into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,267 @@
+//! What the resolver keeps in the store: IDs and hashes, never text. A tag is never reused.
+
+use prost::{Enumeration, Message};
+use spanloom_model::Millis;
+use spanloom_model::facts::Context;
+pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
+
+/// The records of one trace that left together. It tells work that is done again from work that came before.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub(crate) struct Piece {
+    #[prost(fixed64, tag = "1")]
+    pub trace: u64,
+    #[prost(uint32, tag = "2")]
+    pub source: u32,
+    #[prost(int64, tag = "3")]
+    pub first: i64,
+    #[prost(int64, tag = "4")]
+    pub last: i64,
+}
+
+impl Piece {
+    /// Pieces of a trace leave in order, so an earlier one is committed, or is in the same transaction.
+    pub fn precedes(&self, other: &Self) -> bool {
+        self.source != other.source || self.last < other.first
+    }
+
+    /// What `earlier` began, this piece has to finish, since it holds the record that `earlier` started with.
+    pub fn repeats(&self, earlier: &Self) -> bool {
+        (self.trace, self.source) == (earlier.trace, earlier.source)
+            && (self.first..=self.last).contains(&earlier.first)
+    }
+}
+
+/// In a merge the lower kind survives, and then the lower ID. That order is total, so merges form no cycles.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
+#[repr(i32)]
+pub(crate) enum Naming {
+    Explicit = 0,
+    Minted = 1,
+    Derived = 2,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Message)]
+pub(crate) struct Conversation {
+    #[prost(enumeration = "Naming", tag = "1")]
+    pub naming: i32,
+    #[prost(string, tag = "2")]
+    pub id: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Alias {
+    #[prost(message, required, tag = "1")]
+    pub into: Conversation,
+    #[prost(message, required, tag = "2")]
+    pub cause: Piece,
+}
+
+/// What stands around a reply.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Clue {
+    #[prost(fixed32, tag = "1")]
+    pub question: u32,
+    #[prost(fixed64, tag = "2")]
+    pub words_low: u64,
+    #[prost(fixed64, tag = "3")]
+    pub words_high: u64,
+    /// The replies before the question, latest first.
+    #[prost(fixed32, repeated, tag = "4")]
+    pub earlier: Vec<u32>,
+    #[prost(fixed32, tag = "5")]
+    pub ending: u32,
+    #[prost(uint32, tag = "6")]
+    pub weight: u32,
+    #[prost(bool, tag = "7")]
+    pub is_tool_request: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
+#[repr(i32)]
+pub(crate) enum KeyKind {
+    Reply = 0,
+    ResponseId = 1,
+    /// The question of a first turn that failed.
+    Retry = 2,
+    /// A conversation ID that a library made up.
+    Tie = 3,
+}
+
+/// A key that a call gives or needs.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Offer {
+    #[prost(enumeration = "KeyKind", tag = "1")]
+    pub kind: i32,
+    #[prost(fixed64, tag = "2")]
+    pub key: u64,
+    /// By the sender's clock: when the giver ended, or the needer started.
+    #[prost(int64, tag = "3")]
+    pub time: Millis,
+    #[prost(message, required, tag = "4")]
+    pub clue: Clue,
+    /// The ID of the call's `response` record.
+    #[prost(bytes = "vec", tag = "5")]
+    pub call: Vec<u8>,
+    #[prost(string, tag = "6")]
+    pub response_id: String,
+    /// For a need, how many later replies the prompt quotes.
+    #[prost(uint32, tag = "7")]
+    pub depth: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
+#[repr(i32)]
+pub(crate) enum Side {
+    Give = 0,
+    /// A give whose turn is still waiting for its conversation.
+    Pending = 1,
+    Need = 2,
+}
+
+/// An entry in the list where the gives and needs of one key meet.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Posting {
+    #[prost(enumeration = "Side", tag = "1")]
+    pub side: i32,
+    #[prost(message, required, tag = "2")]
+    pub offer: Offer,
+    #[prost(message, required, tag = "3")]
+    pub conversation: Conversation,
+    /// The hash of the user whose conversation it is, or zero.
+    #[prost(fixed64, tag = "4")]
+    pub owner: u64,
+    /// The entry that continued this give, or met this need.
+    #[prost(fixed64, tag = "5")]
+    pub taken_by: u64,
+    /// The call is known only from a log record that names no trace.
+    #[prost(bool, tag = "6")]
+    pub traceless: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
+#[repr(i32)]
+pub(crate) enum Step {
+    Explicit = 0,
+    PreviousResponse = 1,
+    History = 2,
+    New = 3,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Decision {
+    #[prost(message, required, tag = "1")]
+    pub conversation: Conversation,
+    #[prost(enumeration = "Step", tag = "2")]
+    pub step: i32,
+    #[prost(bytes = "vec", tag = "3")]
+    pub linked_call: Vec<u8>,
+    #[prost(string, tag = "4")]
+    pub linked_response_id: String,
+    #[prost(fixed64, tag = "5")]
+    pub owner: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Turn {
+    #[prost(string, tag = "1")]
+    pub service: String,
+    #[prost(message, repeated, tag = "2")]
+    pub gives: Vec<Offer>,
+    #[prost(message, repeated, tag = "3")]
+    pub needs: Vec<Offer>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct ThreadMemo {
+    /// The hash of the user, or zero.
+    #[prost(fixed64, tag = "1")]
+    pub user: u64,
+    #[prost(message, required, tag = "2")]
+    pub decision: Decision,
+    /// Kept while the trace names nobody, so that a late root can offer the keys in its user's name.
+    #[prost(message, optional, tag = "3")]
+    pub turn: Option<Turn>,
+}
+
+/// Enough of a call to know another description of it.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct CallMemo {
+    #[prost(fixed64, tag = "1")]
+    pub span_id: u64,
+    #[prost(fixed64, tag = "2")]
+    pub response_id: u64,
+    #[prost(fixed64, tag = "3")]
+    pub start: u64,
+    #[prost(uint64, tag = "4")]
+    pub duration: u64,
+    #[prost(uint64, optional, tag = "5")]
+    pub input_tokens: Option<u64>,
+    #[prost(uint64, optional, tag = "6")]
+    pub output_tokens: Option<u64>,
+    /// The instrumentation that described it.
+    #[prost(fixed32, tag = "7")]
+    pub scope: u32,
+    #[prost(fixed32, tag = "8")]
+    pub reply: u32,
+    #[prost(bool, tag = "9")]
+    pub embeddings: bool,
+    #[prost(bool, tag = "10")]
+    pub error: bool,
+    #[prost(bool, tag = "11")]
+    pub from_log: bool,
+}
+
+/// What became of one piece of a trace.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Memo {
+    #[prost(message, required, tag = "1")]
+    pub piece: Piece,
+    #[prost(fixed64, repeated, tag = "2")]
+    pub spans: Vec<u64>,
+    #[prost(fixed64, repeated, tag = "3")]
+    pub logs: Vec<u64>,
+    /// For each of `spans`, its place in `contexts`.
+    #[prost(uint32, repeated, tag = "4")]
+    pub context_of: Vec<u32>,
+    #[prost(message, repeated, tag = "5")]
+    pub contexts: Vec<Context>,
+    #[prost(bool, tag = "6")]
+    pub has_ai: bool,
+    #[prost(message, repeated, tag = "7")]
+    pub calls: Vec<CallMemo>,
+    /// Spans yet to come that have a counted call beneath them.
+    #[prost(fixed64, repeated, tag = "8")]
+    pub above_calls: Vec<u64>,
+    /// Spans that were folded into a counted call.
+    #[prost(fixed64, repeated, tag = "9")]
+    pub folded: Vec<u64>,
+    #[prost(message, repeated, tag = "10")]
+    pub threads: Vec<ThreadMemo>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Identity {
+    #[prost(fixed64, tag = "1")]
+    pub since: u64,
+    #[prost(string, tag = "2")]
+    pub user: String,
+}
+
+/// One call of a task, or the spans that one trace has in it.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct TaskPart {
+    #[prost(fixed64, tag = "1")]
+    pub trace: u64,
+    #[prost(fixed64, tag = "2")]
+    pub start: u64,
+    #[prost(fixed64, tag = "3")]
+    pub end: u64,
+    #[prost(bool, tag = "4")]
+    pub is_call: bool,
+    #[prost(uint64, optional, tag = "5")]
+    pub input_tokens: Option<u64>,
+    #[prost(uint64, optional, tag = "6")]
+    pub output_tokens: Option<u64>,
+    #[prost(double, optional, tag = "7")]
+    pub cost: Option<f64>,
+}

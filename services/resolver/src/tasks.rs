@@ -1,0 +1,104 @@
+//! Tasks: work that covers many traces, summed up when its outcome comes.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
+use spanloom_model::record::{Header, RecordType, TaskRecord};
+use spanloom_model::text::non_empty;
+use spanloom_model::{Digest, Nanos};
+use spanloom_runner::Outbox;
+use spanloom_store::{Op, StoreError};
+
+use crate::held::Held;
+use crate::publish::Writer;
+use crate::state::{Kind, State};
+use crate::stored::{self, TaskPart};
+use crate::trace::Analysis;
+
+const MAX_PARTS: usize = 20_000;
+/// Keeps one script's arguments within what Redis' Lua takes.
+const PARTS_PER_WRITE: usize = 500;
+
+fn key_of(trace: &Held, task: &str) -> Digest {
+    Digest::of(&[&trace.tenant_hash.0, b"task", task.as_bytes()])
+}
+
+/// Each part has a name of its own, so writing it again changes nothing.
+pub(crate) fn parts(trace: &Held, analysis: &Analysis, state: &State) -> impl Iterator<Item = Op> + use<> {
+    let mut tasks: BTreeMap<&str, (TaskPart, Vec<_>)> = BTreeMap::new();
+    let empty = TaskPart { trace: trace.key.short(), start: u64::MAX, ..TaskPart::default() };
+    for (index, member) in trace.members.iter().enumerate() {
+        if let Some(task) = non_empty(&analysis.contexts.of(index).task) {
+            let (extent, _) = tasks.entry(task).or_insert((empty, Vec::new()));
+            extent.start = extent.start.min(if member.item.start == 0 { u64::MAX } else { member.item.start });
+            extent.end = extent.end.max(member.item.end);
+        }
+    }
+    for call in analysis.calls.iter().filter(|call| call.counted) {
+        if let Some((_, fields)) = tasks.get_mut(analysis.contexts.of(call.member).task.as_str()) {
+            let (input_tokens, output_tokens) = (call.facts.usage.input, call.facts.usage.output);
+            let part = TaskPart { is_call: true, input_tokens, output_tokens, cost: call.cost, ..empty };
+            fields.push((call.id.0.to_vec(), stored::versioned(&part)));
+        }
+    }
+    let mut writes = Vec::new();
+    for (task, (extent, mut fields)) in tasks {
+        fields.push((
+            Digest::of(&[&trace.key.0, &trace.piece().first.to_le_bytes()]).0.to_vec(),
+            stored::versioned(&extent),
+        ));
+        let (key, ttl) = (state.key(Kind::Task, key_of(trace, task)), state.settings.long_retention.0);
+        let write =
+            |fields: &[_]| Op::PutFields { key: key.clone(), fields: fields.to_vec(), max_fields: MAX_PARTS, ttl };
+        writes.extend(fields.chunks(PARTS_PER_WRITE).map(write));
+    }
+    writes.into_iter()
+}
+
+/// The first outcome of a task counts.
+pub(crate) fn finish(trace: &Held, analysis: &Analysis, state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
+    for &index in &analysis.outcomes {
+        let (context, member) = (analysis.contexts.of(index), &trace.members[index]);
+        let (id, ttl) = (key_of(trace, &context.task), state.settings.long_retention.0);
+        let cause = stored::Piece { first: member.offset, ..trace.piece() };
+        let claim = Op::SetIfAbsent { key: state.key(Kind::Claim, id), value: stored::versioned(&cause), ttl };
+        let mut replies = state.run(&[claim, Op::GetAllFields(state.key(Kind::Task, id))])?.into_iter();
+        if stored::read_reply(replies.next().unwrap_or_default())?
+            .is_some_and(|earlier| !trace.piece().repeats(&earlier))
+        {
+            continue;
+        }
+        let fields = replies.next().unwrap_or_default().fields();
+        let parts = fields
+            .iter()
+            .filter_map(|(_, part)| stored::read(part).transpose())
+            .collect::<Result<Vec<TaskPart>, _>>()?;
+        let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
+        let start = parts.iter().map(|part| part.start).fold(end, u64::min);
+        let mut writer = Writer::new(trace, analysis, outbox);
+        let record = TaskRecord {
+            header: Header { time: Nanos(start), ..writer.header(RecordType::Task, id, index) },
+            task_id: &context.task,
+            task_type: non_empty(&context.task_type),
+            workflow_name: non_empty(&context.workflow),
+            outcome: member.facts().map_or("", |facts| &facts.task_outcome),
+            duration_ms: (end - start) as f64 / 1e6,
+            traces: parts.iter().map(|part| part.trace).collect::<HashSet<_>>().len() as u64,
+            responses: parts.iter().filter(|part| part.is_call).count() as u64,
+            input_tokens: parts.iter().filter_map(|part| part.input_tokens).reduce(u64::saturating_add),
+            output_tokens: parts.iter().filter_map(|part| part.output_tokens).reduce(u64::saturating_add),
+            cost_usd: total_cost(&parts),
+            trace_id: trace.trace_id,
+            truncated: parts.len() >= MAX_PARTS,
+        };
+        writer.write_or_reject(&record.header, &record, index);
+    }
+    Ok(())
+}
+
+/// Sorted first, since the store returns parts in any order and a replay must give the same sum.
+fn total_cost(parts: &[TaskPart]) -> Option<f64> {
+    let mut costs: Vec<f64> = parts.iter().filter_map(|part| part.cost).collect();
+    costs.sort_by(f64::total_cmp);
+    costs.into_iter().reduce(|sum, cost| sum + cost)
+}

@@ -1,0 +1,81 @@
+//! Everything that can be worked out from one trace: who each span is for, which calls are real, and its turns.
+
+mod call;
+mod contexts;
+mod logs;
+mod nesting;
+mod pairing;
+mod past;
+mod threads;
+mod tree;
+mod turn;
+
+pub(crate) use call::Call;
+use foldhash::HashSet;
+pub(crate) use past::{Past, recall, remember};
+use spanloom_model::Nanos;
+use spanloom_model::facts::{Facts, Operation};
+use spanloom_prices::Prices;
+pub(crate) use threads::{Scope, ScopeKind, Thread};
+
+use self::contexts::Contexts;
+use self::tree::Tree;
+use crate::held::Held;
+
+/// Refers to a trace's members by their place.
+pub(crate) struct Analysis {
+    /// The trace has AI activity or an entity, here or in an earlier piece.
+    pub has_ai: bool,
+    pub tree: Tree,
+    pub contexts: Contexts,
+    /// In the order in which they started.
+    pub calls: Vec<Call>,
+    /// Spans yet to come that have a call beneath them.
+    above_calls: Vec<u64>,
+    pub threads: Vec<Thread>,
+    thread_of_context: Vec<Option<usize>>,
+    /// For each task that ends here, the member with its outcome.
+    pub outcomes: Vec<usize>,
+}
+
+impl Analysis {
+    pub fn new(trace: &Held, past: &Past, prices: &mut Prices) -> Self {
+        let tree = Tree::new(&trace.members);
+        let contexts = Contexts::new(&trace.members, &tree, past);
+        let (mut calls, above_calls) = nesting::calls(trace, &tree, past);
+        pairing::fold_twins(&mut calls, trace, &contexts, past);
+        logs::attach(&mut calls, trace, past);
+        calls.sort_by_key(|call| (call.start, call.end, call.id));
+        for call in calls.iter_mut().filter(|call| call.counted) {
+            call.cost = prices.cost(&call.facts, Nanos(call.start));
+        }
+        let is_ai = |facts: &Facts| {
+            facts.operation() != Operation::None || facts.call.is_some() || !facts.entity_name.is_empty()
+        };
+        let is_work = |facts: &Facts| !facts.context.conversation.is_empty() || !facts.context.task.is_empty();
+        let has_ai = past.has_ai
+            || trace.members.iter().filter_map(|member| member.facts()).any(|facts| is_ai(facts) || is_work(facts));
+        let mut ended = HashSet::default();
+        let ends_task = |index: &usize| {
+            let task = &contexts.of(*index).task;
+            trace.members[*index].facts().is_some_and(|facts| !facts.task_outcome.is_empty())
+                && !task.is_empty()
+                && ended.insert(task)
+        };
+        let outcomes = (0..trace.members.len()).filter(ends_task).collect();
+        Self {
+            has_ai,
+            tree,
+            contexts,
+            calls,
+            above_calls,
+            threads: Vec::new(),
+            thread_of_context: Vec::new(),
+            outcomes,
+        }
+    }
+
+    pub fn thread_of(&self, member: usize) -> Option<&Thread> {
+        self.threads.get((*self.thread_of_context.get(self.contexts.place[member])?)?)
+    }
+}

@@ -1,0 +1,156 @@
+//! Finds the calls among spans that repeat one another up the tree. The innermost description stands for a call.
+
+use foldhash::HashSet;
+use spanloom_model::facts::{Operation, Usage};
+
+use super::tree::Tree;
+use super::{Call, Past};
+use crate::held::Held;
+
+/// What lies beneath a span, and not beneath a tool, whose calls are its own.
+#[derive(Default)]
+struct Beneath {
+    calls: Vec<usize>,
+    /// A call that was counted in an earlier piece of the trace.
+    counted_before: bool,
+}
+
+/// Returns the calls, and the missing spans that have one beneath them.
+pub(super) fn calls(trace: &Held, tree: &Tree, past: &Past) -> (Vec<Call>, Vec<u64>) {
+    let members = &trace.members;
+    let describes_call =
+        |index: usize| !members[index].is_log && members[index].facts().is_some_and(|facts| facts.call.is_some());
+    if past.above_calls.is_empty() && !(0..members.len()).any(describes_call) {
+        return Default::default();
+    }
+    let is_tool =
+        |index: usize| members[index].facts().is_some_and(|facts| facts.operation() == Operation::ExecuteTool);
+    let mut within_counted = vec![false; members.len()];
+    for &index in tree.order.iter().filter(|index| !past.call_spans.is_empty() && !is_tool(**index)) {
+        let outside = || past.call_spans.contains(&members[index].item.parent_span_id);
+        within_counted[index] = tree.parent[index].map_or_else(outside, |parent| within_counted[parent]);
+    }
+    let (mut calls, mut above, mut cut_off) = (Vec::new(), HashSet::default(), Vec::new());
+    let mut beneath: Vec<Beneath> = members.iter().map(|_| Beneath::default()).collect();
+    for &index in tree.order.iter().rev().filter(|index| !members[**index].is_log) {
+        let (item, mut found) = (&members[index].item, std::mem::take(&mut beneath[index]));
+        found.counted_before |= past.above_calls.contains(&item.span_id);
+        if describes_call(index) {
+            let mut call = Call::new(trace, index);
+            call.counted = !found.counted_before && !within_counted[index];
+            let unfolded = if call.counted {
+                fold(call, &found.calls, &mut calls)
+            } else {
+                Some(call).filter(|call| !call.facts.summary)
+            };
+            if let Some(call) = unfolded {
+                found.calls.push(calls.len());
+                calls.push(call);
+            }
+        }
+        match tree.parent[index] {
+            _ if is_tool(index) || (found.calls.is_empty() && !found.counted_before) => {}
+            Some(parent) => beneath[parent].add(found),
+            None if item.parent_span_id == 0 => {}
+            None => {
+                above.insert(item.parent_span_id);
+                cut_off.extend(found.calls);
+            }
+        }
+    }
+    drop_summaries_of_orphans(&mut calls, &cut_off);
+    let mut above: Vec<u64> = above.into_iter().collect();
+    above.sort_unstable();
+    (calls, above)
+}
+
+impl Beneath {
+    fn add(&mut self, mut other: Self) {
+        if other.calls.len() > self.calls.len() {
+            std::mem::swap(&mut self.calls, &mut other.calls);
+        }
+        self.calls.append(&mut other.calls);
+        self.counted_before |= other.counted_before;
+    }
+}
+
+/// Folds a description into the calls beneath it. Hands it back if it is a call of its own.
+fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
+    /// Bounds the work on a chain of wrappers over very many calls.
+    const MAX_COMPARED: usize = 1_024;
+    let is_alike = |index: &usize| calls[*index].is_embeddings() == outer.is_embeddings();
+    if beneath.len() > MAX_COMPARED && beneath[..MAX_COMPARED].iter().any(is_alike) {
+        return None;
+    }
+    let inner: Vec<usize> = beneath.iter().copied().filter(is_alike).collect();
+    let has_its_id =
+        |call: &Call| !outer.facts.response_id.is_empty() && call.facts.response_id == outer.facts.response_id;
+    let Some(&last) =
+        inner.iter().max_by_key(|index| (has_its_id(&calls[**index]), calls[**index].end, calls[**index].span_id))
+    else {
+        // A wrapper over nothing is a call only if it says what was used, or is named as one.
+        let repeats_another_kind =
+            beneath.iter().any(|index| calls[*index].facts.usage.input == outer.facts.usage.input);
+        let says_enough = outer.facts.usage.is_known()
+            || (beneath.is_empty() && !outer.facts.model().is_empty() && outer.failure.is_some());
+        return (!outer.facts.summary || (says_enough && !repeats_another_kind)).then_some(outer);
+    };
+    let sum = |count: fn(&Usage) -> Option<u64>| {
+        inner.iter().filter_map(|index| count(&calls[*index].facts.usage)).reduce(u64::saturating_add)
+    };
+    let (total, own) = ((sum(|usage| usage.input), sum(|usage| usage.output)), outer.facts.usage);
+    let repeats_usage = own.is_known() && ((own.input, own.output) == total || own == calls[last].facts.usage);
+    let is_other = |call: &Call| call.has_other_id_than(&outer) || has_other_model(call, &outer);
+    let is_own_call = !outer.facts.summary
+        && !repeats_usage
+        && !has_its_id(&calls[last])
+        && inner.iter().all(|index| is_other(&calls[*index]));
+    if is_own_call {
+        return Some(outer);
+    }
+    for index in inner.iter().filter(|_| !outer.facts.summary) {
+        calls[*index].take_model_from(&outer);
+    }
+    let usage = &mut calls[last].facts.usage;
+    let adds_usage = !outer.facts.summary || total == (None, None);
+    // What the outer span counts beyond the inner ones was used all the same.
+    for (counted, claimed, total) in [(&mut usage.input, own.input, total.0), (&mut usage.output, own.output, total.1)]
+    {
+        if let Some(beyond) =
+            claimed.map(|claimed| claimed.saturating_sub(total.unwrap_or(0))).filter(|beyond| adds_usage && *beyond > 0)
+        {
+            *counted = Some(counted.unwrap_or(0).saturating_add(beyond));
+        }
+    }
+    match inner.len() {
+        1 if !outer.facts.summary || repeats_usage || adds_usage => calls[last].absorb(outer),
+        _ if !outer.facts.summary => calls[last].absorb_all_but_usage(outer),
+        _ => share_messages(outer, &inner, last, calls),
+    }
+    None
+}
+
+/// Where only the wrapper has the messages, its prompt is that of the first call and its reply that of the last.
+fn share_messages(outer: Call, inner: &[usize], last: usize, calls: &mut [Call]) {
+    if inner.iter().all(|index| calls[*index].prompt.is_none() && calls[*index].reply.is_none()) {
+        let first = inner.iter().copied().min_by_key(|index| calls[*index].start).unwrap_or(last);
+        (calls[first].prompt, calls[last].reply) = (outer.prompt, outer.reply);
+    }
+}
+
+/// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`.
+fn has_other_model(one: &Call, other: &Call) -> bool {
+    let (one, other) = (one.facts.model(), other.facts.model());
+    !one.contains(other) && !other.contains(one)
+}
+
+/// A call whose parent is missing may well lie beneath a wrapper that covers its time.
+fn drop_summaries_of_orphans(calls: &mut Vec<Call>, cut_off: &[usize]) {
+    let mut starts: Vec<u64> =
+        cut_off.iter().map(|index| &calls[*index]).filter(|call| !call.facts.summary).map(|call| call.start).collect();
+    starts.sort_unstable();
+    let covers_one = |call: &Call| {
+        starts.get(starts.partition_point(|start| *start < call.start)).is_some_and(|start| *start <= call.end)
+    };
+    calls.retain(|call| !call.facts.summary || !covers_one(call));
+}

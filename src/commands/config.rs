@@ -1,0 +1,58 @@
+//! `spanloom config`: checks the settings, and describes them.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Subcommand};
+
+use crate::settings::{Flags, Settings, reference};
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Check the settings and the files that they name, with no connection to anything
+    Check {
+        /// The same as --config
+        file: Option<PathBuf>,
+    },
+    /// Print the settings in force, without their secrets
+    Show,
+    /// Print every setting with its default and meaning
+    Reference,
+}
+
+pub fn run(arguments: &Arguments, flags: &Flags) -> anyhow::Result<ExitCode> {
+    let text = match &arguments.action {
+        Action::Check { file } => {
+            let mut flags = flags.clone();
+            flags.config = file.clone().or(flags.config);
+            check(&Settings::load(&flags)?)?;
+            "the settings are valid\n".to_owned()
+        }
+        Action::Show => serde_json::to_string_pretty(&Settings::load(flags)?)? + "\n",
+        Action::Reference => reference::markdown(),
+    };
+    std::io::stdout().write_all(text.as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Builds what the services would build at their start.
+fn check(settings: &Settings) -> anyhow::Result<()> {
+    settings.require_hash_key()?;
+    settings.labeler()?;
+    settings.resolver(&settings.store()?)?;
+    settings.conversations_store()?;
+    let (kafka, gateway) = (&settings.kafka.tls, &settings.gateway);
+    for path in
+        [&kafka.ca_file, &kafka.cert_file, &kafka.key_file, &gateway.cert_file, &gateway.key_file].into_iter().flatten()
+    {
+        std::fs::File::open(path).map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))?;
+    }
+    Ok(())
+}

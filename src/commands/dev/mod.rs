@@ -1,0 +1,152 @@
+//! `spanloom dev`: every service in one process, on the in-process runner and the memory store.
+
+mod console;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use clap::Args;
+use spanloom_conversations::{Conversations, Library};
+use spanloom_gateway::{Delivered, Destination, Gateway};
+use spanloom_metrics::{Metrics, Registry};
+use spanloom_model::time;
+use spanloom_model::units::Period;
+use spanloom_resolver::ResolverSettings;
+use spanloom_runner::{Clock, Pipeline, Service, Submission, Topic};
+use spanloom_store::{MemoryStore, Store, StoreError};
+use tokio::sync::oneshot;
+
+use crate::settings::Settings;
+use crate::shutdown::Shutdown;
+use crate::{admin, demo, logging, wiring};
+
+const STORE_BYTES: usize = 512 << 20;
+const MAX_RECORD_BYTES: usize = 32 << 20;
+const QUEUE_LENGTH: usize = 256;
+const TICK: Duration = Duration::from_millis(50);
+const DEMO_PAUSE: Duration = Duration::from_secs(8);
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Send it sample traffic
+    #[arg(long)]
+    demo: bool,
+    /// An entity catalog, in place of the `entities` setting
+    #[arg(long, value_name = "FILE")]
+    entities: Option<std::path::PathBuf>,
+}
+
+struct Parcel {
+    topic: Topic,
+    headers: Vec<(String, Vec<u8>)>,
+    payload: Vec<u8>,
+    taken: oneshot::Sender<()>,
+}
+
+struct Queue(SyncSender<Parcel>);
+
+impl Destination for Queue {
+    fn max_record_bytes(&self) -> usize {
+        MAX_RECORD_BYTES / 4
+    }
+
+    fn deliver(&self, topic: Topic, headers: &[(&str, &[u8])], payload: Vec<u8>) -> Delivered {
+        let (taken, receipt) = oneshot::channel();
+        let headers = headers.iter().map(|(name, value)| (name.to_string(), value.to_vec())).collect();
+        // A parcel that finds the queue full is dropped, which its receipt tells.
+        drop(self.0.try_send(Parcel { topic, headers, payload, taken }));
+        Box::pin(async { receipt.await.map_err(|_| "the queue is full".to_owned()) })
+    }
+}
+
+pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<ExitCode> {
+    settings.entities = arguments.entities.clone().or(settings.entities);
+    shorten_waits(&mut settings);
+    logging::start(&settings);
+    let runtime = wiring::runtime(true)?;
+    let outcome = runtime.block_on(serve(arguments, &settings));
+    runtime.shutdown_background();
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+/// Someone is watching, and there is no other consumer to wait for.
+fn shorten_waits(settings: &mut Settings) {
+    let (resolver, usual) = (&mut settings.resolver, ResolverSettings::default());
+    for (wait, usual, seconds) in [
+        (&mut resolver.link_slack, usual.link_slack, 1),
+        (&mut resolver.log_wait, usual.log_wait, 2),
+        (&mut resolver.trace_wait, usual.trace_wait, 12),
+        (&mut settings.feedback.exact_wait, spanloom_feedback::FeedbackSettings::default().exact_wait, 8),
+    ] {
+        if *wait == usual {
+            *wait = Period::seconds(seconds);
+        }
+    }
+}
+
+async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()> {
+    let (shutdown, recorder, registry) =
+        (Shutdown::on_signals()?, admin::record_metrics()?, Registry::new(&settings.metrics));
+    let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
+    let services: Vec<Box<dyn Service>> = vec![
+        settings.labeler()?,
+        settings.resolver(&store)?,
+        settings.feedback(&store),
+        Box::new(Metrics::new(registry.clone())),
+        Box::new(Conversations::new(&settings.conversations, store.clone(), settings.keyspace())),
+    ];
+    let (sender, parcels) = mpsc::sync_channel(QUEUE_LENGTH);
+    let gateway = Gateway::bind(&settings.gateway, Arc::new(Queue(sender))).await.map_err(anyhow::Error::msg)?;
+    let page = admin::listen(settings.conversations.listen, "conversations.listen").await?;
+    let admin = admin::listen(settings.admin_addr, "admin_addr").await?;
+    let ((http, grpc), scheme) =
+        (gateway.addresses(), if settings.gateway.cert_file.is_some() { "https" } else { "http" });
+    console::say(format_args!("Conversations  http://{}", page.local_addr()?));
+    console::say(format_args!("OTLP/HTTP      {scheme}://{http}\nOTLP/gRPC      {scheme}://{grpc}"));
+    console::say(format_args!("Metrics        http://{}/metrics\n", admin.local_addr()?));
+    tokio::spawn(
+        axum::serve(page, Library::new(&settings.conversations, store, settings.keyspace()).router()).into_future(),
+    );
+    tokio::spawn(admin::serve(admin, recorder, Some(registry), Vec::new()));
+    tokio::spawn(gateway.serve(shutdown.requested()));
+    if arguments.demo {
+        std::thread::spawn(move || {
+            let sent = demo::send(&format!("{scheme}://{http}"), None, None, DEMO_PAUSE);
+            sent.inspect_err(|error| tracing::error!("the demo stopped: {error:#}"))
+        });
+    }
+    let worker = tokio::task::spawn_blocking(move || work(services, &parcels, &shutdown));
+    worker.await.context("the pipeline stopped")?.map_err(Into::into)
+}
+
+fn work(services: Vec<Box<dyn Service>>, parcels: &Receiver<Parcel>, shutdown: &Shutdown) -> Result<(), StoreError> {
+    let (mut pipeline, mut offset) = (Pipeline::new(services, MAX_RECORD_BYTES, console::show), 0);
+    while !shutdown.is_requested() {
+        pipeline.advance(Clock::caught_up(time::now()))?;
+        let deadline = Instant::now() + TICK;
+        while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
+            let Parcel { topic, headers, payload, taken } = match parcels.recv_timeout(remaining) {
+                Ok(parcel) => parcel,
+                Err(RecvTimeoutError::Timeout) => break,
+                Err(RecvTimeoutError::Disconnected) => return pipeline.finish(),
+            };
+            let headers: Vec<(&str, &[u8])> =
+                headers.iter().map(|(name, value)| (name.as_str(), value.as_slice())).collect();
+            pipeline.submit(&Submission {
+                topic,
+                origin: topic.role(),
+                offset,
+                headers: &headers,
+                payload: &payload,
+                ingested: time::now(),
+            })?;
+            offset += 1;
+            // The sender may have given up.
+            let _ = taken.send(());
+        }
+    }
+    pipeline.finish()
+}

@@ -1,0 +1,172 @@
+//! `spanloom enrich`: the whole pipeline over files.
+
+mod sink;
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+use spanloom_conversations::{Conversations, ConversationsSettings, Library};
+use spanloom_metrics::{Metrics, Registry};
+use spanloom_model::units::Size;
+use spanloom_otlp::files::read_pieces;
+use spanloom_resolver::ResolverSettings;
+use spanloom_runner::{Output, Pipeline, Submission, Tally, Topic};
+use spanloom_store::{MemoryStore, Store};
+
+use self::sink::Sink;
+use crate::settings::Settings;
+
+const MAX_DOCUMENT_BYTES: usize = 512 << 20;
+const MAX_RECORD_BYTES: usize = 256 << 20;
+const STORE_BYTES: usize = 4 << 30;
+/// The clocks stand still, and all input comes after them, so nothing is released but for want of memory.
+const INGESTED: i64 = 1;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// OTLP traces and logs, or feedback, as protobuf or JSON; `-` is standard input
+    #[arg(required = true)]
+    files: Vec<PathBuf>,
+    /// Write the enriched spans and logs here, as OTLP/JSON lines
+    #[arg(long, value_name = "FILE")]
+    spans: Option<PathBuf>,
+    /// Write one conversation document a line here
+    #[arg(long, value_name = "FILE")]
+    conversations: Option<PathBuf>,
+    /// Write Prometheus text here
+    #[arg(long, value_name = "FILE")]
+    metrics: Option<PathBuf>,
+    /// An entity catalog, in place of the `entities` setting
+    #[arg(long, value_name = "FILE")]
+    entities: Option<PathBuf>,
+    /// A price file, in place of the `prices` setting
+    #[arg(long, value_name = "FILE")]
+    prices: Option<PathBuf>,
+    /// Fail if anything is set aside, and not only if a whole file is
+    #[arg(long)]
+    strict: bool,
+}
+
+pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode> {
+    let settings = for_files(arguments, settings);
+    let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
+    let (registry, transcripts) = (Registry::new(&settings.metrics), Arc::new(MemoryStore::new(usize::MAX)));
+    let mut services = vec![settings.labeler()?, settings.resolver(&store)?, settings.feedback(&store)];
+    if arguments.metrics.is_some() {
+        services.push(Box::new(Metrics::new(registry.clone())));
+    }
+    if arguments.conversations.is_some() {
+        services.push(Box::new(Conversations::new(&settings.conversations, transcripts.clone(), settings.keyspace())));
+    }
+    let create = |path: &Option<PathBuf>| path.as_deref().map(|path| create(path, &arguments.files)).transpose();
+    let (spans, conversations, metrics) =
+        (create(&arguments.spans)?, create(&arguments.conversations)?, create(&arguments.metrics)?);
+    let progress = progress_bar(&arguments.files);
+    let sink = RefCell::new(Sink::new(spans, progress.clone()));
+    let mut pipeline = Pipeline::new(services, MAX_RECORD_BYTES, |output: Output<'_>| sink.borrow_mut().take(output));
+    let mut failed_files = 0;
+    for path in &arguments.files {
+        if let Err(error) = read_file(path, &mut pipeline, &sink, &progress) {
+            progress.suspend(|| eprintln!("error: {}: {error:#}", path.display()));
+            failed_files += 1;
+        }
+        sink.borrow_mut().check()?;
+    }
+    progress.finish_and_clear();
+    pipeline.finish()?;
+    sink.borrow_mut().finish()?;
+    if let Some(mut file) = conversations {
+        Library::new(&settings.conversations, transcripts, settings.keyspace())
+            .export(&mut file)
+            .and_then(|()| file.flush())?;
+    }
+    if let Some(mut file) = metrics {
+        file.write_all(registry.render_totals().as_bytes()).and_then(|()| file.flush())?;
+    }
+    let total =
+        |service, tally: fn(&'static str) -> Tally| ["span", "log"].map(|kind| pipeline.total(service, tally(kind)));
+    let ([spans, logs], repeated) = (total("labeler", Tally::items_out), total("resolver", Tally::duplicates));
+    let early = pipeline.total("resolver", Tally::released_early("memory"));
+    eprintln!("{}", sink.borrow().summary(spans, logs, repeated.iter().sum(), early));
+    Ok(if failed_files > 0 || (arguments.strict && sink.borrow().set_aside > 0) {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
+}
+
+fn for_files(arguments: &Arguments, mut settings: Settings) -> Settings {
+    settings.entities = arguments.entities.clone().or(settings.entities);
+    settings.prices = arguments.prices.clone().or(settings.prices);
+    settings.max_request_bytes = Size(MAX_DOCUMENT_BYTES);
+    settings.conversations = ConversationsSettings::unlimited();
+    settings.feedback.memory_budget = settings.feedback.memory_budget.max(Size::mib(1_024));
+    if settings.resolver.memory_budget == ResolverSettings::default().memory_budget {
+        settings.resolver.memory_budget = Size::mib(1_024);
+    }
+    settings
+}
+
+fn create(path: &Path, inputs: &[PathBuf]) -> anyhow::Result<BufWriter<File>> {
+    let is_input = path.canonicalize().is_ok_and(|output| {
+        output.is_file() && inputs.iter().any(|input| input.canonicalize().is_ok_and(|input| input == output))
+    });
+    ensure!(!is_input, "{} is both an input and an output", path.display());
+    File::create(path).map(BufWriter::new).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// It draws only on a terminal.
+fn progress_bar(files: &[PathBuf]) -> ProgressBar {
+    let bytes = files.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
+    let template = if bytes == 0 { "{spinner} {bytes}" } else { "{bar:32} {bytes}/{total_bytes}, {eta} left" };
+    ProgressBar::new(bytes).with_style(ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar()))
+}
+
+/// A file of which nothing can be read is an error. Damage within a file is a warning.
+fn read_file(
+    path: &Path,
+    pipeline: &mut Pipeline<impl FnMut(Output<'_>)>,
+    sink: &RefCell<Sink>,
+    progress: &ProgressBar,
+) -> anyhow::Result<()> {
+    let file: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin().lock()) } else { Box::new(File::open(path)?) };
+    let (origin, mut pieces, mut usable, mut outcome) = (path.display().to_string(), 0, 0, Ok(()));
+    let taken = |pipeline: &Pipeline<_>| ["span", "log"].map(|kind| pipeline.total("labeler", Tally::items_out(kind)));
+    sink.borrow_mut().open_file();
+    let read = read_pieces(progress.wrap_read(file), MAX_DOCUMENT_BYTES, |piece| {
+        let (line, before) = (piece.line.map_or(-1, |line| line as i64), (taken(pipeline), sink.borrow().set_aside));
+        match piece.payload {
+            Ok(payload) if outcome.is_ok() && sink.borrow().is_open() => {
+                let submission = Submission {
+                    topic: Topic::SpanInput,
+                    origin: &origin,
+                    offset: line,
+                    headers: &[],
+                    payload: &payload,
+                    ingested: INGESTED,
+                };
+                outcome = pipeline.submit(&submission);
+            }
+            Ok(_) => {}
+            Err(error) => sink.borrow_mut().warn(&origin, line, &error.to_string()),
+        }
+        pieces += 1;
+        usable += usize::from(taken(pipeline) != before.0 || sink.borrow().set_aside == before.1);
+    });
+    outcome?;
+    let cause = sink.borrow_mut().close_file(usable > 0);
+    read?;
+    match cause {
+        Some(cause) => bail!("{cause}"),
+        None if pieces == 0 => bail!("not OTLP: it is empty"),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,172 @@
+//! Where the output of `enrich` goes, and what is counted for its summary.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, BufWriter, Stdout, Write};
+
+use foldhash::HashSet;
+use indicatif::ProgressBar;
+use serde::Deserialize;
+use spanloom_model::Digest;
+use spanloom_model::record::RecordType;
+use spanloom_otlp::Signal;
+use spanloom_runner::dead_letter::DeadLetter;
+use spanloom_runner::{Output, Topic};
+
+const MAX_WARNINGS: usize = 20;
+
+#[derive(Deserialize)]
+struct Record<'a> {
+    #[serde(rename = "type")]
+    record_type: RecordType,
+    #[serde(borrow)]
+    organization: Cow<'a, str>,
+    #[serde(borrow)]
+    project: Cow<'a, str>,
+    conversation_id: Option<Cow<'a, str>>,
+    into: Option<Cow<'a, str>>,
+    input_tokens: Option<u64>,
+    output_tokens: Option<u64>,
+    cost_usd: Option<f64>,
+}
+
+#[derive(Default)]
+struct Totals {
+    responses: u64,
+    unpriced: u64,
+    tokens: u64,
+    cost: f64,
+    signals: u64,
+    conversations: HashSet<Digest>,
+    merged: HashSet<Digest>,
+}
+
+pub(super) struct Sink {
+    records: BufWriter<Stdout>,
+    spans: Option<BufWriter<File>>,
+    progress: ProgressBar,
+    error: Option<io::Error>,
+    totals: Totals,
+    /// While a file is read, its warnings wait: if nothing in it is usable, one error says so instead.
+    warnings: Option<Vec<(String, String)>>,
+    pub set_aside: usize,
+}
+
+impl Sink {
+    pub fn new(spans: Option<BufWriter<File>>, progress: ProgressBar) -> Self {
+        let records = BufWriter::with_capacity(1 << 16, io::stdout());
+        Self { records, spans, progress, error: None, totals: Totals::default(), warnings: None, set_aside: 0 }
+    }
+
+    pub fn take(&mut self, output: Output<'_>) {
+        if self.is_open() {
+            self.error = self.write(output).err();
+        }
+    }
+
+    fn write(&mut self, Output { topic, payload, .. }: Output<'_>) -> io::Result<()> {
+        match (topic, &mut self.spans) {
+            (Topic::Records, _) if self.totals.add(&serde_json::from_slice(payload)?) => {
+                self.records.write_all(payload)?;
+                self.records.write_all(b"\n")
+            }
+            (Topic::Spans | Topic::Logs, Some(file)) => {
+                let signal = if topic == Topic::Spans { Signal::Traces } else { Signal::Logs };
+                writeln!(file, "{}", spanloom_otlp::to_json(signal, payload))
+            }
+            (Topic::DeadLetter, _) => {
+                let letter: DeadLetter = serde_json::from_slice(payload)?;
+                self.warn(&letter.topic, if letter.service == "labeler" { letter.offset } else { -1 }, &letter.detail);
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn warn(&mut self, file: &str, line: i64, cause: &str) {
+        self.set_aside += 1;
+        let place = if line < 0 { file.to_owned() } else { format!("{file}:{line}") };
+        match &mut self.warnings {
+            Some(warnings) if warnings.len() < MAX_WARNINGS => warnings.push((place, cause.into())),
+            None if self.set_aside <= MAX_WARNINGS => eprintln!("warning: {place}: {cause}"),
+            _ => {}
+        }
+    }
+
+    pub fn open_file(&mut self) {
+        self.warnings = Some(Vec::new());
+    }
+
+    /// For a file that was of no use, returns the first cause.
+    pub fn close_file(&mut self, was_usable: bool) -> Option<String> {
+        let warnings = self.warnings.take().unwrap_or_default();
+        if !was_usable {
+            return warnings.into_iter().next().map(|(_, cause)| cause);
+        }
+        self.progress.suspend(|| warnings.iter().for_each(|(place, cause)| eprintln!("warning: {place}: {cause}")));
+        None
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.error.is_none()
+    }
+
+    pub fn check(&mut self) -> io::Result<()> {
+        self.error.take().map_or(Ok(()), Err)
+    }
+
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.check()?;
+        self.spans.iter_mut().try_for_each(Write::flush)?;
+        self.records.flush()
+    }
+
+    pub fn summary(&self, spans: u64, logs: u64, repeated: u64, released_early: u64) -> String {
+        let Totals { responses, unpriced, tokens, cost, signals, conversations, merged } = &self.totals;
+        let conversations = conversations.len().saturating_sub(merged.len());
+        let notes = [
+            (*unpriced, "responses without a cost"),
+            (repeated, "repeated"),
+            (self.set_aside as u64, "set aside"),
+            (released_early, "traces released early for want of memory"),
+        ];
+        let notes: String =
+            notes.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("; {count} {what}")).collect();
+        format!(
+            "{spans} spans, {logs} log records: {conversations} conversations, {responses} responses, {tokens} tokens, ${cost:.4}, {signals} signals{notes}"
+        )
+    }
+}
+
+impl Totals {
+    /// Says whether the record is to be printed. Kafka has a merge under the key of each side; a file needs it once.
+    fn add(&mut self, record: &Record<'_>) -> bool {
+        let conversation = record
+            .conversation_id
+            .as_ref()
+            .map(|id| Digest::of(&[record.organization.as_bytes(), record.project.as_bytes(), id.as_bytes()]));
+        match record.record_type {
+            RecordType::Merge if record.conversation_id != record.into => {
+                self.conversations.extend(conversation);
+                self.merged.extend(conversation);
+                return false;
+            }
+            RecordType::Feedback => {
+                self.signals += 1;
+                return true;
+            }
+            RecordType::Response => {
+                (self.responses, self.unpriced) =
+                    (self.responses + 1, self.unpriced + u64::from(record.cost_usd.is_none()));
+                self.tokens = [record.input_tokens, record.output_tokens]
+                    .into_iter()
+                    .flatten()
+                    .fold(self.tokens, u64::saturating_add);
+                self.cost += record.cost_usd.unwrap_or(0.0);
+            }
+            _ => {}
+        }
+        self.conversations.extend(conversation);
+        true
+    }
+}

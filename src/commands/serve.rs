@@ -1,0 +1,181 @@
+//! Services on Kafka: one of them, or all in one process.
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use spanloom_conversations::{Conversations, Library};
+use spanloom_gateway::{Delivered, Destination, Gateway};
+use spanloom_metrics::{Metrics, Registry};
+use spanloom_runner::kafka::{self, Cluster, Controls, Publisher};
+use spanloom_runner::{Names, Service, Topic};
+use spanloom_store::Store;
+use tokio::task::JoinSet;
+
+use crate::settings::Settings;
+use crate::shutdown::Shutdown;
+use crate::{admin, logging, wiring};
+
+/// For the record's headers, and what Kafka adds.
+const RECORD_OVERHEAD_BYTES: usize = 2_048;
+const KAFKA_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Gateway,
+    Labeler,
+    Resolver,
+    Feedback,
+    Metrics,
+    Conversations,
+}
+
+impl Role {
+    pub const ALL: [Self; 6] =
+        [Self::Gateway, Self::Labeler, Self::Resolver, Self::Feedback, Self::Metrics, Self::Conversations];
+}
+
+struct Process<'a> {
+    settings: &'a Settings,
+    cluster: Cluster,
+    shutdown: Shutdown,
+    stop: Arc<AtomicBool>,
+    parts: admin::Readiness,
+    tasks: JoinSet<anyhow::Result<()>>,
+}
+
+pub fn run(roles: &[Role], settings: &Settings) -> anyhow::Result<ExitCode> {
+    logging::start(settings);
+    let runtime = wiring::runtime(roles.contains(&Role::Gateway) || roles.contains(&Role::Conversations))?;
+    let outcome = runtime.block_on(serve(roles, settings));
+    runtime.shutdown_background();
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
+    let (shutdown, recorder) = (Shutdown::on_signals()?, admin::record_metrics()?);
+    let listener = admin::listen(settings.admin_addr, "admin_addr").await?;
+    let registry = roles.contains(&Role::Metrics).then(|| Registry::new(&settings.metrics));
+    let mut process = Process {
+        settings,
+        cluster: settings.cluster(),
+        shutdown,
+        stop: Arc::default(),
+        parts: Vec::new(),
+        tasks: JoinSet::new(),
+    };
+    let mut services = Vec::new();
+    for role in roles {
+        services.extend(process.prepare(*role, registry.as_ref()).await?);
+    }
+    services.into_iter().for_each(|(service, store)| process.consume(service, store));
+    tracing::info!("spanloom {} started; admin on http://{}", env!("CARGO_PKG_VERSION"), listener.local_addr()?);
+    tokio::spawn(admin::serve(listener, recorder, registry, std::mem::take(&mut process.parts)));
+    process.finish().await
+}
+
+impl Process<'_> {
+    /// Starts a role's listeners, and returns its consumer with the store that it needs.
+    async fn prepare(
+        &mut self,
+        role: Role,
+        registry: Option<&Registry>,
+    ) -> anyhow::Result<Option<(Box<dyn Service>, Arc<dyn Store>)>> {
+        let settings = self.settings;
+        let store = if role == Role::Conversations { settings.conversations_store()? } else { settings.store()? };
+        let service: Box<dyn Service> = match role {
+            Role::Gateway => return self.start_gateway().await.map(|()| None),
+            Role::Labeler => settings.require_hash_key().and_then(|()| settings.labeler())?,
+            Role::Resolver => settings.resolver(&store)?,
+            Role::Feedback => settings.feedback(&store),
+            Role::Metrics => Box::new(Metrics::new(registry.context("the metrics service has no registry")?.clone())),
+            Role::Conversations => {
+                let listener = admin::listen(settings.conversations.listen, "conversations.listen").await?;
+                tracing::info!("conversations on http://{}", listener.local_addr()?);
+                let routes = Library::new(&settings.conversations, store.clone(), settings.keyspace()).router();
+                tokio::spawn(
+                    axum::serve(listener, routes).with_graceful_shutdown(self.shutdown.requested()).into_future(),
+                );
+                Box::new(Conversations::new(&settings.conversations, store.clone(), settings.keyspace()))
+            }
+        };
+        Ok(Some((service, store)))
+    }
+
+    fn consume(&mut self, service: Box<dyn Service>, store: Arc<dyn Store>) {
+        let (name, cluster) = (service.subscription().name, self.cluster.clone());
+        let controls = Controls { stop: self.stop.clone(), ready: Arc::default() };
+        self.parts.push((name, controls.ready.clone()));
+        self.tasks.spawn_blocking(move || {
+            kafka::run(service, &cluster, store, &controls).map_err(|error| anyhow!("{name} stopped: {error}"))
+        });
+    }
+
+    async fn start_gateway(&mut self) -> anyhow::Result<()> {
+        // Kafka has to give up first, or a record could be stored after its sender was told to try again.
+        let publisher = Publisher::new(&self.cluster, self.settings.gateway.timeout.0.mul_f32(0.75))?;
+        let max_record_bytes = self.cluster.settings.max_record_bytes.0 - RECORD_OVERHEAD_BYTES;
+        let destination =
+            InputTopics { publisher: publisher.clone(), names: self.cluster.names.clone(), max_record_bytes };
+        let gateway = Gateway::bind(&self.settings.gateway, Arc::new(destination)).await.map_err(anyhow::Error::msg)?;
+        let (http, grpc) = gateway.addresses();
+        tracing::info!("gateway on {http} (HTTP) and {grpc} (gRPC)");
+        let serving = gateway.serve(self.shutdown.requested());
+        self.tasks.spawn(async move {
+            serving.await;
+            Ok(())
+        });
+        let (ready, shutdown, topic) =
+            (Arc::<AtomicBool>::default(), self.shutdown.clone(), self.cluster.names.topic(Topic::SpanInput));
+        self.parts.push(("gateway", ready.clone()));
+        std::thread::spawn(move || {
+            while !shutdown.is_requested() {
+                let is_ready = publisher.can_reach(&topic, 3 * KAFKA_CHECK_INTERVAL);
+                ready.store(is_ready, Ordering::Relaxed);
+                metrics::gauge!("spanloom_ready", "service" => "gateway").set(u8::from(is_ready));
+                std::thread::sleep(KAFKA_CHECK_INTERVAL);
+            }
+            ready.store(false, Ordering::Relaxed);
+        });
+        Ok(())
+    }
+
+    /// Runs until a signal comes or a part fails, and then stops the rest.
+    async fn finish(mut self) -> anyhow::Result<()> {
+        let mut outcome = tokio::select! {
+            () = self.shutdown.requested() => Ok(()),
+            Some(ended) = self.tasks.join_next() => ended?,
+        };
+        self.shutdown.request();
+        self.stop.store(true, Ordering::Relaxed);
+        let rest = async {
+            while let Some(ended) = self.tasks.join_next().await {
+                outcome = std::mem::replace(&mut outcome, Ok(())).and(ended.unwrap_or_else(|panic| Err(panic.into())));
+            }
+        };
+        match tokio::time::timeout(self.settings.stop_deadline.0, rest).await {
+            Ok(()) => tracing::info!("stopped"),
+            Err(_) => tracing::warn!("stopped at the deadline; what was not committed will be done again"),
+        }
+        outcome
+    }
+}
+
+struct InputTopics {
+    publisher: Publisher,
+    names: Names,
+    max_record_bytes: usize,
+}
+
+impl Destination for InputTopics {
+    fn max_record_bytes(&self) -> usize {
+        self.max_record_bytes
+    }
+
+    fn deliver(&self, topic: Topic, headers: &[(&str, &[u8])], payload: Vec<u8>) -> Delivered {
+        let published = self.publisher.publish(&self.names.topic(topic), &[], headers, &payload);
+        Box::pin(async { published.await.map_err(|error| error.to_string()) })
+    }
+}

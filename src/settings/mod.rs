@@ -1,0 +1,233 @@
+//! Every setting. They come from a YAML file, then `SPANLOOM_*` variables, then flags.
+
+mod load;
+pub mod reference;
+mod shape;
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::ensure;
+pub use load::Flags;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use spanloom_conversations::ConversationsSettings;
+use spanloom_dialects::DialectSettings;
+use spanloom_feedback::FeedbackSettings;
+use spanloom_gateway::GatewaySettings;
+use spanloom_labeler::{ContentSettings, ProjectSettings, TenancySettings};
+use spanloom_metrics::MetricsSettings;
+use spanloom_model::Nanos;
+use spanloom_model::units::{Period, Secret, Size};
+use spanloom_resolver::ResolverSettings;
+use spanloom_runner::kafka::KafkaSettings;
+use spanloom_runner::{Names, Topic};
+use spanloom_store::RedisSettings;
+
+/// Spanloom's settings.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Kafka's bootstrap servers, as `HOST:PORT,HOST:PORT`.
+    pub brokers: String,
+    /// The prefix of own topics, consumer groups and Redis keys.
+    pub namespace: String,
+    /// The topics that hold the senders' spans. The gateway writes to the first.
+    pub span_topics: Vec<String>,
+    /// The topics that hold the senders' log records. The gateway writes to the first.
+    pub log_topics: Vec<String>,
+    /// Where `/metrics`, `/healthz` and `/readyz` listen.
+    pub admin_addr: SocketAddr,
+    /// `error`, `warn`, `info` or `debug`.
+    pub log_level: String,
+    /// Write each log line as JSON.
+    pub log_json: bool,
+    /// How long a service may take to stop after SIGTERM.
+    pub stop_deadline: Period,
+    /// The entity catalog. With none, the built-in templates apply.
+    pub entities: Option<PathBuf>,
+    /// Your own prices, on top of the list prices.
+    pub prices: Option<PathBuf>,
+    /// Keys the hashes of messages. All labelers need the same one, and a new one splits open conversations.
+    pub hash_key: Option<Secret>,
+    /// The largest input record, after decompression.
+    pub max_request_bytes: Size,
+    pub kafka: KafkaSettings,
+    pub redis: RedisSettings,
+    pub retention: RetentionSettings,
+    pub replay: ReplaySettings,
+    pub gateway: GatewaySettings,
+    pub tenancy: TenancySettings,
+    pub content: ContentSettings,
+    /// By `project` or `organization/project`.
+    pub projects: BTreeMap<String, ProjectSettings>,
+    pub dialects: DialectSettings,
+    pub resolver: ResolverSettings,
+    pub feedback: FeedbackSettings,
+    pub metrics: MetricsSettings,
+    pub conversations: ConversationsSettings,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RetentionSettings {
+    /// How long `topics create` has Kafka keep the span topics, which hold content before any policy.
+    pub span_input: Period,
+    /// The same for the log topics.
+    pub log_input: Period,
+    /// The same for the internal traces topic. It must outlast any stop of the resolvers.
+    pub traces: Period,
+    /// The same for the internal signals topic. It must outlast `feedback.wait`.
+    pub signals: Period,
+    /// The same for enriched spans.
+    pub spans: Period,
+    /// The same for enriched log records.
+    pub logs: Period,
+    /// The same for records.
+    pub records: Period,
+    /// The same for the summary of a conversation that no longer changes.
+    pub conversations: Period,
+    /// The same for dead letters.
+    pub dead_letter: Period,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ReplaySettings {
+    /// Labelers pass over input that reached Kafka before this UTC time.
+    pub since: Option<Nanos>,
+    /// Labelers pass over input that reached Kafka at or after this UTC time.
+    pub until: Option<Nanos>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            brokers: "127.0.0.1:9092".into(),
+            namespace: "spanloom".into(),
+            span_topics: vec!["otlp_spans".into()],
+            log_topics: vec!["otlp_logs".into()],
+            admin_addr: (Ipv4Addr::LOCALHOST, 9464).into(),
+            log_level: "info".into(),
+            log_json: false,
+            stop_deadline: Period::seconds(20),
+            entities: None,
+            prices: None,
+            hash_key: None,
+            max_request_bytes: Size::mib(32),
+            kafka: Default::default(),
+            redis: Default::default(),
+            retention: Default::default(),
+            replay: Default::default(),
+            gateway: Default::default(),
+            tenancy: Default::default(),
+            content: Default::default(),
+            projects: Default::default(),
+            dialects: Default::default(),
+            resolver: Default::default(),
+            feedback: Default::default(),
+            metrics: Default::default(),
+            conversations: Default::default(),
+        }
+    }
+}
+
+impl Default for RetentionSettings {
+    fn default() -> Self {
+        let (short, long) = (Period::days(3), Period::days(7));
+        Self {
+            span_input: short,
+            log_input: short,
+            traces: short,
+            signals: long,
+            spans: short,
+            logs: short,
+            records: long,
+            conversations: Period::days(30),
+            dead_letter: Period::days(14),
+        }
+    }
+}
+
+impl RetentionSettings {
+    pub fn of(&self, topic: Topic) -> Option<Period> {
+        Some(match topic {
+            Topic::SpanInput => self.span_input,
+            Topic::LogInput => self.log_input,
+            Topic::Traces => self.traces,
+            Topic::Signals => self.signals,
+            Topic::Spans => self.spans,
+            Topic::Logs => self.logs,
+            Topic::Records => self.records,
+            Topic::Conversations => self.conversations,
+            Topic::DeadLetter => self.dead_letter,
+            Topic::Checkpoints => return None,
+        })
+    }
+}
+
+impl Settings {
+    pub fn names(&self) -> Names {
+        Names {
+            namespace: self.namespace.clone(),
+            span_topics: self.span_topics.clone(),
+            log_topics: self.log_topics.clone(),
+        }
+    }
+
+    /// What can be told without opening a file or a connection.
+    fn check(&self) -> anyhow::Result<()> {
+        self.check_topics()?;
+        ensure!(!self.brokers.trim().is_empty(), "brokers is empty");
+        ensure!(self.log_level.parse::<tracing::Level>().is_ok(), "log_level must be error, warn, info or debug");
+        ensure!(
+            (Size::kib(64)..=Size::mib(2_048)).contains(&self.max_request_bytes),
+            "max_request_bytes must be between 64KiB and 2GiB"
+        );
+        ensure!(self.retention.signals > self.feedback.wait, "retention.signals must be longer than feedback.wait");
+        if let ReplaySettings { since: Some(since), until: Some(until) } = self.replay {
+            ensure!(since < until, "replay.since must be before replay.until");
+        }
+        let sections = [
+            self.kafka.check(),
+            self.gateway.check(),
+            self.dialects.check(),
+            self.resolver.check(),
+            self.feedback.check(),
+            self.metrics.check(),
+            self.conversations.check(),
+        ];
+        sections.into_iter().try_for_each(|checked| checked.map_err(anyhow::Error::msg))
+    }
+
+    fn check_topics(&self) -> anyhow::Result<()> {
+        let is_name = |name: &str| {
+            (1..=200).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        };
+        ensure!(is_name(&self.namespace), "namespace must be 1 to 200 letters, digits, dots, hyphens and underscores");
+        ensure!(!self.span_topics.is_empty(), "span_topics is empty");
+        let names = self.names();
+        let own: Vec<String> =
+            Topic::ALL.into_iter().filter(|topic| !topic.is_input()).map(|topic| names.topic(topic)).collect();
+        let inputs: Vec<&String> = self.span_topics.iter().chain(&self.log_topics).collect();
+        for topic in &inputs {
+            ensure!(is_name(topic), "{topic:?} is not a topic name that Kafka allows");
+            ensure!(!own.contains(topic), "{topic} is written by this namespace, so reading it would loop");
+        }
+        let written = [names.topic(Topic::SpanInput), names.topic(Topic::LogInput)];
+        for topic in self.tenancy.topics.keys() {
+            ensure!(
+                inputs.contains(&topic),
+                "tenancy.topics names {topic}, which is in neither span_topics nor log_topics"
+            );
+            let overrules_keys = !self.gateway.keys.is_empty() && written.contains(topic);
+            ensure!(
+                !overrules_keys,
+                "tenancy.topics gives {topic} one project, and the gateway writes there for the projects of its keys"
+            );
+        }
+        Ok(())
+    }
+}

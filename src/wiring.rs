@@ -1,0 +1,79 @@
+//! Builds services and clients from the settings, in the same way for every command.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use spanloom_feedback::Feedback;
+use spanloom_labeler::{ContentMode, Labeler, LabelerSettings};
+use spanloom_model::{Millis, Nanos};
+use spanloom_prices::Prices;
+use spanloom_resolver::Resolver;
+use spanloom_runner::Service;
+use spanloom_runner::kafka::Cluster;
+use spanloom_store::{Keyspace, RedisStore, Store};
+use tokio::runtime::{Builder, Runtime};
+
+use crate::settings::Settings;
+
+impl Settings {
+    pub fn keyspace(&self) -> Keyspace {
+        Keyspace::new(&self.namespace)
+    }
+
+    pub fn cluster(&self) -> Cluster {
+        let input_times = self.replay.since.map_or(Millis::MIN, Nanos::as_millis)
+            ..self.replay.until.map_or(Millis::MAX, Nanos::as_millis);
+        Cluster { brokers: self.brokers.clone(), names: self.names(), settings: self.kafka.clone(), input_times }
+    }
+
+    pub fn store(&self) -> anyhow::Result<Arc<dyn Store>> {
+        Ok(Arc::new(RedisStore::new(&self.redis)?))
+    }
+
+    pub fn conversations_store(&self) -> anyhow::Result<Arc<dyn Store>> {
+        Ok(Arc::new(RedisStore::new(self.conversations.redis.as_ref().unwrap_or(&self.redis))?))
+    }
+
+    /// Hashes that outlive the process must not let anyone guess the text that was dropped.
+    pub fn require_hash_key(&self) -> anyhow::Result<()> {
+        let mut policies = self.projects.values().filter_map(|project| project.content.as_ref()).chain([&self.content]);
+        let needs_key = policies.any(|policy| policy.mode == ContentMode::Drop);
+        anyhow::ensure!(
+            !needs_key || self.hash_key.is_some(),
+            "content mode `drop` needs a hash_key: set SPANLOOM_HASH_KEY to a long random text"
+        );
+        Ok(())
+    }
+
+    pub fn labeler(&self) -> anyhow::Result<Box<dyn Service>> {
+        let Self { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes, .. } = self.clone();
+        Ok(Box::new(Labeler::new(&LabelerSettings {
+            tenancy,
+            content,
+            projects,
+            entities,
+            dialects,
+            hash_key,
+            max_request_bytes,
+        })?))
+    }
+
+    pub fn resolver(&self, store: &Arc<dyn Store>) -> anyhow::Result<Box<dyn Service>> {
+        Ok(Box::new(Resolver::new(
+            &self.resolver,
+            Prices::load(self.prices.as_deref())?,
+            store.clone(),
+            self.keyspace(),
+        )))
+    }
+
+    pub fn feedback(&self, store: &Arc<dyn Store>) -> Box<dyn Service> {
+        Box::new(Feedback::new(&self.feedback, store.clone(), self.keyspace()))
+    }
+}
+
+/// For a process that only answers probes and scrapes, one thread is enough.
+pub fn runtime(serves_users: bool) -> anyhow::Result<Runtime> {
+    let mut builder = if serves_users { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    builder.enable_all().build().context("cannot start threads")
+}
