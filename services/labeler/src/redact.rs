@@ -17,7 +17,7 @@ const SECRETS: &[&str] = &[
     r"(?<keep>[a-z]://[^\s/:@]*:)[^\s/@]+(?<after>@)",
     r#"(?<keep>(?i-u:api[-_ ]?key|secret(?:[-_]?access)?(?:[-_]?key)?|passw(?:or)?d|pwd|(?:access|auth|api|refresh)[-_]?token|\btoken|[?&](?:key|sig))["']? ?[=:] ?["']?)[^\s"'&,;\\\[]{6,}"#,
 ];
-const SECRET_FIELD: &str = r"(?i-u)^(?:.*[-_.])?(?:api[-_]?key|secret|secret[-_]?key|passw(?:or)?d|authorization|(?:access|auth|api|refresh)[-_]?token)$";
+const SECRET_FIELD: &str = r"(?i-u)(?:^|[-_.])(?:api[-_]?key|secret|secret[-_]?key|passw(?:or)?d|authorization|(?:access|auth|api|refresh)[-_]?token)$";
 const EMAIL: &str = r"[\p{L}\p{N}._%+'-]+(?:@|%40)[\p{L}\p{N}-]+(?:\.[\p{L}\p{N}-]+)*\.\p{L}{2,}";
 const CARD: &str =
     r"(?-u:\b)(?:[2-6][0-9]{12,18}|[2-6][0-9]{3}(?:[ .-][0-9]{4}){3}|3[0-9]{3}[ -][0-9]{6}[ -][0-9]{4,5})(?-u:\b)";
