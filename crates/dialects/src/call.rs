@@ -102,6 +102,11 @@ fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     }
     fill(&mut call.response_id, &response, &["id", "response_id", "responseId"]);
     fill(&mut call.response_model, &response, &["model", "model_name", "model_version", "modelVersion"]);
+    if call.finish_reason.is_empty() {
+        let choice = response.first(&["choices", "candidates"]).and_then(|choices| choices.items().first()?.object());
+        let reason = choice.as_ref().unwrap_or(&response).first(&["finish_reason", "finishReason", "stop_reason"]);
+        call.finish_reason = reason.map(finish_reason).unwrap_or_default();
+    }
     if !call.usage.is_known()
         && let Some(counts) = response.child(&["usage", "token_usage", "usage_metadata", "usageMetadata"])
     {

@@ -1,6 +1,6 @@
 //! From a span to its facts.
 
-use spanloom_model::facts::{Facts, Operation};
+use spanloom_model::facts::{Facts, Operation, Usage};
 use spanloom_model::text::bounded_name;
 use spanloom_otlp::{Event, Resource, Scope, Span};
 
@@ -39,6 +39,12 @@ impl Reader {
         } else {
             return None;
         };
+        if let Some(call) = facts.call.as_mut().filter(|_| span.failed)
+            && (call.usage.input, call.usage.output.unwrap_or(0)) == (Some(0), 0)
+        {
+            // Some libraries write zeros where no usage came back.
+            call.usage = Usage::default();
+        }
         facts.limits = limits(&span.events);
         // On the root alone, the resource's values reach every span by inheritance and lose to any span's own.
         if is_root || facts.parents_may_be_dropped {
@@ -54,9 +60,11 @@ impl Reader {
         (facts.operation() != Operation::None || facts != Facts::default()).then_some(facts)
     }
 
-    /// Whether the span says what it does in the way of any library, so that nothing had to be guessed.
+    /// Whether the span says what it does, or comes from a library whose ways are known.
     pub fn states_operation(&self, span: &Span<'_>, scope: &Scope<'_>) -> bool {
-        operation::stated(&self.vocabulary.scan(&span.attributes, span.name, scope.name)).is_some()
+        let found = self.vocabulary.scan(&span.attributes, span.name, scope.name);
+        let is_known_scope = found.dialects().flat_map(|dialect| dialect.scopes).any(|own| scope.name.starts_with(own));
+        is_known_scope || operation::stated(&found).is_some()
     }
 
     /// Whether the key names a user, session, conversation or task, or holds content: none of it describes a process.

@@ -38,6 +38,11 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
     let detail =
         |key, name| Node::with_python_dict(found.attributes.get(key)?, |details| usage::count(details.get(name)?));
     let counts = &mut call.usage;
+    if let Some(whole) =
+        found.attributes.get("langsmith.metadata.usage_metadata").and_then(|value| Node::document(value).object())
+    {
+        usage::fill(counts, usage::as_written(&whole));
+    }
     counts.cache_read = counts.cache_read.or_else(|| detail("gen_ai.usage.input_token_details", "cache_read"));
     counts.cache_write = counts.cache_write.or_else(|| detail("gen_ai.usage.input_token_details", "cache_creation"));
     counts.reasoning = counts.reasoning.or_else(|| detail("gen_ai.usage.output_token_details", "reasoning"));

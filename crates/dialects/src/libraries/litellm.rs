@@ -44,9 +44,7 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
         facts.call = Some(call);
     } else if let (Some(call), Some(counts)) = (&mut facts.call, found.attributes.get("metadata.usage_object")) {
         let details = Node::with_python_dict(counts, |counts| Some(usage::as_written(counts))).unwrap_or_default();
-        call.usage.cache_read = call.usage.cache_read.or(details.cache_read);
-        call.usage.cache_write = call.usage.cache_write.or(details.cache_write);
-        call.usage.reasoning = call.usage.reasoning.or(details.reasoning);
+        usage::fill(&mut call.usage, details);
     }
 }
 

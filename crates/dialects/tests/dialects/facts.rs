@@ -69,6 +69,13 @@ fn counts_may_be_text_and_nonsense_is_unknown() {
 }
 
 #[test]
+fn the_zeros_of_a_failed_call_are_no_usage() {
+    let zeros = chat(json!({"gen_ai.usage.input_tokens": 0, "gen_ai.usage.output_tokens": 0}));
+    assert!(call(&zeros).usage.is_known());
+    assert!(!call(&zeros.failed("busy")).usage.is_known());
+}
+
+#[test]
 fn a_part_above_its_total_is_added() {
     let counted = |input, output| {
         tokens(&call(&chat(json!({

@@ -1,4 +1,4 @@
-//! Libraries and versions that the recorded corpus lacks. The spans are written after each library's source.
+//! What each library's file adds to its table, and old versions that the recorded corpus lacks.
 
 use serde_json::json;
 use spanloom_model::Nanos;
