@@ -1,0 +1,34 @@
+//! Any text in each kind of attribute that holds messages or buried IDs.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use serde_json::json;
+use spanloom_dialects::{DialectSettings, Reader, parse_content, parse_messages, span_messages};
+use spanloom_model::Nanos;
+use spanloom_model::ids::HexId;
+use spanloom_model::message::Role;
+use spanloom_otlp::build::SpanBuilder;
+use spanloom_otlp::{Resource, Scope, Span, Value};
+
+static READER: LazyLock<Reader> = LazyLock::new(|| Reader::new(&DialectSettings::default()).unwrap());
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    parse_content(Value::Text(text));
+    let parsed = parse_messages(Value::Text(text), Role::User, None);
+    assert!(parsed.messages.iter().all(|message| !message.parts.is_empty()));
+
+    let span = SpanBuilder::new(HexId([1; 16]), HexId([1; 8]), "chat").attributes(&json!({
+        "langfuse.observation.type": "generation",
+        "langfuse.observation.usage_details": text,
+        "metadata": text,
+    }));
+    let in_attributes = span.clone().attributes(&json!({"input.value": text, "output.value": text}));
+    let in_event = span.event("gen_ai.choice", Nanos(1), &json!({"gen_ai.event.content": text}));
+    for encoded in [in_attributes.build(), in_event.build()] {
+        let span = Span::parse(&encoded).unwrap();
+        assert!(READER.span(&span, &Resource::default(), &Scope::default()).is_some());
+        assert!(span_messages(&span, Some(4)).input.len() <= 4);
+    }
+});
