@@ -41,6 +41,18 @@ function exchange(call) {
   return section;
 }
 
+/** @param {[string, unknown]} entry */
+function highlight([title, value]) {
+  const isTime = title.endsWith("_ms") && typeof value === "number";
+  const name = (isTime ? title.slice(0, -3) : title).replaceAll("_", " ");
+  return el(
+    "span",
+    "highlight",
+    el("span", {}, name),
+    el("b", {}, isTime ? format.duration(value) : format.text(value)),
+  );
+}
+
 /** @param {Call} call */
 function callFacts(call) {
   const [input, output] = [format.number(call.input_tokens), format.number(call.output_tokens)];
@@ -58,9 +70,9 @@ export function details({ trace, span, calls }) {
     (signal) =>
       calls.some((call) => call.id === signal.response_record_id) || (signal.span_id ?? null) === span.span_id,
   );
-  const highlights = Object.entries(span.highlights ?? {}).map(([title, value]) =>
-    el("span", "highlight", el("span", {}, title), el("b", {}, format.text(value))),
-  );
+  const highlights = Object.entries(span.highlights ?? {})
+    .filter(([title]) => title !== "error")
+    .map(highlight);
   const links = (span.links ?? []).map((link) =>
     el("a", { class: "chip", href: to("traces", link.trace_id, { span: link.span_id }) }, link.span_id),
   );
@@ -70,6 +82,9 @@ export function details({ trace, span, calls }) {
     el("h2", {}, icon(typeOf(span)), el("bdi", {}, span.name)),
     span.error && errorCard(span, "Failed"),
     highlights.length > 0 && el("div", "highlights", highlights),
+    feedback.map((signal) => feedbackCard(signal)),
+    calls.map(exchange),
+    calls.length > 0 && el("h3", {}, "Details"),
     el(
       "div",
       {},
@@ -90,7 +105,5 @@ export function details({ trace, span, calls }) {
         ["Span", el("code", {}, span.span_id)],
       ]),
     ),
-    feedback.map((signal) => feedbackCard(signal)),
-    calls.map(exchange),
   );
 }

@@ -77,7 +77,7 @@ function filterForm(changed) {
       name,
       type: "search",
       list: `${name}-values`,
-      placeholder: "Any",
+      placeholder: "All",
       autocomplete: "off",
     });
     input.value = chosen[name] ?? "";
@@ -93,8 +93,8 @@ function filterForm(changed) {
     return el("label", {}, el("span", {}, name), element);
   };
   const feedback = select("feedback", {
-    "": "Any or none",
-    any: "Has feedback",
+    "": "All",
+    any: "Any",
     negative: "Negative",
     positive: "Positive",
   });
@@ -103,7 +103,7 @@ function filterForm(changed) {
     { class: "filters", role: "search" },
     inputs,
     feedback,
-    select("error", { "": "Any or none", true: "Has an error" }),
+    select("error", { "": "All", true: "Failed" }),
   );
   let pause = 0;
   form.addEventListener("submit", (event) => event.preventDefault());

@@ -24,15 +24,33 @@ function prose(content) {
   return bubble;
 }
 
+/** Some libraries send JSON as text. @param {unknown} value */
+function unwrapped(value) {
+  // Parsing would round long numbers, such as IDs.
+  if (typeof value !== "string" || !/^\s*[[{]/.test(value) || /\d{16}/.test(value)) return value;
+  try {
+    return JSON.parse(value);
+  } catch {
+    return value;
+  }
+}
+
+/** @param {unknown} value */
+function inBrief(value) {
+  if (!value || typeof value !== "object" || Array.isArray(value)) return format.text(value);
+  return format.dotted(Object.entries(value).map(([name, field]) => `${name}: ${format.text(field)}`));
+}
+
 /** @param {string} name @param {unknown} value */
-const labelled = (name, value) => el("div", "labelled", el("span", {}, name), el("pre", {}, format.text(value, 2)));
+const labelled = (name, value) =>
+  el("div", "labelled", el("span", {}, name), el("pre", {}, format.text(unwrapped(value), 2)));
 
 /** @param {unknown} response */
 const isFailure = (response) => /^(\{\s*"error"\s*:(?!\s*(null|false))|error\b)/i.test(format.text(response));
 
 /** @param {ToolCall | undefined} call @param {ToolResult | undefined} result */
 function tool(call, result) {
-  const preview = format.text(result ? result.response : call?.arguments).slice(0, 200);
+  const preview = inBrief(unwrapped(result ? result.response : call?.arguments)).slice(0, 200);
   return el(
     "details",
     result && isFailure(result.response) ? "tool failed" : "tool",
@@ -97,7 +115,7 @@ export function feedbackCard(feedback, action) {
     feedback.label !== value && feedback.label,
     feedback.evaluator && `by ${feedback.evaluator}`,
   ]);
-  const properties = Object.entries(feedback.properties ?? {}).map(([name, value]) => `${name}: ${format.text(value)}`);
+  const properties = inBrief(feedback.properties ?? {});
   const comment = feedback.comment ?? feedback.explanation;
   return el(
     "div",
@@ -109,7 +127,7 @@ export function feedbackCard(feedback, action) {
       el("b", {}, feedback.name.replaceAll("_", " ")),
       verdict && el("span", "note", ` ${verdict}`),
       comment && el("p", { dir: "auto" }, comment),
-      properties.length > 0 && el("p", "note", format.dotted(properties)),
+      properties && el("p", "note", properties),
       action,
     ),
   );

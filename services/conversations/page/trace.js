@@ -32,14 +32,17 @@ function explorer(session) {
   const select = (row) => {
     markers.forEach((mark) => mark(row));
     panel.replaceChildren(details(row));
+    panel.scrollTop = 0;
   };
 
   /** Puts a trace above the others. @param {Trace} trace */
   const prepend = (trace) => {
     const rows = rowsOf(trace);
-    const { tree, mark } = waterfall(rows, (row) => {
+    const { tree, mark } = waterfall(rows, (row, isFinal) => {
       amend({ span: row.span.span_id });
       select(row);
+      // On a narrow screen the panel is below the waterfall.
+      if (isFinal && panel.offsetLeft === card.offsetLeft) panel.scrollIntoView();
     });
     markers.push(mark);
     rows.forEach((row) => allRows.push(row));
@@ -89,7 +92,7 @@ export async function tracePage(id) {
 export async function sessionPage(id) {
   /** @type {Session} */
   let session = await get(["sessions", id]);
-  const view = explorer(id);
+  const view = explorer(null);
   const add = () => {
     session.traces.forEach(view.prepend);
     more.hidden = !session.next_cursor;

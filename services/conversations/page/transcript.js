@@ -8,7 +8,7 @@ import { errorCard, feedbackCard, pairTools, parts } from "./message.js";
 import { to } from "./route.js";
 
 const REASONS = {
-  explicit: "The app gave this conversation's ID",
+  explicit: "Has the conversation's ID",
   previous_response: "Names an earlier reply as its previous response",
   history: "Its prompt quotes an earlier reply",
   new: "Started the conversation",
@@ -17,6 +17,7 @@ const BRANCHES = {
   regenerated: "Earlier reply, regenerated",
   edited: "Earlier message, edited",
   side_call: "Side call",
+  examples: "Examples in the prompt",
 };
 
 /** @param {Call} call */
@@ -89,18 +90,15 @@ function intoTurns(line) {
   /** @type {{first: Entry, line: Entry[]}[]} */
   const turns = [];
   for (const entry of line) {
-    const last = turns.at(-1);
-    if (last?.first.trace_id === entry.trace_id && last.first.recovered === entry.recovered) last.line.push(entry);
+    const turn = turns.at(-1);
+    const before = turn?.line.at(-1);
+    const isSameTrace = before?.trace_id === entry.trace_id && before.recovered === entry.recovered;
+    // A regenerated reply has a trace of its own, but belongs with its question.
+    const isAnswer = before?.role === "user" && entry.role === "assistant";
+    if (turn && (isSameTrace || isAnswer)) turn.line.push(entry);
     else turns.push({ first: entry, line: [entry] });
   }
-  // A regenerated reply has a trace of its own, but belongs with its question.
-  return turns.reduce((joined, turn) => {
-    const last = joined.at(-1);
-    if (last && turn.first.role !== "user" && !turn.first.recovered && last.line.at(-1)?.role === "user")
-      last.line.push(...turn.line);
-    else joined.push(turn);
-    return joined;
-  }, /** @type {typeof turns} */ ([]));
+  return turns;
 }
 
 /** @param {Conversation} conversation @param {(messageId: string) => void} reveal */
@@ -113,11 +111,8 @@ export function transcript(conversation, reveal) {
   /** @param {Call | undefined} call @param {boolean} isFirst */
   const reason = (call, isFirst) => {
     if (!call?.resolved_by) return null;
-    const wasMerged = call.conversation_id !== conversation.id || (call.resolved_by === "new" && !isFirst);
     const words =
-      call.resolved_by === "new" && wasMerged && !isFirst
-        ? "Came on its own, and was joined later"
-        : REASONS[call.resolved_by];
+      call.resolved_by === "new" && !isFirst ? "Came on its own, and was joined later" : REASONS[call.resolved_by];
     const earlier = call.resolved_by !== "explicit" && messageOfCall.get(call.linked_to ?? "");
     return earlier ? button("link why", () => reveal(earlier), words) : el("span", "why", words);
   };

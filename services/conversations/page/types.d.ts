@@ -111,7 +111,7 @@ export interface Entry extends Message {
 }
 
 export interface Branch {
-  kind: "regenerated" | "edited" | "side_call";
+  kind: "regenerated" | "edited" | "side_call" | "examples";
   messages: Entry[];
 }
 

@@ -93,7 +93,7 @@ function item({ span, depth, calls }, whole, hasChildren) {
   return element;
 }
 
-/** @param {Row[]} rows @param {(row: Row) => void} choose */
+/** @param {Row[]} rows @param {(row: Row, isFinal: boolean) => void} choose Not final while browsing or folding. */
 export function waterfall(rows, choose) {
   const whole = extent(rows.map((row) => row.span));
   const items = rows.map((row, place) => ({
@@ -128,9 +128,9 @@ export function waterfall(rows, choose) {
 
   for (const { row, element } of items) {
     element.addEventListener("click", (event) => {
-      if (event.target instanceof Element && event.target.closest(".fold"))
-        fold(element, element.ariaExpanded !== "true");
-      choose(row);
+      const isFolding = element.ariaExpanded && event.target instanceof Element && event.target.closest(".fold");
+      if (isFolding) fold(element, element.ariaExpanded !== "true");
+      choose(row, !isFolding);
     });
     element.addEventListener("keydown", (event) => {
       const visible = items.filter((other) => !other.element.hidden);
@@ -150,7 +150,7 @@ export function waterfall(rows, choose) {
       event.preventDefault();
       const next = visible[move ?? -1];
       next?.element.focus();
-      if (next) choose(next.row);
+      if (next) choose(next.row, next.row === row && event.key === "Enter");
     });
   }
   return { tree, mark };

@@ -4,6 +4,7 @@
 //! stitches the transcript when it is asked for, so the order in which records came does not matter.
 
 mod content;
+mod examples;
 mod group;
 mod http;
 mod ingest;

@@ -118,6 +118,11 @@ impl Shelf {
         self.key("view-list", tenant, group, name.as_bytes())
     }
 
+    /// A ranking of some conversations whose prompts open with the same messages.
+    pub fn opening(&self, tenant: &Tenant, messages: Digest) -> Key {
+        self.key("view-opening", tenant, "", &messages.0)
+    }
+
     /// A ranking of trace IDs.
     pub fn session_traces(&self, tenant: &Tenant, session: &str) -> Key {
         self.key("view-session", tenant, "", session.as_bytes())
@@ -151,11 +156,13 @@ impl Shelf {
         Op::PutFields { key, fields, max_fields, ttl: self.ttl() }
     }
 
-    pub fn rank(&self, key: Key, member: Vec<u8>, score: u64) -> Op {
-        Op::Rank { key, member, score, max_members: self.settings.max_listed, ttl: self.ttl() }
+    pub fn rank(&self, key: Key, member: Vec<u8>, score: u64, max_members: usize) -> Op {
+        Op::Rank { key, member, score, max_members, ttl: self.ttl() }
     }
 }
 
+/// For the rankings that erasure and export rely on, which a small `max_listed` must not cut short.
+pub(crate) const MAX_RANKED: usize = 1 << 20;
 pub(crate) const MAX_SCORE: u64 = (1 << 53) - 1;
 
 pub(crate) fn highest(key: Key, count: usize) -> Op {

@@ -9,9 +9,9 @@ use spanloom_store::{Key, Op, Reply, StoreError};
 use super::change::{Change, Item};
 use super::entries::{self, Entries, Outcome};
 use super::left_out;
-use crate::group;
-use crate::shelf::{Field, Handle, Shelf, field_name, tag};
+use crate::shelf::{Field, Handle, MAX_RANKED, Shelf, field_name, tag};
 use crate::stored::{Belonging, decode, encode};
+use crate::{examples, group};
 
 /// A map takes a write whole if it has any room, so this is how far it can pass its limit.
 const FIELDS_PER_WRITE: usize = 64;
@@ -56,6 +56,11 @@ pub(super) fn write(shelf: &Shelf, mut changes: Vec<Change>, outbox: &mut Outbox
         for change in changes {
             let outcome = entries.add(&change)?;
             written.duplicates += usize::from(outcome == Outcome::Duplicate);
+            if let Item::Turn { turn, .. } = &change.item
+                && turn.call.follows.is_none()
+            {
+                last.extend(examples::note(shelf, &handle, &turn.recovered));
+            }
             match outcome {
                 Outcome::Full => outbox.count(left_out("conversation_full"), 1),
                 _ => writes.add(shelf, change),
@@ -153,7 +158,8 @@ impl Writes {
     fn send(self, shelf: &Shelf, outbox: &mut Outbox) -> Result<(), StoreError> {
         let settings = &shelf.settings;
         let max_messages = settings.max_conversation_entries.saturating_mul(MESSAGES_PER_ENTRY);
-        let ranks = self.ranks.into_iter().map(|((key, member), score)| (shelf.rank(key, member, score), None));
+        let ranks =
+            self.ranks.into_iter().map(|((key, member), score)| (shelf.rank(key, member, score, MAX_RANKED), None));
         let mut operations: Vec<(Op, Option<(&'static str, usize)>)> = ranks.collect();
         let maps =
             [(self.messages, max_messages, "messages_full"), (self.traces, settings.max_trace_entries, "trace_full")];

@@ -2,19 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use spanloom_model::ids::HexId;
 use spanloom_model::{Digest, Millis, Tenant};
 use spanloom_runner::{Outbox, Topic};
 use spanloom_store::{Op, StoreError};
 
 use super::left_out;
 use crate::group::{Group, Groups};
-use crate::shelf::{Handle, Shelf, highest};
+use crate::shelf::{Handle, MAX_RANKED, Shelf, highest};
 use crate::stored::{decode, encode};
 
 const TOMBSTONE_POLL: Millis = 1_000;
 const TOMBSTONES_PER_POLL: usize = 1_000;
 /// The digest of no summary.
-const UNKNOWN: Digest = spanloom_model::ids::HexId([0; 16]);
+const UNKNOWN: Digest = HexId([0; 16]);
 
 #[derive(Default)]
 pub(super) struct Publisher {
@@ -68,13 +69,15 @@ impl Publisher {
                 self.uncommitted.shared.insert(root.clone(), Digest::of(&[&payload]));
             }
             let Some(ledger) = &group.ledger else { continue };
-            let list = |list| shelf.rank(shelf.list(&root.tenant, list), root.id.clone().into(), ledger.score);
+            let limit = shelf.settings.max_listed;
+            let list = |list| shelf.rank(shelf.list(&root.tenant, list), root.id.clone().into(), ledger.score, limit);
             operations.extend(ledger.lists().iter().map(list));
             operations.extend(renewals(shelf, &group));
             let latest = projects.entry(root.tenant.clone()).or_default();
             *latest = ledger.score.max(*latest);
         }
-        operations.extend(projects.iter().map(|(tenant, score)| shelf.rank(shelf.projects(), encode(tenant), *score)));
+        let project = |(tenant, score)| shelf.rank(shelf.projects(), encode(&tenant), score, MAX_RANKED);
+        operations.extend(projects.into_iter().map(project));
         shelf.store.run(&operations)?;
         self.due.shared.clear();
         Ok(())

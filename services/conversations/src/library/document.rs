@@ -10,6 +10,7 @@ use spanloom_store::{Op, StoreError};
 
 use super::Library;
 use super::message::{Fetched, Message};
+use crate::examples;
 use crate::group::Group;
 use crate::shelf::tag;
 use crate::stored::{Call, Feedback, decode, is_false};
@@ -49,7 +50,7 @@ struct Entry {
     calls: Vec<Call>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     feedback: Vec<Feedback>,
-    /// What this message replaced, and the side calls made next to it.
+    /// What this message replaced, the side calls made next to it, and the examples before it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     branches: Vec<Branch>,
 }
@@ -111,7 +112,9 @@ impl Library {
         }
         feedback.sort_by_key(|feedback| (feedback.time, feedback.id));
         feedback.dedup_by_key(|feedback| feedback.id);
-        Ok((Transcript::stitch(turns), feedback))
+        let mut transcript = Transcript::stitch(turns);
+        transcript.set_examples_aside(examples::count(&self.shelf, group, transcript.recovered_opening())?);
+        Ok((transcript, feedback))
     }
 }
 

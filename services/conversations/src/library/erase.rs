@@ -9,7 +9,7 @@ use spanloom_store::{Op, StoreError};
 
 use super::Library;
 use crate::group::{Group, Groups};
-use crate::shelf::{Handle, List, field_name, highest, tag};
+use crate::shelf::{Handle, List, MAX_RANKED, field_name, highest, tag};
 use crate::stored::{Belonging, decode, encode};
 
 /// How much was removed.
@@ -53,8 +53,7 @@ impl Library {
 
         let mut pointers = Vec::new();
         for group in groups.values() {
-            let (key, ttl) = (shelf.owed_tombstones(), shelf.ttl());
-            pointers.push(Op::Rank { key, member: encode(&group.root), score: 0, max_members: 1 << 24, ttl });
+            pointers.push(shelf.rank(shelf.owed_tombstones(), encode(&group.root), 0, MAX_RANKED));
             let lists = group.ledger.iter().flat_map(|ledger| ledger.lists());
             for key in lists.map(|list| shelf.list(tenant, &list)) {
                 pointers.extend(

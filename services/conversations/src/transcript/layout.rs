@@ -23,6 +23,8 @@ struct Forest<'a> {
     children: Vec<Vec<usize>>,
     /// The latest turn at or beneath each node.
     latest: Vec<usize>,
+    /// Calls that send the chat with an instruction of the app's own, such as to suggest follow-ups, by their parent.
+    afterthoughts: HashMap<usize, Vec<usize>>,
 }
 
 pub(super) fn main_line(turns: &[Turn], nodes: &[Node]) -> Vec<Step> {
@@ -33,12 +35,15 @@ pub(super) fn main_line(turns: &[Turn], nodes: &[Node]) -> Vec<Step> {
     for root in main {
         // Agents that are each given the user's message do not make the user say it again.
         let is_echo = !openings.insert((forest.trace(root), nodes[root].likeness()))
+            && nodes[root].role() == Role::User
             && nodes[root].ended.is_empty()
             && forest.children[root].len() == 1;
         let mut forks = Vec::new();
         for node in forest.trunk(root).skip(usize::from(is_echo)) {
-            let branches = forks.iter().flat_map(|&fork| forest.branches(fork, forest.kind(fork, node))).collect();
-            steps.push(Step { node, branches });
+            let replaced = forks.iter().map(|&fork| (fork, forest.kind(fork, node)));
+            let others = replaced.chain(forest.afterthoughts(node));
+            steps
+                .push(Step { node, branches: others.flat_map(|(start, kind)| forest.branches(start, kind)).collect() });
             forks = forest.forks(node).to_vec();
         }
     }
@@ -66,7 +71,32 @@ impl<'a> Forest<'a> {
             }
         }
         children.iter_mut().for_each(|siblings| siblings.sort_by_key(|&child| latest[child]));
-        Self { turns, nodes, children, latest }
+        let mut forest = Self { turns, nodes, children, latest, afterthoughts: HashMap::new() };
+        forest.set_afterthoughts_aside();
+        forest
+    }
+
+    /// One looks like a next question in the same trace. It is told apart once a later trace has passed one by.
+    fn set_afterthoughts_aside(&mut self) {
+        let is_afterthought = |parent: usize, child: usize| {
+            let traces = [self.trace(child), self.turns[self.latest[child]].call.trace_id];
+            (self.nodes[parent].role(), self.nodes[child].role()) == (Role::Assistant, Role::User)
+                && traces == [self.trace(parent); 2]
+        };
+        let split = |(parent, children): (usize, &Vec<usize>)| -> (Vec<usize>, Vec<usize>) {
+            children.iter().partition(|&&child| is_afterthought(parent, child))
+        };
+        let splits: Vec<_> = self.children.iter().enumerate().map(split).collect();
+        if splits.iter().any(|(aside, rest)| !aside.is_empty() && !rest.is_empty()) {
+            for (parent, (aside, rest)) in splits.into_iter().enumerate().filter(|(_, (aside, _))| !aside.is_empty()) {
+                self.children[parent] = rest;
+                self.afterthoughts.insert(parent, aside);
+            }
+        }
+    }
+
+    fn afterthoughts(&self, node: usize) -> impl Iterator<Item = (usize, BranchKind)> {
+        self.afterthoughts.get(&node).into_iter().flatten().map(|&start| (start, BranchKind::SideCall))
     }
 
     fn trace(&self, node: usize) -> TraceId {
@@ -91,6 +121,7 @@ impl<'a> Forest<'a> {
             for (&node, &next) in line.iter().zip(line.iter().skip(1)) {
                 waiting.extend(self.forks(node).iter().map(|&fork| (fork, self.kind(fork, next))));
             }
+            waiting.extend(line.iter().flat_map(|&node| self.afterthoughts(node)));
             branches.push((kind, line));
         }
         branches
@@ -98,13 +129,11 @@ impl<'a> Forest<'a> {
 
     fn kind(&self, fork: usize, chosen: usize) -> BranchKind {
         let call = |node: usize| &self.turns[self.nodes[node].turn].call;
-        let shares_trace = |other: usize| self.trace(fork) == self.trace(other);
+        let shares_trace = self.trace(fork) == self.trace(chosen);
         match self.nodes[fork].role() {
-            Role::User if shares_trace(chosen) || self.nodes[fork].parent.is_some_and(shares_trace) => {
-                BranchKind::SideCall
-            }
+            Role::User if shares_trace => BranchKind::SideCall,
             Role::User => BranchKind::Edited,
-            _ if shares_trace(chosen) && call(fork).agent_name != call(chosen).agent_name => BranchKind::SideCall,
+            _ if shares_trace && call(fork).agent_name != call(chosen).agent_name => BranchKind::SideCall,
             _ => BranchKind::Regenerated,
         }
     }
@@ -156,7 +185,10 @@ impl<'a> Forest<'a> {
     fn replaced_opening(&self, old: usize, new: usize, steps: &[Step]) -> (usize, Vec<(BranchKind, Vec<usize>)>) {
         let differs = |&(old, new): &(usize, usize)| {
             let node = &self.nodes[old];
-            node.likeness() != self.nodes[new].likeness() || !node.ended.is_empty() || !self.forks(old).is_empty()
+            node.likeness() != self.nodes[new].likeness()
+                || !node.ended.is_empty()
+                || !self.forks(old).is_empty()
+                || node.role() != Role::User
         };
         let (old, new) = self.trunk(old).zip(self.trunk(new)).find(differs).unwrap_or((old, new));
         let place = steps.partition_point(|step| step.node < new).min(steps.len().saturating_sub(1));

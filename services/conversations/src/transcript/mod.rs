@@ -11,6 +11,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 pub(crate) use self::tree::Node;
+use crate::content::MessageRef;
 use crate::stored::Turn;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
@@ -22,6 +23,8 @@ pub(crate) enum BranchKind {
     Edited,
     /// A call made on the side, such as a guardrail, a title or a sub-agent.
     SideCall,
+    /// Exchanges that open the prompts of many conversations, and that no call made.
+    Examples,
 }
 
 /// A message of the main line, with the branches that hang on it. The numbers are places in [`Transcript::nodes`].
@@ -44,5 +47,19 @@ impl Transcript {
         let nodes = tree::grow(&turns);
         let main_line = layout::main_line(&turns, &nodes);
         Self { turns, nodes, main_line }
+    }
+
+    /// The messages at the start that are known only from a prompt.
+    pub fn recovered_opening(&self) -> impl Iterator<Item = &MessageRef> {
+        let steps = self.main_line.iter().take_while(|step| step.branches.is_empty());
+        steps.map(|step| &self.nodes[step.node]).take_while(|node| node.recovered).flat_map(|node| &node.message)
+    }
+
+    /// Moves the first messages to a branch.
+    pub fn set_examples_aside(&mut self, count: usize) {
+        if (1..self.main_line.len()).contains(&count) {
+            let examples = self.main_line.drain(..count).map(|step| step.node).collect();
+            self.main_line[0].branches.insert(0, (BranchKind::Examples, examples));
+        }
     }
 }

@@ -1,6 +1,7 @@
 use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
+use spanloom_conversations::ConversationsSettings;
 
 use crate::rig::*;
 
@@ -45,6 +46,15 @@ fn erasing_a_user_removes_every_copy_and_spares_others() {
     rig.topic.clear();
     rig.feed(&[]);
     assert!(rig.topic.is_empty(), "a tombstone is written once");
+}
+
+#[test]
+fn erasing_reaches_what_is_no_longer_listed() {
+    let mut rig = Rig::new(&ConversationsSettings { max_listed: 1, ..Default::default() });
+    rig.feed(&records());
+    assert_eq!(rig.listed("").len(), 1);
+    rig.request("DELETE", "users/leaver", &[]);
+    assert_eq!(rig.copies_of("secret"), 0);
 }
 
 #[test]

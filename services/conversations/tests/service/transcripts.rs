@@ -97,6 +97,15 @@ fn a_lost_turn_is_filled_in_until_it_comes() {
 }
 
 #[test]
+fn what_opens_many_conversations_is_examples() {
+    let opened = |name, number| call(number, &["u:1", "a:1"]).quoting(&["u:sample", "a:sample"]).named(name);
+    let first_lost = call(1, &["u:2", "a:2"]).quoting(&["u:sample", "a:sample", "u:1", "a:1"]);
+    let records = [first_lost, opened("x", 2), opened("y", 3)];
+    stitched(&records[..2], "u:sample? a:sample? u:1? a:1? u:2 a:2");
+    stitched(&records, "u:1? [examples u:sample? a:sample?] a:1? u:2 a:2");
+}
+
+#[test]
 fn tool_calls_sit_with_their_results() {
     let (ask, answer) = (call(1, &["u:1", "c:find"]), call(2, &["r:find", "a:1"]));
     let later = call(3, &["u:2", "a:2"]).quoting(&["u:1", "a:1"]);
@@ -111,11 +120,12 @@ fn side_calls_stay_off_the_main_line() {
         call(2, &["u:1", "a:1"]),
         call(3, &["u:title?", "a:Trips"]).in_trace(2).follows(2),
         call(4, &["u:2", "a:2"]).follows(2),
+        call(5, &["u:title?", "a:Rain"]).in_trace(4).follows(4),
     ];
     let document = Rig::with(&guarded).get("conversations/c");
     assert_eq!(
         outline(&document["messages"]),
-        "u:1 [side_call u:safe? a:yes] a:1 u:2 [side_call u:title? a:Trips] a:2"
+        "u:1 [side_call u:safe? a:yes] a:1 [side_call u:title? a:Trips] u:2 a:2 [side_call u:title? a:Rain]"
     );
     let nested = [call(1, &["u:1", "c:ask"]), call(2, &["u:task", "a:done"]), call(3, &["r:ask", "a:1"]).follows(1)];
     stitched(&nested.map(|call| call.in_trace(1)), "u:1 c:ask [side_call u:task a:done] r:ask a:1");
