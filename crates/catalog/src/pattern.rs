@@ -11,6 +11,7 @@ use regex_automata::{Input, MatchKind};
 
 use crate::javascript::translate;
 
+pub const REGEX_FAILURES: &str = "spanloom_catalog_regex_failures_total";
 const MAX_PATTERN_BYTES: usize = 4_096;
 const MAX_COMPILED_BYTES: usize = 2 << 20;
 const MAX_SET_BYTES: usize = 32 << 20;
@@ -63,7 +64,7 @@ impl Pattern {
     fn confirms(&self, text: &str) -> bool {
         let Some(backtracker) = &self.backtracker else { return true };
         backtracker.regex.is_match(text).unwrap_or_else(|_| {
-            metrics::counter!("spanloom_catalog_regex_failures_total").increment(1);
+            metrics::counter!(REGEX_FAILURES).increment(1);
             if !backtracker.has_given_up.swap(true, Ordering::Relaxed) {
                 tracing::warn!("the catalog's regex /{}/ backtracks too much, so it missed a value", self.source);
             }

@@ -3,11 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use metrics::{Counter, Gauge, counter, gauge};
+use metrics::{counter, describe_counter, describe_gauge, gauge};
 
 use crate::catalog::read_file;
+use crate::pattern::REGEX_FAILURES;
 use crate::{Catalog, CatalogError};
 
+const RELOADS: &str = "spanloom_catalog_reloads_total";
+const BROKEN_CATALOGS: &str = "spanloom_broken_catalogs";
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// A file that is being written may be valid halfway, so a change counts once it has stood for this long.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
@@ -34,10 +37,7 @@ impl WatchedCatalog {
         let Some(path) = path else { return Ok(Self { catalog: Catalog::templates(), file: None }) };
         let tried = read_file(path);
         let catalog = Catalog::from_file(path, &tried)?;
-        for result in ["loaded", "failed"] {
-            reloads(result).increment(0);
-        }
-        broken_catalogs().increment(0);
+        announce_metrics();
         let next_look = Instant::now() + LOOK_INTERVAL;
         let file = WatchedFile { path: path.into(), tried, settling: None, next_look, is_broken: false };
         Ok(Self { catalog, file: Some(file) })
@@ -70,12 +70,12 @@ impl WatchedCatalog {
         file.set_broken(loaded.is_err());
         match loaded {
             Ok(catalog) => {
-                reloads("loaded").increment(1);
+                counter!(RELOADS, "result" => "loaded").increment(1);
                 tracing::info!("reloaded {} entities from {}", catalog.entities().len(), file.path.display());
                 self.catalog = catalog;
             }
             Err(error) => {
-                reloads("failed").increment(1);
+                counter!(RELOADS, "result" => "failed").increment(1);
                 tracing::error!("keeping the last good catalog, because {error}");
             }
         }
@@ -84,7 +84,7 @@ impl WatchedCatalog {
 
 impl WatchedFile {
     fn set_broken(&mut self, is_broken: bool) {
-        broken_catalogs().increment(f64::from(is_broken) - f64::from(self.is_broken));
+        gauge!(BROKEN_CATALOGS).increment(f64::from(is_broken) - f64::from(self.is_broken));
         self.is_broken = is_broken;
     }
 }
@@ -95,12 +95,16 @@ impl Drop for WatchedFile {
     }
 }
 
-fn reloads(result: &'static str) -> Counter {
-    counter!("spanloom_catalog_reloads_total", "result" => result)
-}
-
-fn broken_catalogs() -> Gauge {
-    gauge!("spanloom_broken_catalogs")
+/// They start at zero, so that a rate sees their first step.
+fn announce_metrics() {
+    describe_counter!(RELOADS, "Changes of a catalog file, by whether they were taken up.");
+    describe_counter!(REGEX_FAILURES, "Values on which a catalog's regex backtracked too much.");
+    describe_gauge!(BROKEN_CATALOGS, "Catalog files whose last change was refused.");
+    for result in ["loaded", "failed"] {
+        counter!(RELOADS, "result" => result).increment(0);
+    }
+    counter!(REGEX_FAILURES).increment(0);
+    gauge!(BROKEN_CATALOGS).increment(0);
 }
 
 #[cfg(test)]
