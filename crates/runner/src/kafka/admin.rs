@@ -82,7 +82,7 @@ impl<'a> Admin<'a> {
         open().or_else(|_| open()).or_else(|_| open()).map(drop)
     }
 
-    /// The records that a service has not committed, or nothing if it has never committed any.
+    /// The records that a service has not committed, or nothing if there are some and it has never committed.
     pub fn lag(&self, service: &str, topics: &[Topic]) -> Result<Option<i64>, RunError> {
         let reader = Reader::for_group(self.cluster, service)?;
         let (mut lag, mut has_committed) = (0, false);
@@ -97,6 +97,6 @@ impl<'a> Admin<'a> {
                 lag += (bounds.end - committed.max(bounds.start)).max(0);
             }
         }
-        Ok(has_committed.then_some(lag))
+        Ok((has_committed || lag == 0).then_some(lag))
     }
 }

@@ -1,0 +1,181 @@
+//! The service processes of a trial, and each way of harming them or their servers.
+
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use crate::{Deployment, Process, Stack, wait_until};
+
+const SERVICES: [&str; 5] = ["labeler", "resolver", "resolver", "feedback", "metrics"];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// `kill -9` at a random moment.
+    Kill(&'static str),
+    /// A crash at a named point. It needs a binary with the `failpoints` feature.
+    CrashAt(&'static str, &'static str),
+    /// Breaks a guarantee on purpose, and then kills the service. It needs that feature too.
+    Sabotage(&'static str, &'static str),
+    /// Stopped until the group has gone on without it, and then woken.
+    Freeze(&'static str),
+    /// To four consumers, and back to one.
+    Scale(&'static str),
+    RollingRestart,
+    RestartBroker(&'static str),
+    /// In a cluster, the others take over the broker's partitions while it is away.
+    KillBroker(&'static str),
+    StopRedis,
+    SlowRedis,
+    FillRedis,
+    FlushRedis,
+    /// Kills the primary of a Sentinel or Cluster deployment.
+    FailRedisOver,
+}
+
+pub(super) struct Fleet<'a> {
+    deployment: &'a Deployment,
+    stack: &'a Stack,
+    processes: Vec<Process>,
+    random: Rng,
+    recoveries: Vec<f64>,
+}
+
+fn commits(process: &Process) -> f64 {
+    process.scrape().sum("spanloom_transactions_total", &["committed"])
+}
+
+fn partitions(process: &Process) -> f64 {
+    process.scrape().sum("spanloom_assigned_partitions", &[])
+}
+
+fn wait_working(process: &Process) {
+    let before = commits(process);
+    wait_until(&format!("{} commits", process.name), || commits(process) > before && process.is_ready());
+}
+
+impl<'a> Fleet<'a> {
+    pub fn start(deployment: &'a Deployment, stack: &'a Stack, seed: u64) -> Self {
+        let processes = SERVICES.map(|service| deployment.start(service)).map(Process::wait_ready).into();
+        Self { deployment, stack, processes, random: Rng::with_seed(seed), recoveries: Vec::new() }
+    }
+
+    pub fn stop(mut self) -> Vec<f64> {
+        self.processes.iter_mut().for_each(Process::stop);
+        self.recoveries
+    }
+
+    /// Returns once every service works again.
+    pub fn suffer(&mut self, fault: Fault) {
+        // The moment is the random part of a fault.
+        std::thread::sleep(Duration::from_millis(self.random.u64(..600)));
+        match fault {
+            Fault::Kill(service) => {
+                drop(self.take(service));
+                let killed = Instant::now();
+                self.add(service);
+                self.recoveries.push(killed.elapsed().as_secs_f64());
+            }
+            Fault::CrashAt(service, point) => {
+                self.take(service).stop();
+                let point = format!("{point}:{}", self.random.u8(2..8));
+                assert!(!self.start_with_failpoint(service, &point).wait_ended().success());
+                self.add(service);
+            }
+            Fault::Sabotage(service, point) => self.sabotage(service, point),
+            Fault::Freeze(service) => self.freeze(service),
+            Fault::Scale(service) => self.scale(service),
+            Fault::RollingRestart => {
+                for _ in 0..self.processes.len() {
+                    let mut old = self.processes.remove(0);
+                    old.stop();
+                    self.add(&old.name);
+                }
+            }
+            Fault::RestartBroker(node) => drop(["stop", "start"].map(|action| self.stack.run(&[action, node]))),
+            Fault::KillBroker(node) => self.without(node, "kill", Self::wait_all_working),
+            Fault::StopRedis => self.paused(|stack| drop(stack.run(&["stop", "redis-1"])), |stack| drop(stack.run(&["start", "redis-1"]))),
+            Fault::SlowRedis => self.paused(|stack| drop(stack.redis(&["client", "pause", "60000", "write"])), |stack| drop(stack.redis(&["client", "unpause"]))),
+            Fault::FillRedis => {
+                let limit = |bytes: &'static str| move |stack: &Stack| drop(stack.redis(&["config", "set", "maxmemory", bytes]));
+                self.paused(limit("1"), limit("0"));
+            }
+            Fault::FlushRedis => drop(self.stack.redis(&["flushall"])),
+            Fault::FailRedisOver => self.without(&self.stack.run(&["primary"]), "kill", Self::wait_all_working),
+        }
+        self.wait_all_working();
+    }
+
+    fn wait_all_working(&self) {
+        self.processes.iter().for_each(wait_working);
+    }
+
+    fn take(&mut self, service: &str) -> Process {
+        let places: Vec<usize> = (0..self.processes.len()).filter(|place| self.processes[*place].name == service).collect();
+        self.processes.remove(places[self.random.usize(..places.len())])
+    }
+
+    fn add(&mut self, service: &str) {
+        let process = self.deployment.start(service);
+        wait_working(&process);
+        self.processes.push(process);
+    }
+
+    fn start_with_failpoint(&self, service: &str, point: &str) -> Process {
+        Process::start(service, self.deployment.command(&[service]).env("FAILPOINT", point))
+    }
+
+    fn sabotage(&mut self, service: &str, point: &str) {
+        self.take(service).stop();
+        let broken = self.start_with_failpoint(service, point);
+        // By then it has both held some records and released later ones.
+        wait_until("the broken service has worked for a time", || commits(&broken) >= 30.0);
+        drop(broken);
+        self.add(service);
+    }
+
+    fn freeze(&mut self, service: &str) {
+        let frozen = self.take(service);
+        frozen.signal("STOP");
+        self.add(service);
+        frozen.signal("CONT");
+        wait_working(&frozen);
+        self.take(service).stop();
+        self.processes.push(frozen);
+    }
+
+    fn scale(&mut self, service: &str) {
+        let count = |fleet: &Self| fleet.processes.iter().filter(|process| process.name == service).count();
+        let usual = count(self);
+        for wanted in [1, 4, 1, usual] {
+            while count(self) > wanted {
+                self.take(service).stop();
+            }
+            self.processes.extend((count(self)..wanted).map(|_| self.deployment.start(service)));
+            let members = || self.processes.iter().filter(|process| process.name == service);
+            wait_until("every consumer has partitions", || members().all(|process| partitions(process) > 0.0));
+            members().for_each(wait_working);
+        }
+    }
+
+    fn without(&self, node: &str, action: &str, meanwhile: fn(&Self)) {
+        self.stack.run(&[action, node]);
+        meanwhile(self);
+        self.stack.run(&["start", node]);
+    }
+
+    /// While Redis is away, those that need it say so, and keep their partitions.
+    fn paused(&self, harm: impl Fn(&Stack), heal: impl Fn(&Stack)) {
+        let dependants = || self.processes.iter().filter(|process| matches!(process.name.as_str(), "resolver" | "feedback"));
+        let losses = || dependants().map(|process| process.log().matches("gives up").count()).sum::<usize>();
+        let before = losses();
+        harm(self.stack);
+        wait_until("the services report that they are not ready", || dependants().all(|process| !process.is_ready()));
+        let labeler = self.processes.iter().find(|process| process.name == "labeler").unwrap();
+        let committed = commits(labeler);
+        // Longer than a session, by the count of the labeler's commits, which need no Redis.
+        wait_until("the labeler goes on", || commits(labeler) >= committed + 20.0);
+        heal(self.stack);
+        self.wait_all_working();
+        assert_eq!(losses(), before, "a consumer lost its partitions while Redis was away");
+    }
+}

@@ -1,0 +1,72 @@
+//! Runs the real services under load, harms them, and audits what they wrote.
+
+mod fleet;
+mod sender;
+
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+pub use fleet::Fault;
+pub use sender::{Sending, poison};
+
+use self::fleet::Fleet;
+use crate::audit::{Audit, Grouping};
+use crate::traffic::Truth;
+use crate::{Deployment, Stack};
+
+/// Short timeouts, so that a short run goes through all of them.
+const SETTINGS: [(&str, &str); 6] = [
+    ("KAFKA__SESSION_TIMEOUT", "3s"),
+    ("KAFKA__TRANSACTION_TIMEOUT", "5s"),
+    ("KAFKA__STALL_TIMEOUT", "8s"),
+    ("RESOLVER__TRACE_WAIT", "10s"),
+    ("RESOLVER__LINK_SLACK", "2s"),
+    ("FEEDBACK__WAIT", "25s"),
+];
+const PARTITIONS: u32 = 6;
+
+pub struct Trial<'a> {
+    pub binary: &'a Path,
+    pub stack: &'a Stack,
+    pub sending: Sending,
+    pub faults: Vec<Fault>,
+}
+
+pub struct Outcome {
+    pub truth: Truth,
+    pub audit: Audit,
+    /// What was lost, doubled or miscounted.
+    pub faults: Vec<String>,
+    pub grouping: Grouping,
+    /// For each process that was killed, the seconds until its successor had committed.
+    pub recoveries: Vec<f64>,
+}
+
+impl Trial<'_> {
+    pub fn run(&self) -> Outcome {
+        let deployment = Deployment::new(self.binary, self.stack, PARTITIONS, &SETTINGS);
+        let (mut fleet, is_over) = (Fleet::start(&deployment, self.stack, self.sending.seed), AtomicBool::new(false));
+        let truth = std::thread::scope(|scope| {
+            let sender = scope.spawn(|| self.sending.send(&deployment, &is_over));
+            let ends_sending = EndOnDrop(&is_over);
+            for fault in &self.faults {
+                eprintln!("fault: {fault:?}");
+                fleet.suffer(*fault);
+            }
+            drop(ends_sending);
+            sender.join().unwrap()
+        });
+        deployment.drain(&["labeler", "resolver", "feedback"]);
+        let (audit, recoveries) = (Audit::of(&deployment), fleet.stop());
+        Outcome { faults: audit.faults(&truth), grouping: audit.grouping(&truth, true), truth, audit, recoveries }
+    }
+}
+
+/// Also when a fault panics, or the scope would wait for the sender for ever.
+struct EndOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for EndOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,108 @@
+//! Plain Kafka clients, as a sender and a reader of ours would have them.
+
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
+use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
+
+use crate::{PATIENCE, wait_for};
+
+#[derive(Default)]
+struct Failures(AtomicUsize);
+
+impl ClientContext for Failures {}
+
+impl ProducerContext for Failures {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        self.0.fetch_add(usize::from(result.is_err()), Ordering::Relaxed);
+    }
+}
+
+/// Sends unkeyed records to the partitions in turn, which scatters a trace as widely as can be.
+pub struct Producer {
+    client: BaseProducer<Failures>,
+    partitions: u32,
+    sent: AtomicU32,
+}
+
+impl Producer {
+    pub fn new(brokers: &str, partitions: u32) -> Self {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", brokers).set("enable.idempotence", "true").set("compression.type", "lz4");
+        config.set("queue.buffering.max.kbytes", "65536").set("reconnect.backoff.max.ms", "500").set("message.max.bytes", "1040000");
+        Self { client: config.create_with_context(Failures::default()).unwrap(), partitions, sent: AtomicU32::new(0) }
+    }
+
+    pub fn send(&self, topic: &str, payload: &[u8]) {
+        self.send_with(topic, Some(payload), &[]);
+    }
+
+    pub fn send_with(&self, topic: &str, payload: Option<&[u8]>, headers: &[(&str, &str)]) {
+        let add = |all: OwnedHeaders, (key, value): &(&str, &str)| all.insert(Header { key, value: Some(*value) });
+        let partition = (self.sent.fetch_add(1, Ordering::Relaxed) % self.partitions) as i32;
+        let mut record = BaseRecord::<(), [u8]>::to(topic).partition(partition).headers(headers.iter().fold(OwnedHeaders::new(), add));
+        record.payload = payload;
+        while let Err((error, unsent)) = self.client.send(record) {
+            assert_eq!(error, KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull));
+            self.client.poll(Duration::from_millis(5));
+            record = unsent;
+        }
+        self.client.poll(Duration::ZERO);
+    }
+
+    /// Returns once Kafka has everything.
+    pub fn flush(&self) {
+        self.client.flush(PATIENCE).unwrap();
+        assert_eq!(self.client.context().0.load(Ordering::Relaxed), 0, "records were not delivered");
+    }
+}
+
+/// Reads the committed records of a topic from its start, as they come.
+pub struct Tail {
+    consumer: BaseConsumer,
+    topic: String,
+    partitions: i32,
+}
+
+impl Tail {
+    pub fn new(brokers: &str, topic: &str) -> Self {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", brokers).set("group.id", "tail").set("enable.auto.commit", "false");
+        config.set("isolation.level", "read_committed").set("fetch.wait.max.ms", "20").set("fetch.queue.backoff.ms", "5");
+        let consumer: BaseConsumer = config.set("enable.partition.eof", "true").create().unwrap();
+        let count = || Some(consumer.fetch_metadata(Some(topic), PATIENCE).ok()?.topics().first()?.partitions().len() as i32).filter(|count| *count > 0);
+        let (partitions, mut all) = (wait_for("the topic is known", count), TopicPartitionList::new());
+        (0..partitions).for_each(|partition| all.add_partition_offset(topic, partition, Offset::Beginning).unwrap());
+        consumer.assign(&all).unwrap();
+        Self { consumer, topic: topic.into(), partitions }
+    }
+
+    /// Passes on the key and payload of a record, if one comes within `wait`.
+    pub fn poll(&self, wait: Duration, each: impl FnOnce(&[u8], &[u8])) -> bool {
+        let polled = self.consumer.poll(wait);
+        if let Some(Ok(message)) = &polled {
+            each(message.key().unwrap_or_default(), message.payload().unwrap_or_default());
+        }
+        polled.is_some()
+    }
+
+    /// Reads all that the topic holds now.
+    pub fn read_to_end(&self, mut each: impl FnMut(&[u8], &[u8])) {
+        let end = |partition| wait_for("the end is known", || self.consumer.fetch_watermarks(&self.topic, partition, PATIENCE).ok()).1;
+        let ends: Vec<i64> = (0..self.partitions).map(end).collect();
+        let has_reached_all = || {
+            let positions = self.consumer.position().unwrap();
+            positions.elements().iter().all(|at| at.offset().to_raw().unwrap_or(0).max(0) >= ends[at.partition() as usize])
+        };
+        wait_for("the topic is read", || {
+            while self.poll(Duration::from_millis(30), &mut each) {}
+            has_reached_all().then_some(())
+        });
+    }
+}
