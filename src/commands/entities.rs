@@ -11,7 +11,7 @@ use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
 use spanloom_otlp::files::read_pieces;
-use spanloom_otlp::{Document, Refused, Signal, Span, decode, repair_item, request};
+use spanloom_otlp::{Document, Error, Refused, Signal, Span, decode, repair_item, request};
 
 use crate::settings::Settings;
 
@@ -78,7 +78,9 @@ fn open(path: Option<&Path>) -> anyhow::Result<Catalog> {
 fn import(path: &Path, file: Option<&Path>, templates: &[String], out: &mut impl Write) -> anyhow::Result<()> {
     let mut catalog = if path.exists() { Catalog::load(path)? } else { Catalog::default() };
     let mut sources = Vec::new();
-    if let Some(file) = file {
+    if let Some(template) = file.filter(|file| !file.is_file()).and_then(Path::to_str).and_then(Catalog::template) {
+        sources.push((template, Placement::Last));
+    } else if let Some(file) = file {
         let source = Catalog::load(file)?;
         ensure!(!source.entities().is_empty(), "{} has no entities", file.display());
         sources.push((source, Placement::First));
@@ -178,22 +180,19 @@ impl Trial<'_> {
         }
     }
 
-    fn read_payload(
-        &mut self,
-        payload: &[u8],
-        refused: &mut Refused,
-        out: &mut impl Write,
-    ) -> Result<(), spanloom_otlp::Error> {
-        let Document::Otlp(export) = decode(payload, MAX_PAYLOAD_BYTES)? else {
-            return Err(spanloom_otlp::Error::NotOtlp("it is JSON with no resourceSpans".into()));
+    fn read_payload(&mut self, payload: &[u8], refused: &mut Refused, out: &mut impl Write) -> Result<(), Error> {
+        let export = match decode(payload, MAX_PAYLOAD_BYTES)? {
+            Document::Otlp(export) => export,
+            Document::Json(json) if spanloom_signals::feedback_request(&json, &Default::default(), || None).is_ok() => {
+                return Ok(());
+            }
+            Document::Json(_) => return Err(Error::NotOtlp("it is JSON with no resourceSpans".into())),
         };
         refused.count += export.refused.count;
         refused.first = refused.first.take().or(export.refused.first);
         for item in request::items(&export.protobuf).filter(|_| export.signal == Signal::Traces) {
             let labelled = Span::parse(item).map(|span| self.label(&span, out)).or_else(|error| match error {
-                spanloom_otlp::Error::Utf8 => {
-                    Span::parse(&repair_item(Signal::Traces, item)?).map(|span| self.label(&span, out))
-                }
+                Error::Utf8 => Span::parse(&repair_item(Signal::Traces, item)?).map(|span| self.label(&span, out)),
                 error => Err(error),
             });
             labelled.unwrap_or_else(|error| refused.add(error));

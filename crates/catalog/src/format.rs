@@ -115,12 +115,19 @@ pub struct FlatSides {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct FlatKeys {
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub role_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub content_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_call_function_name_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_call_id_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_call_function_argument_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_message_call_id_pattern: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub name_pattern: Option<String>,
 }
 

@@ -5,12 +5,16 @@ use std::sync::LazyLock;
 
 use crate::Catalog;
 
-pub const TEMPLATE_NAMES: [&str; 4] = ["opentelemetry", "openinference", "openllmetry", "openlit"];
-const TEMPLATES: [&str; 4] = [
+pub const TEMPLATE_NAMES: [&str; 7] =
+    ["opentelemetry", "openinference", "openllmetry", "openlit", "vercel", "langfuse", "mlflow"];
+const TEMPLATES: [&str; 7] = [
     include_str!("../templates/opentelemetry.yaml"),
     include_str!("../templates/openinference.yaml"),
     include_str!("../templates/openllmetry.yaml"),
     include_str!("../templates/openlit.yaml"),
+    include_str!("../templates/vercel.yaml"),
+    include_str!("../templates/langfuse.yaml"),
+    include_str!("../templates/mlflow.yaml"),
 ];
 
 static COMBINED: LazyLock<Catalog> = LazyLock::new(|| {

@@ -152,6 +152,9 @@ fn templates_are_clean_and_cover_each_convention() {
         ("gen_ai.operation.name", "memory_add", "custom"),
         ("openinference.span.kind", "GUARDRAIL", "guardrail"),
         ("traceloop.span.kind", "tool", "tool"),
+        ("ai.operationId", "ai.streamText.doStream", "model"),
+        ("langfuse.observation.type", "evaluator", "evaluator"),
+        ("mlflow.spanType", "\"TOOL\"", "tool"),
         ("db.system", "Pinecone", "retriever"),
     ];
     for (key, value, entity_type) in cases {

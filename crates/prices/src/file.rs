@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde_saphyr::Spanned;
 use spanloom_model::Nanos;
 use spanloom_model::file::read_text;
+use spanloom_model::units::Scalar;
 
 use crate::rates::{Rates, Tokens};
 
@@ -28,7 +29,7 @@ pub struct PricesError {
 struct PriceFile {
     /// The version of this format: 1.
     #[serde(rename = "version")]
-    _version: Option<u32>,
+    _version: Option<Scalar>,
     #[schemars(with = "Vec<Entry>")]
     models: Vec<Spanned<Entry>>,
 }
@@ -125,13 +126,13 @@ pub fn read(path: &Path) -> Result<Vec<OwnPrice>, PricesError> {
 fn parse(text: &str) -> Result<Vec<OwnPrice>, String> {
     #[derive(Deserialize)]
     struct Versioned {
-        version: u32,
+        version: Scalar,
     }
 
-    if let Ok(Versioned { version }) = serde_saphyr::from_str(text)
-        && version > VERSION
+    if let Ok(Versioned { version: Scalar(version) }) = serde_saphyr::from_str(text)
+        && version.parse() != Ok(f64::from(VERSION))
     {
-        return Err(format!("it has version {version}, and this release reads version {VERSION}: upgrade Spanloom"));
+        return Err(format!("it has version {version}, and this release reads version {VERSION}"));
     }
     let file: PriceFile = serde_saphyr::from_str(text).map_err(|error| error.without_snippet().to_string())?;
     let mut prices = Vec::new();
