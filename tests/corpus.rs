@@ -207,7 +207,7 @@ fn transcript(outcome: &Outcome) -> Vec<String> {
 fn truth_files() -> BTreeSet<PathBuf> {
     let files = fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path());
     let truths: BTreeSet<_> = files.filter(|path| path.extension().is_some_and(|end| end == "json")).collect();
-    assert!(truths.len() >= 44);
+    assert!(truths.len() >= 49);
     truths
 }
 

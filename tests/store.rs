@@ -1,11 +1,14 @@
 //! One suite that the memory store and every kind of Redis deployment must pass.
 
+#![allow(clippy::unwrap_used)]
+
 use std::collections::BTreeMap;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use spanloom_model::units::Secret;
 use spanloom_store::{Key, Keyspace, MemoryStore, Op, RedisSettings, RedisStore, Reply, Store, StoreError};
+use spanloom_testkit::wait_until;
 use tempfile::TempDir;
 
 const LONG: Duration = Duration::from_secs(600);
@@ -56,14 +59,6 @@ fn succeed(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
-}
-
-fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(20));
-    }
 }
 
 fn key(name: &str) -> Key {
@@ -191,7 +186,7 @@ fn expiry(store: &dyn Store) {
         Op::GetRanked { key: key("ranked"), max_score: 9, skip: 0, count: 9 },
     ]);
     let empty = [Reply::Nothing, Reply::Fields(Vec::new()), Reply::Ranked(Vec::new())];
-    eventually("every key expires", || store.run(&reads).unwrap().iter().all(|reply| empty.contains(reply)));
+    wait_until("every key expires", || store.run(&reads).unwrap().iter().all(|reply| empty.contains(reply)));
     assert_eq!(store.run_one(Op::Get(key("renewed"))).unwrap(), Reply::Value(value()));
 }
 
@@ -268,7 +263,7 @@ fn suite_and_failover(part: &str, secure: bool, primaries: usize) -> Redis {
     if part == "redis" {
         redis.run(&["start", &primary]);
     }
-    eventually("the store works again", || store.run(&writes).is_ok());
+    wait_until("the store works again", || store.run(&writes).is_ok());
     assert_eq!(store.run_one(Op::GetAllFields(key("after-0"))).unwrap().fields().len(), 1);
     redis
 }
@@ -323,6 +318,23 @@ fn sentinel() {
 #[test]
 fn cluster() {
     suite_and_failover("redis-cluster", false, 3);
+}
+
+#[test]
+fn a_slot_that_is_moving_is_followed() {
+    let redis = Redis::start("redis-cluster", false);
+    let ask = |node: &str, command: &str| {
+        redis.run(&Vec::from_iter(["redis-cli", node].into_iter().chain(command.split(' '))))
+    };
+    let nodes = ["redis-1", "redis-2", "redis-3", "redis-4", "redis-5", "redis-6"];
+    let mut primaries = Vec::from_iter(nodes.into_iter().filter(|node| ask(node, "role").starts_with("master")));
+    primaries.sort_by_key(|node| ask(node, "get test:suite:moving").contains("MOVED"));
+    let (slot, ids) =
+        (ask(nodes[0], "cluster keyslot test:suite:moving"), [0, 1].map(|place| ask(primaries[place], "cluster myid")));
+    assert_eq!(ask(primaries[1], &format!("cluster setslot {slot} importing {}", ids[0])), "OK");
+    assert_eq!(ask(primaries[0], &format!("cluster setslot {slot} migrating {}", ids[1])), "OK");
+    let replies = redis.store().run(&[set("moving", b"a"), set("still", b"b"), Op::Get(key("moving"))]);
+    assert_eq!(replies.unwrap()[2], Reply::Value(b"a".into()));
 }
 
 #[test]

@@ -73,6 +73,8 @@ fn check_kafka(settings: &Settings, findings: &mut Findings) -> anyhow::Result<(
             Err("its max.message.bytes is below kafka.max_record_bytes")
         } else if is_compacted == Some(true) && !topic.is_compacted() {
             Err("it is compacted, which loses records")
+        } else if is_compacted == Some(false) && topic == Topic::Checkpoints {
+            Err("it is not compacted, so a checkpoint may be deleted while it is needed")
         } else {
             Ok(())
         };

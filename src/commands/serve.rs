@@ -130,14 +130,16 @@ impl Process<'_> {
         let (ready, shutdown, topic) =
             (Arc::<AtomicBool>::default(), self.shutdown.clone(), self.cluster.names.topic(Topic::SpanInput));
         self.parts.push(("gateway", ready.clone()));
-        std::thread::spawn(move || {
+        self.tasks.spawn_blocking(move || {
             while !shutdown.is_requested() {
+                publisher.fatal_error().map_or(Ok(()), |cause| Err(anyhow!("gateway stopped: Kafka: {cause}")))?;
                 let is_ready = publisher.can_reach(&topic, 3 * KAFKA_CHECK_INTERVAL);
                 ready.store(is_ready, Ordering::Relaxed);
                 metrics::gauge!("spanloom_ready", "service" => "gateway").set(u8::from(is_ready));
                 std::thread::sleep(KAFKA_CHECK_INTERVAL);
             }
             ready.store(false, Ordering::Relaxed);
+            Ok(())
         });
         Ok(())
     }

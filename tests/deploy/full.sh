@@ -53,12 +53,36 @@ check_chart() {
     done
 }
 
+free_address() { python3 -c 'import socket; print("%s:%d" % socket.create_server(("127.0.0.1", 0)).getsockname())'; }
+
+# calls_at ADMIN_ADDRESS
+calls_at() { curl --silent "http://$1/metrics" | awk '/^spanloom_calls_total/ { sum += $NF } END { print sum + 0 }'; }
+
+has_calls() { (($(calls_at "$1") == $2)); }
+
+# A recording goes through feed.yaml, Kafka, Spanloom and read.yaml, to a second Spanloom that plays the backend.
 check_collector() {
-    local collector file
-    collector=$(bench/collector/build)
-    for file in deploy/collector/*.yaml; do
-        BACKEND_URL=http://127.0.0.1:4318 "$collector" validate --config "$file"
-    done
+    debian curl curl
+    local collector calls exports any=127.0.0.1:0 front backend backend_admin
+    collector=("$(bench/collector/build)" --config "$WORK/quiet.yaml" --config)
+    echo 'service: {telemetry: {metrics: {level: none}}}' >"$WORK/quiet.yaml"
+    front=$(free_address) backend=$(free_address) backend_admin=$(free_address)
+    trap 'jobs -p | xargs -r kill; wait; SPANLOOM_STACK_DIR=$WORK/stack tests/stack down' EXIT
+    exports=$(SPANLOOM_STACK_DIR=$WORK/stack tests/stack up)
+    eval "$exports"
+    export BROKERS=$SPANLOOM_BROKERS SPANLOOM_GATEWAY__GRPC_ADDR=$any SPANLOOM_CONVERSATIONS__LISTEN=$any
+    "$SPANLOOM" topics create --partitions 2
+    SPANLOOM_GATEWAY__HTTP_ADDR=$any SPANLOOM_ADMIN_ADDR=$any "$SPANLOOM" run &
+    SPANLOOM_GATEWAY__HTTP_ADDR=$backend SPANLOOM_ADMIN_ADDR=$backend_admin "$SPANLOOM" dev &
+    OTLP_GRPC_ADDR=$any OTLP_HTTP_ADDR=$front "${collector[@]}" deploy/collector/feed.yaml &
+    BACKEND_URL=http://$backend "${collector[@]}" deploy/collector/read.yaml &
+
+    calls=$("$SPANLOOM" enrich "$SAMPLE" --spans "$WORK/spans.jsonl" | grep -c '^{"type":"response"')
+    within 60 curl --silent "http://$front"
+    while read -r request; do
+        curl --silent --show-error --fail --json @- "http://$front/v1/traces" <<<"$request"
+    done <"$WORK/spans.jsonl"
+    within 120 has_calls "$backend_admin" "$calls"
 }
 
 check_clickhouse() {

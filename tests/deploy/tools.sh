@@ -1,15 +1,14 @@
 # shellcheck shell=bash
 # Installs tools on first use.
 
-say() { echo "deploy: $*" >&2; }
+CACHE=${XDG_CACHE_HOME:-$HOME/.cache}/spanloom
 
-die() {
-    say "$@"
-    exit 1
-}
-
+# shellcheck source=tests/stack.d/common.sh
+source tests/stack.d/common.sh
 # shellcheck source=tests/stack.d/install.sh
 source tests/stack.d/install.sh
+
+say() { echo "deploy: $*" >&2; }
 
 # debian COMMAND PACKAGE
 debian() { need "$1" "$2" have "$1"; }

@@ -15,7 +15,7 @@ prices: |
   models:
     - {model: house, input_mtok: 1, output_mtok: 2}
 defaults:
-  env: [{name: RUST_LOG, value: info}]
+  env: [{name: SPANLOOM_LOG_JSON, value: "true"}]
   volumes: [{name: ca, secret: {secretName: kafka-ca}}]
   volumeMounts: [{name: ca, mountPath: /etc/kafka}]
   podAnnotations: {team: platform}

@@ -12,9 +12,9 @@ const AI_PREFIXES: &[&str] =
 #[rustfmt::skip]
 const CONTENT_WORDS: &[&str] = &[
     "answer", "args", "arguments", "backstory", "body", "candidates", "choices", "completion", "content", "contents",
-    "context", "data", "description", "document", "documents", "goal", "image", "input", "inputs", "instruction",
-    "instructions", "kwargs", "memory", "message", "messages", "output", "outputs", "payload", "prompt", "prompts",
-    "query", "question", "reasoning", "response", "result", "results", "text", "transcript",
+    "context", "data", "description", "document", "documents", "evidence", "goal", "image", "input", "inputs",
+    "instruction", "instructions", "kwargs", "memory", "message", "messages", "output", "outputs", "payload", "prompt",
+    "prompts", "query", "question", "reasoning", "response", "result", "results", "text", "transcript",
 ];
 
 /// Whether an attribute of a span, event or log record may hold a prompt, a reply, a tool's arguments or result, a
@@ -36,6 +36,5 @@ fn ends_in_content_word(key: &str) -> bool {
     AI_PREFIXES.iter().any(|prefix| key.starts_with(prefix))
         && last_word.is_some_and(|word| CONTENT_WORDS.contains(&word))
         && !is_measure()
-        && !key.starts_with("gen_ai.evaluation.")
         && key != "gen_ai.workflow.description"
 }

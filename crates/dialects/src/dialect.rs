@@ -124,4 +124,6 @@ pub(crate) const METADATA_NAMES: &[(&str, Field)] = &[
     ("langfuse_session_id", Field::ThreadSession),
     ("lc_agent_name", Field::AgentName),
     ("ls_provider", Field::Provider),
+    ("previous_response_id", Field::PreviousResponseId),
+    ("previousResponseId", Field::PreviousResponseId),
 ];

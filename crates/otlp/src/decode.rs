@@ -6,7 +6,7 @@ use std::io::Read;
 use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 
 use crate::from_json::{Key, from_json};
-use crate::json_text::{describe, repair_surrogates};
+use crate::json_text::{describe, quote_non_finite, repair_surrogates};
 use crate::wire::{self, Payload};
 use crate::{Error, Signal, request};
 
@@ -139,7 +139,11 @@ pub fn decode_json(text: &str) -> Result<Document<'static>, Error> {
         }
     }
     match found {
-        Some(signal) => from_json(&json, signal?).map(Document::Otlp),
+        Some(signal) => {
+            let signal = signal?;
+            let again = |error| from_json(&quote_non_finite(&json).ok_or(error)?, signal);
+            from_json(&json, signal).or_else(again).map(Document::Otlp)
+        }
         None => Ok(Document::Json(json.into_owned())),
     }
 }

@@ -24,6 +24,10 @@ pub trait Editor {
     fn removes(&self, place: Place<'_>) -> bool;
     /// Called for every string at `place`, however deep in arrays and maps.
     fn rewrite<'t>(&self, place: Place<'_>, text: &'t str) -> Cow<'t, str>;
+    /// What to write in place of a whole member of a map, whose name gives it away.
+    fn mask(&self, _place: Place<'_>, _name: &str) -> Option<&'static str> {
+        None
+    }
 }
 
 /// The item must have been parsed without error, which bounds its depth.
@@ -103,6 +107,11 @@ fn edit_entry(entry: &[u8], place: Place<'_>, editor: &impl Editor, out: &mut Ve
     edit_field(entry, 2, out, |value, out| wire::put_message(out, 2, |out| edit_value(value, place, editor, out)));
 }
 
+fn edit_member(member: &[u8], place: Place<'_>, editor: &impl Editor, out: &mut Vec<u8>) {
+    let Some(mask) = editor.mask(place, text_field(member, 1)) else { return edit_entry(member, place, editor, out) };
+    edit_field(member, 2, out, |_, out| wire::put_message(out, 2, |out| wire::put_bytes(out, 1, mask.as_bytes())));
+}
+
 fn edit_value(value: &[u8], place: Place<'_>, editor: &impl Editor, out: &mut Vec<u8>) {
     edit_fields(value, out, |number, bytes, out| {
         match number {
@@ -111,7 +120,7 @@ fn edit_value(value: &[u8], place: Place<'_>, editor: &impl Editor, out: &mut Ve
                 edit_field(bytes, 1, out, |member, out| {
                     wire::put_message(out, 1, |out| match number {
                         5 => edit_value(member, place, editor, out),
-                        _ => edit_entry(member, place, editor, out),
+                        _ => edit_member(member, place, editor, out),
                     });
                 });
             }),

@@ -24,6 +24,27 @@ pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
     repaired
 }
 
+/// Puts quotes around each bare `NaN` and `Infinity`, which Python writes and JSON forbids. `None` if there is none.
+pub(crate) fn quote_non_finite(json: &str) -> Option<String> {
+    let (mut quoted, mut copied, mut in_string, mut escaped) = (String::new(), 0, false, false);
+    for (at, byte) in json.bytes().enumerate() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_string = !in_string,
+            b'N' | b'I' | b'-' if !in_string && at >= copied => {
+                if let Some(word) = ["NaN", "Infinity", "-Infinity"].iter().find(|word| json[at..].starts_with(**word))
+                {
+                    quoted.extend([&json[copied..at], "\"", word, "\""]);
+                    copied = at + word.len();
+                }
+            }
+            _ => {}
+        }
+    }
+    (copied > 0).then(|| quoted + &json[copied..])
+}
+
 /// Says where JSON is wrong. serde's own message may quote the input.
 pub fn describe(error: &serde_json::Error) -> String {
     let (line, column) = (error.line(), error.column());

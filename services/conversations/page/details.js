@@ -10,14 +10,25 @@ import { to } from "./route.js";
 import { failure } from "./states.js";
 import { typeOf } from "./waterfall.js";
 
+const UNFOLDED = 3;
 const NOT_WHOLE = "The span does not hold the whole prompt, so some of what the model saw may be missing here.";
 
-/** @param {Message[]} messages */
+/** @param {Message[]} messages @returns {HTMLElement[]} */
 function plainMessages(messages) {
   if (messages.length === 0) return [el("p", "note", "None was recorded.")];
   return messages.map((message) =>
     el("article", "sent", el("div", "speaker", message.role), parts(message, new Map())),
   );
+}
+
+/** The middle of a long prompt is folded, so that the output stays in reach. @param {Message[]} input */
+function prompt(input) {
+  const messages = plainMessages(input);
+  if (messages.length <= UNFOLDED + 2) return messages;
+  const start = input[0]?.role === "system" ? 1 : 0;
+  const middle = messages.slice(start, -UNFOLDED);
+  const summary = el("summary", {}, format.counted(middle.length, "earlier message"));
+  return messages.toSpliced(start, middle.length, el("details", "branch", summary, middle));
 }
 
 /** @param {Call} call */
@@ -29,7 +40,7 @@ function exchange(call) {
       const { input, output, whole_input, omitted } = await get(["traces", call.trace_id, "calls", call.id]);
       const gap = omitted > 0 && el("p", "note", `${format.counted(omitted, "earlier message")} left out.`);
       const doubt = !whole_input && input.length > 0 && el("p", "note", NOT_WHOLE);
-      const [sent, answered] = [plainMessages(input), plainMessages(output)];
+      const [sent, answered] = [prompt(input), plainMessages(output)];
       section.replaceChildren(
         el("div", "stack", el("h3", {}, "Input"), doubt, gap, sent, el("h3", {}, "Output"), answered),
       );

@@ -1,5 +1,7 @@
 //! Looks the targets of signals up, the most exact first.
 
+use std::collections::hash_map::Entry;
+
 use foldhash::HashMap;
 use spanloom_model::record::JoinedBy;
 use spanloom_model::signal::Signal;
@@ -46,15 +48,27 @@ pub(crate) fn find(
             non_empty(&signal.conversation_id).map(|id| (Kind::Conversation, id.as_bytes())),
         ]
     }
-    let gets = signals.iter().flat_map(|signal| {
-        names(signal).into_iter().flatten().map(|(kind, id)| Op::Get(key(keyspace, kind, &signal.tenant, id)))
-    });
-    let mut replies = store.run(&gets.collect::<Vec<_>>())?.into_iter();
+    // An evaluation run may bring thousands of signals for one trace, which is then read once.
+    let (mut gets, mut places) = (Vec::new(), HashMap::default());
+    let mut place = |signal: &Signal, (kind, id): (Kind, &[u8])| {
+        *places.entry(key(keyspace, kind, &signal.tenant, id)).or_insert_with_key(|key| {
+            gets.push(Op::Get(key.clone()));
+            gets.len() - 1
+        })
+    };
+    let asked = Vec::from_iter(signals.iter().map(|signal| names(signal).map(|name| Some(place(signal, name?)))));
+    let replies = store.run(&gets)?;
+    let reply = |place: Option<usize>| place.and_then(|place| replies.get(place)).cloned().unwrap_or_default();
+    let mut notes = HashMap::<_, Vec<(u64, TraceNote)>>::default();
+    for [_, trace, _] in &asked {
+        if let Entry::Vacant(slot) = notes.entry(*trace) {
+            slot.insert(read_list(&reply(*trace))?);
+        }
+    }
+    let traces: HashMap<_, _> = notes.iter().map(|(place, notes)| (*place, Trace::new(notes))).collect();
     let mut targets = Vec::new();
-    for signal in signals {
-        let [response, trace, conversation] =
-            names(signal).map(|name| name.and_then(|_| replies.next()).unwrap_or_default());
-        targets.push(target(signal, response, &trace, conversation)?);
+    for (signal, [response, trace, conversation]) in signals.iter().zip(asked) {
+        targets.push(target(signal, reply(response), &traces[&trace], reply(conversation))?);
     }
     let mut open: Vec<_> = signals
         .iter()
@@ -80,16 +94,23 @@ pub(crate) fn find(
     Ok(targets)
 }
 
-fn target(signal: &Signal, response: Reply, trace: &Reply, conversation: Reply) -> Result<Option<Target>, StoreError> {
-    if let Some(answer) = read_reply::<Answer>(response)? {
+fn target(
+    signal: &Signal,
+    response: Reply,
+    trace: &Trace<'_>,
+    conversation: Reply,
+) -> Result<Option<Target>, StoreError> {
+    // A cache may give several answers one ID, and then the trace tells which is meant.
+    let is_named = |answer: &&&Answer| !signal.response_id.is_empty() && answer.response_id == signal.response_id;
+    if let Some(answer) = trace.answers.iter().find(is_named).map(|answer| (*answer).clone()).or(read_reply(response)?)
+    {
         return Ok(Some(Target {
             joined_by: JoinedBy::Response,
             subject: answer.subject.clone(),
             answer: Some(answer),
         }));
     }
-    let notes: Vec<TraceNote> = read_list(trace)?.into_iter().map(|(_, note)| note).collect();
-    if let Some(target) = in_trace(&notes, signal.span_id.map(|id| id.number())) {
+    if let Some(target) = in_trace(trace, signal.span_id.map(|id| id.number())) {
         return Ok(Some(target));
     }
     let of_conversation = |subject| Target {
@@ -100,18 +121,34 @@ fn target(signal: &Signal, response: Reply, trace: &Reply, conversation: Reply) 
     Ok(read_reply(conversation)?.map(of_conversation))
 }
 
+/// The notes of one trace, arranged for look-ups.
+struct Trace<'a> {
+    /// With each span's parent.
+    by_id: HashMap<u64, (u64, &'a Subject)>,
+    answers: Vec<&'a Answer>,
+    root: Option<&'a Subject>,
+    first: Option<&'a Subject>,
+}
+
+impl<'a> Trace<'a> {
+    fn new(notes: &'a [(u64, TraceNote)]) -> Self {
+        let spans = notes.iter().flat_map(|(_, note)| {
+            let subjects = note.subject_of.iter().map(|place| note.subjects.get(*place as usize));
+            let spans = note.spans.iter().zip(&note.parents).zip(subjects);
+            spans.filter_map(|((id, parent), subject)| Some((*id, (*parent, subject?))))
+        });
+        Self {
+            answers: notes.iter().flat_map(|(_, note)| &note.answers).collect(),
+            root: spans.clone().find(|(_, (parent, _))| *parent == 0).map(|(_, (_, subject))| subject),
+            first: spans.clone().next().map(|(_, (_, subject))| subject),
+            by_id: spans.collect(),
+        }
+    }
+}
+
 /// A signal on a trace, or on a span above the calls, judges the last reply there.
-fn in_trace(notes: &[TraceNote], span_id: Option<u64>) -> Option<Target> {
-    let spans = notes.iter().flat_map(|note| {
-        let subjects = note.subject_of.iter().map(|place| note.subjects.get(*place as usize));
-        note.spans
-            .iter()
-            .zip(&note.parents)
-            .zip(subjects)
-            .filter_map(|((id, parent), subject)| Some((*id, (*parent, subject?))))
-    });
-    let by_id: HashMap<u64, (u64, &Subject)> = spans.clone().collect();
-    let answers = || notes.iter().flat_map(|note| &note.answers);
+fn in_trace(Trace { by_id, answers, root, first }: &Trace<'_>, span_id: Option<u64>) -> Option<Target> {
+    let answers = || answers.iter().copied();
     let target = |joined_by, subject: &Subject, answer: Option<&Answer>| {
         let agent = non_empty(&subject.agent)
             .or(answer.map(|answer| answer.subject.agent.as_str()))
@@ -136,13 +173,9 @@ fn in_trace(notes: &[TraceNote], span_id: Option<u64>) -> Option<Target> {
             return Some(target(JoinedBy::Span, subject, last_reply(&is_beneath)));
         }
     }
-    let root = spans.clone().find(|(_, (parent, _))| *parent == 0).map(|(_, (_, subject))| subject);
     let answer = last_reply(&|answer| {
         root.is_none_or(|root| root.conversation.is_empty() || root.conversation == answer.subject.conversation)
     });
-    let subject = answer
-        .map(|answer| &answer.subject)
-        .or(root)
-        .or_else(|| spans.clone().next().map(|(_, (_, subject))| subject))?;
+    let subject = answer.map(|answer| &answer.subject).or(*root).or(*first)?;
     Some(target(JoinedBy::Trace, subject, answer))
 }

@@ -49,14 +49,25 @@ pub(crate) struct ItemReader<'a> {
 
 impl ItemReader<'_> {
     pub fn read(&self, signal: otlp::Signal, encoded: Bytes) -> Result<Labelled, Error> {
-        let read = |encoded: &Bytes| match signal {
-            otlp::Signal::Traces => self.span(encoded),
-            otlp::Signal::Logs => self.log(encoded),
+        let read = |encoded: &Bytes| {
+            let pruned = self.pruned(signal, encoded)?;
+            let encoded = pruned.as_ref().unwrap_or(encoded);
+            if signal == otlp::Signal::Traces { self.span(encoded) } else { self.log(encoded) }
         };
         match read(&encoded) {
             Err(Error::Utf8) => read(&otlp::repair_item(signal, &encoded)?.into()),
             outcome => outcome,
         }
+    }
+
+    fn pruned(&self, signal: otlp::Signal, encoded: &[u8]) -> Result<Option<Bytes>, Error> {
+        let Some(pruner) = self.policy.pruner() else { return Ok(None) };
+        if signal == otlp::Signal::Traces {
+            Span::parse(encoded).map(drop)?
+        } else {
+            LogRecord::parse(encoded).map(drop)?
+        }
+        Ok(Some(edit_item(signal, encoded, &pruner).into()))
     }
 
     fn span(&self, encoded: &Bytes) -> Result<Labelled, Error> {
@@ -75,7 +86,7 @@ impl ItemReader<'_> {
         let published = edited.as_ref().unwrap_or(&span);
         let is_inference =
             facts.as_ref().is_some_and(|facts| facts.call.is_some() && facts.operation() != Operation::Embeddings);
-        let content = is_inference.then(|| self.span_content(&span, published, entity)).flatten();
+        let content = is_inference.then(|| self.span_content(&span, entity)).flatten();
         if let Some(facts) = &mut facts {
             self.policy.apply_to_facts(facts);
             facts.highlights = entity.map(|entity| entity.highlights(published, Some(&**facts))).unwrap_or_default();
@@ -101,12 +112,7 @@ impl ItemReader<'_> {
         Ok(Labelled { trace_id: Some(span.trace_id), item, signals, identify: None })
     }
 
-    fn span_content(&self, span: &Span<'_>, published: &Span<'_>, entity: Option<&Entity>) -> Option<Box<Content>> {
-        let span = if self.policy.removes_attributes() && self.policy.mode != crate::ContentMode::Drop {
-            published
-        } else {
-            span
-        };
+    fn span_content(&self, span: &Span<'_>, entity: Option<&Entity>) -> Option<Box<Content>> {
         let has_messages = |exchange: &Exchange<'_>| !exchange.input.is_empty() || !exchange.output.is_empty();
         if let Some(exchange) = entity.and_then(|entity| entity.messages(span)).filter(has_messages) {
             return self.fingerprinter.content(&exchange, Extent::Whole, self.policy);
@@ -139,13 +145,8 @@ impl ItemReader<'_> {
         };
         if let Some(mut reading) = reading {
             let published = LogRecord::parse(&otlp)?;
-            let is_reread = self.policy.removes_attributes() && self.policy.mode != crate::ContentMode::Drop;
-            let reread = is_reread.then(|| {
-                self.dialects.log(&published, self.resource, self.scope).map(|again| again.exchange).unwrap_or_default()
-            });
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
-            item.content =
-                self.fingerprinter.content(reread.as_ref().unwrap_or(&reading.exchange), extent, self.policy);
+            item.content = self.fingerprinter.content(&reading.exchange, extent, self.policy);
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }

@@ -43,14 +43,14 @@ impl Policy {
     /// Most items need no edit, and are carried through as they came.
     pub fn may_edit(&self, attributes: &Attributes<'_>, tells_of_failure: bool) -> bool {
         let is_edited = |key: &str| key.starts_with(OWN_PREFIX) || (self.scrub_exceptions && is_exception_key(key));
-        !self.allows_copies()
+        self.mode != ContentMode::Keep
             || (self.scrub_exceptions && tells_of_failure)
             || attributes.iter().any(|found| is_edited(found.key))
     }
 
-    /// Under `drop_attributes`, text read from the item before its edit may be what was to be removed.
-    pub fn removes_attributes(&self) -> bool {
-        !self.drop_attributes.is_empty()
+    /// Removes `drop_attributes`. It comes before anything is read, so that no record gets a copy of them.
+    pub fn pruner(&self) -> Option<impl Editor + '_> {
+        (!self.drop_attributes.is_empty()).then_some(Pruner(self))
     }
 
     /// `identity` is what stands in the item as an ID: it stays even if it looks like an address.
@@ -101,6 +101,11 @@ impl Policy {
         evidence.explanation =
             evidence.explanation.take().map(|text| self.content(text)).filter(|text| !text.is_empty());
         evidence.label = evidence.label.take().map(|label| self.name(label));
+        evidence.evaluator = evidence.evaluator.take().map(|evaluator| self.name(evaluator));
+        // A reference with spaces in it is a quotation.
+        evidence
+            .evidence_refs
+            .retain(|reference| self.mode != ContentMode::Drop || !reference.contains(char::is_whitespace));
         evidence.evidence_refs = evidence.evidence_refs.drain(..).map(|reference| self.name(reference)).collect();
         let properties =
             if let Json::Object(kept) = self.json(signal.properties.into()) { kept } else { Default::default() };
@@ -114,10 +119,7 @@ impl Policy {
     }
 
     pub fn apply_to_identify(&self, identify: Identify) -> Identify {
-        let mut traits: serde_json::Map<String, Json> = serde_json::from_str(&identify.traits).unwrap_or_default();
-        traits.retain(|name, _| !self.drops(&format!("context.traits.{name}")));
-        let traits = if traits.is_empty() { String::new() } else { self.content(Json::Object(traits).to_string()) };
-        Identify { traits, ..identify }
+        Identify { traits: self.content(identify.traits), ..identify }
     }
 
     fn drops(&self, key: &str) -> bool {
@@ -132,6 +134,18 @@ fn is_exception_key(key: &str) -> bool {
         key,
         "exception.message" | "exception.stacktrace" | "error.message" | "error.stack" | "otel.status_description"
     )
+}
+
+struct Pruner<'a>(&'a Policy);
+
+impl Editor for Pruner<'_> {
+    fn removes(&self, place: Place<'_>) -> bool {
+        matches!(place, Place::Attribute(key) | Place::EventAttribute { key, .. } if self.0.drops(key))
+    }
+
+    fn rewrite<'t>(&self, _: Place<'_>, text: &'t str) -> Cow<'t, str> {
+        text.into()
+    }
 }
 
 struct PolicyEditor<'a> {
@@ -155,13 +169,11 @@ impl Editor for PolicyEditor<'_> {
     fn removes(&self, place: Place<'_>) -> bool {
         let drops_content = self.policy.mode == ContentMode::Drop;
         match place {
-            Place::Attribute(key) => {
-                key.starts_with(OWN_PREFIX) || self.policy.drops(key) || (drops_content && self.is_content(key))
-            }
+            Place::Attribute(key) => key.starts_with(OWN_PREFIX) || (drops_content && self.is_content(key)),
             // Libraries put messages in events under any key, so only what is known to be harmless stays.
             Place::EventAttribute { key, .. } => {
                 let is_harmless = key == "exception.type" || (key.starts_with("gen_ai.") && !self.is_content(key));
-                self.policy.drops(key) || (drops_content && !is_harmless)
+                drops_content && !is_harmless
             }
             Place::StatusMessage | Place::LogBody => drops_content,
             Place::Name => false,
@@ -179,5 +191,9 @@ impl Editor for PolicyEditor<'_> {
             _ => key.is_empty() || !self.identity.contains(&text) || self.is_content(key),
         };
         if is_redacted { self.policy.redactor.redact_field(key, text) } else { text.into() }
+    }
+
+    fn mask(&self, _: Place<'_>, name: &str) -> Option<&'static str> {
+        self.policy.redactor.mask(name).filter(|_| self.policy.mode != ContentMode::Keep)
     }
 }

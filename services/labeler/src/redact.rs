@@ -7,25 +7,28 @@ use spanloom_otlp::json_text::repair_surrogates;
 
 use crate::SetupError;
 
+/// What `START` stands for in a built-in pattern. In a Python repr, a word may start after a written-out `\n`.
+const WORD_START: &str = r"(?:(?<keep>\\[nrt])|(?-u:\b))";
 /// Where a pattern has a group named `keep`, that part stays.
 const SECRETS: &[&str] = &[
     r"(?s)-----BEGIN [A-Z ]*PRIVATE KEY-----.*?(?:-----END [A-Z ]*PRIVATE KEY-----|\z)",
-    r"(?-u:\b)(?:sk|pk|rk|gsk|xai|pplx|hf|r8|fw|nvapi|lsv2|xaat|glpat|npm|whsec|gh[pousr]|github_pat|xox[abeprs]|sl)[-_][A-Za-z0-9_-]{16,}",
-    r"(?-u:\b)(?:AKIA|ASIA)[A-Z0-9]{16}|AIza[A-Za-z0-9_-]{30,}|ya29\.[A-Za-z0-9_-]{20,}",
+    r"START(?:sk|pk|rk|gsk|xai|pplx|hf|r8|fw|nvapi|lsv2|xaat|glpat|npm|whsec|gh[pousr]|github_pat|xox[abeprs]|sl)[-_][A-Za-z0-9_-]{16,}",
+    r"START(?:AKIA|ASIA)[A-Z0-9]{16}|AIza[A-Za-z0-9_-]{30,}|ya29\.[A-Za-z0-9_-]{20,}",
     r"eyJ[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]*",
     r"(?<keep>(?i-u:\bbearer|authorization: basic) +)[A-Za-z0-9._~+/=-]{12,}",
     r"(?<keep>[a-z]://[^\s/:@]*:)[^\s/@]+(?<after>@)",
     r#"(?<keep>(?i-u:api[-_ ]?key|secret(?:[-_]?access)?(?:[-_]?key)?|passw(?:or)?d|pwd|(?:access|auth|api|refresh)[-_]?token|\btoken|[?&](?:key|sig))["']? ?[=:] ?["']?)[^\s"'&,;\\\[]{6,}"#,
 ];
-const SECRET_FIELD: &str = r"(?i-u)(?:^|[-_.])(?:api[-_]?key|secret|secret[-_]?key|passw(?:or)?d|authorization|(?:access|auth|api|refresh)[-_]?token)$";
+const SECRET_FIELD: &str = r"(?i-u)(?:api[-_]?key|private[-_]?key|secret(?:[-_]?access)?(?:[-_]?key)?|passw(?:or)?d|authorization|(?:access|auth|api|refresh|session)[-_]?token|^token|^pwd)$";
 const EMAIL: &str = r"[\p{L}\p{N}._%+'-]+(?:@|%40)[\p{L}\p{N}-]+(?:\.[\p{L}\p{N}-]+)*\.\p{L}{2,}";
 const CARD: &str =
-    r"(?-u:\b)(?:[2-6][0-9]{12,18}|[2-6][0-9]{3}(?:[ .-][0-9]{4}){3}|3[0-9]{3}[ -][0-9]{6}[ -][0-9]{4,5})(?-u:\b)";
+    r"START(?:[2-6][0-9]{12,18}|[2-6][0-9]{3}(?:[ .-][0-9]{4}){3}|3[0-9]{3}[ -][0-9]{6}[ -][0-9]{4,5})(?-u:\b)";
 /// A bare run of digits is far more often a time or an ID, so a phone number needs a plus sign or separators.
 const PHONE: &str = concat!(
     r"\+[1-9](?:[ .()-]{0,2}[0-9]){7,14}",
-    r"|(?:\([0-9]{2,4}\) ?|(?-u:\b)(?:1[ .-])?[0-9]{3}[ .-])[0-9]{3,4}[ .-][0-9]{4}(?-u:\b)",
-    r"|(?-u:\b)0[1-9][0-9]{0,3}(?:[ -][0-9]{3,4}[ -][0-9]{4}| [0-9]{6,8}|(?:[ .][0-9]{2}){4})(?-u:\b)",
+    r"|\([0-9]{2,4}\) ?[0-9]{3,4}[ .-][0-9]{4}(?-u:\b)",
+    r"|START(?:(?:1[ .-])?[0-9]{3}[ .-][0-9]{3,4}[ .-][0-9]{4}",
+    r"|0[1-9][0-9]{0,3}(?:[ -][0-9]{3,4}[ -][0-9]{4}| [0-9]{6,8}|(?:[ .][0-9]{2}){4}))(?-u:\b)",
 );
 /// How many layers of JSON inside JSON strings are opened.
 const MAX_LAYERS: usize = 4;
@@ -49,6 +52,7 @@ impl Redactor {
         };
         let rule = |pattern: &str, mark, applies| Ok(Rule { pattern: compile(pattern)?, mark, applies });
         let own = own_patterns.iter().map(|pattern| rule(pattern, "[redacted]", |found| !found.is_empty()));
+        let rule = |pattern: &str, mark, applies| rule(&pattern.replace("START", WORD_START), mark, applies);
         let secrets = SECRETS.iter().map(|pattern| rule(pattern, "[secret]", |_| true));
         let mut rules = own.chain(secrets).collect::<Result<Vec<_>, _>>()?;
         if personal {
@@ -63,7 +67,11 @@ impl Redactor {
 
     /// For the value of a field or attribute, whose name may give it away.
     pub fn redact_field<'t>(&self, name: &str, text: &'t str) -> Cow<'t, str> {
-        if self.secret_field.is_match(name) { "[secret]".into() } else { self.redact(text) }
+        self.mask(name).map_or_else(|| self.redact(text), Cow::Borrowed)
+    }
+
+    pub fn mask(&self, name: &str) -> Option<&'static str> {
+        self.secret_field.is_match(name).then_some("[secret]")
     }
 
     pub fn redact<'t>(&self, text: &'t str) -> Cow<'t, str> {
@@ -181,6 +189,11 @@ mod tests {
             ("key sk-proj-abcdefghijklmnop0123", "key [secret]"),
             ("Authorization: Bearer abcdefghijklmnop", "Authorization: Bearer [secret]"),
             ("postgres://app:hunter2@db/x?password=hunter2&a=1", "postgres://app:[secret]@db/x?password=[secret]&a=1"),
+            (r"'a\nsk-proj-abcdefghijklmnop0123\n4111111111111111\t415-555-0132'", r"'a\n[secret]\n[card]\t[phone]'"),
+            (
+                r#"{"clientSecret":"a","token":"b","max_tokens":5}"#,
+                r#"{"clientSecret":"[secret]","token":"[secret]","max_tokens":5}"#,
+            ),
             ("ticket ACME-42", "ticket [redacted]"),
         ] {
             assert_eq!(redact(text), redacted);

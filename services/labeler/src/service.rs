@@ -113,9 +113,10 @@ impl Labeler {
         outbox: &mut Outbox,
     ) -> Result<(), Error> {
         let heading = checked_heading(block, |heading| Resource::parse(heading).map(drop), otlp::repair_resource)?;
-        let resource = Resource::parse(&heading)?;
-        let tenant = self.tenancy.tenant(input, &resource);
+        let tenant = self.tenancy.tenant(input, &Resource::parse(&heading)?);
         let (policy, catalog) = (self.projects.policy(&tenant), self.projects.catalog(&tenant));
+        let heading = policy.pruner().map_or(heading.clone(), |pruner| edit_resource(&heading, &pruner).into());
+        let resource = Resource::parse(&heading)?;
         let published = if policy.allows_copies() {
             heading.clone()
         } else {

@@ -83,7 +83,8 @@ impl Audit {
             }
             "feedback" => {
                 *self.signals.entry(record.signal_id.unwrap()).or_default() += 1;
-                self.unmatched_signals += usize::from(record.joined_by.as_deref() != Some("response") || record.conversation_id.is_none());
+                self.unmatched_signals +=
+                    usize::from(record.joined_by.as_deref() != Some("response") || record.conversation_id.is_none());
             }
             "merge" => {
                 *self.merge_records.entry(record.id).or_default() += 1;
@@ -103,7 +104,9 @@ impl Audit {
             ("signals", miscounts(truth.signals.keys(), &self.signals)),
             ("merges", miscounts(self.merge_records.keys(), &self.merge_records)),
         ];
-        let described = counts.into_iter().flat_map(|(what, counts)| counts.map(|(count, how)| (count > 0).then(|| format!("{count} {what} {how}"))));
+        let described = counts
+            .into_iter()
+            .flat_map(|(what, counts)| counts.map(|(count, how)| (count > 0).then(|| format!("{count} {what} {how}"))));
         let mut faults: Vec<String> = described.flatten().collect();
         if self.tokens != (truth.input_tokens, truth.output_tokens) {
             faults.push(format!("tokens are {:?}, not ({}, {})", self.tokens, truth.input_tokens, truth.output_tokens));
@@ -115,7 +118,8 @@ impl Audit {
     }
 
     pub fn grouping(&self, truth: &Truth, follow_merges: bool) -> Grouping {
-        let (mut names, mut holders) = (HashMap::<u32, HashSet<&str>>::default(), HashMap::<&str, HashSet<u32>>::default());
+        let (mut names, mut holders) =
+            (HashMap::<u32, HashSet<&str>>::default(), HashMap::<&str, HashSet<u32>>::default());
         for (trace, conversation) in &truth.conversations {
             let found = names.entry(*conversation).or_default();
             let given = self.conversations.get(trace).filter(|given| !given.is_empty());
@@ -128,8 +132,14 @@ impl Audit {
                 holders.entry(last).or_default().insert(*conversation);
             }
         }
-        let exact = names.values().filter(|found| found.len() == 1 && found.iter().all(|name| holders[name].len() == 1)).count();
-        Grouping { exact: exact as f64 / names.len().max(1) as f64, mixed: holders.values().filter(|holder| holder.len() > 1).count() }
+        let exact = names
+            .values()
+            .filter(|found| found.len() == 1 && found.iter().all(|name| holders[name].len() == 1))
+            .count();
+        Grouping {
+            exact: exact as f64 / names.len().max(1) as f64,
+            mixed: holders.values().filter(|holder| holder.len() > 1).count(),
+        }
     }
 }
 
@@ -137,7 +147,15 @@ pub fn span_ids(export_request: &[u8]) -> impl Iterator<Item = SpanId> {
     request::items(export_request).filter_map(|span| SpanId::from_bytes(wire::children(span, 2).next()?))
 }
 
-fn miscounts<'a, T: Hash + Eq + 'a>(sent: impl Iterator<Item = &'a T>, found: &HashMap<T, u32>) -> [(usize, &'static str); 3] {
-    let (wanted, present) = sent.fold((0, 0), |(wanted, present), id| (wanted + 1, present + usize::from(found.contains_key(id))));
-    [(wanted - present, "lost"), (found.values().filter(|count| **count > 1).count(), "doubled"), (found.len() - present, "invented")]
+fn miscounts<'a, T: Hash + Eq + 'a>(
+    sent: impl Iterator<Item = &'a T>,
+    found: &HashMap<T, u32>,
+) -> [(usize, &'static str); 3] {
+    let (wanted, present) =
+        sent.fold((0, 0), |(wanted, present), id| (wanted + 1, present + usize::from(found.contains_key(id))));
+    [
+        (wanted - present, "lost"),
+        (found.values().filter(|count| **count > 1).count(), "doubled"),
+        (found.len() - present, "invented"),
+    ]
 }

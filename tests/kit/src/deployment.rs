@@ -33,11 +33,26 @@ impl Deployment {
             ("SPAN_TOPICS", &format!("{namespace}.otlp_spans")),
             ("LOG_TOPICS", &format!("{namespace}.otlp_logs")),
         ];
-        let listeners = ["ADMIN_ADDR", "GATEWAY__HTTP_ADDR", "GATEWAY__GRPC_ADDR", "CONVERSATIONS__LISTEN"].map(|name| (name, ANY_PORT));
-        let variables: BTreeMap<_, _> = own.iter().chain(&listeners).chain(settings).map(|(name, value)| (format!("SPANLOOM_{name}"), value.to_string())).collect();
+        let listeners = ["ADMIN_ADDR", "GATEWAY__HTTP_ADDR", "GATEWAY__GRPC_ADDR", "CONVERSATIONS__LISTEN"]
+            .map(|name| (name, ANY_PORT));
+        let variables: BTreeMap<_, _> = own
+            .iter()
+            .chain(&listeners)
+            .chain(settings)
+            .map(|(name, value)| (format!("SPANLOOM_{name}"), value.to_string()))
+            .collect();
         let topics = |name: &str| variables[name].split(',').map(String::from).collect();
-        let names = Names { namespace: variables["SPANLOOM_NAMESPACE"].clone(), span_topics: topics("SPANLOOM_SPAN_TOPICS"), log_topics: topics("SPANLOOM_LOG_TOPICS") };
-        let cluster = Cluster { brokers: stack.brokers().into(), names, settings: KafkaSettings::default(), input_times: i64::MIN..i64::MAX };
+        let names = Names {
+            namespace: variables["SPANLOOM_NAMESPACE"].clone(),
+            span_topics: topics("SPANLOOM_SPAN_TOPICS"),
+            log_topics: topics("SPANLOOM_LOG_TOPICS"),
+        };
+        let cluster = Cluster {
+            brokers: stack.brokers().into(),
+            names,
+            settings: KafkaSettings::default(),
+            input_times: i64::MIN..i64::MAX,
+        };
         let deployment = Self { binary: binary.as_ref().into(), cluster, partitions, variables };
         deployment.run(&["topics", "create", "--partitions", &partitions.to_string()]);
         deployment

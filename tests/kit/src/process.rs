@@ -24,11 +24,19 @@ pub fn http() -> ureq::Agent {
     config.timeout_global(Some(Duration::from_secs(60))).build().new_agent()
 }
 
+pub(crate) fn signal(pid: u32, name: &str) {
+    assert!(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")]).status().unwrap().success());
+}
+
 impl Process {
     pub fn start(name: &str, command: &mut Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let append = || File::options().append(true).open(log.path()).unwrap();
-        Self { name: name.into(), child: command.stdin(Stdio::null()).stdout(append()).stderr(append()).spawn().unwrap(), log }
+        Self {
+            name: name.into(),
+            child: command.stdin(Stdio::null()).stdout(append()).stderr(append()).spawn().unwrap(),
+            log,
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -42,14 +50,19 @@ impl Process {
     /// The word that follows `marker` in the log, once it is there. Listeners take port 0 and say what they got.
     pub fn logged_after(&self, marker: &str) -> String {
         let find = || Some(self.log().split_once(marker)?.1.split_once('\n')?.0.split_whitespace().next()?.to_owned());
-        wait_for(&format!("{} logs {marker:?}", self.name), || find().or_else(|| {
-            assert!(Usage::is_running(self.pid()), "{} has ended", self.name);
-            None
-        }))
+        wait_for(&format!("{} logs {marker:?}", self.name), || {
+            find().or_else(|| {
+                assert!(Usage::is_running(self.pid()), "{} has ended", self.name);
+                None
+            })
+        })
     }
 
     pub fn is_ready(&self) -> bool {
-        http().get(format!("{}/readyz", self.logged_after("admin on "))).call().is_ok_and(|response| response.status() == 200)
+        http()
+            .get(format!("{}/readyz", self.logged_after("admin on ")))
+            .call()
+            .is_ok_and(|response| response.status() == 200)
     }
 
     pub fn wait_ready(self) -> Self {
@@ -62,7 +75,7 @@ impl Process {
     }
 
     pub fn signal(&self, name: &str) {
-        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status().unwrap().success());
+        signal(self.pid(), name);
     }
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
@@ -100,7 +113,8 @@ impl Scrape {
 
     /// The sum of a metric's series that have all of `labels`, each written `name="value"`.
     pub fn sum(&self, metric: &str, labels: &[&str]) -> f64 {
-        let series = self.0.lines().filter_map(|line| line.strip_prefix(metric).filter(|rest| rest.starts_with(['{', ' '])));
+        let series =
+            self.0.lines().filter_map(|line| line.strip_prefix(metric).filter(|rest| rest.starts_with(['{', ' '])));
         let wanted = series.filter(|rest| labels.iter().all(|label| rest.contains(label)));
         wanted.filter_map(|rest| rest.rsplit(' ').next()?.parse::<f64>().ok()).fold(0.0, |sum, value| sum + value)
     }
@@ -117,7 +131,13 @@ impl Usage {
     pub fn of(pid: u32) -> Self {
         let (fields, status) = (Self::stat(pid), fs::read_to_string(format!("/proc/{pid}/status")).unwrap());
         let ticks: f64 = fields.split_whitespace().skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum();
-        let bytes = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()).unwrap() << 10;
+        let bytes = |name: &str| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
+                .unwrap()
+                << 10
+        };
         Self { cpu_seconds: ticks / TICKS_A_SECOND, resident_bytes: bytes("VmRSS:"), peak_bytes: bytes("VmHWM:") }
     }
 
@@ -127,6 +147,11 @@ impl Usage {
 
     /// The fields after the command's name.
     fn stat(pid: u32) -> String {
-        fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default().rsplit(')').next().unwrap_or_default().to_owned()
+        fs::read_to_string(format!("/proc/{pid}/stat"))
+            .unwrap_or_default()
+            .rsplit(')')
+            .next()
+            .unwrap_or_default()
+            .to_owned()
     }
 }

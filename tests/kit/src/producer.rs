@@ -35,7 +35,10 @@ impl Producer {
     pub fn new(brokers: &str, partitions: u32) -> Self {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", brokers).set("enable.idempotence", "true").set("compression.type", "lz4");
-        config.set("queue.buffering.max.kbytes", "65536").set("reconnect.backoff.max.ms", "500").set("message.max.bytes", "1040000");
+        config
+            .set("queue.buffering.max.kbytes", "65536")
+            .set("reconnect.backoff.max.ms", "500")
+            .set("message.max.bytes", "1040000");
         Self { client: config.create_with_context(Failures::default()).unwrap(), partitions, sent: AtomicU32::new(0) }
     }
 
@@ -46,7 +49,9 @@ impl Producer {
     pub fn send_with(&self, topic: &str, payload: Option<&[u8]>, headers: &[(&str, &str)]) {
         let add = |all: OwnedHeaders, (key, value): &(&str, &str)| all.insert(Header { key, value: Some(*value) });
         let partition = (self.sent.fetch_add(1, Ordering::Relaxed) % self.partitions) as i32;
-        let mut record = BaseRecord::<(), [u8]>::to(topic).partition(partition).headers(headers.iter().fold(OwnedHeaders::new(), add));
+        let mut record = BaseRecord::<(), [u8]>::to(topic)
+            .partition(partition)
+            .headers(headers.iter().fold(OwnedHeaders::new(), add));
         record.payload = payload;
         while let Err((error, unsent)) = self.client.send(record) {
             assert_eq!(error, KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull));
@@ -74,9 +79,15 @@ impl Tail {
     pub fn new(brokers: &str, topic: &str) -> Self {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", brokers).set("group.id", "tail").set("enable.auto.commit", "false");
-        config.set("isolation.level", "read_committed").set("fetch.wait.max.ms", "20").set("fetch.queue.backoff.ms", "5");
+        config
+            .set("isolation.level", "read_committed")
+            .set("fetch.wait.max.ms", "20")
+            .set("fetch.queue.backoff.ms", "5");
         let consumer: BaseConsumer = config.set("enable.partition.eof", "true").create().unwrap();
-        let count = || Some(consumer.fetch_metadata(Some(topic), PATIENCE).ok()?.topics().first()?.partitions().len() as i32).filter(|count| *count > 0);
+        let count = || {
+            Some(consumer.fetch_metadata(Some(topic), PATIENCE).ok()?.topics().first()?.partitions().len() as i32)
+                .filter(|count| *count > 0)
+        };
         let (partitions, mut all) = (wait_for("the topic is known", count), TopicPartitionList::new());
         (0..partitions).for_each(|partition| all.add_partition_offset(topic, partition, Offset::Beginning).unwrap());
         consumer.assign(&all).unwrap();
@@ -94,11 +105,16 @@ impl Tail {
 
     /// Reads all that the topic holds now.
     pub fn read_to_end(&self, mut each: impl FnMut(&[u8], &[u8])) {
-        let end = |partition| wait_for("the end is known", || self.consumer.fetch_watermarks(&self.topic, partition, PATIENCE).ok()).1;
+        let end = |partition| {
+            wait_for("the end is known", || self.consumer.fetch_watermarks(&self.topic, partition, PATIENCE).ok()).1
+        };
         let ends: Vec<i64> = (0..self.partitions).map(end).collect();
         let has_reached_all = || {
             let positions = self.consumer.position().unwrap();
-            positions.elements().iter().all(|at| at.offset().to_raw().unwrap_or(0).max(0) >= ends[at.partition() as usize])
+            positions
+                .elements()
+                .iter()
+                .all(|at| at.offset().to_raw().unwrap_or(0).max(0) >= ends[at.partition() as usize])
         };
         wait_for("the topic is read", || {
             while self.poll(Duration::from_millis(30), &mut each) {}

@@ -36,7 +36,12 @@ pub(super) const DIALECT: Dialect = Dialect {
         ("guardrail", Operation::Guardrail),
         ("evaluator", Operation::Evaluation),
     ],
-    content: &["langfuse.experiment.item.expected_output", "langfuse.observation.status_message"],
+    content: &[
+        "langfuse.experiment.item.expected_output",
+        "langfuse.observation.status_message",
+        "langfuse.observation.metadata.instructions",
+        "langfuse.observation.metadata.tools",
+    ],
     session_is_thread: true,
     named_by_span: true,
     refine,
@@ -46,6 +51,12 @@ pub(super) const DIALECT: Dialect = Dialect {
 fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
     // By default it exports its own spans and those of GenAI libraries, and no others.
     facts.parents_may_be_dropped |= found.scope.starts_with("langfuse");
+    // The fields of a streamed answer of the Responses API become metadata.
+    if let Some(call) = &mut facts.call
+        && found.kind("langfuse.observation.metadata.object") == Some("response")
+    {
+        call.response_id = found.text_of("langfuse.observation.metadata.id");
+    }
     let details = found.attributes.get("langfuse.observation.usage_details");
     if let (Some(call), Some(counts)) = (&mut facts.call, details.and_then(|value| Node::document(value).object()))
         && !found.has(InputTokens)

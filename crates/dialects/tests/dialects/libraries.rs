@@ -25,6 +25,12 @@ fn langfuse() {
     assert_eq!(tokens(&facts.call.unwrap()), [100, 7, 30, 0, 2]);
     assert_eq!(transcript(&generation), GREETING);
 
+    let streamed = call(&generation.clone().attributes(&json!({
+        "langfuse.observation.metadata.object": "\"response\"", "langfuse.observation.metadata.id": "\"resp_2\"",
+        "langfuse.observation.metadata.previous_response_id": "\"resp_1\"",
+    })));
+    assert_eq!([streamed.previous_response_id, streamed.response_id], ["resp_1", "resp_2"]);
+
     let openai = r#"{"prompt_tokens":100,"completion_tokens":7,"prompt_tokens_details":{"cached_tokens":30}}"#;
     assert_eq!(
         tokens(&call(&generation.attributes(&json!({"langfuse.observation.usage_details": openai})))),

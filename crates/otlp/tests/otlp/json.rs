@@ -28,6 +28,8 @@ fn values_are_read_as_each_sdk_writes_them() {
         (r#"{"intValue":{"low":7,"high":1,"unsigned":false}}"#, Value::Int((1 << 32) + 7)),
         (r#"{"doubleValue":3}"#, Value::Double(3.0)),
         (r#"{"doubleValue":"-Infinity"}"#, Value::Double(f64::NEG_INFINITY)),
+        (r#"{"doubleValue":-Infinity}"#, Value::Double(f64::NEG_INFINITY)),
+        (r#"{"doubleValue":NaN,"stringValue":"\" NaN"}"#, Value::Text("\" NaN")),
         (r#"{"doubleValue":null}"#, Value::Empty),
         (r#"{"boolValue":"true"}"#, Value::Bool(true)),
         (r#"{"bytesValue":"+/8="}"#, Value::Bytes(b"\xfb\xff")),

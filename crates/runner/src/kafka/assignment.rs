@@ -26,6 +26,8 @@ pub(super) struct Assignment {
     partitions: BTreeMap<u32, Partition>,
     /// Assigned, with their checkpoints yet to be loaded; and whether the consumer has to be moved back to them.
     unloaded: BTreeMap<(String, i32), bool>,
+    /// Where the log of a partition was cut back to, until its checkpoint is next loaded.
+    pub cuts: BTreeMap<(String, i32), i64>,
 }
 
 impl Assignment {
@@ -36,6 +38,7 @@ impl Assignment {
             topics: subscription.topics.iter().flat_map(named).collect(),
             partitions: BTreeMap::new(),
             unloaded: BTreeMap::new(),
+            cuts: BTreeMap::new(),
         }
     }
 
@@ -94,7 +97,10 @@ impl Assignment {
             return Ok(Vec::new());
         }
         let names: Vec<(String, i32)> = self.unloaded.keys().cloned().collect();
-        let checkpoints = consumer::load_checkpoints(cluster, consumer, &names)?;
+        let mut checkpoints = consumer::load_checkpoints(cluster, consumer, &names)?;
+        for (name, checkpoint) in names.iter().zip(&mut checkpoints) {
+            self.cuts.get(name).inspect(|end| checkpoint.cut_at(**end));
+        }
         let loaded = names.into_iter().zip(checkpoints);
         let loaded: Vec<Advance> =
             loaded.map(|((topic_name, number), checkpoint)| Advance { topic_name, number, checkpoint }).collect();
@@ -126,6 +132,7 @@ impl Assignment {
             }
         }
         self.unloaded.clear();
+        self.cuts.clear();
         Ok(loaded)
     }
 

@@ -38,6 +38,12 @@ impl Checkpoint {
         self.held.first().copied().unwrap_or(self.next)
     }
 
+    /// The log was cut back, so the records from `end` on are new ones.
+    pub fn cut_at(&mut self, end: i64) {
+        self.held.retain(|held| *held < end);
+        self.next = self.next.min(end);
+    }
+
     pub fn encode(&self) -> String {
         let (mut list, mut previous_end) = (Vec::new(), 0);
         encode_varint(self.next as u64, &mut list);

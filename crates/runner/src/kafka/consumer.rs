@@ -6,6 +6,7 @@ use std::time::Duration;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
 use rdkafka::error::KafkaError;
+use rdkafka::message::{BorrowedMessage, Headers, Message};
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use super::checkpoint::{Checkpoint, Stored};
@@ -130,6 +131,9 @@ pub(super) fn load_checkpoints(
             Stored::Inline(checkpoint) => checkpoint,
             Stored::At(at) => read_checkpoint(cluster, offset, at)?,
         };
+        if checkpoint.next > last {
+            checkpoint.cut_at(consumer_end(cluster, topic, *number)?);
+        }
         checkpoint.held.retain(|held| *held >= first);
         checkpoint.next = checkpoint.next.max(first);
         Ok(checkpoint)
@@ -151,4 +155,12 @@ fn read_checkpoint(cluster: &Cluster, committed: i64, at: i64) -> Result<Checkpo
             "the checkpoint at offset {at} is gone; set the group's offsets to go on, which may repeat records"
         ))),
     }
+}
+
+/// The crate panics on a header name that is not UTF-8, and any producer can send one.
+pub(super) fn headers<'a>(message: &'a BorrowedMessage<'_>) -> Vec<(&'a str, &'a [u8])> {
+    let Some(headers) = message.headers() else { return Vec::new() };
+    let read = |index| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
+    let last_ones = headers.count().saturating_sub(256)..headers.count();
+    last_ones.filter_map(read).map(|header| (header.key, header.value.unwrap_or_default())).collect()
 }

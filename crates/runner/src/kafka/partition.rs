@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use spanloom_model::Millis;
+
 use super::checkpoint::Checkpoint;
 use super::failpoint;
 use super::progress::Progress;
@@ -22,6 +24,8 @@ pub(super) struct Partition {
     /// Held by an earlier owner, and not yet read again.
     awaited: VecDeque<i64>,
     changed: bool,
+    /// The latest timestamp among the records that were read.
+    newest: Option<Millis>,
 }
 
 impl Partition {
@@ -38,7 +42,16 @@ impl Partition {
             held: BTreeSet::new(),
             awaited: checkpoint.held.into(),
             changed: false,
+            newest: None,
         }
+    }
+
+    /// After an unclean election, or a topic made anew, librdkafka goes back without a word. A record that merely
+    /// comes again is no newer than those that were read.
+    pub fn has_gone_back(&mut self, offset: i64, timestamp: Option<Millis>) -> bool {
+        let is_new = self.newest.is_some() && timestamp > self.newest;
+        self.newest = self.newest.max(timestamp);
+        is_new && offset < self.cursor
     }
 
     /// Says whether the record at `offset` still has to be processed.
@@ -101,6 +114,14 @@ mod tests {
     fn only_held_and_new_records_come_again() {
         let mut partition = resumed();
         assert_eq!((1..8).filter(|offset| partition.admit(*offset)).collect::<Vec<_>>(), [1, 4, 6, 7]);
+    }
+
+    #[test]
+    fn a_log_that_was_cut_back_is_told_from_a_record_that_comes_again() {
+        let mut partition = resumed();
+        assert!(!partition.has_gone_back(7, Some(100)) && partition.admit(7));
+        assert!(!partition.has_gone_back(7, Some(100)));
+        assert!(partition.has_gone_back(3, Some(101)));
     }
 
     #[test]

@@ -7,6 +7,7 @@ use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 
 use super::consumer::Events;
+use super::instruments::warn_sparingly;
 use super::{Cluster, RunError};
 
 #[derive(Clone)]
@@ -35,9 +36,16 @@ impl Publisher {
         record.key = Some(key).filter(|key| !key.is_empty());
         let queued = self.0.send_result(record).map_err(|(error, _)| error);
         async move {
-            queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
-            Ok(())
+            let delivered = async { queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error) };
+            let warn =
+                |error: &KafkaError| warn_sparingly("publisher", format_args!("a record was not stored: {error}"));
+            Ok(delivered.await.inspect_err(warn).map(drop)?)
         }
+    }
+
+    /// After such an error it can send nothing more.
+    pub fn fatal_error(&self) -> Option<String> {
+        self.0.client().fatal_error().map(|(_, cause)| cause)
     }
 
     /// Blocks for up to `timeout`.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rdkafka::Offset;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::{Headers, Message};
+use rdkafka::message::Message;
 use spanloom_model::Millis;
 
 use super::consumer::{self, Events};
@@ -97,14 +97,12 @@ impl Reader {
                 Some(Ok(message)) if message.offset() < offsets.start => {}
                 Some(Ok(message)) if message.offset() >= offsets.end => return Ok(()),
                 Some(Ok(message)) => {
-                    let headers = message.headers().into_iter().flat_map(|headers| headers.iter());
+                    let headers = consumer::headers(&message).into_iter();
                     let record = Record {
                         partition,
                         offset: message.offset(),
                         key: message.key().unwrap_or_default().into(),
-                        headers: headers
-                            .map(|header| (header.key.into(), header.value.unwrap_or_default().into()))
-                            .collect(),
+                        headers: headers.map(|(name, value)| (name.into(), value.into())).collect(),
                         payload: message.payload().unwrap_or_default().into(),
                     };
                     if each(record).is_break() {

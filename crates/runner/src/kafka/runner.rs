@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::{BorrowedMessage, Headers, Message};
+use rdkafka::message::{BorrowedMessage, Message};
 use spanloom_model::Millis;
 use spanloom_store::{Store, StoreError};
 
@@ -114,6 +114,9 @@ impl Runner<'_> {
         match self.try_to_recover() {
             Err(RunError::Kafka(error)) if !matches!(error, KafkaError::ClientCreation(_)) => {
                 warn_sparingly("recovery", format_args!("{} is waiting for Kafka: {error}", self.subscription.name));
+                // Nothing can be committed, so nothing more is read.
+                self.start_over();
+                let _ = self.assignment.pause_unloaded(self.consumer);
                 Ok(false)
             }
             outcome => outcome,
@@ -199,6 +202,12 @@ impl Runner<'_> {
             self.assignment.missed(topic_name, number);
             return Ok(());
         };
+        if partition.has_gone_back(offset, message.timestamp().to_millis()) {
+            tracing::error!("{topic_name}/{number} was cut back to offset {offset}, and is read on from there");
+            self.assignment.cuts.insert((topic_name.into(), number), offset);
+            self.start_over();
+            return Ok(());
+        }
         let payload = message.payload().unwrap_or_default();
         let timestamp = message.timestamp().to_millis().map_or(now, |timestamp| timestamp.min(now));
         let ingested = timestamp.max(partition.progress.time());
@@ -212,7 +221,7 @@ impl Runner<'_> {
         if !partition.admit(offset) || is_out_of_range {
             return Ok(());
         }
-        let headers = if self.recipient.tenant_headers.is_empty() { Vec::new() } else { headers(message) };
+        let headers = if self.recipient.tenant_headers.is_empty() { Vec::new() } else { consumer::headers(message) };
         let input = Input {
             topic: partition.topic,
             topic_name,
@@ -292,7 +301,8 @@ impl Runner<'_> {
         }
         let started = Instant::now();
         let committed = match (&self.transactor, self.consumer.group_metadata()) {
-            (Some(transactor), Some(member)) => {
+            // An evicted member has no generation and no ID, which the broker takes for a commit from outside.
+            (Some(transactor), Some(member)) if !self.consumer.assignment_lost() => {
                 transactor.commit(&self.outbox, &advances, &member, &self.controls.stop)
             }
             _ => Err(KafkaError::Canceled),
@@ -363,12 +373,4 @@ impl Runner<'_> {
             ready,
         );
     }
-}
-
-/// The crate panics on a header name that is not UTF-8, and any producer can send one.
-fn headers<'a>(message: &'a BorrowedMessage<'_>) -> Vec<(&'a str, &'a [u8])> {
-    let Some(headers) = message.headers() else { return Vec::new() };
-    let read = |index| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
-    let last_ones = headers.count().saturating_sub(256)..headers.count();
-    last_ones.filter_map(read).map(|header| (header.key, header.value.unwrap_or_default())).collect()
 }

@@ -190,6 +190,8 @@ impl Cluster {
     pub(super) fn producer_properties(&self, max_record_bytes: usize) -> Vec<(&'static str, String)> {
         vec![
             ("enable.idempotence", "true".into()),
+            // A broker's defaults would give a topic the wrong partitions, timestamps and compaction.
+            ("allow.auto.create.topics", "false".into()),
             ("compression.type", format!("{:?}", self.settings.compression).to_lowercase()),
             // The same partition for a key as Java's clients choose.
             ("partitioner", "murmur2_random".into()),

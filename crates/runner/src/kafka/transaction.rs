@@ -54,7 +54,7 @@ impl ProducerContext for Deliveries {
                 self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, record.offset()))
             }
             Err((error, _)) => {
-                drop(self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone()))
+                self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone());
             }
         }
     }
@@ -139,7 +139,13 @@ impl Transactor {
         for &index in &long {
             let key = format!("{}/{}/{}", self.group, advances[index].topic_name, advances[index].number);
             let record = BaseRecord::with_opaque_to(&self.topic_names[Topic::Checkpoints as usize], index + 1);
-            self.send(record.partition(0).key(key.as_bytes()).payload(metadata[index].as_bytes()), deadline)?;
+            let sent = self.send(record.partition(0).key(key.as_bytes()).payload(metadata[index].as_bytes()), deadline);
+            // The runner would answer this error with a lower limit, which is no help here.
+            if sent == Err(KafkaError::MessageProduction(RDKafkaErrorCode::MessageSizeTooLarge)) {
+                tracing::error!("a checkpoint does not fit: raise kafka.max_record_bytes, or lower the memory budget");
+                return Err(KafkaError::Canceled);
+            }
+            sent?;
         }
         if !long.is_empty() {
             self.await_deliveries(deadline)?;

@@ -1,13 +1,14 @@
 //! Connections to a single node, to the primary that Sentinel names, or to a cluster.
 
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use redis::cluster::{ClusterClient, ClusterConfig, ClusterConnection, cluster_pipe};
 use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo};
 use redis::io::tcp::TcpSettings;
 use redis::{
-    Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo, RedisConnectionInfo, RedisError,
-    RedisResult, TlsCertificates, Value,
+    Client, Cmd, ConnectionAddr, ConnectionInfo, ConnectionLike, ErrorKind, IntoConnectionInfo, RedisConnectionInfo,
+    RedisError, RedisResult, TlsCertificates, Value,
 };
 
 use super::address::{Address, Credentials, Topology};
@@ -21,7 +22,8 @@ pub(super) struct Connector {
 
 pub(super) enum Connection {
     Node(Box<redis::Connection>),
-    Cluster(Box<ClusterConnection>),
+    /// With the longest that a batch may take.
+    Cluster(Arc<Mutex<ClusterConnection>>, Duration),
 }
 
 impl Connector {
@@ -29,7 +31,9 @@ impl Connector {
         match &self.address.topology {
             Topology::Single => self.data_node(&self.address.hosts[0]).map(|node| Connection::Node(Box::new(node))),
             Topology::Sentinel { master } => self.primary(master).map(|node| Connection::Node(Box::new(node))),
-            Topology::Cluster => self.cluster().map(|cluster| Connection::Cluster(Box::new(cluster))),
+            Topology::Cluster => {
+                self.cluster().map(|cluster| Connection::Cluster(Arc::new(cluster.into()), 3 * self.timeout))
+            }
         }
     }
 
@@ -102,7 +106,9 @@ impl Connector {
             builder = builder.certs(self.certificates.clone());
         }
         let timeouts = ClusterConfig::new().set_connection_timeout(self.timeout).set_response_timeout(self.timeout);
-        builder.build()?.get_connection_with_config(timeouts)
+        let cluster = builder.build()?.get_connection_with_config(timeouts)?;
+        cluster.set_write_timeout(Some(self.timeout))?;
+        Ok(cluster)
     }
 }
 
@@ -110,22 +116,44 @@ fn tcp_settings() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
 }
 
+/// A pipeline follows no redirection, and single commands do, so they take over while slots move.
+fn send_to_cluster(cluster: &mut ClusterConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
+    let mut pipeline = cluster_pipe();
+    for command in commands {
+        pipeline.add_command(command.clone());
+    }
+    match pipeline.query(cluster) {
+        Err(error) if !error.is_io_error() => {
+            commands.iter().map(|command| cluster.req_command(command)?.extract_error()).collect()
+        }
+        outcome => outcome,
+    }
+}
+
 impl Connection {
     /// One round trip to each node concerned.
+    ///
+    /// The crate's pipelines read on after a timeout, so a frozen server would cost one timeout for each command.
     pub fn send(&mut self, commands: impl ExactSizeIterator<Item = Cmd>) -> RedisResult<Vec<Value>> {
         match self {
             Self::Node(node) => {
-                use redis::ConnectionLike;
                 let (count, mut packed) = (commands.len(), Vec::new());
                 commands.for_each(|command| command.write_packed_command(&mut packed));
-                node.req_packed_commands(&packed, 0, count)
+                node.send_packed_command(&packed)?;
+                (0..count).map(|_| node.recv_response()).collect()
             }
-            Self::Cluster(cluster) => {
-                let mut pipeline = cluster_pipe();
-                for command in commands {
-                    pipeline.add_command(command);
-                }
-                pipeline.query(cluster)
+            Self::Cluster(cluster, limit) => {
+                let (cluster, commands, (sender, replies)) =
+                    (cluster.clone(), Vec::from_iter(commands), mpsc::channel());
+                std::thread::Builder::new().spawn(move || {
+                    drop(
+                        sender.send(send_to_cluster(
+                            &mut cluster.lock().unwrap_or_else(PoisonError::into_inner),
+                            &commands,
+                        )),
+                    )
+                })?;
+                replies.recv_timeout(*limit).map_err(|_| std::io::Error::from(std::io::ErrorKind::TimedOut))?
             }
         }
     }
@@ -135,7 +163,8 @@ impl Connection {
         let command = redis::cmd("INFO");
         match self {
             Self::Node(node) => Ok(vec![command.query(node.as_mut())?]),
-            Self::Cluster(cluster) => {
+            Self::Cluster(cluster, _) => {
+                let mut cluster = cluster.lock().unwrap_or_else(PoisonError::into_inner);
                 let routing = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
                 let by_node: Vec<(String, String)> =
                     redis::from_redis_value(cluster.route_command(&command, routing)?)?;

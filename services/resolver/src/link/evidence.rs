@@ -24,6 +24,7 @@ pub(super) fn score(give: &Offer, need: &Offer, scope: ScopeKind, window: Millis
         _ if give.call == need.call => None,
         KeyKind::ResponseId => Some(CERTAIN),
         KeyKind::Retry => (0..=RETRY_WINDOW).contains(&gap).then_some(SURE),
+        KeyKind::Reply if is_stock_phrase(give, need) => None,
         KeyKind::Reply => {
             let score = question(&give.clue, &need.clue)
                 + earlier(&give.clue.earlier, &need.clue.earlier)
@@ -38,6 +39,13 @@ pub(super) fn score(give: &Offer, need: &Offer, scope: ScopeKind, window: Millis
             (score >= least).then_some(score)
         }
     }
+}
+
+/// The model once repeated a greeting or an example from its own prompt, and the need quotes only that original.
+fn is_stock_phrase(give: &Offer, need: &Offer) -> bool {
+    // The side that was stored has lost its key.
+    let key = (give.key | need.key) as u32;
+    give.clue.earlier.contains(&key) && !need.clue.earlier.contains(&key) && question(&give.clue, &need.clue) <= 0
 }
 
 fn question(give: &Clue, need: &Clue) -> i32 {

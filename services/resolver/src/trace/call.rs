@@ -92,6 +92,16 @@ impl Call {
         self.reply.as_ref().map_or(&[], |content| &content.output)
     }
 
+    pub fn tokens(&self) -> [u64; 2] {
+        [self.facts.usage.input, self.facts.usage.output].map(Option::unwrap_or_default)
+    }
+
+    /// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`.
+    pub fn has_other_model_than(&self, other: &Self) -> bool {
+        let (own, other) = (self.facts.model(), other.facts.model());
+        !own.contains(other) && !other.contains(own)
+    }
+
     pub fn has_other_id_than(&self, other: &Self) -> bool {
         let (own, other) = (&self.facts.response_id, &other.facts.response_id);
         !own.is_empty() && !other.is_empty() && own != other

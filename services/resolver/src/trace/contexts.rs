@@ -12,6 +12,8 @@ pub(crate) struct Contexts {
     pub all: Vec<Context>,
     /// For each member, its place in `all`.
     pub place: Vec<usize>,
+    /// As in a batch job. Nothing can then be said of a span that names nobody.
+    pub has_several_people: bool,
 }
 
 impl Contexts {
@@ -38,7 +40,15 @@ impl Contexts {
                 }
             };
         }
-        let mut contexts = Self { all, place };
+        let known = || all.iter().chain(&past.contexts);
+        let are_several = |name: fn(&Context) -> &String| {
+            let mut names = known().map(name).filter(|name| !name.is_empty());
+            names.next().is_some_and(|first| names.any(|name| name != first))
+        };
+        let has_visitor = || known().any(|context| context.user.is_empty() && !context.anonymous.is_empty());
+        let has_several_people =
+            are_several(|context| &context.user) || (are_several(|context| &context.anonymous) && has_visitor());
+        let mut contexts = Self { all, place, has_several_people };
         contexts.fall_back(members, past);
         contexts
     }
@@ -50,13 +60,7 @@ impl Contexts {
     /// What neither a span nor its ancestors say comes from the rest of the trace: from its earliest span that does.
     fn fall_back(&mut self, members: &[Member], past: &Past) {
         type Field = (fn(&Context) -> &String, fn(&mut Context) -> &mut String);
-        let has_one_user = {
-            let mut users =
-                self.all.iter().chain(&past.contexts).map(|context| &context.user).filter(|user| !user.is_empty());
-            users.next().is_none_or(|first| users.all(|user| user == first))
-        };
-        // In a trace of several users, such as a batch job, nothing can be said of a span that names none.
-        if !has_one_user || self.all.len() + past.contexts.len() < 2 {
+        if self.has_several_people || self.all.len() + past.contexts.len() < 2 {
             return;
         }
         let fields: [Field; 5] = [

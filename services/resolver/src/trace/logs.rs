@@ -18,6 +18,10 @@ pub(super) fn attach(calls: &mut Vec<Call>, trace: &Held, past: &Past) {
     if described.is_empty() {
         return;
     }
+    // A wrapper that claims other counts than a call logged under it only sums such calls up.
+    let logged = described.iter().filter(|log| log.counted && log.facts.usage.is_known());
+    let logged: HashMap<u64, _> = logged.map(|log| (log.span_id, log.tokens())).collect();
+    calls.retain(|call| !call.facts.summary || logged.get(&call.span_id).is_none_or(|tokens| *tokens == call.tokens()));
     let (mut by_span, mut by_response) = (HashMap::default(), HashMap::default());
     for (index, call) in calls.iter().enumerate() {
         by_span.extend(call.duplicates.iter().map(|id| id.number()).chain([call.span_id]).map(|id| (id, index)));
@@ -29,7 +33,9 @@ pub(super) fn attach(calls: &mut Vec<Call>, trace: &Held, past: &Past) {
         // Several calls may be logged under one span of the app's, so only halves of one call go together there.
         let fits = |call: &Call| {
             !call.from_log
-                || ((call.prompt.is_none() || log.prompt.is_none()) && (call.reply.is_none() || log.reply.is_none()))
+                || ((call.prompt.is_none() || log.prompt.is_none())
+                    && (call.reply.is_none() || log.reply.is_none())
+                    && !(call.facts.usage.is_known() && log.facts.usage.is_known()))
         };
         let in_span = || {
             by_span

@@ -46,6 +46,7 @@ impl Analysis {
         pairing::fold_twins(&mut calls, trace, &contexts, past);
         logs::attach(&mut calls, trace, past);
         calls.sort_by_key(|call| (call.start, call.end, call.id));
+        nesting::drop_totals(&mut calls);
         for call in calls.iter_mut().filter(|call| call.counted) {
             call.cost = prices.cost(&call.facts, Nanos(call.start));
         }

@@ -30,6 +30,7 @@ pub(super) fn calls(trace: &Held, tree: &Tree, past: &Past) -> (Vec<Call>, Vec<u
         let outside = || past.call_spans.contains(&members[index].item.parent_span_id);
         within_counted[index] = tree.parent[index].map_or_else(outside, |parent| within_counted[parent]);
     }
+    let lacked_usage = past.calls.iter().all(|call| call.input_tokens.is_none() && call.output_tokens.is_none());
     let (mut calls, mut above, mut cut_off) = (Vec::new(), HashSet::default(), Vec::new());
     let mut beneath: Vec<Beneath> = members.iter().map(|_| Beneath::default()).collect();
     for &index in tree.order.iter().rev().filter(|index| !members[**index].is_log) {
@@ -37,7 +38,9 @@ pub(super) fn calls(trace: &Held, tree: &Tree, past: &Past) -> (Vec<Call>, Vec<u
         found.counted_before |= past.above_calls.contains(&item.span_id);
         if describes_call(index) {
             let mut call = Call::new(trace, index);
-            call.counted = !found.counted_before && !within_counted[index];
+            // Where only a late wrapper has the usage, one response too many is better than tokens lost.
+            let has_only_usage = lacked_usage && call.facts.summary && call.facts.usage.is_known();
+            call.counted = (!found.counted_before || has_only_usage) && !within_counted[index];
             let unfolded = if call.counted {
                 fold(call, &found.calls, &mut calls)
             } else {
@@ -100,7 +103,7 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
     };
     let (total, own) = ((sum(|usage| usage.input), sum(|usage| usage.output)), outer.facts.usage);
     let repeats_usage = own.is_known() && ((own.input, own.output) == total || own == calls[last].facts.usage);
-    let is_other = |call: &Call| call.has_other_id_than(&outer) || has_other_model(call, &outer);
+    let is_other = |call: &Call| call.has_other_id_than(&outer) || call.has_other_model_than(&outer);
     let is_own_call = !outer.facts.summary
         && !repeats_usage
         && !has_its_id(&calls[last])
@@ -138,10 +141,23 @@ fn share_messages(outer: Call, inner: &[usize], last: usize, calls: &mut [Call])
     }
 }
 
-/// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`.
-fn has_other_model(one: &Call, other: &Call) -> bool {
-    let (one, other) = (one.facts.model(), other.facts.model());
-    !one.contains(other) && !other.contains(one)
+/// A wrapper whose total is just that of the calls in its time repeats them, wherever they hang in the tree.
+/// `calls` are in the order in which they started.
+pub(super) fn drop_totals(calls: &mut Vec<Call>) {
+    if !calls.iter().any(|call| call.facts.summary) {
+        return;
+    }
+    let (mut starts, mut sums) = (Vec::new(), vec![[0_u64; 2]]);
+    for call in calls.iter().filter(|call| !call.facts.summary && !call.is_embeddings()) {
+        starts.push(call.start);
+        sums.push([0, 1].map(|side| sums[sums.len() - 1][side].wrapping_add(call.tokens()[side])));
+    }
+    calls.retain(|call| {
+        let (first, end) =
+            (starts.partition_point(|start| *start < call.start), starts.partition_point(|start| *start <= call.end));
+        let within = [0, 1].map(|side| sums[end][side].wrapping_sub(sums[first][side]));
+        !call.facts.summary || within == [0; 2] || within != call.tokens()
+    });
 }
 
 /// A call whose parent is missing may well lie beneath a wrapper that covers its time.

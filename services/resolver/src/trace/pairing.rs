@@ -31,6 +31,14 @@ fn fold_within(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts) {
         let later = memos.iter().enumerate().skip(one + 1).take(NEIGHBOURS);
         pairs.extend(later.filter_map(|(other, later)| Some((distance(memo, later)?, one, other))).take(8));
     }
+    // A model may have two names, but with nothing else in common, two names are two calls side by side.
+    pairs.retain(|&(_, one, other)| {
+        let both = |has: fn(&CallMemo) -> bool| has(&memos[one]) && has(&memos[other]);
+        !calls[one].has_other_model_than(&calls[other])
+            || both(|memo| memo.response_id != 0)
+            || both(|memo| memo.reply != 0)
+            || both(|memo| memo.input_tokens > Some(0) || memo.output_tokens > Some(0))
+    });
     pairs.sort_unstable();
     // One instrumentation describes a call once, so two calls that look alike stay two.
     let mut scopes: Vec<Vec<u32>> = memos.iter().map(|memo| vec![memo.scope]).collect();

@@ -4,6 +4,7 @@ use foldhash::HashMap;
 use spanloom_model::facts::{Context, Operation};
 use spanloom_model::{Digest, Millis, Nanos};
 
+use super::contexts::Contexts;
 use super::{Analysis, Past, turn};
 use crate::held::Held;
 use crate::state::hash_of;
@@ -86,15 +87,14 @@ impl Analysis {
                 .facts()
                 .is_some_and(|facts| matches!(facts.operation(), Operation::InvokeAgent | Operation::InvokeWorkflow));
         }
-        let mut places: HashMap<(&str, &str), usize> = HashMap::default();
+        let mut places: HashMap<[&str; 3], usize> = HashMap::default();
         for (context, is_active) in contexts.all.iter().zip(is_active) {
-            if is_active || !context.conversation.is_empty() || !related(context, &past.threads).is_empty() {
+            if is_active || !context.conversation.is_empty() || !related(context, contexts, &past.threads).is_empty() {
                 let next = places.len();
-                places.entry((&context.conversation, &context.user)).or_insert(next);
+                places.entry(whose(context)).or_insert(next);
             }
         }
-        self.thread_of_context =
-            contexts.all.iter().map(|context| places.get(&(&*context.conversation, &*context.user)).copied()).collect();
+        self.thread_of_context = contexts.all.iter().map(|context| places.get(&whose(context)).copied()).collect();
         let mut parts: Vec<(Option<usize>, Vec<usize>)> = vec![(None, Vec::new()); places.len()];
         let rank = |member: usize| {
             (trace.members[member].is_log, trace.members[member].item.start, trace.members[member].item.span_id)
@@ -118,25 +118,31 @@ impl Analysis {
             let speaker = calls.first().map_or(member, |call| self.calls[*call].member);
             let mut turn = turn::read(&mut self.calls, &calls);
             turn.service.clone_from(&trace.origins[trace.members[speaker].origin].service);
-            self.threads.push(thread(trace, member, contexts.of(speaker), turn, &past));
+            self.threads.push(thread(trace, member, contexts.of(speaker), contexts, turn, &past));
         }
     }
 }
 
+/// What tells the threads of a trace apart.
+fn whose(context: &Context) -> [&str; 3] {
+    [&context.conversation, &context.user, if context.user.is_empty() { &context.anonymous } else { "" }]
+}
+
 /// The threads of other pieces that a context continues. An ID that comes late takes over those that had none.
-fn related<'a>(context: &Context, threads: &'a [ThreadMemo]) -> Vec<&'a ThreadMemo> {
+fn related<'a>(context: &Context, all: &Contexts, threads: &'a [ThreadMemo]) -> Vec<&'a ThreadMemo> {
     /// Keeps a batch job with thousands of threads from comparing each with each.
     const MAX_COMPARED: usize = 256;
     if threads.is_empty() {
         return Vec::new();
     }
     let user = hash_of(&context.user);
-    let is_of_one_user =
-        threads.iter().rev().take(MAX_COMPARED).all(|thread| thread.user == 0 || thread.user == threads[0].user);
     let is_related = |thread: &&ThreadMemo| {
         let is_inferred = thread.decision.step() != crate::stored::Step::Explicit
             || thread.decision.conversation.naming() != Naming::Explicit;
-        let is_same_person = thread.user == user || thread.user == 0 || (user == 0 && is_of_one_user);
+        let is_same_person = match (user, thread.user) {
+            (0, _) | (_, 0) => !all.has_several_people,
+            (own, theirs) => own == theirs,
+        };
         is_same_person
             && (is_inferred
                 || context.conversation.is_empty()
@@ -145,8 +151,8 @@ fn related<'a>(context: &Context, threads: &'a [ThreadMemo]) -> Vec<&'a ThreadMe
     threads.iter().rev().take(MAX_COMPARED).filter(is_related).collect()
 }
 
-fn thread(trace: &Held, member: usize, context: &Context, mut turn: Turn, past: &Past) -> Thread {
-    let earlier = related(context, &past.threads);
+fn thread(trace: &Held, member: usize, context: &Context, all: &Contexts, mut turn: Turn, past: &Past) -> Thread {
+    let earlier = related(context, all, &past.threads);
     let is_named = !context.user.is_empty() || !context.anonymous.is_empty() || !context.session.is_empty();
     for carried in earlier.iter().filter_map(|thread| thread.turn.as_ref()).filter(|_| is_named).take(4) {
         if turn.gives.is_empty() && turn.needs.is_empty() {
@@ -165,8 +171,11 @@ fn thread(trace: &Held, member: usize, context: &Context, mut turn: Turn, past: 
         turn.needs.push(tie.clone());
         turn.gives.push(tie);
     }
-    let mut priors: Vec<Decision> =
-        earlier.into_iter().chain(related(context, &past.attempts)).map(|thread| thread.decision.clone()).collect();
+    let mut priors: Vec<Decision> = earlier
+        .into_iter()
+        .chain(related(context, all, &past.attempts))
+        .map(|thread| thread.decision.clone())
+        .collect();
     priors.dedup_by(|one, other| one.conversation == other.conversation);
     Thread {
         member,
@@ -185,7 +194,8 @@ fn thread(trace: &Held, member: usize, context: &Context, mut turn: Turn, past: 
 
 /// It starts with the time, so that the older of two conversations survives their merge.
 fn derived(trace: &Held, context: &Context, start: Millis) -> Conversation {
-    let hash = Digest::of(&[&trace.key.0, context.user.as_bytes()]);
+    let [_, user, visitor] = whose(context);
+    let hash = Digest::of(&[&trace.key.0, user.as_bytes(), visitor.as_bytes()]);
     let id = hash.with_hex(|hex| format!("conv_{:011x}{}", start.clamp(0, (1 << 44) - 1), &hex[..17]));
     Conversation { naming: Naming::Derived.into(), id }
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use crate::process::signal;
 use crate::{Deployment, Process, Stack, wait_until};
 
 const SERVICES: [&str; 5] = ["labeler", "resolver", "resolver", "feedback", "metrics"];
@@ -26,6 +27,8 @@ pub enum Fault {
     KillBroker(&'static str),
     StopRedis,
     SlowRedis,
+    /// It stops answering, and its connections stay open.
+    FreezeRedis,
     FillRedis,
     FlushRedis,
     /// Kills the primary of a Sentinel or Cluster deployment.
@@ -93,10 +96,20 @@ impl<'a> Fleet<'a> {
             }
             Fault::RestartBroker(node) => drop(["stop", "start"].map(|action| self.stack.run(&[action, node]))),
             Fault::KillBroker(node) => self.without(node, "kill", Self::wait_all_working),
-            Fault::StopRedis => self.paused(|stack| drop(stack.run(&["stop", "redis-1"])), |stack| drop(stack.run(&["start", "redis-1"]))),
-            Fault::SlowRedis => self.paused(|stack| drop(stack.redis(&["client", "pause", "60000", "write"])), |stack| drop(stack.redis(&["client", "unpause"]))),
+            Fault::StopRedis => self
+                .paused(|stack| drop(stack.run(&["stop", "redis-1"])), |stack| drop(stack.run(&["start", "redis-1"]))),
+            Fault::SlowRedis => self.paused(
+                |stack| drop(stack.redis(&["client", "pause", "60000", "write"])),
+                |stack| drop(stack.redis(&["client", "unpause"])),
+            ),
+            Fault::FreezeRedis => {
+                let pid = self.stack.pid(&self.stack.run(&["primary"]));
+                self.paused(|_| signal(pid, "STOP"), |_| signal(pid, "CONT"));
+            }
             Fault::FillRedis => {
-                let limit = |bytes: &'static str| move |stack: &Stack| drop(stack.redis(&["config", "set", "maxmemory", bytes]));
+                let limit = |bytes: &'static str| {
+                    move |stack: &Stack| drop(stack.redis(&["config", "set", "maxmemory", bytes]))
+                };
                 self.paused(limit("1"), limit("0"));
             }
             Fault::FlushRedis => drop(self.stack.redis(&["flushall"])),
@@ -110,7 +123,8 @@ impl<'a> Fleet<'a> {
     }
 
     fn take(&mut self, service: &str) -> Process {
-        let places: Vec<usize> = (0..self.processes.len()).filter(|place| self.processes[*place].name == service).collect();
+        let places: Vec<usize> =
+            (0..self.processes.len()).filter(|place| self.processes[*place].name == service).collect();
         self.processes.remove(places[self.random.usize(..places.len())])
     }
 
@@ -165,7 +179,8 @@ impl<'a> Fleet<'a> {
 
     /// While Redis is away, those that need it say so, and keep their partitions.
     fn paused(&self, harm: impl Fn(&Stack), heal: impl Fn(&Stack)) {
-        let dependants = || self.processes.iter().filter(|process| matches!(process.name.as_str(), "resolver" | "feedback"));
+        let dependants =
+            || self.processes.iter().filter(|process| matches!(process.name.as_str(), "resolver" | "feedback"));
         let losses = || dependants().map(|process| process.log().matches("gives up").count()).sum::<usize>();
         let before = losses();
         harm(self.stack);

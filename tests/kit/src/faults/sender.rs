@@ -39,13 +39,28 @@ pub fn poison() -> Vec<Option<Vec<u8>>> {
     let deep_json = format!(r#"{{"resourceSpans":{}"#, "[".repeat(100_000));
     // A zstd frame of run-length blocks, which unpacks to 8 GiB.
     let bomb = [&[0x28, 0xb5, 0x2f, 0xfd, 0, 0x38][..], &[2, 0, 0x10, 0].repeat(1 << 16), &[3, 0, 0x10, 0]].concat();
-    vec![None, Some(Vec::new()), Some(b"\xff\xfegarbage".into()), Some(deep_json.into()), Some(bomb), request(deep), request(wide)]
+    vec![
+        None,
+        Some(Vec::new()),
+        Some(b"\xff\xfegarbage".into()),
+        Some(deep_json.into()),
+        Some(bomb),
+        request(deep),
+        request(wide),
+    ]
 }
 
 impl Sending {
     pub fn send(&self, deployment: &Deployment, is_over: &AtomicBool) -> Truth {
-        let plan = Plan { concurrency: self.spans_a_second / 8, batch_bytes: 48 << 10, feedback_every: 5, wrong_clock_every: 20, ..Plan::new(Workload::Mixed, self.seed) };
-        let (mut traffic, mut random, producer) = (Traffic::new(plan), Rng::with_seed(self.seed), deployment.producer());
+        let plan = Plan {
+            concurrency: self.spans_a_second / 8,
+            batch_bytes: 48 << 10,
+            feedback_every: 5,
+            wrong_clock_every: 20,
+            ..Plan::new(Workload::Mixed, self.seed)
+        };
+        let (mut traffic, mut random, producer) =
+            (Traffic::new(plan), Rng::with_seed(self.seed), deployment.producer());
         let topics = [deployment.topic(Topic::SpanInput), deployment.topic(Topic::LogInput)];
         let send = |export: &Export| producer.send(&topics[usize::from(export.is_feedback)], &export.payload);
         let (started, mut delayed, poison) = (Instant::now(), Vec::<(Instant, Export)>::new(), poison());

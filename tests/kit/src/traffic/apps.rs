@@ -25,7 +25,8 @@ pub(super) enum App {
 }
 
 impl App {
-    pub const ALL: [Self; 6] = [Self::Chat, Self::Conventions, Self::OpenInference, Self::OpenLlmetry, Self::Vercel, Self::Shop];
+    pub const ALL: [Self; 6] =
+        [Self::Chat, Self::Conventions, Self::OpenInference, Self::OpenLlmetry, Self::Vercel, Self::Shop];
 
     pub fn scope(self) -> &'static str {
         match self {
@@ -61,11 +62,22 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     fn new(app: App, clock: u64, random: &'a mut Rng, truth: &'a mut Truth) -> Self {
-        Self { trace: Trace { app, id: HexId(random.u128(1..).to_be_bytes()), spans: Vec::new() }, random, truth, clock }
+        Self {
+            trace: Trace { app, id: HexId(random.u128(1..).to_be_bytes()), spans: Vec::new() },
+            random,
+            truth,
+            clock,
+        }
     }
 
     /// A span that lasts as long as `children` do, or else a moment.
-    fn span(&mut self, parent: Option<SpanId>, name: &str, attributes: Value, children: impl FnOnce(&mut Self, SpanId)) {
+    fn span(
+        &mut self,
+        parent: Option<SpanId>,
+        name: &str,
+        attributes: Value,
+        children: impl FnOnce(&mut Self, SpanId),
+    ) {
         let (id, start) = (HexId(self.random.u64(1..).to_be_bytes()), self.clock);
         self.clock += self.random.u64(SECOND / 1_000..SECOND / 100);
         children(self, id);
@@ -150,7 +162,8 @@ impl Dialogue {
 
     /// Returns the trace, and the ID of its answer.
     pub fn turn(&mut self, random: &mut Rng, truth: &mut Truth) -> (Trace, String) {
-        let (question, answer) = (Line::Text("user", prose(random, 6..30)), Line::Text("assistant", prose(random, 25..110)));
+        let (question, answer) =
+            (Line::Text("user", prose(random, 6..30)), Line::Text("assistant", prose(random, 25..110)));
         self.history.push(question);
         let (mut builder, mut response_id) = (Builder::new(self.app, self.clock, random, truth), String::new());
         builder.request("/chat", Some(&self.user), |builder, root| match self.app {
@@ -173,18 +186,30 @@ impl Dialogue {
 
     fn agent(&self) -> Value {
         match self.app {
-            App::OpenInference => json!({"openinference.span.kind": "AGENT", "agent.name": "planner", "session.id": self.thread}),
+            App::OpenInference => {
+                json!({"openinference.span.kind": "AGENT", "agent.name": "planner", "session.id": self.thread})
+            }
             App::OpenLlmetry => json!({"traceloop.span.kind": "agent", "traceloop.entity.name": "planner"}),
-            App::Vercel => json!({"ai.operationId": "ai.generateText", "ai.telemetry.functionId": "planner", "ai.model.id": MODEL}),
-            _ => json!({"gen_ai.operation.name": "invoke_agent", "gen_ai.agent.name": "planner", "gen_ai.conversation.id": self.thread}),
+            App::Vercel => {
+                json!({"ai.operationId": "ai.generateText", "ai.telemetry.functionId": "planner", "ai.model.id": MODEL})
+            }
+            _ => {
+                json!({"gen_ai.operation.name": "invoke_agent", "gen_ai.agent.name": "planner", "gen_ai.conversation.id": self.thread})
+            }
         }
     }
 
     fn tool(&self, id: &str, result: &str) -> Value {
         match self.app {
-            App::OpenInference => json!({"openinference.span.kind": "TOOL", "tool.name": "search", "output.value": result}),
-            App::OpenLlmetry => json!({"traceloop.span.kind": "tool", "traceloop.entity.name": "search", "traceloop.entity.output": result}),
-            App::Vercel => json!({"ai.operationId": "ai.toolCall", "ai.toolCall.name": "search", "ai.toolCall.id": id, "ai.toolCall.result": result}),
+            App::OpenInference => {
+                json!({"openinference.span.kind": "TOOL", "tool.name": "search", "output.value": result})
+            }
+            App::OpenLlmetry => {
+                json!({"traceloop.span.kind": "tool", "traceloop.entity.name": "search", "traceloop.entity.output": result})
+            }
+            App::Vercel => {
+                json!({"ai.operationId": "ai.toolCall", "ai.toolCall.name": "search", "ai.toolCall.id": id, "ai.toolCall.result": result})
+            }
             _ => json!({
                 "gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": "search",
                 "gen_ai.tool.call.id": id, "gen_ai.tool.call.result": result,
@@ -222,10 +247,20 @@ impl Dialogue {
             }),
         };
         let flat = attributes.as_object_mut().unwrap();
-        for (is_reply, index, line) in prompt.iter().enumerate().map(|(index, line)| (false, index, line)).chain([(true, 0, reply)]) {
+        for (is_reply, index, line) in
+            prompt.iter().enumerate().map(|(index, line)| (false, index, line)).chain([(true, 0, reply)])
+        {
             match self.app {
-                App::OpenInference => line.flat(flat, &format!("llm.{}_messages.{index}.message", if is_reply { "output" } else { "input" }), true),
-                App::OpenLlmetry => line.flat(flat, &format!("gen_ai.{}.{index}", if is_reply { "completion" } else { "prompt" }), false),
+                App::OpenInference => line.flat(
+                    flat,
+                    &format!("llm.{}_messages.{index}.message", if is_reply { "output" } else { "input" }),
+                    true,
+                ),
+                App::OpenLlmetry => line.flat(
+                    flat,
+                    &format!("gen_ai.{}.{index}", if is_reply { "completion" } else { "prompt" }),
+                    false,
+                ),
                 _ => {}
             }
         }
@@ -241,28 +276,42 @@ impl Line {
     fn conventions(&self) -> Value {
         match self {
             Self::Text(role, text) => json!({"role": role, "parts": [{"type": "text", "content": text}]}),
-            Self::ToolCall(id, arguments) => json!({"role": "assistant", "parts": [{"type": "tool_call", "id": id, "name": "search", "arguments": arguments}]}),
-            Self::ToolResult(id, result) => json!({"role": "tool", "parts": [{"type": "tool_call_response", "id": id, "response": result}]}),
+            Self::ToolCall(id, arguments) => {
+                json!({"role": "assistant", "parts": [{"type": "tool_call", "id": id, "name": "search", "arguments": arguments}]})
+            }
+            Self::ToolResult(id, result) => {
+                json!({"role": "tool", "parts": [{"type": "tool_call_response", "id": id, "response": result}]})
+            }
         }
     }
 
     fn vercel(&self) -> Value {
         match self {
             Self::Text(role, text) => json!({"role": role, "content": [{"type": "text", "text": text}]}),
-            Self::ToolCall(id, input) => json!({"role": "assistant", "content": [{"type": "tool-call", "toolCallId": id, "toolName": "search", "input": input}]}),
-            Self::ToolResult(id, output) => json!({"role": "tool", "content": [{"type": "tool-result", "toolCallId": id, "toolName": "search", "output": output}]}),
+            Self::ToolCall(id, input) => {
+                json!({"role": "assistant", "content": [{"type": "tool-call", "toolCallId": id, "toolName": "search", "input": input}]})
+            }
+            Self::ToolResult(id, output) => {
+                json!({"role": "tool", "content": [{"type": "tool-result", "toolCallId": id, "toolName": "search", "output": output}]})
+            }
         }
     }
 
     fn flat(&self, attributes: &mut Map<String, Value>, prefix: &str, is_open_inference: bool) {
         let call = if is_open_inference {
-            ["tool_calls.0.tool_call.id", "tool_calls.0.tool_call.function.name", "tool_calls.0.tool_call.function.arguments"]
+            [
+                "tool_calls.0.tool_call.id",
+                "tool_calls.0.tool_call.function.name",
+                "tool_calls.0.tool_call.function.arguments",
+            ]
         } else {
             ["tool_calls.0.id", "tool_calls.0.name", "tool_calls.0.arguments"]
         };
         let fields: &[(&str, &str)] = match self {
             Self::Text(role, text) => &[("role", role), ("content", text)],
-            Self::ToolCall(id, arguments) => &[("role", "assistant"), (call[0], id), (call[1], "search"), (call[2], arguments)],
+            Self::ToolCall(id, arguments) => {
+                &[("role", "assistant"), (call[0], id), (call[1], "search"), (call[2], arguments)]
+            }
             Self::ToolResult(id, result) => &[("role", "tool"), ("tool_call_id", id), ("content", result)],
         };
         attributes.extend(fields.iter().map(|(name, value)| (format!("{prefix}.{name}"), Value::from(*value))));

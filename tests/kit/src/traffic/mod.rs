@@ -44,7 +44,15 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(workload: Workload, seed: u64) -> Self {
-        Self { workload, seed, concurrency: 500, turns: 6, batch_bytes: BATCH_BYTES, feedback_every: 0, wrong_clock_every: 0 }
+        Self {
+            workload,
+            seed,
+            concurrency: 500,
+            turns: 6,
+            batch_bytes: BATCH_BYTES,
+            feedback_every: 0,
+            wrong_clock_every: 0,
+        }
     }
 }
 
@@ -81,7 +89,13 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn new(plan: Plan) -> Self {
-        Self { plan, random: Rng::with_seed(plan.seed), open: Vec::new(), unsent: HashMap::default(), truth: Truth::default() }
+        Self {
+            plan,
+            random: Rng::with_seed(plan.seed),
+            open: Vec::new(),
+            unsent: HashMap::default(),
+            truth: Truth::default(),
+        }
     }
 
     /// All of the traffic up to about `spans` spans.

@@ -12,7 +12,8 @@ const RARE_WORDS: usize = 6_000;
 
 static WORDS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let (mut random, syllables) = (Rng::with_seed(1), Vec::from_iter(SYLLABLES.split(' ')));
-    let rare = (0..RARE_WORDS).map(|_| (0..random.usize(2..4)).map(|_| syllables[random.usize(..syllables.len())]).collect());
+    let rare =
+        (0..RARE_WORDS).map(|_| (0..random.usize(2..4)).map(|_| syllables[random.usize(..syllables.len())]).collect());
     COMMON.split(' ').map(String::from).chain(rare).collect()
 });
 

@@ -1,0 +1,100 @@
+//! Benchmarks and long trials on real Kafka and Redis. `bench/run` builds what they need and starts this.
+#![expect(clippy::unwrap_used, reason = "a measurement that cannot go on is to panic")]
+
+mod compare;
+mod contender;
+mod delay;
+mod endurance;
+mod floor;
+mod scaling;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use spanloom_testkit::Stack;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Parser)]
+#[command(name = "bench/run")]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// Only Spanloom and the full Collector, on less traffic, twice
+    #[arg(long)]
+    quick: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// How the cost changes with ten times the traffic, and with four resolvers
+    Scaling,
+    /// Delay from input topic to committed output, under live traffic
+    Delay {
+        #[arg(long, default_value_t = 2_000)]
+        spans_a_second: usize,
+    },
+    /// Many faults under load, and an audit of all that came out
+    Faults {
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
+    /// Each service's memory while it drains a backlog of ten times its budget
+    Backlog,
+    /// Each service's memory under steady traffic
+    Soak {
+        #[arg(long, default_value_t = 20)]
+        minutes: u64,
+    },
+    /// The bare transactional copy, which the comparison starts
+    #[command(hide = true)]
+    Copy { brokers: String, namespace: String, topic: String },
+}
+
+/// The servers and programs that a measurement uses.
+pub struct Rig {
+    pub stack: Stack,
+    pub spanloom: PathBuf,
+}
+
+impl Rig {
+    fn start(parts: &[&str]) -> Self {
+        let spanloom = std::env::var_os("SPANLOOM")
+            .map_or_else(|| std::env::current_exe().unwrap().with_file_name("spanloom"), PathBuf::from);
+        let rig = Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom };
+        if parts.contains(&"redis") {
+            // Redis' own default. The stack turns the log on, for its tests of restarts.
+            rig.stack.redis(&["config", "set", "appendonly", "no"]);
+        }
+        rig
+    }
+
+    pub fn redis_figure(&self, name: &str) -> f64 {
+        let info = self.stack.redis(&["info"]);
+        info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.trim().parse().ok()).unwrap()
+    }
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+pub fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
+}
+
+fn main() {
+    let (cli, rig) = (Cli::parse(), || Rig::start(&["kafka", "redis"]));
+    match cli.command {
+        None => compare::run(&rig(), cli.quick),
+        Some(Command::Scaling) => scaling::run(&rig()),
+        Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
+        Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),
+        Some(Command::Backlog) => endurance::backlog(&rig()),
+        Some(Command::Soak { minutes }) => endurance::soak(&rig(), minutes),
+        Some(Command::Copy { brokers, namespace, topic }) => floor::run(brokers, namespace, topic),
+    }
+}

@@ -1,0 +1,106 @@
+//! Settings, and the files that are made from the types.
+#![cfg(test)]
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+const SCHEMAS: [&str; 10] =
+    ["span", "response", "feedback", "merge", "task", "identify", "dead-letter", "settings", "catalog", "prices"];
+
+/// What it printed if it succeeded, and else its errors.
+fn spanloom(file: &str, variables: &[(&str, &str)], arguments: &[&str]) -> Result<String, String> {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("spanloom.yaml"), file).unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_spanloom"));
+    command.env_clear().current_dir(&folder).env("SPANLOOM_CONFIG", "spanloom.yaml").envs(variables.iter().copied());
+    let output = command.args(arguments).output().unwrap();
+    let [out, errors] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    if output.status.success() { Ok(out) } else { Err(errors) }
+}
+
+#[test]
+fn generated_files_are_current() {
+    let schemas = SCHEMAS.map(|name| (format!("schemas/{name}.json"), ["schema", name]));
+    for (path, arguments) in schemas.into_iter().chain([("docs/settings.md".into(), ["config", "reference"])]) {
+        let is_current = fs::read_to_string(Path::new(ROOT).join(&path)).ok() == spanloom("", &[], &arguments).ok();
+        assert!(is_current, "run: cargo run -- {} >{path}", arguments.join(" "));
+    }
+}
+
+#[test]
+fn the_records_of_every_recording_fit_their_schemas() {
+    let files = fs::read_dir(format!("{ROOT}/tests/fixtures/corpus"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path().display().to_string());
+    let files = Vec::from_iter(files.filter(|path| path.ends_with(".gz")));
+    let printed =
+        spanloom("", &[], &Vec::from_iter(["enrich"].into_iter().chain(files.iter().map(String::as_str)))).unwrap();
+    let stored: Value = serde_json::from_str(include_str!("fixtures/formats/v1.json")).unwrap();
+    let records = printed.lines().chain(stored["records"].as_array().unwrap().iter().filter_map(Value::as_str));
+    let records: Vec<Value> = records.map(|line| serde_json::from_str(line).unwrap()).collect();
+    for kind in &SCHEMAS[..6] {
+        let schema = serde_json::from_slice(&fs::read(format!("{ROOT}/schemas/{kind}.json")).unwrap()).unwrap();
+        let (validator, own) =
+            (jsonschema::validator_for(&schema).unwrap(), records.iter().filter(|record| record["type"] == *kind));
+        assert!(
+            own.inspect(|record| validator.validate(record).unwrap_or_else(|error| panic!("{error}: {record}")))
+                .count()
+                > 0,
+            "no {kind}"
+        );
+    }
+}
+
+#[test]
+fn flags_overrule_variables_and_variables_the_file() {
+    let file = "\u{feff}namespace: file\r\nbrokers: file:1\r\nresolver: {retention: 2h, grace: 1s}\r\n";
+    let variables =
+        [("SPANLOOM_NAMESPACE", "variable"), ("SPANLOOM_RESOLVER__GRACE", "2s"), ("SPANLOOM_SPAN_TOPICS", "a, b")];
+    let shown: Value =
+        serde_json::from_str(&spanloom(file, &variables, &["config", "show", "--namespace", "flag"]).unwrap()).unwrap();
+    let found = json!([
+        shown["namespace"],
+        shown["brokers"],
+        shown["resolver"]["retention"],
+        shown["resolver"]["grace"],
+        shown["span_topics"]
+    ]);
+    assert_eq!(found, json!(["flag", "file:1", "2h", "2s", ["a", "b"]]));
+}
+
+#[test]
+fn a_wrong_setting_is_named_and_no_secret_is_quoted() {
+    let cases = [
+        ("resolver: {retension: 1h}", "retention"),
+        ("resolver: {grace: soon}", "resolver.grace"),
+        ("gateway: {http_addr: '0.0.0.0:4318'}", "allow_unauthenticated"),
+        ("content: {mode: drop}", "hash_key"),
+        ("content: {patterns: ['(']}", "pattern"),
+        ("entities: missing.yaml", "missing.yaml"),
+        ("span_topics: [spanloom.spans]", "would loop"),
+        ("hash_key: 'file:missing'", "missing"),
+        ("kafka: {properties: {isolation.level: read_uncommitted}}", "guarantees"),
+        ("kafka: {properties: {sasl.pasword: hunter2}}", "sasl.pasword"),
+        ("redis: {url: 'http://user:hunter2@localhost'}", "redis"),
+        ("kafka: {sasl: {password: [hunter2]}}", "kafka.sasl.password"),
+        ("hash_key: \"hunter2\nbrokers: [", "spanloom.yaml"),
+    ];
+    for (file, cause) in cases {
+        let error = spanloom(file, &[], &["config", "check"]).expect_err(file);
+        assert!(error.contains(cause) && !error.contains("hunter2"), "{file}: {error}");
+    }
+}
+
+#[test]
+fn a_new_key_comes_with_its_hash_and_completions_name_the_commands() {
+    let printed = spanloom("", &[], &["key", "new"]).unwrap();
+    let key = printed.lines().next().unwrap().strip_prefix("key: ").unwrap();
+    assert!(printed.contains(&spanloom_model::keys::KeyHash::of(key).to_string()));
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(spanloom("", &[], &["completions", shell]).unwrap().contains("dead-letter"));
+    }
+}

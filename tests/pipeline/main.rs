@@ -1,0 +1,13 @@
+//! The services' logic on the in-process runner and the memory store, with a clock that the tests move.
+#![cfg(test)]
+
+mod formats;
+mod history;
+mod identity;
+mod order;
+mod rig;
+mod signals;
+mod tasks;
+mod traces;
+mod turn;
+mod usage;

@@ -1,0 +1,174 @@
+//! A labeler, a resolver and the feedback service, and all that they have written.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+use spanloom_feedback::{Feedback, FeedbackSettings};
+use spanloom_labeler::{Labeler, LabelerSettings};
+use spanloom_model::units::{Period, Size};
+use spanloom_model::{Millis, Tenant};
+use spanloom_prices::Prices;
+use spanloom_resolver::{Resolver, ResolverSettings};
+use spanloom_runner::{Clock, Output, Pipeline, Service, Submission, Topic};
+use spanloom_store::{Keyspace, MemoryStore, Store, StoreError};
+
+use crate::turn::{Turn, trace_id};
+
+pub const RECORD_BYTES: usize = 1_000_000;
+
+#[derive(Clone)]
+pub struct Written {
+    pub topic: Topic,
+    pub key: String,
+    pub payload: Vec<u8>,
+}
+
+type Sink = Box<dyn FnMut(Output<'_>)>;
+
+pub struct Rig {
+    pub pipeline: Pipeline<Sink>,
+    pub store: Arc<MemoryStore>,
+    written: Rc<RefCell<Vec<Written>>>,
+    now: Millis,
+}
+
+pub fn keyspace() -> Keyspace {
+    Keyspace::new("spanloom")
+}
+
+pub fn labeler() -> Box<dyn Service> {
+    let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
+    let settings =
+        LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) };
+    Box::new(Labeler::new(&settings).unwrap())
+}
+
+pub fn resolver(settings: &ResolverSettings, store: Arc<dyn Store>) -> Box<dyn Service> {
+    Box::new(Resolver::new(settings, Prices::load(None).unwrap(), store, keyspace()))
+}
+
+pub fn feedback(store: Arc<dyn Store>) -> Box<dyn Service> {
+    Box::new(Feedback::new(&FeedbackSettings::default(), store, keyspace()))
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        Self::with(&ResolverSettings::default())
+    }
+
+    pub fn with(settings: &ResolverSettings) -> Self {
+        let store = Arc::new(MemoryStore::new(usize::MAX));
+        Self::of(vec![labeler(), resolver(settings, store.clone()), feedback(store.clone())], store)
+    }
+
+    pub fn of(services: Vec<Box<dyn Service>>, store: Arc<MemoryStore>) -> Self {
+        let written = Rc::<RefCell<Vec<Written>>>::default();
+        let kept = written.clone();
+        let sink = move |Output { topic, key, payload }: Output<'_>| {
+            kept.borrow_mut().push(Written { topic, key: String::from_utf8_lossy(key).into(), payload: payload.into() })
+        };
+        let mut rig = Self {
+            pipeline: Pipeline::new(services, RECORD_BYTES, Box::new(sink)),
+            store,
+            written,
+            now: 1_790_000_000_000,
+        };
+        rig.wait(Period::from_millis(0));
+        rig
+    }
+
+    /// Each turn has left before the next comes.
+    pub fn after<'a>(turns: impl IntoIterator<Item = &'a Turn>) -> Self {
+        let mut rig = Self::new();
+        turns.into_iter().for_each(|turn| rig.pass(&turn.request()));
+        rig
+    }
+
+    pub fn send(&mut self, payload: &[u8]) {
+        self.send_to("default", payload);
+    }
+
+    pub fn send_to(&mut self, project: &str, payload: &[u8]) {
+        let headers = &[(Tenant::PROJECT_HEADER, project.as_bytes())];
+        let submission =
+            Submission { topic: Topic::SpanInput, origin: "test", offset: 0, headers, payload, ingested: self.now };
+        self.pipeline.submit(&submission).unwrap();
+    }
+
+    /// To a first service that is no labeler, at an offset after all that an earlier rig has read.
+    pub fn deliver(&mut self, topic: Topic, payload: &[u8]) -> Result<(), StoreError> {
+        self.now += 1;
+        self.pipeline.submit(&Submission {
+            topic,
+            origin: "test",
+            offset: self.now,
+            headers: &[],
+            payload,
+            ingested: self.now,
+        })
+    }
+
+    /// Sends, and lets every wait of the resolver run out.
+    pub fn pass(&mut self, payload: &[u8]) {
+        self.send(payload);
+        (0..2).for_each(|_| self.wait(Period::seconds(70)));
+    }
+
+    pub fn wait(&mut self, period: Period) {
+        self.now += period.millis();
+        self.pipeline.advance(Clock::caught_up(self.now)).unwrap();
+    }
+
+    pub fn written(&self, topic: Topic) -> Vec<Written> {
+        self.written.borrow().iter().filter(|written| written.topic == topic).cloned().collect()
+    }
+
+    pub fn records(&self, kind: &str) -> Vec<Value> {
+        let start = format!(r#"{{"type":"{kind}""#);
+        let records =
+            self.written(Topic::Records).into_iter().filter(|record| record.payload.starts_with(start.as_bytes()));
+        records.map(|record| serde_json::from_slice(&record.payload).unwrap()).collect()
+    }
+
+    /// The last response of a trace.
+    pub fn response(&self, trace: u32) -> Value {
+        self.records("response").into_iter().rfind(|record| record["trace_id"] == json!(trace_id(trace))).unwrap()
+    }
+
+    /// What a record's conversation is called after every merge.
+    pub fn conversation(&self, record: &Value) -> String {
+        let (merges, mut name) = (self.records("merge"), record["conversation_id"].clone());
+        while let Some(merge) =
+            merges.iter().find(|merge| merge["from"] == name && merge["project"] == record["project"])
+        {
+            name = merge["into"].clone();
+        }
+        format!("{}/{}", record["project"].as_str().unwrap(), name.as_str().unwrap())
+    }
+
+    /// The numbers of the traces in each conversation.
+    pub fn groups(&self) -> Vec<Vec<u32>> {
+        let mut groups = BTreeMap::<String, Vec<u32>>::new();
+        for response in self.records("response") {
+            let trace = u32::from_str_radix(&response["trace_id"].as_str().unwrap()[24..], 16).unwrap();
+            groups.entry(self.conversation(&response)).or_default().push(trace);
+        }
+        let mut groups: Vec<Vec<u32>> = groups.into_values().collect();
+        for group in &mut groups {
+            group.sort_unstable();
+            group.dedup();
+        }
+        groups.sort();
+        groups
+    }
+}
+
+/// Compares the fields that `wanted` has. Null stands for an absent one.
+#[track_caller]
+pub fn assert_has(record: &Value, wanted: Value) {
+    let found: Value = wanted.as_object().unwrap().keys().map(|name| (name.clone(), record[name].clone())).collect();
+    assert_eq!(found, wanted, "{record}");
+}
