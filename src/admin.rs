@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 const SECONDS_BUCKETS: [f64; 14] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 15.0, 60.0, 600.0];
 /// The exporter buffers samples without bound between two of these.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
-const HELP: [(&str, &str); 20] = [
+const HELP: &[(&str, &str)] = &[
     ("spanloom_build_info", "The version of this process."),
     ("spanloom_ready", "1 while the service can work."),
     ("spanloom_held_items", "Traces or signals that are waiting."),
@@ -40,6 +40,7 @@ const HELP: [(&str, &str); 20] = [
     ("spanloom_redis_errors_total", "Round trips to Redis that failed."),
     ("spanloom_gateway_requests_total", "Requests to the gateway."),
     ("spanloom_gateway_rejected_items_total", "Items left out of requests that otherwise succeeded."),
+    ("spanloom_conversations_left_out_total", "What did not fit the limits of a stored conversation or trace."),
 ];
 const HISTOGRAM_HELP: [(&str, &str); 3] = [
     ("spanloom_transaction_duration_seconds", "The time to write and commit a batch."),
@@ -59,7 +60,7 @@ struct Admin {
 /// Metrics that are recorded before this is called are lost.
 pub fn record_metrics() -> anyhow::Result<PrometheusHandle> {
     let handle = PrometheusBuilder::new().set_buckets(&SECONDS_BUCKETS)?.install_recorder()?;
-    for (name, help) in HELP {
+    for &(name, help) in HELP {
         if name.ends_with("_total") {
             metrics::describe_counter!(name, help)
         } else {

@@ -54,7 +54,11 @@ pub fn faults(rig: &Rig, seed: u64) {
         "from kill -9 to the successor's first commit: median {:.1} s, at most {slowest:.1} s",
         median(outcome.recoveries.iter().copied())
     );
-    println!("{} signals unmatched", outcome.audit.unmatched_signals);
+    println!(
+        "{} signals unmatched; {} roots left before their AI spans came",
+        outcome.audit.unmatched_signals,
+        outcome.audit.early_roots(&outcome.truth)
+    );
     assert_eq!(outcome.faults, Vec::<String>::new());
     println!("nothing lost, nothing doubled");
 }

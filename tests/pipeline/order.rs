@@ -55,9 +55,7 @@ proptest! {
         for topic in [Topic::Spans, Topic::Records, Topic::DeadLetter] {
             rig.written(topic).iter().for_each(|record| audit.take(topic, &record.payload));
         }
-        // A plain span that leaves before the rest of its trace cannot be known to need a record.
-        let faults = Vec::from_iter(audit.faults(&truth).into_iter().filter(|fault| !fault.ends_with("span records lost")));
-        prop_assert_eq!(faults, Vec::<String>::new());
+        prop_assert_eq!(audit.faults(&truth), Vec::<String>::new());
         prop_assert_eq!(audit.grouping(&truth, true).exact, 1.0);
     }
 }

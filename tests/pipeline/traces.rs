@@ -29,6 +29,19 @@ fn a_trace_that_lacks_its_root_delays_no_other() {
 }
 
 #[test]
+fn a_root_that_is_likely_to_get_ai_spans_waits_for_them() {
+    let mut rig = Rig::new();
+    // The first names a user, and the second is like the first.
+    for turn in [Turn::quoting(1, &[]), Turn::quoting(2, &[]).on_root(json!({}))] {
+        for span in [turn.root(), turn.call(CALL, ROOT)] {
+            rig.send(&request([span]));
+            rig.wait(Period::seconds(4));
+        }
+    }
+    assert_eq!(rig.records("span").len(), 4);
+}
+
+#[test]
 fn a_root_that_brings_an_id_hours_late_is_a_merge_under_both_keys() {
     let (mut rig, turn) = (Rig::new(), Turn::quoting(1, &[]).on_root(json!({"gen_ai.conversation.id": "own"})));
     rig.pass(&request([turn.call(CALL, ROOT)]));

@@ -112,6 +112,7 @@ fn drain_backlog(changes_halfway: bool) {
     let (at_first, in_the_end) = (audit.grouping(&truth, false), audit.grouping(&truth, true));
     eprintln!("{} conversations: {at_first:?} before merges, {in_the_end:?} after", truth.conversation_count);
     assert_eq!(audit.faults(&truth), Vec::<String>::new());
+    assert_eq!(audit.early_roots(&truth), 0);
     assert!(at_first.exact >= 0.98 && in_the_end.exact >= 0.99);
 }
 

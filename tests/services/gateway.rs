@@ -48,7 +48,7 @@ fn the_python_and_javascript_exporters_deliver_over_http_and_grpc_with_and_witho
         .env("SPANLOOM_GATEWAY__CERT_FILE", file("STACK_CERT_FILE"))
         .env("SPANLOOM_GATEWAY__KEY_FILE", file("STACK_KEY_FILE"));
     let gateways =
-        [("http", "none", deployment.start("run")), ("https", "gzip", Process::start("gateway", &mut secure))];
+        [("http", None, deployment.start("run")), ("https", Some("gzip"), Process::start("gateway", &mut secure))];
     let senders = [
         ("python", "http"),
         ("python", "grpc"),
@@ -69,7 +69,7 @@ fn the_python_and_javascript_exporters_deliver_over_http_and_grpc_with_and_witho
                 format!("{scheme}://{}", address.replace("127.0.0.1", "localhost")),
             );
             send.env("OTEL_EXPORTER_OTLP_HEADERS", "authorization=Bearer%20shop-key")
-                .env("OTEL_EXPORTER_OTLP_COMPRESSION", compression);
+                .envs(compression.map(|name| ("OTEL_EXPORTER_OTLP_COMPRESSION", name)));
             let sent = send
                 .envs((*scheme == "https").then_some(("OTEL_EXPORTER_OTLP_CERTIFICATE", file("STACK_CA_FILE"))))
                 .output()

@@ -102,9 +102,9 @@ const CATALOG: &str = "entities:
   entityType: model
   matchingAttributeName: house.prompt
   matchingPatternType: regex
-  matchingValue: .
+  matchingPattern: .
   messageMatching: {type: canonical, canonicalMessageMatchingConfiguration: {inputAttributeKey: house.prompt, outputAttributeKey: house.reply}}
-  highlights: [{title: Prompt, key: house.prompt, valueType: string}]
+  entityHighlights: [{title: Prompt, key: house.prompt, valueType: string}]
 ";
 
 fn holds(bytes: &[u8], text: &str) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use spanloom_model::envelope::{Content, Group, Item};
-use spanloom_model::facts::Facts;
+use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::{Digest, Millis, Tenant, TraceId};
 use spanloom_otlp::SpanOutline;
 use spanloom_runner::Position;
@@ -55,6 +55,12 @@ pub(crate) struct Held {
     pub start: u64,
     pub bytes: usize,
     pub has_facts: bool,
+    /// It has AI activity, an entity, a conversation or a task, and so gets records.
+    pub has_ai: bool,
+    /// Stands for the service and name of its root.
+    pub route: Option<Digest>,
+    /// Other traces with that root have had AI activity, which may be on its way from another process.
+    pub expects_ai: bool,
     gaps: Gaps,
     pub analysis: Option<Box<Analysis>>,
 }
@@ -125,6 +131,11 @@ impl Gaps {
     }
 }
 
+fn is_activity(facts: &Facts) -> bool {
+    let names = [&facts.entity_name, &facts.context.conversation, &facts.context.task];
+    facts.operation() != Operation::None || facts.call.is_some() || names.iter().any(|name| !name.is_empty())
+}
+
 impl Held {
     pub fn new(tenant: Tenant, trace_id: TraceId, key: Digest, traceless: bool, source: u32, ingested: Millis) -> Self {
         Self {
@@ -144,6 +155,9 @@ impl Held {
             start: u64::MAX,
             bytes: TRACE_BYTES,
             has_facts: false,
+            has_ai: false,
+            route: None,
+            expects_ai: false,
             gaps: Gaps::default(),
             analysis: None,
         }
@@ -177,6 +191,11 @@ impl Held {
             self.bytes += ITEM_BYTES + said.map(|said| size_of_val(said) + said.json.len()).sum::<usize>();
             self.bytes += item.facts.as_ref().map_or(0, |facts| FACTS_BYTES + facts.highlights.len());
             self.has_facts |= item.facts.is_some() || !item.evaluations.is_empty();
+            self.has_ai |= item.facts.as_deref().is_some_and(is_activity);
+            if !is_log && item.parent_span_id == 0 {
+                let (service, name) = (&self.origins[origin].service, SpanOutline::read(&item.otlp).name);
+                self.route = Some(Digest::of(&[&self.tenant_hash.0, service.as_bytes(), name.as_bytes()]));
+            }
             self.start = self.start.min(if item.start == 0 { u64::MAX } else { item.start });
             self.members.push(Member { origin, is_log, offset, item, content });
         }
@@ -191,6 +210,7 @@ impl Held {
             _ if self.gaps.spans.is_empty() => settings.trace_wait.millis(),
             [unlikely, _, _] if unlikely > 0 => settings.log_wait.millis(),
             _ if !self.gaps.unanswered.is_empty() => settings.log_wait.millis(),
+            _ if !self.has_ai && (self.has_facts || self.expects_ai) => settings.log_wait.millis(),
             _ => settings.grace.millis(),
         };
         self.last_ingested.saturating_add(wait).min(self.first_ingested.saturating_add(settings.max_hold.millis()))

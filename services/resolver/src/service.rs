@@ -17,7 +17,7 @@ use crate::queue::Queue;
 use crate::state::State;
 use crate::{ResolverSettings, batch};
 
-const MAX_LOGGING_SERVICES: usize = 10_000;
+const MAX_HABITS: usize = 10_000;
 const MAX_IDENTIFIES: usize = 1_000;
 
 pub struct Resolver {
@@ -26,8 +26,23 @@ pub struct Resolver {
     queue: Queue,
     identifies: Vec<Arrival>,
     /// Services that have sent messages as log records. Their calls are worth a wait, whatever the library.
-    logging_services: HashSet<Digest>,
+    logging_services: Habits,
+    /// The roots of traces that have had AI activity.
+    ai_routes: Habits,
     now: Millis,
+}
+
+/// What senders have been seen to do. It only sets waits, so it may be forgotten.
+#[derive(Default)]
+struct Habits(HashSet<Digest>);
+
+impl Habits {
+    fn note(&mut self, habit: Digest) {
+        if self.0.len() == MAX_HABITS {
+            self.0.clear();
+        }
+        self.0.insert(habit);
+    }
 }
 
 impl Resolver {
@@ -38,7 +53,8 @@ impl Resolver {
             prices,
             queue: Queue::default(),
             identifies: Vec::new(),
-            logging_services: HashSet::default(),
+            logging_services: Habits::default(),
+            ai_routes: Habits::default(),
             now: 0,
         }
     }
@@ -56,13 +72,14 @@ impl Resolver {
             for group in groups {
                 let service = || Digest::of(&[&trace.tenant_hash.0, group.service.as_bytes()]);
                 if group.logs && group.items.iter().any(|item| item.content.is_some()) {
-                    if services.len() == MAX_LOGGING_SERVICES {
-                        services.clear();
-                    }
-                    services.insert(service());
+                    services.note(service());
                 }
-                let logs_content = !services.is_empty() && services.contains(&service());
+                let logs_content = !services.0.is_empty() && services.0.contains(&service());
                 trace.add(group, offset, logs_content);
+            }
+            match trace.route {
+                Some(route) if trace.has_ai => self.ai_routes.note(route),
+                route => trace.expects_ai = route.is_some_and(|route| self.ai_routes.0.contains(&route)),
             }
             trace.due(settings)
         });

@@ -9,7 +9,7 @@ use spanloom_model::units::{Period, Size};
 pub struct ResolverSettings {
     /// How long a complete trace waits for stragglers.
     pub grace: Period,
-    /// How long a trace waits for a call's log records, or for a parent that may never be sent.
+    /// How long a trace waits for what may never be sent: log records, a dropped parent, or AI spans of another process.
     pub log_wait: Period,
     /// How long after its latest span a trace waits for a missing parent.
     pub trace_wait: Period,

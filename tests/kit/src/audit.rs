@@ -5,7 +5,7 @@ use std::hash::Hash;
 use foldhash::{HashMap, HashSet};
 use serde::Deserialize;
 use spanloom_model::{Digest, SpanId, TraceId};
-use spanloom_otlp::{request, wire};
+use spanloom_otlp::{Span, request, wire};
 use spanloom_runner::Topic;
 
 use crate::Deployment;
@@ -31,6 +31,8 @@ struct Record {
 #[derive(Default)]
 pub struct Audit {
     spans: HashMap<SpanId, u32>,
+    /// The apps' root spans that came out with nothing added.
+    passed_through: HashSet<SpanId>,
     span_records: HashMap<SpanId, u32>,
     responses: HashMap<String, u32>,
     signals: HashMap<String, u32>,
@@ -62,11 +64,23 @@ impl Audit {
 
     pub fn take(&mut self, topic: Topic, payload: &[u8]) {
         match topic {
-            Topic::Spans => span_ids(payload).for_each(|id| *self.spans.entry(id).or_default() += 1),
+            Topic::Spans => request::items(payload).for_each(|span| self.take_span(&Span::parse(span).unwrap())),
             Topic::Records => self.take_record(serde_json::from_slice(payload).unwrap()),
             Topic::DeadLetter => self.dead_letters += 1,
             _ => {}
         }
+    }
+
+    fn take_span(&mut self, span: &Span<'_>) {
+        *self.spans.entry(span.span_id).or_default() += 1;
+        if span.attributes.get("spanloom.project").is_none() && span.attributes.get("http.route").is_some() {
+            self.passed_through.insert(span.span_id);
+        }
+    }
+
+    /// The roots that left before any AI span of their trace had come. They are in the output, and have no record.
+    pub fn early_roots(&self, truth: &Truth) -> usize {
+        self.passed_through.iter().filter(|id| truth.spans.get(id) == Some(&true)).count()
     }
 
     fn take_record(&mut self, record: Record) {
@@ -96,7 +110,11 @@ impl Audit {
 
     /// Everything that was lost, doubled or miscounted.
     pub fn faults(&self, truth: &Truth) -> Vec<String> {
-        let with_records = truth.spans.iter().filter(|(_, has_record)| **has_record).map(|(id, _)| id);
+        let with_records = truth
+            .spans
+            .iter()
+            .filter(|(id, has_record)| **has_record && !self.passed_through.contains(id))
+            .map(|(id, _)| id);
         let counts = [
             ("spans", miscounts(truth.spans.keys(), &self.spans)),
             ("span records", miscounts(with_records, &self.span_records)),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rdkafka::Offset;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::consumer::Consumer;
-use rdkafka::error::RDKafkaErrorCode;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 
 use super::consumer::{self, Events};
 use super::reader::Reader;
@@ -40,8 +40,13 @@ impl<'a> Admin<'a> {
 
     pub fn broker_count(&self) -> Result<usize, RunError> {
         let topic = self.cluster.names.topic(Topic::Traces);
-        let metadata = Reader::new(self.cluster)?.0.fetch_metadata(Some(&topic), Duration::from_secs(10));
-        let unreachable = |error| RunError::Other(format!("cannot reach Kafka at {}: {error}", self.cluster.brokers));
+        let Reader(client) = Reader::new(self.cluster)?;
+        let metadata = client.fetch_metadata(Some(&topic), Duration::from_secs(10));
+        let unreachable = |error: KafkaError| {
+            client.poll(Duration::from_millis(100));
+            let cause = client.context().first_error.get().cloned().unwrap_or_else(|| error.to_string());
+            RunError::Other(format!("cannot reach Kafka at {}: {cause}", self.cluster.brokers))
+        };
         Ok(metadata.map_err(unreachable)?.brokers().len())
     }
 

@@ -1,6 +1,6 @@
 //! The group's consumer, and the checkpoints that it starts from.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use rdkafka::config::RDKafkaLogLevel;
@@ -24,11 +24,15 @@ pub(super) enum Change {
 
 /// Rebalance callbacks run inside `poll`. They only take note; the runner acts before it touches another record.
 #[derive(Default)]
-pub(super) struct Events(Mutex<Vec<Change>>);
+pub(super) struct Events {
+    changes: Mutex<Vec<Change>>,
+    /// A call that fails says only that it timed out. The cause comes here.
+    pub first_error: OnceLock<String>,
+}
 
 impl Events {
     pub fn take(&self) -> Vec<Change> {
-        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.changes.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
@@ -47,6 +51,7 @@ impl ClientContext for Events {
     }
 
     fn error(&self, _: KafkaError, reason: &str) {
+        self.first_error.get_or_init(|| reason.into());
         warn_sparingly("librdkafka", format_args!("Kafka: {reason}"));
     }
 }
@@ -61,7 +66,7 @@ impl ConsumerContext for Events {
             Rebalance::Revoke(list) => Change::Revoked(named(list)),
             Rebalance::Error(error) => return tracing::warn!("a rebalance failed: {error}"),
         };
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(change);
+        self.changes.lock().unwrap_or_else(PoisonError::into_inner).push(change);
     }
 }
 

@@ -153,9 +153,12 @@ fn partners<'a>(encounter: &'a Encounter, ledger: &Ledger<'_>) -> Vec<&'a (u64, 
         fitting.extend(score.map(|score| (score, -(need.offer.time - give.offer.time).abs(), entry)));
     }
     fitting.sort_by_key(|(score, nearness, _)| std::cmp::Reverse((*score, *nearness)));
-    // Branches of one conversation all need the same reply, but only sure evidence is trusted for more than one.
-    let most =
-        if own.side() == Side::Give { fitting.iter().filter(|(score, ..)| *score >= SURE).count().max(1) } else { 1 };
+    // Branches of one conversation all need the same reply, but only strong evidence is trusted for more than one.
+    let most = if own.side() == Side::Give {
+        fitting.iter().filter(|(score, ..)| *score >= SURE - 1).count().max(1)
+    } else {
+        1
+    };
     let is_in_doubt = encounter.scope == crate::trace::ScopeKind::Service
         && fitting.len() > 1
         && fitting[0].0 == fitting[1].0

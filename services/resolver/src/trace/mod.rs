@@ -14,7 +14,6 @@ pub(crate) use call::Call;
 use foldhash::HashSet;
 pub(crate) use past::{Past, recall, remember};
 use spanloom_model::Nanos;
-use spanloom_model::facts::{Facts, Operation};
 use spanloom_prices::Prices;
 pub(crate) use threads::{Scope, ScopeKind, Thread};
 
@@ -50,12 +49,6 @@ impl Analysis {
         for call in calls.iter_mut().filter(|call| call.counted) {
             call.cost = prices.cost(&call.facts, Nanos(call.start));
         }
-        let is_ai = |facts: &Facts| {
-            facts.operation() != Operation::None || facts.call.is_some() || !facts.entity_name.is_empty()
-        };
-        let is_work = |facts: &Facts| !facts.context.conversation.is_empty() || !facts.context.task.is_empty();
-        let has_ai = past.has_ai
-            || trace.members.iter().filter_map(|member| member.facts()).any(|facts| is_ai(facts) || is_work(facts));
         let mut ended = HashSet::default();
         let ends_task = |index: &usize| {
             let task = &contexts.of(*index).task;
@@ -65,7 +58,7 @@ impl Analysis {
         };
         let outcomes = (0..trace.members.len()).filter(ends_task).collect();
         Self {
-            has_ai,
+            has_ai: past.has_ai || trace.has_ai,
             tree,
             contexts,
             calls,
