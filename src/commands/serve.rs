@@ -50,7 +50,8 @@ pub fn run(roles: &[Role], settings: &Settings) -> anyhow::Result<ExitCode> {
     logging::start(settings);
     let runtime = wiring::runtime(roles.contains(&Role::Gateway) || roles.contains(&Role::Conversations))?;
     let outcome = runtime.block_on(serve(roles, settings));
-    runtime.shutdown_background();
+    // Threads that end while the process does would race with the allocator's own clean-up.
+    runtime.shutdown_timeout(Duration::from_secs(1));
     outcome.map(|()| ExitCode::SUCCESS)
 }
 

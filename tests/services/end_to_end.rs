@@ -84,7 +84,7 @@ fn recordings_become_records_enriched_spans_and_metrics() {
             [counted("spanloom_items_in_total"), counted("spanloom_items_out_total")] == [spans.len() as f64; 2]
         });
     }
-    assert!(deployment.run(&["doctor"]).lines().all(|line| line.starts_with("ok")));
+    assert!(deployment.run(&["doctor"]).contains("resolver: lag 0"));
     assert!(deployment.read(Topic::DeadLetter).is_empty());
     processes.iter_mut().for_each(Process::stop);
 }

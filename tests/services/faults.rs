@@ -50,7 +50,7 @@ fn redis_is_slow_frozen_or_full_and_the_broker_restarts() {
         &Stack::with_own(&["kafka", "redis"], &[]),
         3,
         true,
-        &[SlowRedis, FreezeRedis, FillRedis, RestartBroker("kafka-1")],
+        &[SlowRedis, FreezeRedis, FillRedis, RestartBroker("kafka-1"), RestartBroker("kafka-1")],
     ));
 }
 

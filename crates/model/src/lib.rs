@@ -11,6 +11,7 @@ pub mod signal;
 pub mod text;
 pub mod time;
 pub mod units;
+pub mod watchdog;
 
 pub use ids::{Digest, SpanId, Tenant, TraceId};
 pub use time::{Millis, Nanos};

@@ -90,7 +90,8 @@ impl Process {
     pub fn stop(&mut self) {
         self.logged_after("admin on ");
         self.signal("TERM");
-        assert!(self.wait_ended().success(), "{} did not stop cleanly", self.name);
+        let status = self.wait_ended();
+        assert!(status.success(), "{} did not stop cleanly: {status}", self.name);
     }
 }
 

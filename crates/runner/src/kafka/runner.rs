@@ -303,7 +303,7 @@ impl Runner<'_> {
         let committed = match (&self.transactor, self.consumer.group_metadata()) {
             // An evicted member has no generation and no ID, which the broker takes for a commit from outside.
             (Some(transactor), Some(member)) if !self.consumer.assignment_lost() => {
-                transactor.commit(&self.outbox, &advances, &member, &self.controls.stop)
+                transactor.commit(&self.outbox, &advances, member, &self.controls.stop)
             }
             _ => Err(KafkaError::Canceled),
         };

@@ -1,7 +1,7 @@
 //! Writes an outbox and the input offsets in one transaction.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rdkafka::config::RDKafkaLogLevel;
@@ -9,6 +9,7 @@ use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
+use spanloom_model::watchdog::Watchdog;
 
 use super::checkpoint::Checkpoint;
 use super::consumer::{REQUEST_TIMEOUT, log_librdkafka};
@@ -62,7 +63,8 @@ impl ProducerContext for Deliveries {
 
 /// After any error it is dropped. Its successor has the same transactional ID, and so ends what it left open.
 pub(super) struct Transactor {
-    producer: BaseProducer<Deliveries>,
+    producer: Arc<BaseProducer<Deliveries>>,
+    watchdog: Watchdog,
     topic_names: Vec<String>,
     group: String,
     timeout: Duration,
@@ -84,7 +86,8 @@ impl Transactor {
         producer.poll(Duration::ZERO);
         opened?;
         let topic_names = Topic::ALL.iter().map(|topic| cluster.names.topic(*topic)).collect();
-        Ok(Self { producer, topic_names, group: group.into(), timeout: timeout.0 })
+        let watchdog = Watchdog::start().map_err(|error| RunError::Other(format!("cannot start a thread: {error}")))?;
+        Ok(Self { producer: producer.into(), watchdog, topic_names, group: group.into(), timeout: timeout.0 })
     }
 
     /// `member` carries the group's generation, so a consumer that has lost its partitions cannot commit.
@@ -92,7 +95,7 @@ impl Transactor {
         &self,
         outbox: &Outbox,
         advances: &[Advance],
-        member: &ConsumerGroupMetadata,
+        member: ConsumerGroupMetadata,
         stop: &AtomicBool,
     ) -> KafkaResult<()> {
         let deadline = Instant::now() + self.timeout;
@@ -103,11 +106,9 @@ impl Transactor {
             record.payload = Some(output.payload).filter(|payload| !payload.is_empty());
             self.send(record, deadline)?;
         }
-        let offsets = self.offsets(advances, deadline)?;
+        let progress = Arc::new((self.offsets(advances, deadline)?, member));
         if !advances.is_empty() {
-            retry(stop, Some(deadline), || {
-                self.producer.send_offsets_to_transaction(&offsets, member, REQUEST_TIMEOUT)
-            })?;
+            retry(stop, Some(deadline), || self.send_offsets(progress.clone()))?;
         }
         self.await_deliveries(deadline)?;
         if !outbox.is_empty() {
@@ -115,6 +116,21 @@ impl Transactor {
         }
         // Until the broker answers, the outcome is unknown, so this one is asked for as long as it takes.
         retry(stop, None, || self.producer.commit_transaction(REQUEST_TIMEOUT))
+    }
+
+    /// librdkafka's timeout does not cover the search for the group's coordinator, and after a broker's restart that
+    /// search can wait for ever for a connection which nothing asks for.
+    fn send_offsets(&self, progress: Arc<(TopicPartitionList, ConsumerGroupMetadata)>) -> KafkaResult<()> {
+        let producer = self.producer.clone();
+        let send = move || producer.send_offsets_to_transaction(&progress.0, &progress.1, REQUEST_TIMEOUT);
+        self.watchdog.call(REQUEST_TIMEOUT + Duration::from_secs(1), send).unwrap_or_else(|| {
+            // This asks for a connection, so that the call can end and its producer be freed.
+            let _ = self
+                .producer
+                .client()
+                .fetch_metadata(Some(&self.topic_names[Topic::Checkpoints as usize]), REQUEST_TIMEOUT);
+            Err(KafkaError::ConsumerCommit(RDKafkaErrorCode::OperationTimedOut))
+        })
     }
 
     fn send(&self, mut record: BaseRecord<'_, [u8], [u8], usize>, deadline: Instant) -> KafkaResult<()> {

@@ -1,6 +1,6 @@
 //! Connections to a single node, to the primary that Sentinel names, or to a cluster.
 
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use redis::cluster::{ClusterClient, ClusterConfig, ClusterConnection, cluster_pipe};
@@ -10,6 +10,7 @@ use redis::{
     Client, Cmd, ConnectionAddr, ConnectionInfo, ConnectionLike, ErrorKind, IntoConnectionInfo, RedisConnectionInfo,
     RedisError, RedisResult, TlsCertificates, Value,
 };
+use spanloom_model::watchdog::Watchdog;
 
 use super::address::{Address, Credentials, Topology};
 
@@ -23,7 +24,7 @@ pub(super) struct Connector {
 pub(super) enum Connection {
     Node(Box<redis::Connection>),
     /// With the longest that a batch may take.
-    Cluster(Arc<Mutex<ClusterConnection>>, Duration),
+    Cluster(Arc<Mutex<ClusterConnection>>, Watchdog, Duration),
 }
 
 impl Connector {
@@ -32,7 +33,7 @@ impl Connector {
             Topology::Single => self.data_node(&self.address.hosts[0]).map(|node| Connection::Node(Box::new(node))),
             Topology::Sentinel { master } => self.primary(master).map(|node| Connection::Node(Box::new(node))),
             Topology::Cluster => {
-                self.cluster().map(|cluster| Connection::Cluster(Arc::new(cluster.into()), 3 * self.timeout))
+                Ok(Connection::Cluster(Arc::new(self.cluster()?.into()), Watchdog::start()?, 3 * self.timeout))
             }
         }
     }
@@ -142,18 +143,11 @@ impl Connection {
                 node.send_packed_command(&packed)?;
                 (0..count).map(|_| node.recv_response()).collect()
             }
-            Self::Cluster(cluster, limit) => {
-                let (cluster, commands, (sender, replies)) =
-                    (cluster.clone(), Vec::from_iter(commands), mpsc::channel());
-                std::thread::Builder::new().spawn(move || {
-                    drop(
-                        sender.send(send_to_cluster(
-                            &mut cluster.lock().unwrap_or_else(PoisonError::into_inner),
-                            &commands,
-                        )),
-                    )
-                })?;
-                replies.recv_timeout(*limit).map_err(|_| std::io::Error::from(std::io::ErrorKind::TimedOut))?
+            Self::Cluster(cluster, watchdog, limit) => {
+                let (cluster, commands) = (cluster.clone(), Vec::from_iter(commands));
+                let send =
+                    move || send_to_cluster(&mut cluster.lock().unwrap_or_else(PoisonError::into_inner), &commands);
+                watchdog.call(*limit, send).ok_or(std::io::Error::from(std::io::ErrorKind::TimedOut))?
             }
         }
     }
@@ -163,7 +157,7 @@ impl Connection {
         let command = redis::cmd("INFO");
         match self {
             Self::Node(node) => Ok(vec![command.query(node.as_mut())?]),
-            Self::Cluster(cluster, _) => {
+            Self::Cluster(cluster, ..) => {
                 let mut cluster = cluster.lock().unwrap_or_else(PoisonError::into_inner);
                 let routing = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));
                 let by_node: Vec<(String, String)> =
