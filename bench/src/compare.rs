@@ -14,10 +14,10 @@ pub const WORKLOADS: [(&str, Workload, usize); 3] = [
 ];
 const SIDES: [Side; 4] = [Side::Spanloom(1), Side::Collector, Side::CollectorCopy, Side::OwnCopy];
 
-pub fn run(rig: &Rig, is_quick: bool) {
+pub fn run(rig: &Rig, is_quick: bool, chosen: &str) {
     let (sides, rounds) = if is_quick { (&SIDES[..2], 2) } else { (&SIDES[..], 3) };
     let mut ratios = Vec::new();
-    for (name, workload, spans) in WORKLOADS {
+    for (name, workload, spans) in WORKLOADS.into_iter().filter(|(name, ..)| name.starts_with(chosen)) {
         let backlog = Backlog::write(rig, Plan::new(workload, 1), if is_quick { spans / 2 } else { spans });
         let mut runs: Vec<Vec<Measurement>> = sides.iter().map(|_| Vec::new()).collect();
         for round in 0..rounds {

@@ -43,7 +43,7 @@ impl Backlog {
     pub fn write(rig: &Rig, plan: Plan, spans: usize) -> Self {
         let deployment = Deployment::new(&rig.spanloom, &rig.stack, PARTITIONS, &[]);
         let (topic, producer) = (deployment.topic(Topic::SpanInput), deployment.producer());
-        let truth = Traffic::generate(plan, spans, |export| producer.send(&topic, &export.payload));
+        let truth = Traffic::generate(plan, spans, |export| producer.send_in_step(&topic, &export.payload));
         producer.flush();
         Self { topic, truth }
     }

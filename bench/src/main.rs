@@ -24,6 +24,9 @@ struct Cli {
     /// Only Spanloom and the full Collector, on less traffic, twice
     #[arg(long)]
     quick: bool,
+    /// Only the workloads whose name starts so
+    #[arg(long, value_name = "NAME", default_value = "")]
+    workload: String,
 }
 
 #[derive(Subcommand)]
@@ -89,7 +92,7 @@ pub fn mebibytes(bytes: u64) -> f64 {
 fn main() {
     let (cli, rig) = (Cli::parse(), || Rig::start(&["kafka", "redis"]));
     match cli.command {
-        None => compare::run(&rig(), cli.quick),
+        None => compare::run(&rig(), cli.quick, &cli.workload),
         Some(Command::Scaling) => scaling::run(&rig()),
         Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
         Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),

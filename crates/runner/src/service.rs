@@ -76,7 +76,7 @@ pub struct Input<'a> {
     pub headers: &'a [(&'a str, &'a [u8])],
     /// When it reached Kafka.
     pub ingested: Millis,
-    /// All input older than this has been processed and committed by the group.
+    /// All input older than this has been processed by the group, and is committed no later than this.
     pub watermark: Millis,
 }
 

@@ -56,6 +56,21 @@ fn longest_text(value: &Value) -> &str {
     longest.unwrap_or_default()
 }
 
+const NOT_PLAIN: u8 = u8::MAX;
+/// For each byte: its letter in lower case, or zero if it is left out and starts no markup or escape.
+const PLAIN: [u8; 256] = {
+    let (mut table, mut byte) = ([NOT_PLAIN; 256], 0_u8);
+    while byte < 128 {
+        table[byte as usize] = match byte {
+            b'a'..=b'z' | b'A'..=b'Z' => byte | 0x20,
+            b'0'..=b'9' | b'<' | b'&' | b'[' | b']' | b'`' | b'\\' => NOT_PLAIN,
+            _ => 0,
+        };
+        byte += 1;
+    }
+    table
+};
+
 /// The first letters and digits of a text.
 pub(crate) struct Letters {
     bytes: [u8; OPENING_BYTES],
@@ -68,17 +83,27 @@ impl Letters {
         let (bytes, mut at) = (text.as_bytes(), 0);
         let end = bytes.len().min(MAX_SCANNED_BYTES);
         while at < end && !letters.is_full() {
-            let byte = bytes[at];
-            if byte.is_ascii_alphabetic() {
-                letters.push(byte | 0x20);
-                at += 1;
-            } else if byte == b' ' {
-                at += 1;
-            } else {
+            at += letters.take_plain(&bytes[at..end]);
+            if at < end && !letters.is_full() {
                 at += letters.take_other(text, at);
             }
         }
         letters
+    }
+
+    /// It does not branch between letters and spaces, which no processor can predict.
+    fn take_plain(&mut self, bytes: &[u8]) -> usize {
+        let (mut length, mut taken) = (self.length, 0);
+        for &byte in bytes {
+            let plain = PLAIN[usize::from(byte)];
+            if plain == NOT_PLAIN || length >= OPENING_BYTES {
+                break;
+            }
+            self.bytes[length] = plain;
+            (length, taken) = (length + usize::from(plain != 0), taken + 1);
+        }
+        self.length = length;
+        taken
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -20,6 +20,9 @@ const TRACE_BYTES: usize = 1_000;
 /// Messages are logged when a call starts, and its span is sent when it ends.
 const OPEN_CALL_WAITS: Millis = 4;
 
+/// For a call with no messages, from a sender that is not known to log them.
+const SILENT_CALL_WAIT: Millis = 250;
+
 /// A span or log record.
 pub(crate) struct Member {
     /// Its place in [`Held::origins`].
@@ -75,6 +78,7 @@ struct Gaps {
     /// Calls whose reply has been logged, and those whose reply is yet to be.
     answered: HashSet<u64>,
     unanswered: HashSet<u64>,
+    has_silent_call: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -109,6 +113,7 @@ impl Gaps {
             if is_short { Patience::Short } else { Patience::Normal }
         });
         let call = facts.filter(|facts| facts.operation().is_inference()).and_then(|facts| facts.call.as_ref());
+        self.has_silent_call |= call.is_some_and(|call| !call.summary) && item.content.is_none();
         let expects_logs = call.is_some_and(|call| !call.summary && (call.content_in_logs || service_logs_content));
         if expects_logs && item.content.is_none() && !self.answered.contains(&item.span_id) {
             self.unanswered.insert(item.span_id);
@@ -211,6 +216,7 @@ impl Held {
             [unlikely, _, _] if unlikely > 0 => settings.log_wait.millis(),
             _ if !self.gaps.unanswered.is_empty() => settings.log_wait.millis(),
             _ if !self.has_ai && (self.has_facts || self.expects_ai) => settings.log_wait.millis(),
+            _ if self.gaps.has_silent_call => settings.grace.millis().max(SILENT_CALL_WAIT),
             _ => settings.grace.millis(),
         };
         self.last_ingested.saturating_add(wait).min(self.first_ingested.saturating_add(settings.max_hold.millis()))

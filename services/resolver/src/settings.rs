@@ -36,7 +36,7 @@ pub struct ResolverSettings {
 impl Default for ResolverSettings {
     fn default() -> Self {
         Self {
-            grace: Period::from_millis(250),
+            grace: Period::from_millis(20),
             log_wait: Period::seconds(6),
             trace_wait: Period::seconds(30),
             link_slack: Period::seconds(5),

@@ -42,6 +42,14 @@ impl Producer {
         Self { client: config.create_with_context(Failures::default()).unwrap(), partitions, sent: AtomicU32::new(0) }
     }
 
+    /// With no more than one record on its way to each partition, so that they reach Kafka nearly in order.
+    pub fn send_in_step(&self, topic: &str, payload: &[u8]) {
+        while self.client.in_flight_count() >= self.partitions as i32 {
+            self.client.poll(Duration::from_millis(1));
+        }
+        self.send(topic, payload);
+    }
+
     pub fn send(&self, topic: &str, payload: &[u8]) {
         self.send_with(topic, Some(payload), &[]);
     }

@@ -84,10 +84,10 @@ pub(super) fn join(cluster: &Cluster, subscription: &Subscription) -> Result<Bas
         ("auto.offset.reset", "earliest".into()),
         ("isolation.level", "read_committed".into()),
         ("check.crcs", "true".into()),
-        ("queued.max.messages.kbytes", "8192".into()),
+        ("queued.max.messages.kbytes", "4096".into()),
         ("max.partition.fetch.bytes", "262144".into()),
         ("fetch.max.bytes", "4194304".into()),
-        ("fetch.queue.backoff.ms", "5".into()),
+        ("fetch.queue.backoff.ms", "10".into()),
         ("fetch.wait.max.ms", "100".into()),
         // Topics and partitions that are added are noticed soon.
         ("topic.metadata.refresh.interval.ms", "10000".into()),

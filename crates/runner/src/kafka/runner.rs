@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::{BorrowedMessage, Message};
+use rdkafka::message::{BorrowedMessage, Message, Timestamp};
 use spanloom_model::Millis;
 use spanloom_store::{Store, StoreError};
 
@@ -26,6 +26,8 @@ use crate::deliver::Recipient;
 use crate::{Accepted, Clock, Input, Outbox, Position, Service, Subscription};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// The service works after this much input, while that is still in the processor's cache.
+const STEP_BYTES: usize = 1 << 20;
 /// Kafka is taken to be away when it has not answered the probe for this long.
 const KAFKA_SILENCE: Duration = Duration::from_secs(10);
 
@@ -62,9 +64,11 @@ pub fn run(
         transactor: None,
         has_joined: false,
         has_more_to_do: false,
+        next_commit: Instant::now(),
         store_failed: None,
         in_doubt: Vec::new(),
         watermark: 0,
+        committed_watermark: 0,
     };
     let mut outcome = Ok(());
     while outcome.is_ok() && !controls.stop.load(Ordering::Relaxed) {
@@ -90,17 +94,19 @@ struct Runner<'a> {
     transactor: Option<Transactor>,
     has_joined: bool,
     has_more_to_do: bool,
+    next_commit: Instant,
     store_failed: Option<Instant>,
     /// A commit that failed without a clear answer. The broker may have it all the same.
     in_doubt: Vec<Advance>,
     watermark: Millis,
+    committed_watermark: Millis,
 }
 
 impl Runner<'_> {
     fn turn(&mut self) -> Result<(), RunError> {
         let is_working = self.recover()?;
         if !std::mem::take(&mut self.has_more_to_do) {
-            self.read(if is_working { self.cluster.settings.commit_interval.0 } else { RETRY_PAUSE })?;
+            self.read(if is_working { self.next_commit } else { Instant::now() + RETRY_PAUSE })?;
         }
         if is_working && self.assignment.is_loaded() {
             self.advance()?;
@@ -151,14 +157,17 @@ impl Runner<'_> {
         Ok(true)
     }
 
-    fn read(&mut self, interval: Duration) -> Result<(), RunError> {
-        let (consumer, deadline) = (self.consumer, Instant::now() + interval);
-        let now = spanloom_model::time::now();
+    fn read(&mut self, deadline: Instant) -> Result<(), RunError> {
+        // Always a moment, so that a slow commit cannot keep the consumer from being polled.
+        let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_millis(1));
+        let (consumer, deadline, mut bytes) = (self.consumer, Instant::now() + wait, 0);
+        let latest = spanloom_model::time::now() + wait.as_millis() as Millis;
         while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
             match consumer.poll(remaining) {
                 Some(Ok(message)) => {
-                    self.take(&message, now + interval.as_millis() as Millis)?;
-                    if self.outbox.is_full() || self.recipient.service.backlog().full {
+                    self.take(&message, latest)?;
+                    bytes += message.payload_len();
+                    if bytes >= STEP_BYTES || self.outbox.is_full() || self.recipient.service.backlog().full {
                         break;
                     }
                 }
@@ -215,6 +224,9 @@ impl Runner<'_> {
             Some(read) => {
                 partition.progress.saw_watermark(read(payload).unwrap_or(partition.progress.time()), payload.len())
             }
+            None if matches!(message.timestamp(), Timestamp::LogAppendTime(_)) => {
+                partition.progress.saw_watermark(ingested, payload.len())
+            }
             None => partition.progress.saw_timestamp(timestamp, payload.len()),
         }
         let is_out_of_range = partition.topic.is_input() && !self.cluster.input_times.contains(&timestamp);
@@ -266,11 +278,17 @@ impl Runner<'_> {
             }
             Err(fatal) => return Err(fatal.into()),
         }
+        // What is written from now on is committed with, or after, all that this stands for.
+        self.watermark = clock.group_settled.min(self.unsettled_since());
+        if !self.outbox.is_full() && Instant::now() < self.next_commit && !self.controls.stop.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         let has_more_to_do = self.outbox.is_full() && !self.outbox.released().is_empty();
         if self.commit() {
             self.has_more_to_do = has_more_to_do;
             self.report(&clock);
         }
+        self.next_commit = Instant::now() + self.cluster.settings.commit_interval.0;
         Ok(())
     }
 
@@ -337,14 +355,19 @@ impl Runner<'_> {
         }
         self.outbox = Outbox::new(self.max_record_bytes);
         self.assignment.unload();
+        self.watermark = self.committed_watermark;
         let mut exchange = self.probe.exchange();
         (exchange.assigned, exchange.report) = (Vec::new(), Report::default());
     }
 
+    fn unsettled_since(&self) -> Millis {
+        self.recipient.service.backlog().unsettled_since.unwrap_or(Millis::MAX)
+    }
+
     /// Only committed progress is reported, so a peer that reads it can rely on it.
     fn report(&mut self, clock: &Clock) {
-        let unsettled = self.recipient.service.backlog().unsettled_since.unwrap_or(Millis::MAX);
-        self.watermark = clock.group_settled.min(unsettled);
+        let unsettled = self.unsettled_since();
+        self.committed_watermark = self.watermark;
         {
             let report = &mut self.probe.exchange().report;
             (report.arrived, report.settled) = (clock.arrived, clock.arrived.min(unsettled));

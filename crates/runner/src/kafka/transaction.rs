@@ -78,8 +78,10 @@ impl Transactor {
             ("transactional.id", format!("{group}.{id}")),
             ("transaction.timeout.ms", timeout.millis().to_string()),
             ("retry.backoff.ms", "20".into()),
-            // Longer than it takes to queue an outbox, which is then flushed: one batch for each partition.
+            // Longer than it takes to queue an outbox, which is then flushed.
             ("linger.ms", "100".into()),
+            // Several fit in one partition's share of a fetch, so that readers get all partitions at an even pace.
+            ("batch.size", "262144".into()),
         ]);
         let producer: BaseProducer<Deliveries> = cluster.client(&properties, Deliveries::default())?;
         let opened = producer.init_transactions(REQUEST_TIMEOUT);

@@ -39,6 +39,11 @@ pub(super) fn hopeful(operation: &Op) -> Cmd {
     }
 }
 
+pub(super) fn get_all(operations: &[Op]) -> Cmd {
+    let mut command = Cmd::with_capacity(operations.len() + 1, 64 * operations.len());
+    operations.iter().fold(command.arg("MGET"), |command, operation| command.arg(operation.key().as_str())).take()
+}
+
 pub(super) fn exact(operation: &Op) -> Cmd {
     match operation {
         Op::Get(key) => command("GET", key, 0),

@@ -160,6 +160,12 @@ impl Store for RedisStore {
 }
 
 fn run_batch(connection: &mut Connection, batch: &[Op]) -> RedisResult<Vec<Reply>> {
+    // One command costs Redis far less than many. In a cluster, its keys would have to share a slot.
+    if matches!(connection, Connection::Node(_)) && batch.iter().all(|operation| matches!(operation, Op::Get(_))) {
+        let values = connection.send([commands::get_all(batch)].into_iter())?.pop().unwrap_or(redis::Value::Nil);
+        let values: Vec<redis::Value> = redis::from_redis_value(values.extract_error()?)?;
+        return batch.iter().zip(values).map(|(operation, value)| commands::reply(operation, value)).collect();
+    }
     // A hopeful append may be finished in a second round trip, so nothing else on its key may come after it.
     let mut last_use: HashMap<&Key, usize> = HashMap::new();
     if batch.iter().any(|operation| matches!(operation, Op::Append { .. })) {

@@ -15,13 +15,12 @@ use crate::traffic::Truth;
 use crate::{Deployment, Stack};
 
 /// Short timeouts, so that a short run goes through all of them.
-const SETTINGS: [(&str, &str); 6] = [
+const SETTINGS: [(&str, &str); 5] = [
     ("KAFKA__SESSION_TIMEOUT", "3s"),
     ("KAFKA__TRANSACTION_TIMEOUT", "5s"),
     ("KAFKA__STALL_TIMEOUT", "8s"),
     ("RESOLVER__TRACE_WAIT", "10s"),
     ("RESOLVER__LINK_SLACK", "2s"),
-    ("FEEDBACK__WAIT", "25s"),
 ];
 const PARTITIONS: u32 = 6;
 
@@ -44,7 +43,9 @@ pub struct Outcome {
 
 impl Trial<'_> {
     pub fn run(&self) -> Outcome {
-        let deployment = Deployment::new(self.binary, self.stack, PARTITIONS, &SETTINGS);
+        // A signal whose target Redis has forgotten waits all of this, and the trial with it.
+        let wait = [("FEEDBACK__WAIT", if self.sending.repeats { "150s" } else { "20s" })];
+        let deployment = Deployment::new(self.binary, self.stack, PARTITIONS, &[&SETTINGS[..], &wait].concat());
         let (mut fleet, is_over) = (Fleet::start(&deployment, self.stack, self.sending.seed), AtomicBool::new(false));
         let truth = std::thread::scope(|scope| {
             let sender = scope.spawn(|| self.sending.send(&deployment, &is_over));
