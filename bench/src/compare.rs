@@ -8,9 +8,9 @@ use crate::{Rig, delay, mebibytes, median};
 
 /// With the number of spans, which gives each about the same number of bytes.
 pub const WORKLOADS: [(&str, Workload, usize); 3] = [
-    ("chat", Workload::Chat, 200_000),
-    ("agents", Workload::Agents, 250_000),
-    ("mostly plain", Workload::MostlyPlain, 600_000),
+    ("chat", Workload::Chat, 100_000),
+    ("agents", Workload::Agents, 125_000),
+    ("mostly plain", Workload::MostlyPlain, 300_000),
 ];
 const SIDES: [Side; 4] = [Side::Spanloom(1), Side::Collector, Side::CollectorCopy, Side::OwnCopy];
 
@@ -18,7 +18,7 @@ pub fn run(rig: &Rig, is_quick: bool, chosen: &str) {
     let (sides, rounds) = if is_quick { (&SIDES[..2], 2) } else { (&SIDES[..], 3) };
     let mut ratios = Vec::new();
     for (name, workload, spans) in WORKLOADS.into_iter().filter(|(name, ..)| name.starts_with(chosen)) {
-        let backlog = Backlog::write(rig, Plan::new(workload, 1), if is_quick { spans / 2 } else { spans });
+        let backlog = Backlog::write(rig, Plan::new(workload, 1), spans);
         let mut runs: Vec<Vec<Measurement>> = sides.iter().map(|_| Vec::new()).collect();
         for round in 0..rounds {
             for (side, runs) in sides.iter().zip(&mut runs) {

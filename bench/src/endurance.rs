@@ -69,7 +69,7 @@ pub fn backlog(rig: &Rig) {
         (deployment.producer(), Traffic::new(Plan { feedback_every: 5, ..Plan::new(Workload::Mixed, 1) }));
     let topics = [Topic::SpanInput, Topic::LogInput].map(|topic| deployment.topic(topic));
     let mut send = |export: spanloom_testkit::traffic::Export| {
-        producer.send(&topics[usize::from(export.is_feedback)], &export.payload)
+        producer.send_in_step(&topics[usize::from(export.is_feedback)], &export.payload)
     };
     while traffic.truth.bytes < BACKLOG_BYTES {
         traffic.add_trace(&mut send);

@@ -21,7 +21,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
-    /// Only Spanloom and the full Collector, on less traffic, twice
+    /// Only Spanloom and the full Collector, twice, and no delays
     #[arg(long)]
     quick: bool,
     /// Only the workloads whose name starts so

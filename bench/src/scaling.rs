@@ -5,13 +5,15 @@ use spanloom_testkit::traffic::{Plan, Workload};
 use crate::Rig;
 use crate::contender::{self, Backlog, Side};
 
-const SPANS: usize = 100_000;
+const SPANS: usize = 50_000;
 
 pub fn run(rig: &Rig) {
     let plan = Plan::new(Workload::Chat, 1);
     let cases = [
+        ("warming the broker up", plan, SPANS, 1),
         ("base", plan, SPANS, 1),
         ("10 times the spans", plan, 10 * SPANS, 1),
+        ("the same, 4 resolvers", plan, 10 * SPANS, 4),
         ("10 times the open conversations", Plan { concurrency: 10 * plan.concurrency, ..plan }, SPANS, 1),
         (
             "10 times the length",
@@ -19,8 +21,6 @@ pub fn run(rig: &Rig) {
             SPANS / 4,
             1,
         ),
-        ("3 times the spans", plan, 3 * SPANS, 1),
-        ("the same, 4 resolvers", plan, 3 * SPANS, 4),
     ];
     println!("{:34} {:>8} {:>8} {:>9}", "", "µs/span", "ns/byte", "peak MiB");
     for (name, plan, spans, resolvers) in cases {

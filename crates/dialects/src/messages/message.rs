@@ -17,7 +17,9 @@ pub fn parse_role(name: &str) -> Option<Role> {
         (Role::System, &["system", "developer"]),
         (Role::Tool, &["tool", "function", "ipython"]),
     ];
-    let name = name.trim().trim_start_matches("MessageRole.").trim_end_matches("Chunk").trim_end_matches("Message");
+    let name = name.trim_ascii();
+    let name = name.strip_prefix("MessageRole.").unwrap_or(name);
+    let name = ["Chunk", "Message"].iter().fold(name, |name, ending| name.strip_suffix(ending).unwrap_or(name));
     ROLES.iter().find(|(_, words)| words.iter().any(|word| word.eq_ignore_ascii_case(name))).map(|(role, _)| *role)
 }
 
