@@ -32,7 +32,8 @@ x-service: &service
 
 services:
   kafka:
-    image: apache/kafka:4.4.0
+    # Later versions are unsafe as a lone broker; see docs/guarantees.md.
+    image: apache/kafka:4.2.2
     restart: unless-stopped
     environment:
       KAFKA_NODE_ID: 1
@@ -48,8 +49,6 @@ services:
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
-      # For a lone broker; see docs/guarantees.md.
-      KAFKA_CONTROLLED_SHUTDOWN_ENABLE: "false"
       KAFKA_LOG_DIRS: /var/lib/kafka/data
     ports: ["127.0.0.1:9092:9092"]
     volumes: ["kafka:/var/lib/kafka/data"]

@@ -56,14 +56,10 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
 fn check_kafka(settings: &Settings, findings: &mut Findings) -> anyhow::Result<()> {
     let (cluster, runtime) = (settings.cluster(), wiring::runtime(false)?);
     let (admin, reader) = (Admin::new(&cluster)?, Reader::new(&cluster)?);
-    let Some(brokers) = findings.require("Kafka", admin.broker_ids()) else { return Ok(()) };
-    findings.pass(format_args!("Kafka: {} brokers at {}", brokers.len(), cluster.brokers));
-    if let [alone] = brokers[..]
-        && let Ok(config) = runtime.block_on(admin.broker_config(alone))
-        && config.get("controlled.shutdown.enable").is_some_and(|value| value == "true")
-    {
-        findings
-            .warn("a lone broker can leave a transaction hanging when it stops; set controlled.shutdown.enable=false");
+    let Some(brokers) = findings.require("Kafka", admin.broker_count()) else { return Ok(()) };
+    findings.pass(format_args!("Kafka: {brokers} brokers at {}", cluster.brokers));
+    if brokers == 1 {
+        findings.warn("a lone broker of Kafka 4.3 or 4.4 can leave a transaction hanging when it restarts");
     }
     let failures = findings.failures;
     for (topic, name) in

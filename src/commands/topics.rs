@@ -35,7 +35,7 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCod
     let Action::Create { partitions, replication_factor } = arguments.action;
     let cluster = settings.cluster();
     let admin = Admin::new(&cluster)?;
-    let replicas = replication_factor.unwrap_or(admin.broker_ids()?.len().clamp(1, 3) as i32);
+    let replicas = replication_factor.unwrap_or(admin.broker_count()?.clamp(1, 3) as i32);
     let mut plans: Vec<TopicPlan> = Vec::new();
     for topic in Topic::ALL {
         for name in cluster.names.topics(topic) {

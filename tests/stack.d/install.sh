@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # System packages, Kafka's jars and their class archive.
 
-KAFKA_VERSION=4.4.0
+# From 4.3 on, a lone broker that restarts can leave transactions hanging; see docs/guarantees.md.
+KAFKA_VERSION=4.2.2
 KAFKA_HOME=$CACHE/kafka-$KAFKA_VERSION
 
 have() { command -v "$1" >/dev/null; }

@@ -36,8 +36,6 @@ listeners=$listeners,CONTROLLER://127.0.0.1:$(<"$dir/controller-port")
 advertised.listeners=$listeners
 listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT
 auto.create.topics.enable=false
-# A lone broker that hands over its partitions leaves them with no leader, and Kafka then drops transaction markers.
-controlled.shutdown.enable=$( ((replicas > 1)) && echo true || echo false)
 
 default.replication.factor=$replicas
 min.insync.replicas=$in_sync

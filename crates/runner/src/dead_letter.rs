@@ -22,7 +22,7 @@ pub struct DeadLetter {
     pub id: Digest,
     pub time: Nanos,
     pub service: String,
-    /// `undecodable`, `invalid_span`, `too_deep`, `too_large`, `invalid_signal` or `internal_error`.
+    /// `undecodable`, `invalid_span`, `too_deep`, `too_large` or `internal_error`.
     pub reason: String,
     /// Never quotes the record.
     pub detail: String,

@@ -38,7 +38,7 @@ impl<'a> Admin<'a> {
         AdminOptions::new().request_timeout(Some(TIMEOUT)).operation_timeout(Some(TIMEOUT))
     }
 
-    pub fn broker_ids(&self) -> Result<Vec<i32>, RunError> {
+    pub fn broker_count(&self) -> Result<usize, RunError> {
         let topic = self.cluster.names.topic(Topic::Traces);
         let Reader(client) = Reader::new(self.cluster)?;
         let metadata = client.fetch_metadata(Some(&topic), Duration::from_secs(10));
@@ -47,7 +47,7 @@ impl<'a> Admin<'a> {
             let cause = client.context().first_error.get().cloned().unwrap_or_else(|| error.to_string());
             RunError::Other(format!("cannot reach Kafka at {}: {cause}", self.cluster.brokers))
         };
-        Ok(metadata.map_err(unreachable)?.brokers().iter().map(|broker| broker.id()).collect())
+        Ok(metadata.map_err(unreachable)?.brokers().len())
     }
 
     /// Says for each plan whether its topic is new.
@@ -72,15 +72,7 @@ impl<'a> Admin<'a> {
     }
 
     pub async fn topic_config(&self, topic: &str) -> Result<BTreeMap<String, String>, RunError> {
-        self.config(ResourceSpecifier::Topic(topic)).await
-    }
-
-    pub async fn broker_config(&self, id: i32) -> Result<BTreeMap<String, String>, RunError> {
-        self.config(ResourceSpecifier::Broker(id)).await
-    }
-
-    async fn config(&self, resource: ResourceSpecifier<'_>) -> Result<BTreeMap<String, String>, RunError> {
-        let described = self.client.describe_configs(&[resource], &Self::options()).await?;
+        let described = self.client.describe_configs(&[ResourceSpecifier::Topic(topic)], &Self::options()).await?;
         let resources =
             described.into_iter().collect::<Result<Vec<_>, _>>().map_err(|code| RunError::Other(code.to_string()))?;
         let entries = resources.into_iter().flat_map(|resource| resource.entries);

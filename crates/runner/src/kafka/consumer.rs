@@ -116,7 +116,9 @@ pub(super) fn load_checkpoints(
     partitions: &[(String, i32)],
 ) -> Result<Vec<Checkpoint>, RunError> {
     let all = |offset| list(partitions.iter().map(|(topic, number)| (topic.as_str(), *number, offset)));
-    let committed = consumer.committed_offsets(all(Offset::Invalid)?, REQUEST_TIMEOUT)?;
+    let committed = consumer.committed_offsets(all(Offset::Invalid)?, REQUEST_TIMEOUT).inspect_err(|_| {
+        warn_sparingly("offsets", format_args!("no committed offsets yet: Kafka is away, or a transaction is open"))
+    })?;
     let earliest = consumer.offsets_for_times(all(Offset::Beginning)?, REQUEST_TIMEOUT)?;
     let latest = consumer.offsets_for_times(all(Offset::End)?, REQUEST_TIMEOUT)?;
     let load = |(topic, number): &(String, i32)| {
