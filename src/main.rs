@@ -1,6 +1,7 @@
 //! The `spanloom` command: settings and wiring. The work is done in `services/` and `crates/`.
 
 mod admin;
+mod allocator;
 mod cli;
 mod commands;
 mod demo;
@@ -15,10 +16,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
+    allocator::keep_freed_memory_briefly();
     cli::Cli::parse().run().unwrap_or_else(|error| {
         // A reader such as `head` has seen enough.
         if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {

@@ -6,6 +6,7 @@ pub mod file;
 pub mod ids;
 pub mod keys;
 pub mod message;
+pub mod outline;
 pub mod record;
 pub mod signal;
 pub mod text;

@@ -176,7 +176,7 @@ impl Outbox {
         self.bytes.len() >= Self::FULL_BYTES
     }
 
-    const FULL_BYTES: usize = 4 << 20;
+    const FULL_BYTES: usize = 6 << 20;
 
     pub fn clear(&mut self) {
         self.bytes.clear();

@@ -11,6 +11,8 @@ use crate::state::State;
 use crate::trace::{self, Analysis};
 use crate::{identity, publish, tasks};
 
+pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
+
 /// Publishes the traces that can leave, and returns those that go on waiting.
 #[expect(clippy::vec_box, reason = "tickets move in and out of the queue, and are large")]
 pub(crate) fn resolve(
@@ -74,10 +76,11 @@ fn analyse(
     prices: &mut Prices,
     ledger: &mut Ledger<'_>,
 ) -> Result<(), StoreError> {
-    let replies = state.run(&traces.iter().map(|trace| trace::recall(trace, state)).collect::<Vec<_>>())?;
+    let replies = state.run(&traces.iter_mut().map(|trace| trace::recall(trace, state)).collect::<Vec<_>>())?;
     let mut read: Vec<(&mut Held, Box<Analysis>, trace::Past)> = Vec::new();
     for (trace, reply) in traces.iter_mut().zip(replies) {
         let past = trace::Past::read(&reply, &trace.piece())?;
+        trace.unpack();
         past.drop_repeats(trace);
         if trace.has_facts || past.has_context() {
             let analysis = Box::new(Analysis::new(trace, &past, prices));
@@ -108,6 +111,7 @@ fn release(ticket: &Ticket, outbox: &mut Outbox) {
         Some(Urgency::Deadline) => outbox.count(Tally::released_early("deadline"), 1),
         Some(Urgency::End) | None => {}
     }
+    trace.damaged.iter().for_each(|offset| outbox.reject(trace.position(*offset), "undecodable", DAMAGED));
     outbox.note_ingested(trace.first_ingested);
     trace.offsets.iter().for_each(|offset| outbox.release(trace.position(*offset)));
 }

@@ -1,15 +1,20 @@
-//! What has come of one trace, and how long the rest is worth waiting for.
+//! What has come of one trace.
+//!
+//! Its records stay encoded while it waits. Decoded, they are dozens of small allocations, which would all have left the
+//! processor's cache by the time that they are used.
 
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
-use spanloom_model::envelope::{Content, Group, Item};
+use bytes::Bytes;
+use prost::Message;
+use spanloom_model::envelope::{Content, Envelope, Group, Item, Utterance};
 use spanloom_model::facts::{Facts, Operation};
-use spanloom_model::{Digest, Millis, Tenant, TraceId};
+use spanloom_model::{Digest, Millis, Tenant, TraceId, outline};
 use spanloom_otlp::SpanOutline;
 use spanloom_runner::Position;
 
 use crate::ResolverSettings;
+use crate::gaps::Gaps;
 use crate::stored::Piece;
 use crate::trace::Analysis;
 
@@ -17,11 +22,6 @@ use crate::trace::Analysis;
 const ITEM_BYTES: usize = 350;
 const FACTS_BYTES: usize = 1_500;
 const TRACE_BYTES: usize = 1_000;
-/// Messages are logged when a call starts, and its span is sent when it ends.
-const OPEN_CALL_WAITS: Millis = 4;
-
-/// For a call with no messages, from a sender that is not known to log them.
-const SILENT_CALL_WAIT: Millis = 250;
 
 /// A span or log record.
 pub(crate) struct Member {
@@ -39,6 +39,13 @@ impl Member {
     }
 }
 
+struct Packed {
+    record: Bytes,
+    offset: i64,
+    /// The places among its items of those that the trace already had.
+    repeats: Vec<usize>,
+}
+
 pub(crate) struct Held {
     pub tenant: Tenant,
     pub tenant_hash: Digest,
@@ -48,6 +55,9 @@ pub(crate) struct Held {
     pub traceless: bool,
     pub source: u32,
     pub offsets: Vec<i64>,
+    packed: Vec<Packed>,
+    /// The records of which only the outline could be read.
+    pub damaged: Vec<i64>,
     /// Groups without their items.
     pub origins: Vec<Group>,
     pub members: Vec<Member>,
@@ -68,75 +78,7 @@ pub(crate) struct Held {
     pub analysis: Option<Box<Analysis>>,
 }
 
-#[derive(Default)]
-struct Gaps {
-    spans: HashSet<u64>,
-    logs: HashSet<u64>,
-    /// Spans that are named and have not come.
-    missing: HashMap<u64, Patience>,
-    by_patience: [usize; 3],
-    /// Calls whose reply has been logged, and those whose reply is yet to be.
-    answered: HashSet<u64>,
-    unanswered: HashSet<u64>,
-    has_silent_call: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Patience {
-    /// It is in another process, or the library drops it.
-    Short,
-    Normal,
-    OpenCall,
-}
-
-impl Gaps {
-    fn expect(&mut self, span_id: u64, patience: impl FnOnce() -> Patience) {
-        if span_id != 0 && !self.spans.contains(&span_id) && !self.missing.contains_key(&span_id) {
-            let patience = patience();
-            self.missing.insert(span_id, patience);
-            self.by_patience[patience as usize] += 1;
-        }
-    }
-
-    /// Says whether the span is new.
-    fn add_span(&mut self, item: &Item, service_logs_content: bool) -> bool {
-        if !self.spans.insert(item.span_id) {
-            return false;
-        }
-        if let Some(patience) = self.missing.remove(&item.span_id) {
-            self.by_patience[patience as usize] -= 1;
-        }
-        let facts = item.facts.as_deref();
-        self.expect(item.parent_span_id, || {
-            let is_short = facts.is_some_and(|facts| facts.parents_may_be_dropped)
-                || matches!(SpanOutline::read(&item.otlp).kind_name(), "server" | "consumer");
-            if is_short { Patience::Short } else { Patience::Normal }
-        });
-        let call = facts.filter(|facts| facts.operation().is_inference()).and_then(|facts| facts.call.as_ref());
-        self.has_silent_call |= call.is_some_and(|call| !call.summary) && item.content.is_none();
-        let expects_logs = call.is_some_and(|call| !call.summary && (call.content_in_logs || service_logs_content));
-        if expects_logs && item.content.is_none() && !self.answered.contains(&item.span_id) {
-            self.unanswered.insert(item.span_id);
-        }
-        true
-    }
-
-    fn add_log(&mut self, item: &Item) -> bool {
-        if !self.logs.insert(item.log_id) {
-            return false;
-        }
-        if let Some(content) = &item.content {
-            self.expect(item.span_id, || if content.output.is_empty() { Patience::OpenCall } else { Patience::Normal });
-            if !content.output.is_empty() {
-                self.unanswered.remove(&item.span_id);
-                self.answered.insert(item.span_id);
-            }
-        }
-        true
-    }
-}
-
-fn is_activity(facts: &Facts) -> bool {
+fn is_activity(facts: &outline::Facts) -> bool {
     let names = [&facts.entity_name, &facts.context.conversation, &facts.context.task];
     facts.operation() != Operation::None || facts.call.is_some() || names.iter().any(|name| !name.is_empty())
 }
@@ -151,6 +93,8 @@ impl Held {
             traceless,
             source,
             offsets: Vec::new(),
+            packed: Vec::new(),
+            damaged: Vec::new(),
             origins: Vec::new(),
             members: Vec::new(),
             repeated_spans: 0,
@@ -168,57 +112,85 @@ impl Held {
         }
     }
 
-    pub fn note_record(&mut self, offset: i64, ingested: Millis, bytes: usize) {
+    /// `groups` is the outline of `record`. Each comes with whether its service sends messages as log records.
+    pub fn add<'a>(
+        &mut self,
+        record: Bytes,
+        offset: i64,
+        ingested: Millis,
+        groups: impl Iterator<Item = (&'a outline::Group, bool)>,
+    ) {
         self.offsets.push(offset);
         self.last_ingested = self.last_ingested.max(ingested);
         self.first_ingested = self.first_ingested.min(ingested);
-        self.bytes += bytes;
         self.analysis = None;
+        let (mut repeats, mut place, mut otlp_bytes) = (Vec::new(), 0, 0);
+        for (group, service_logs_content) in groups {
+            for item in &group.items {
+                if !self.note(item, group, service_logs_content) {
+                    repeats.push(place);
+                }
+                (place, otlp_bytes) = (place + 1, otlp_bytes + item.otlp.len());
+            }
+        }
+        // All but the OTLP is copied when it is decoded.
+        self.bytes += 2 * record.len() - otlp_bytes;
+        self.packed.push(Packed { record, offset, repeats });
     }
 
-    pub fn add(&mut self, mut group: Group, offset: i64, service_logs_content: bool) {
-        let (items, is_log) = (std::mem::take(&mut group.items), group.logs);
+    /// Says whether the item is new.
+    fn note(&mut self, item: &outline::Item, group: &outline::Group, service_logs_content: bool) -> bool {
+        let is_new = if group.logs { self.gaps.add_log(item) } else { self.gaps.add_span(item, service_logs_content) };
+        if !is_new {
+            *(if group.logs { &mut self.repeated_logs } else { &mut self.repeated_spans }) += 1;
+            return false;
+        }
+        let messages = item.content.as_ref().map_or(0, |content| content.input.len() + content.output.len());
+        self.bytes += ITEM_BYTES + messages * size_of::<Utterance>() + item.facts.as_ref().map_or(0, |_| FACTS_BYTES);
+        self.has_facts |= item.facts.is_some() || !item.evaluations.is_empty();
+        self.has_ai |= item.facts.as_ref().is_some_and(is_activity);
+        if !group.logs && item.parent_span_id == 0 {
+            let name = SpanOutline::read(&item.otlp).name;
+            self.route = Some(Digest::of(&[&self.tenant_hash.0, &group.service, name.as_bytes()]));
+        }
+        self.start = self.start.min(if item.start == 0 { u64::MAX } else { item.start });
+        true
+    }
+
+    /// Makes members of the records that have come since the last call.
+    pub fn unpack(&mut self) {
+        for Packed { record, offset, repeats } in std::mem::take(&mut self.packed) {
+            let Ok(envelope) = Envelope::decode(record) else {
+                self.damaged.push(offset);
+                continue;
+            };
+            let mut places = 0..;
+            for mut group in envelope.groups {
+                let (items, is_log) = (std::mem::take(&mut group.items), group.logs);
+                let origin = self.origin(group);
+                self.members.reserve(items.len());
+                for (mut item, place) in items.into_iter().zip(&mut places) {
+                    if repeats.binary_search(&place).is_err() {
+                        let content = item.content.take().map(Arc::from);
+                        self.members.push(Member { origin, is_log, offset, item, content });
+                    }
+                }
+            }
+        }
+    }
+
+    fn origin(&mut self, group: Group) -> usize {
         let recent = self.origins.len().saturating_sub(4)..self.origins.len();
-        let origin = recent.rev().find(|index| self.origins[*index] == group).unwrap_or_else(|| {
+        recent.rev().find(|index| self.origins[*index] == group).unwrap_or_else(|| {
             self.origins.push(group);
             self.origins.len() - 1
-        });
-        self.members.reserve(items.len());
-        for mut item in items {
-            let is_new =
-                if is_log { self.gaps.add_log(&item) } else { self.gaps.add_span(&item, service_logs_content) };
-            if !is_new {
-                *(if is_log { &mut self.repeated_logs } else { &mut self.repeated_spans }) += 1;
-                continue;
-            }
-            let content = item.content.take().map(Arc::<Content>::from);
-            let said = content.iter().flat_map(|content| content.input.iter().chain(&content.output));
-            self.bytes += ITEM_BYTES + said.map(|said| size_of_val(said) + said.json.len()).sum::<usize>();
-            self.bytes += item.facts.as_ref().map_or(0, |facts| FACTS_BYTES + facts.highlights.len());
-            self.has_facts |= item.facts.is_some() || !item.evaluations.is_empty();
-            self.has_ai |= item.facts.as_deref().is_some_and(is_activity);
-            if !is_log && item.parent_span_id == 0 {
-                let (service, name) = (&self.origins[origin].service, SpanOutline::read(&item.otlp).name);
-                self.route = Some(Digest::of(&[&self.tenant_hash.0, service.as_bytes(), name.as_bytes()]));
-            }
-            self.start = self.start.min(if item.start == 0 { u64::MAX } else { item.start });
-            self.members.push(Member { origin, is_log, offset, item, content });
-        }
+        })
     }
 
     /// When its wait ends, in the time at which input reaches Kafka.
     pub fn due(&self, settings: &ResolverSettings) -> Millis {
-        let wait = match self.gaps.by_patience {
-            _ if self.traceless => settings.log_wait.millis(),
-            [_, _, open_calls] if open_calls > 0 => settings.trace_wait.millis() * OPEN_CALL_WAITS,
-            [_, parents, _] if parents > 0 => settings.trace_wait.millis(),
-            _ if self.gaps.spans.is_empty() => settings.trace_wait.millis(),
-            [unlikely, _, _] if unlikely > 0 => settings.log_wait.millis(),
-            _ if !self.gaps.unanswered.is_empty() => settings.log_wait.millis(),
-            _ if !self.has_ai && (self.has_facts || self.expects_ai) => settings.log_wait.millis(),
-            _ if self.gaps.has_silent_call => settings.grace.millis().max(SILENT_CALL_WAIT),
-            _ => settings.grace.millis(),
-        };
+        let may_get_ai = !self.has_ai && (self.has_facts || self.expects_ai);
+        let wait = if self.traceless { settings.log_wait.millis() } else { self.gaps.wait(may_get_ai, settings) };
         self.last_ingested.saturating_add(wait).min(self.first_ingested.saturating_add(settings.max_hold.millis()))
     }
 

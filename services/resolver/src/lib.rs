@@ -4,6 +4,7 @@
 //! ([`publish`]). [`batch`] takes many traces through those steps together, to share round trips to the store.
 
 mod batch;
+mod gaps;
 mod held;
 mod identity;
 mod link;

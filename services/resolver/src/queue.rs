@@ -9,7 +9,8 @@ use spanloom_runner::Clock;
 use crate::ResolverSettings;
 use crate::held::Held;
 
-const BATCH_TRACES: usize = 512;
+/// More would share their round trips better, and no longer fit in the processor's cache.
+const BATCH_TRACES: usize = 192;
 const BATCH_BYTES: usize = 4 << 20;
 const SWEEP_INTERVAL: Millis = 50;
 const LONGEST_RETRY: Millis = 800;

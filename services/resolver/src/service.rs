@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use foldhash::HashSet;
 use prost::Message;
-use spanloom_model::envelope::{self, Envelope};
-use spanloom_model::{Digest, Millis, Tenant, TraceId};
+use spanloom_model::outline::{self, Envelope};
+use spanloom_model::{Digest, Millis, Tenant, TraceId, envelope};
 use spanloom_prices::Prices;
 use spanloom_runner::{Accepted, Backlog, Clock, Failure, Input, Outbox, Service, Subscription, Topic};
 use spanloom_store::{Keyspace, Store, StoreError, check_version};
@@ -59,7 +59,7 @@ impl Resolver {
         }
     }
 
-    fn hold(&mut self, envelope: Envelope, trace_id: TraceId, input: &Input<'_>) {
+    fn hold(&mut self, record: Bytes, envelope: Envelope, trace_id: TraceId, input: &Input<'_>) {
         let Envelope { organization, project, ingested, groups, traceless, .. } = envelope;
         let (source, offset) = (input.position.source, input.position.offset);
         let key = Digest::of(&[organization.as_bytes(), project.as_bytes(), &trace_id.0]);
@@ -68,15 +68,15 @@ impl Resolver {
         // Once partitions are added, a trace can be in two. Offsets compare only within one.
         let slot = Digest::of(&[&key.0, &source.to_le_bytes()]);
         self.queue.update(slot, self.now, new, |trace| {
-            trace.note_record(offset, ingested, input.payload.len());
-            for group in groups {
-                let service = || Digest::of(&[&trace.tenant_hash.0, group.service.as_bytes()]);
+            let tenant = trace.tenant_hash;
+            let with_habit = |group: &outline::Group| {
+                let service = || Digest::of(&[&tenant.0, &group.service]);
                 if group.logs && group.items.iter().any(|item| item.content.is_some()) {
                     services.note(service());
                 }
-                let logs_content = !services.0.is_empty() && services.0.contains(&service());
-                trace.add(group, offset, logs_content);
-            }
+                !services.0.is_empty() && services.0.contains(&service())
+            };
+            trace.add(record, offset, ingested, groups.iter().zip(groups.iter().map(with_habit)));
             match trace.route {
                 Some(route) if trace.has_ai => self.ai_routes.note(route),
                 route => trace.expects_ai = route.is_some_and(|route| self.ai_routes.0.contains(&route)),
@@ -99,16 +99,16 @@ impl Service for Resolver {
 
     fn accept(&mut self, input: &Input<'_>, _: &mut Outbox) -> Result<Accepted, Failure> {
         check_version("a record on the traces topic", envelope::version(input.payload), envelope::VERSION)?;
-        let decoded = Envelope::decode(Bytes::copy_from_slice(input.payload));
-        let mut envelope = decoded.map_err(|_| Failure::undecodable("not a record that a labeler wrote"))?;
+        let record = Bytes::copy_from_slice(input.payload);
+        let mut envelope = Envelope::decode(record.clone()).map_err(|_| Failure::undecodable(batch::DAMAGED))?;
         let trace_id =
             TraceId::from_bytes(&envelope.trace_id).ok_or_else(|| Failure::undecodable("it names no trace"))?;
         match envelope.identify.take() {
             Some(identify) => {
                 let tenant = Tenant::new(envelope.organization, envelope.project);
-                self.identifies.push(Arrival { tenant, identify, position: input.position });
+                self.identifies.push(Arrival { tenant, identify: *identify, position: input.position });
             }
-            None => self.hold(envelope, trace_id, input),
+            None => self.hold(record, envelope, trace_id, input),
         }
         Ok(Accepted::Held)
     }

@@ -101,8 +101,12 @@ fn append(trace: &Held, memo: &Memo, state: &State) -> Op {
 }
 
 /// Asks for the trace's memos. A plain trace has nothing to decide, so the same command leaves its own.
-pub(crate) fn recall(trace: &Held, state: &State) -> Op {
-    if trace.has_facts { Op::Get(state.key(Kind::Trace, trace.key)) } else { append(trace, &ids(trace), state) }
+pub(crate) fn recall(trace: &mut Held, state: &State) -> Op {
+    if trace.has_facts {
+        return Op::Get(state.key(Kind::Trace, trace.key));
+    }
+    trace.unpack();
+    append(trace, &ids(trace), state)
 }
 
 pub(crate) fn remember(trace: &Held, analysis: &Analysis, state: &State) -> Op {
