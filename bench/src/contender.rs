@@ -153,6 +153,7 @@ fn restart_redis(rig: &Rig) {
     rig.stack.run(&["kill", "redis-1"]);
     rig.stack.run(&["start", "redis-1"]);
     rig.stack.redis(&["flushall"]);
+    // Redis' own default. The stack turns the log on, so that a restart loses nothing.
     rig.stack.redis(&["config", "set", "appendonly", "no"]);
 }
 

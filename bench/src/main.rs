@@ -65,12 +65,7 @@ impl Rig {
     fn start(parts: &[&str]) -> Self {
         let spanloom = std::env::var_os("SPANLOOM")
             .map_or_else(|| std::env::current_exe().unwrap().with_file_name("spanloom"), PathBuf::from);
-        let rig = Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom };
-        if parts.contains(&"redis") {
-            // Redis' own default. The stack turns the log on, for its tests of restarts.
-            rig.stack.redis(&["config", "set", "appendonly", "no"]);
-        }
-        rig
+        Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom }
     }
 
     pub fn redis_figure(&self, name: &str) -> f64 {
