@@ -10,7 +10,7 @@ use spanloom_runner::kafka::{Cluster, KafkaSettings};
 use spanloom_runner::{Names, Topic};
 
 use crate::stack::succeed;
-use crate::{Process, Producer, Stack, Tail, wait_until};
+use crate::{Process, Producer, Stack, Tail, wait_for};
 
 const ANY_PORT: &str = "127.0.0.1:0";
 
@@ -106,11 +106,15 @@ impl Deployment {
                 "conversations" => &[Topic::Records, Topic::Spans],
                 _ => &[Topic::Records],
             };
-            wait_until(&format!("the {service} has drained its input"), || {
-                // Each look makes a client, which a busy broker feels.
-                std::thread::sleep(std::time::Duration::from_millis(200));
-                admin.lag(service, topics).is_ok_and(|lag| lag == Some(0))
-            });
+            // A large backlog may take any time, as long as it shrinks.
+            let mut least = i64::MAX;
+            while least > 0 {
+                least = wait_for(&format!("the {service} drains its input"), || {
+                    // Each look makes a client, which a busy broker feels.
+                    std::thread::sleep(std::time::Duration::from_millis(200));
+                    admin.lag(service, topics).ok().flatten().filter(|lag| *lag < least)
+                });
+            }
         }
     }
 }
