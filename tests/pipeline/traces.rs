@@ -176,3 +176,22 @@ fn a_span_that_fits_only_as_it_came_keeps_its_tokens() {
     assert_has(&letter, json!({"reason": "too_large", "payload": null}));
     assert_eq!(rig.pipeline.total("resolver", Tally::items_out("span")), 5);
 }
+
+#[test]
+fn a_held_record_that_proves_damaged_is_set_aside_alone() {
+    let mut labelled = Rig::of(vec![crate::rig::labeler()], Default::default());
+    (1..=2).for_each(|trace| labelled.send(&Turn::quoting(trace, &[]).request()));
+    labelled.wait(Period::seconds(1));
+    let mut records = labelled.written(Topic::Traces);
+    // A group whose `environment`, which the outline passes over, is not UTF-8.
+    records[0].payload.extend([0x3a, 3, 0x22, 1, 0xff]);
+
+    let store = std::sync::Arc::<spanloom_store::MemoryStore>::default();
+    let mut rig = Rig::of(vec![crate::rig::resolver(&Default::default(), store.clone())], store);
+    records.iter().for_each(|record| rig.deliver(Topic::Traces, &record.payload).unwrap());
+    rig.wait(Period::seconds(70));
+    let letters = rig.written(Topic::DeadLetter);
+    assert_eq!(letters.len(), 1);
+    assert_has(&serde_json::from_slice(&letters[0].payload).unwrap(), json!({"reason": "undecodable"}));
+    assert_eq!(rig.groups(), [[2]]);
+}
