@@ -63,8 +63,7 @@ pub struct Rig {
 
 impl Rig {
     fn start(parts: &[&str]) -> Self {
-        let spanloom = std::env::var_os("SPANLOOM")
-            .map_or_else(|| std::env::current_exe().unwrap().with_file_name("spanloom"), PathBuf::from);
+        let spanloom = std::env::var_os("SPANLOOM").expect("`bench/run` sets SPANLOOM").into();
         Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom }
     }
 
