@@ -108,10 +108,9 @@ fn a_new_key_comes_with_its_hash_and_completions_name_the_commands() {
 /// Else `cargo install --git` wants to be told a package.
 #[test]
 fn only_the_root_package_has_a_binary() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let metadata =
-        Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version", "1"]).current_dir(root).output();
-    let metadata: serde_json::Value = serde_json::from_slice(&metadata.unwrap().stdout).unwrap();
+        Command::new(env!("CARGO")).args(["metadata", "--no-deps", "--format-version", "1"]).current_dir(ROOT).output();
+    let metadata: Value = serde_json::from_slice(&metadata.unwrap().stdout).unwrap();
     let targets =
         metadata["packages"].as_array().unwrap().iter().flat_map(|package| package["targets"].as_array().unwrap());
     let binaries: Vec<_> = targets.filter(|target| target["kind"][0] == "bin").map(|target| &target["name"]).collect();
