@@ -107,6 +107,10 @@ impl Measurement {
         self.parts.iter().map(|(_, usage)| usage.cpu_seconds).sum()
     }
 
+    pub fn cpu_seconds_of(&self, part: &str) -> f64 {
+        self.parts.iter().filter(|(name, _)| name == part).map(|(_, usage)| usage.cpu_seconds).sum()
+    }
+
     pub fn peak_bytes(&self) -> u64 {
         self.parts.iter().map(|(_, usage)| usage.peak_bytes).sum()
     }

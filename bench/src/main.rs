@@ -32,7 +32,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// How the cost changes with ten times the traffic, and with four resolvers
-    Scaling,
+    Scaling {
+        /// Only one resolver against four
+        #[arg(long)]
+        resolvers_only: bool,
+    },
     /// Delay from input topic to committed output, under live traffic
     Delay {
         #[arg(long, default_value_t = 2_000)]
@@ -87,7 +91,7 @@ fn main() {
     let (cli, rig) = (Cli::parse(), || Rig::start(&["kafka", "redis"]));
     match cli.command {
         None => compare::run(&rig(), cli.quick, &cli.workload),
-        Some(Command::Scaling) => scaling::run(&rig()),
+        Some(Command::Scaling { resolvers_only }) => scaling::run(&rig(), resolvers_only),
         Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
         Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),
         Some(Command::Backlog) => endurance::backlog(&rig()),

@@ -8,34 +8,36 @@ use crate::{Rig, mebibytes, median};
 const SPANS: usize = 250_000;
 const ROUNDS: usize = 3;
 
-pub fn run(rig: &Rig) {
+pub fn run(rig: &Rig, resolvers_only: bool) {
     let plan = Plan::new(Workload::Chat, 1);
     // In each case most conversations run to their end, or their spans would be smaller.
-    let [base, tenth, wide, long] = [
-        (plan, SPANS),
-        (plan, SPANS / 10),
-        (Plan { concurrency: 10 * plan.concurrency, ..plan }, SPANS),
-        (Plan { turns: 10 * plan.turns, concurrency: plan.concurrency / 5, ..plan }, SPANS / 5),
-    ]
-    .map(|(plan, spans)| Backlog::write(rig, plan, spans));
-    let mut cases = [
-        ("base", &base, 1),
-        ("a tenth of the spans", &tenth, 1),
-        ("10 times the open conversations", &wide, 1),
-        ("10 times the length", &long, 1),
-        ("4 resolvers", &base, 4),
-    ]
-    .map(|case| (case, Vec::new()));
+    let variations = [
+        ("a tenth of the spans", plan, SPANS / 10),
+        ("10 times the open conversations", Plan { concurrency: 10 * plan.concurrency, ..plan }, SPANS),
+        ("10 times the length", Plan { turns: 10 * plan.turns, concurrency: plan.concurrency / 5, ..plan }, SPANS / 5),
+    ];
+    let base = Backlog::write(rig, plan, SPANS);
+    let wanted = variations.into_iter().filter(|_| !resolvers_only);
+    let backlogs = Vec::from_iter(wanted.map(|(name, plan, spans)| (name, Backlog::write(rig, plan, spans))));
+    let cases = [("base", &base, 1), ("4 resolvers", &base, 4)];
+    let cases = cases.into_iter().chain(backlogs.iter().map(|(name, backlog)| (*name, backlog, 1)));
+    let mut cases = Vec::from_iter(cases.map(|case| (case, Vec::new())));
     for _ in 0..ROUNDS {
         for ((_, backlog, resolvers), runs) in &mut cases {
             runs.push(contender::drain(rig, Side::Spanloom(*resolvers), backlog, false));
         }
     }
-    println!("{:32} {:>8} {:>8} {:>9}", "medians", "µs/span", "ns/byte", "peak MiB");
+    println!("{:32} {:>8} {:>8} {:>9}  µs/span by part", "medians", "µs/span", "ns/byte", "peak MiB");
     for ((name, Backlog { truth, .. }, _), runs) in cases {
         let cpu = median(runs.iter().map(Measurement::cpu_seconds));
         let peak = median(runs.iter().map(|run| mebibytes(run.peak_bytes())));
         let (for_span, for_byte) = (cpu * 1e6 / truth.spans.len() as f64, cpu * 1e9 / truth.bytes as f64);
-        println!("{name:32} {for_span:>8.1} {for_byte:>8.2} {peak:>9.0}");
+        let parts = ["labeler", "resolver", "metrics", "redis"].map(|part| {
+            let cpu = median(runs.iter().map(|run| run.cpu_seconds_of(part)));
+            format!("{part} {:.1}", cpu * 1e6 / truth.spans.len() as f64)
+        });
+        let commands = median(runs.iter().map(|run| run.redis_commands)) / truth.spans.len() as f64;
+        let parts = parts.join(", ");
+        println!("{name:32} {for_span:>8.1} {for_byte:>8.2} {peak:>9.0}  {parts} in {commands:.1} commands");
     }
 }
