@@ -20,7 +20,7 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Create the topics that are missing, the input ones too. Existing ones stay as they are
+    /// Create the topics that are missing, the input ones too, and wait until they are up. Existing ones stay as they are
     Create {
         /// The most consumers that a service can use
         #[arg(long, value_name = "N", default_value_t = 12, value_parser = clap::value_parser!(i32).range(1..=10_000))]
@@ -50,9 +50,12 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCod
             }
         }
     }
+    let mut created = Vec::new();
     for (plan, is_new) in plans.iter().zip(wiring::runtime(false)?.block_on(admin.create(&plans))?) {
         println!("{} {}", if is_new { "created" } else { "exists " }, plan.name);
+        created.extend(is_new.then_some(plan));
     }
+    admin.await_leaders(&created)?;
     Ok(ExitCode::SUCCESS)
 }
 

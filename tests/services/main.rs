@@ -4,6 +4,7 @@
 mod collector;
 mod end_to_end;
 mod faults;
+mod first_batch;
 mod gateway;
 mod operations;
 mod privacy;

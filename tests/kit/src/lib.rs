@@ -7,6 +7,7 @@ mod deployment;
 pub mod faults;
 mod process;
 mod producer;
+mod relay;
 mod stack;
 pub mod traffic;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use deployment::Deployment;
 pub use process::{Process, Scrape, Usage, http};
 pub use producer::{Producer, Tail};
+pub use relay::Relay;
 pub use stack::Stack;
 
 /// Long enough for a loaded machine. Only a test that fails waits this long.

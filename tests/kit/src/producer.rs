@@ -1,8 +1,10 @@
 //! Plain Kafka clients, as a sender and a reader of ours would have them.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use foldhash::HashSet;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
@@ -12,7 +14,11 @@ use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 use crate::{PATIENCE, wait_for};
 
 #[derive(Default)]
-struct Failures(AtomicUsize);
+struct Failures {
+    count: AtomicUsize,
+    /// The partitions that have given one of this producer's records an offset.
+    confirmed: Mutex<HashSet<(String, i32)>>,
+}
 
 impl ClientContext for Failures {}
 
@@ -20,7 +26,13 @@ impl ProducerContext for Failures {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
-        self.0.fetch_add(usize::from(result.is_err()), Ordering::Relaxed);
+        // librdkafka acknowledges a refused first batch, without offsets, if the broker has stored the next one.
+        let is_stored = result.as_ref().is_ok_and(|record| {
+            let (mut confirmed, partition) =
+                (self.confirmed.lock().unwrap(), (record.topic().into(), record.partition()));
+            confirmed.contains(&partition) || (record.offset() >= 0 && confirmed.insert(partition))
+        });
+        self.count.fetch_add(usize::from(!is_stored), Ordering::Relaxed);
     }
 }
 
@@ -72,7 +84,7 @@ impl Producer {
     /// Returns once Kafka has everything.
     pub fn flush(&self) {
         self.client.flush(PATIENCE).unwrap();
-        assert_eq!(self.client.context().0.load(Ordering::Relaxed), 0, "records were not delivered");
+        assert_eq!(self.client.context().count.load(Ordering::Relaxed), 0, "records were not delivered");
     }
 }
 

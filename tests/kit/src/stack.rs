@@ -1,6 +1,7 @@
 //! Real Kafka and Redis, from `tests/stack`.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -58,9 +59,17 @@ impl Stack {
         nodes.lines().find_map(|line| line.strip_prefix(node)?.split_whitespace().next()?.parse().ok()).unwrap()
     }
 
+    pub fn data_folder(&self, node: &str) -> PathBuf {
+        self.folder().join("nodes").join(node).join("data")
+    }
+
+    fn folder(&self) -> &Path {
+        self.folder.as_ref().expect("these servers are not ours").path()
+    }
+
     fn command(&self) -> Command {
         let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../stack"));
-        command.env("SPANLOOM_STACK_DIR", self.folder.as_ref().expect("these servers are not ours").path());
+        command.env("SPANLOOM_STACK_DIR", self.folder());
         command
     }
 }

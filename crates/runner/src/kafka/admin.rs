@@ -1,7 +1,7 @@
 //! Topics and groups, for `topics create` and `doctor`.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rdkafka::Offset;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
@@ -15,6 +15,8 @@ use super::{Cluster, RunError};
 use crate::Topic;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(60);
+const LEADER_POLL: Duration = Duration::from_millis(50);
 
 pub struct TopicPlan {
     pub name: String,
@@ -69,6 +71,25 @@ impl<'a> Admin<'a> {
             Some((name, code)) => Err(RunError::Other(format!("cannot create {name}: {code}"))),
         };
         plans.iter().map(is_new).collect()
+    }
+
+    /// A topic is created before its partitions are up, and a sender that writes to it then can lose its first batch.
+    pub fn await_leaders(&self, plans: &[&TopicPlan]) -> Result<(), RunError> {
+        let Reader(client) = Reader::new(self.cluster)?;
+        for TopicPlan { name, partitions, .. } in plans {
+            let all = consumer::list((0..*partitions).map(|number| (name.as_str(), number, Offset::Beginning)))?;
+            // Only a partition's leader can answer this.
+            let ask =
+                || client.offsets_for_times(all.clone(), TIMEOUT)?.elements().iter().try_for_each(|at| at.error());
+            let deadline = Instant::now() + LEADER_TIMEOUT;
+            while let Err(error) = ask() {
+                if Instant::now() >= deadline {
+                    return Err(RunError::Other(format!("{name} is created, but its partitions are not up: {error}")));
+                }
+                std::thread::sleep(LEADER_POLL);
+            }
+        }
+        Ok(())
     }
 
     pub async fn topic_config(&self, topic: &str) -> Result<BTreeMap<String, String>, RunError> {

@@ -12,6 +12,7 @@ mod probe;
 mod progress;
 mod publisher;
 pub mod reader;
+mod receipt;
 mod runner;
 mod settings;
 mod transaction;

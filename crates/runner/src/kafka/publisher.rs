@@ -8,7 +8,7 @@ use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 
 use super::consumer::Events;
 use super::instruments::warn_sparingly;
-use super::{Cluster, RunError};
+use super::{Cluster, RunError, receipt};
 
 #[derive(Clone)]
 pub struct Publisher(FutureProducer<Events>);
@@ -36,9 +36,12 @@ impl Publisher {
         record.key = Some(key).filter(|key| !key.is_empty());
         let queued = self.0.send_result(record).map_err(|(error, _)| error);
         async move {
-            let delivered = async { queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error) };
+            let delivered = async {
+                let report = queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+                receipt::confirm(report.offset)
+            };
             let warn =
-                |error: &KafkaError| warn_sparingly("publisher", format_args!("a record was not stored: {error}"));
+                |error: &KafkaError| warn_sparingly("publisher", format_args!("a record may not be stored: {error}"));
             Ok(delivered.await.inspect_err(warn).map(drop)?)
         }
     }

@@ -13,7 +13,7 @@ use spanloom_model::watchdog::Watchdog;
 
 use super::checkpoint::Checkpoint;
 use super::consumer::{REQUEST_TIMEOUT, log_librdkafka};
-use super::{Cluster, RunError, failpoint};
+use super::{Cluster, RunError, failpoint, receipt};
 use crate::{Outbox, Topic};
 
 /// The crate's `flush` waits in steps of 100 ms, which would be the least that a transaction takes.
@@ -49,13 +49,12 @@ impl ProducerContext for Deliveries {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
-        match result {
+        let reported = result.as_ref().map(Message::offset).map_err(|(error, _)| error.clone());
+        match reported.and_then(receipt::confirm) {
             Ok(_) if tag == 0 => {}
-            Ok(record) => {
-                self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, record.offset()))
-            }
-            Err((error, _)) => {
-                self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone());
+            Ok(offset) => self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, offset)),
+            Err(error) => {
+                self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
             }
         }
     }
@@ -170,10 +169,6 @@ impl Transactor {
             for (index, offset) in
                 self.producer.context().checkpoints.lock().unwrap_or_else(PoisonError::into_inner).drain(..)
             {
-                if offset < 0 {
-                    // A retry that the broker knew for a duplicate is acknowledged without an offset.
-                    return Err(KafkaError::MessageProduction(RDKafkaErrorCode::NoOffset));
-                }
                 metadata[index] = Checkpoint::pointer(offset);
             }
         }
