@@ -9,6 +9,7 @@ mod gateway;
 mod operations;
 mod privacy;
 mod prometheus;
+mod replicas;
 #[expect(dead_code, reason = "other test programs use the rest")]
 #[path = "../telemetry/mod.rs"]
 mod telemetry;

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::Offset;
-use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaResult;
 use spanloom_model::Millis;
 
-use super::consumer::{self, Events, REQUEST_TIMEOUT};
+use super::consumer;
+use super::members::Members;
 use super::partition::Partition;
 use super::probe::End;
 use super::transaction::Advance;
@@ -85,47 +85,32 @@ impl Assignment {
         self.unloaded.entry((topic_name.into(), number)).and_modify(|was_read| *was_read = true);
     }
 
-    pub fn pause_unloaded(&self, consumer: &BaseConsumer<Events>) -> KafkaResult<()> {
-        consumer.pause(&consumer::list(
-            self.unloaded.keys().map(|(topic, number)| (topic.as_str(), *number, Offset::Invalid)),
-        )?)
+    pub fn pause_unloaded(&self, members: &Members) -> KafkaResult<()> {
+        let unloaded = self.unloaded.keys().map(|(topic, number)| (topic.as_str(), *number, Offset::Invalid));
+        members.pause(&unloaded.collect::<Vec<_>>())
     }
 
     /// Starts the unloaded partitions from what is committed, and returns that.
-    pub fn load(&mut self, cluster: &Cluster, consumer: &BaseConsumer<Events>) -> Result<Vec<Advance>, RunError> {
+    pub fn load(&mut self, cluster: &Cluster, members: &Members) -> Result<Vec<Advance>, RunError> {
         if self.is_loaded() {
             return Ok(Vec::new());
         }
         let names: Vec<(String, i32)> = self.unloaded.keys().cloned().collect();
-        let mut checkpoints = consumer::load_checkpoints(cluster, consumer, &names)?;
+        let mut checkpoints = consumer::load_checkpoints(cluster, members.for_offsets()?, &names)?;
         for (name, checkpoint) in names.iter().zip(&mut checkpoints) {
             self.cuts.get(name).inspect(|end| checkpoint.cut_at(**end));
         }
         let loaded = names.into_iter().zip(checkpoints);
         let loaded: Vec<Advance> =
             loaded.map(|((topic_name, number), checkpoint)| Advance { topic_name, number, checkpoint }).collect();
-        let starts = || {
-            loaded
-                .iter()
-                .map(|at| (at.topic_name.as_str(), at.number, Offset::Offset(at.checkpoint.offset_to_commit())))
-        };
+        let starts: Vec<_> = loaded
+            .iter()
+            .map(|at| (at.topic_name.as_str(), at.number, Offset::Offset(at.checkpoint.offset_to_commit())))
+            .collect();
         // A pause outlives a revocation, so it is lifted for new partitions too.
-        consumer.resume(&consumer::list(starts())?)?;
-        // A replay starts later than the earliest offset, where a consumer with nothing committed would.
-        let is_replay = cluster.input_times.start > 0;
-        let rewinds = consumer::list(
-            starts()
-                .zip(self.unloaded.values())
-                .filter(|(_, was_read)| **was_read || is_replay)
-                .map(|(start, _)| start),
-        )?;
-        if rewinds.count() > 0 {
-            consumer
-                .seek_partitions(rewinds, REQUEST_TIMEOUT)?
-                .elements()
-                .iter()
-                .try_for_each(|element| element.error())?;
-        }
+        members.resume(&starts)?;
+        let rewinds = starts.iter().zip(self.unloaded.values()).filter(|(_, was_read)| **was_read);
+        members.seek(&rewinds.map(|(start, _)| *start).collect::<Vec<_>>())?;
         for Advance { topic_name, number, checkpoint } in loaded.iter().cloned() {
             if let Some((topic, source)) = self.source(&topic_name, number) {
                 self.partitions.insert(source, Partition::new(topic, topic_name, number, checkpoint));
@@ -137,13 +122,13 @@ impl Assignment {
     }
 
     /// Takes in where the partitions end, and where the consumer stands: past markers and aborted records too.
-    pub fn catch_up(&mut self, consumer: &BaseConsumer<Events>, ends: Vec<End>, now: Instant) {
+    pub fn catch_up(&mut self, members: &Members, ends: Vec<End>, now: Instant, idle: Duration) {
         for end in ends {
             if let Some((_, partition)) = self.find(&end.topic_name, end.number) {
                 partition.progress.saw_end(end.offset, end.time);
             }
         }
-        for position in consumer.position().iter().flat_map(|positions| positions.elements()) {
+        for position in members.positions().iter().flat_map(|positions| positions.elements()) {
             if let (Some((_, partition)), Offset::Offset(offset)) =
                 (self.find(position.topic(), position.partition()), position.offset())
             {
@@ -155,7 +140,7 @@ impl Assignment {
             if partition.paused {
                 partition.progress.excuse();
             }
-            partition.progress.reached(partition.cursor, now);
+            partition.progress.reached(partition.cursor, now, idle);
         }
     }
 
@@ -170,16 +155,16 @@ impl Assignment {
     }
 
     /// Pauses the partitions that are far ahead of `slowest`, and resumes them when it has come halfway.
-    pub fn keep_in_step(&mut self, consumer: &BaseConsumer<Events>, slowest: Millis) -> KafkaResult<()> {
+    pub fn keep_in_step(&mut self, members: &Members, slowest: Millis) -> KafkaResult<()> {
         let lead = (LEAD_BYTES / self.partitions.len().max(1) as u64).max(MIN_PARTITION_LEAD_BYTES);
         for partition in self.partitions.values_mut() {
             let is_ahead = partition.progress.is_ahead_of(slowest, if partition.paused { lead / 2 } else { lead });
             if is_ahead != partition.paused {
-                let list = consumer::list([(partition.topic_name.as_str(), partition.number, Offset::Invalid)])?;
+                let list = [(partition.topic_name.as_str(), partition.number, Offset::Invalid)];
                 if is_ahead {
-                    consumer.pause(&list)?
+                    members.pause(&list)?
                 } else {
-                    consumer.resume(&list)?
+                    members.resume(&list)?
                 }
                 partition.paused = is_ahead;
             }

@@ -26,6 +26,9 @@ pub(super) struct Report {
     /// What this consumer knows the whole group to have settled.
     #[prost(int64, tag = "6")]
     pub group_settled: Millis,
+    /// Rises while the consumer works. Its times may stand still meanwhile, as at the start of a backlog.
+    #[prost(uint64, tag = "7")]
+    pub rounds: u64,
 }
 
 impl Report {
@@ -76,7 +79,7 @@ impl Board {
             if member.report.beat != report.beat {
                 member.heard = now;
             }
-            if (member.report.arrived, member.report.group_settled) != (report.arrived, report.group_settled) {
+            if member.report.rounds != report.rounds {
                 member.moved = now;
             }
             self.members.insert(name, Member { report, ..member });
@@ -143,7 +146,32 @@ mod tests {
 
     fn field(name: &str, beat: u64, partitions: u32, time: Millis) -> (Vec<u8>, Vec<u8>) {
         let report = Report { partitions, arrived: time, settled: time, group_settled: time, ..Report::default() };
-        (name.into(), report.stamped(beat))
+        (name.into(), Report { rounds: beat, ..report }.stamped(beat))
+    }
+
+    /// What a peer and a downstream reader make of a consumer that has reported the same time for long.
+    fn seen_standing_still(rounds_a_second: u64) -> (Millis, Option<Millis>) {
+        let start = Instant::now();
+        let (mut group, mut downstream) = (Board::new(STALL, start), Board::new(STALL, start));
+        let slow = Report { partitions: 2, arrived: 100, settled: 100, group_settled: 100, ..Report::default() };
+        let look = |seconds: u64| {
+            let now = start + Duration::from_secs(seconds);
+            let slow = ("slow".into(), Report { rounds: seconds * rounds_a_second, ..slow }.stamped(seconds));
+            group.update(vec![field("me", seconds, 2, 900), slow.clone()], now);
+            downstream.update(vec![slow], now);
+            (group.peers(b"me", 4, now).arrived, downstream.upstream(now))
+        };
+        (0..30).map(look).collect::<Vec<_>>()[29]
+    }
+
+    #[test]
+    fn a_consumer_that_works_is_waited_for_though_its_time_stands_still() {
+        assert_eq!(seen_standing_still(1), (100, Some(100)));
+    }
+
+    #[test]
+    fn a_consumer_that_reports_but_commits_nothing_is_not_waited_for() {
+        assert_eq!(seen_standing_still(0), (Millis::MAX, None));
     }
 
     #[test]

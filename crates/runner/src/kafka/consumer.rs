@@ -1,4 +1,4 @@
-//! The group's consumer, and the checkpoints that it starts from.
+//! A consumer's callbacks, and the checkpoints that it starts from.
 
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::checkpoint::{Checkpoint, Stored};
 use super::instruments::warn_sparingly;
 use super::reader::Reader;
 use super::{Cluster, RunError};
-use crate::{Subscription, Topic};
+use crate::Topic;
 
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -68,35 +68,6 @@ impl ConsumerContext for Events {
         };
         self.changes.lock().unwrap_or_else(PoisonError::into_inner).push(change);
     }
-}
-
-pub(super) fn join(cluster: &Cluster, subscription: &Subscription) -> Result<BaseConsumer<Events>, RunError> {
-    let session = cluster.settings.session_timeout.millis();
-    let mut properties = vec![
-        ("group.id", cluster.names.group(subscription.name)),
-        ("group.protocol", "classic".into()),
-        ("partition.assignment.strategy", "cooperative-sticky".into()),
-        ("session.timeout.ms", session.to_string()),
-        // A consumer learns of a rebalance at its next heartbeat.
-        ("heartbeat.interval.ms", (session / 4).min(500).to_string()),
-        ("enable.auto.commit", "false".into()),
-        ("enable.auto.offset.store", "false".into()),
-        ("auto.offset.reset", "earliest".into()),
-        ("isolation.level", "read_committed".into()),
-        ("check.crcs", "true".into()),
-        ("queued.max.messages.kbytes", "4096".into()),
-        ("max.partition.fetch.bytes", "262144".into()),
-        ("fetch.max.bytes", "4194304".into()),
-        ("fetch.queue.backoff.ms", "10".into()),
-        ("fetch.wait.max.ms", "100".into()),
-        // Topics and partitions that are added are noticed soon.
-        ("topic.metadata.refresh.interval.ms", "10000".into()),
-    ];
-    properties.extend(cluster.settings.instance_id.clone().map(|id| ("group.instance.id", id)));
-    let consumer: BaseConsumer<Events> = cluster.client(&properties, Events::default())?;
-    let topics: Vec<String> = subscription.topics.iter().flat_map(|topic| cluster.names.topics(*topic)).collect();
-    consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>())?;
-    Ok(consumer)
 }
 
 pub(super) fn list<'a>(

@@ -1,4 +1,4 @@
-//! The Kafka runner: one consumer and one transactional producer for each service.
+//! The Kafka runner: a consumer for each input topic of a service, and one transactional producer.
 
 pub mod admin;
 mod assignment;
@@ -7,6 +7,7 @@ mod checkpoint;
 mod consumer;
 mod failpoint;
 mod instruments;
+mod members;
 mod partition;
 mod probe;
 mod progress;

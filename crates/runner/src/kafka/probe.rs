@@ -33,6 +33,8 @@ pub(super) struct Exchange {
     // From the runner.
     pub assigned: Vec<(String, i32)>,
     pub report: Report,
+    /// Counts the calls of [`Exchange::reassign`].
+    epoch: u64,
     // From the probe.
     pub ends: Vec<End>,
     pub peers: Peers,
@@ -40,6 +42,15 @@ pub(super) struct Exchange {
     pub store_error: Option<StoreError>,
     pub store_answered: Option<Instant>,
     pub kafka_answered: Option<Instant>,
+}
+
+impl Exchange {
+    /// What was found out for other partitions no longer holds: one that left may be further behind than any peer was.
+    pub fn reassign(&mut self, assigned: Vec<(String, i32)>) {
+        self.report = Report { partitions: assigned.len() as u32, ..Report::default() };
+        (self.assigned, self.peers, self.ends) = (assigned, Peers::default(), Vec::new());
+        self.epoch += 1;
+    }
 }
 
 pub(super) struct Probe {
@@ -121,6 +132,7 @@ impl Prober {
     fn look(&mut self) {
         while self.client.poll(Duration::ZERO).is_some() {}
         self.count_partitions();
+        let epoch = lock(&self.exchange).epoch;
         let now = spanloom_model::time::now();
         let traded = if self.uses_store() { self.trade_progress() } else { Ok((Peers::NONE, None)) };
         let (peers, upstream) = *traded.as_ref().unwrap_or(&(Peers::NONE, Some(0)));
@@ -128,11 +140,17 @@ impl Prober {
         // The upstream's progress was read first, so what it stands for lies before these ends.
         let ends = self.ends(if self.subscription.watermark.is_some() { upstream } else { now });
         let mut exchange = lock(&self.exchange);
-        (exchange.peers, exchange.upstream) = (peers, upstream);
+        exchange.upstream = upstream;
         exchange.store_answered = traded.is_ok().then(Instant::now);
         exchange.store_error = traded.err();
-        if let Some(ends) = ends {
-            (exchange.ends, exchange.kafka_answered) = (ends, Some(Instant::now()));
+        if ends.is_some() {
+            exchange.kafka_answered = Some(Instant::now());
+        }
+        if exchange.epoch == epoch {
+            exchange.peers = peers;
+            if let Some(ends) = ends {
+                exchange.ends = ends;
+            }
         }
     }
 

@@ -8,6 +8,8 @@ use spanloom_model::Millis;
 const MAX_ENDS: usize = 64;
 const MILESTONE_BYTES: u64 = 256 << 10;
 const MAX_MILESTONES: usize = 1_024;
+/// A stall counts only if the consumer had nothing to read for one part in this many of the timeout.
+const IDLE_PARTS: u32 = 10;
 
 pub(super) struct Progress {
     /// All of the partition's records that are older have been read.
@@ -21,6 +23,8 @@ pub(super) struct Progress {
     milestones: VecDeque<(u64, Millis)>,
     moved: bool,
     last_moved: Instant,
+    /// How long the consumer has had nothing to read since then.
+    idle: Duration,
 }
 
 impl Progress {
@@ -34,6 +38,7 @@ impl Progress {
             milestones: VecDeque::new(),
             moved: false,
             last_moved: Instant::now(),
+            idle: Duration::ZERO,
         }
     }
 
@@ -70,15 +75,19 @@ impl Progress {
         self.ends.push_back((end, time));
     }
 
-    pub fn reached(&mut self, cursor: i64, now: Instant) {
+    /// `idle` is how long the consumer has had nothing to read since the last call.
+    pub fn reached(&mut self, cursor: i64, now: Instant, idle: Duration) {
+        self.idle += idle;
         while let Some((end, time)) = self.ends.pop_front_if(|(end, _)| *end <= cursor) {
             // At the very end there is no newer knowledge, so the time holds even if it is a step back.
-            let time = if end == self.latest_end && end == cursor { time } else { self.time.max(time) };
-            self.moved |= time != self.time;
+            let is_at_end = end == self.latest_end && end == cursor;
+            let time = if is_at_end { time } else { self.time.max(time) };
+            // A time that stands still there is that of a slow upstream, which has a timeout of its own.
+            self.moved |= is_at_end || time != self.time;
             self.time = time;
         }
         if std::mem::take(&mut self.moved) {
-            self.last_moved = now;
+            (self.last_moved, self.idle) = (now, Duration::ZERO);
         }
     }
 
@@ -87,8 +96,9 @@ impl Progress {
         self.moved = true;
     }
 
+    /// While the consumer is busy with other partitions, this one may only be waiting for its turn.
     pub fn is_stalled(&self, now: Instant, timeout: Duration) -> bool {
-        now.duration_since(self.last_moved) > timeout
+        now.duration_since(self.last_moved) > timeout && self.idle > timeout / IDLE_PARTS
     }
 
     /// More than `lead_bytes` have been read since the partition passed the time of the slowest one.
@@ -115,10 +125,34 @@ mod tests {
     fn an_end_counts_once_it_is_reached() {
         let mut progress = Progress::new();
         progress.saw_end(10, 500);
-        progress.reached(9, Instant::now());
+        progress.reached(9, Instant::now(), Duration::ZERO);
         assert_eq!(progress.time(), 0);
-        progress.reached(10, Instant::now());
+        progress.reached(10, Instant::now(), Duration::ZERO);
         assert_eq!(progress.time(), 500);
+    }
+
+    /// Twice the timeout passes, in a partition that ends at offset 10 and whose time stands still.
+    fn stalls(cursor: i64, idle: Duration) -> bool {
+        let (mut progress, timeout) = (Progress::new(), Duration::from_secs(10));
+        let later = Instant::now() + 2 * timeout;
+        progress.saw_end(10, 0);
+        progress.reached(cursor, later, idle);
+        progress.is_stalled(later, timeout)
+    }
+
+    #[test]
+    fn a_partition_stalls_when_its_records_do_not_come_to_an_idle_consumer() {
+        assert!(stalls(0, Duration::from_secs(2)));
+    }
+
+    #[test]
+    fn waiting_for_a_turn_at_a_busy_consumer_is_no_stall() {
+        assert!(!stalls(0, Duration::from_millis(500)));
+    }
+
+    #[test]
+    fn waiting_at_the_end_for_a_slow_upstream_is_no_stall() {
+        assert!(!stalls(10, Duration::from_secs(20)));
     }
 
     #[test]

@@ -3,20 +3,21 @@
 //! There is one way out of every fault: forget all that is not committed, and start again from the committed
 //! checkpoints. No transaction is open while the consumer is polled, so a rebalance never meets one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::Offset;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{BorrowedMessage, Message, Timestamp};
 use spanloom_model::Millis;
 use spanloom_store::{Store, StoreError};
 
 use super::assignment::Assignment;
-use super::board::Report;
-use super::consumer::{self, Change, Events};
+use super::consumer::{self, Change};
 use super::instruments::{Instruments, warn_sparingly};
+use super::members::{Members, Polled};
 use super::probe::Probe;
 use super::settings::MIN_RECORD_BYTES;
 use super::transaction::{Advance, Transactor};
@@ -48,11 +49,11 @@ pub fn run(
 ) -> Result<(), RunError> {
     let subscription = service.subscription();
     let id = cluster.settings.instance_id.clone().unwrap_or_else(|| format!("{:016x}", fastrand::u64(..)));
-    let consumer = consumer::join(cluster, &subscription)?;
+    let members = Members::join(cluster, &subscription)?;
     let mut runner = Runner {
         cluster,
         controls,
-        consumer: &consumer,
+        members: &members,
         probe: Probe::start(cluster, &subscription, store, &id)?,
         id,
         assignment: Assignment::new(cluster, &subscription),
@@ -65,6 +66,7 @@ pub fn run(
         has_joined: false,
         has_more_to_do: false,
         next_commit: Instant::now(),
+        idle: Duration::ZERO,
         store_failed: None,
         in_doubt: Vec::new(),
         watermark: 0,
@@ -82,7 +84,7 @@ pub fn run(
 struct Runner<'a> {
     cluster: &'a Cluster,
     controls: &'a Controls,
-    consumer: &'a BaseConsumer<Events>,
+    members: &'a Members,
     id: String,
     subscription: Subscription,
     recipient: Recipient,
@@ -95,11 +97,18 @@ struct Runner<'a> {
     has_joined: bool,
     has_more_to_do: bool,
     next_commit: Instant,
+    /// How long there has been nothing to read since the last clock.
+    idle: Duration,
     store_failed: Option<Instant>,
     /// A commit that failed without a clear answer. The broker may have it all the same.
     in_doubt: Vec<Advance>,
     watermark: Millis,
     committed_watermark: Millis,
+}
+
+fn topics_of(partitions: &[(String, i32)]) -> String {
+    let topics: BTreeSet<&str> = partitions.iter().map(|(topic, _)| topic.as_str()).collect();
+    Vec::from_iter(topics).join(", ")
 }
 
 impl Runner<'_> {
@@ -122,7 +131,7 @@ impl Runner<'_> {
                 warn_sparingly("recovery", format_args!("{} is waiting for Kafka: {error}", self.subscription.name));
                 // Nothing can be committed, so nothing more is read.
                 self.start_over();
-                let _ = self.assignment.pause_unloaded(self.consumer);
+                let _ = self.assignment.pause_unloaded(self.members);
                 Ok(false)
             }
             outcome => outcome,
@@ -137,22 +146,20 @@ impl Runner<'_> {
         }
         if let Some(failed) = self.store_failed {
             if self.probe.exchange().store_answered.is_none_or(|answered| answered < failed + RETRY_PAUSE) {
-                self.assignment.pause_unloaded(self.consumer)?;
+                self.assignment.pause_unloaded(self.members)?;
                 return Ok(false);
             }
             self.store_failed = None;
         }
         if !self.assignment.is_loaded() || !self.in_doubt.is_empty() {
-            let loaded = self.assignment.load(self.cluster, self.consumer)?;
+            let loaded = self.assignment.load(self.cluster, self.members)?;
             if !self.in_doubt.is_empty() {
                 if std::mem::take(&mut self.in_doubt).iter().any(|advance| loaded.contains(advance)) {
                     self.recipient.service.committed();
                 }
                 self.recipient.service.reset();
             }
-            let mut exchange = self.probe.exchange();
-            exchange.assigned = self.assignment.names();
-            exchange.report = Report { partitions: exchange.assigned.len() as u32, ..Report::default() };
+            self.probe.exchange().reassign(self.assignment.names());
         }
         Ok(true)
     }
@@ -160,49 +167,50 @@ impl Runner<'_> {
     fn read(&mut self, deadline: Instant) -> Result<(), RunError> {
         // Always a moment, so that a slow commit cannot keep the consumer from being polled.
         let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_millis(1));
-        let (consumer, deadline, mut bytes) = (self.consumer, Instant::now() + wait, 0);
+        let (members, deadline, mut bytes) = (self.members, Instant::now() + wait, 0);
         let latest = spanloom_model::time::now() + wait.as_millis() as Millis;
+        members.take_turns();
         while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
-            match consumer.poll(remaining) {
-                Some(Ok(message)) => {
+            match members.poll() {
+                Polled::Record(Ok(message)) => {
                     self.take(&message, latest)?;
                     bytes += message.payload_len();
                     if bytes >= STEP_BYTES || self.outbox.is_full() || self.recipient.service.backlog().full {
                         break;
                     }
                 }
-                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
-                Some(Err(KafkaError::MessageConsumption(RDKafkaErrorCode::UnknownTopicOrPartition))) => {
+                Polled::Record(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
+                Polled::Record(Err(KafkaError::MessageConsumption(RDKafkaErrorCode::UnknownTopicOrPartition))) => {
                     warn_sparingly("topics", format_args!("a topic is missing; `spanloom topics create` makes it"));
                 }
-                Some(Err(error)) => warn_sparingly("consumer", format_args!("Kafka: {error}")),
-                // The crate returns from `poll` after each rebalance callback, before any further record.
-                None if self.follow_rebalance() => break,
-                None => {}
+                Polled::Record(Err(error)) => warn_sparingly("consumer", format_args!("Kafka: {error}")),
+                Polled::Rebalance(changes) => {
+                    self.follow_rebalance(&changes);
+                    break;
+                }
+                Polled::Nothing => self.idle += Members::wait(remaining),
             }
         }
         Ok(())
     }
 
-    fn follow_rebalance(&mut self) -> bool {
-        let changes = self.consumer.context().take();
-        self.has_joined |= !changes.is_empty();
+    fn follow_rebalance(&mut self, changes: &[Change]) {
+        self.has_joined = true;
         let name = self.subscription.name;
-        for change in &changes {
+        for change in changes {
             match change {
                 Change::Assigned(names) if !names.is_empty() => {
-                    tracing::info!("{name} takes {} partitions", names.len());
+                    tracing::info!("{name} takes {} partitions of {}", names.len(), topics_of(names));
                     self.assignment.add(names.clone());
                 }
                 Change::Revoked(names) if !names.is_empty() => {
-                    tracing::info!("{name} gives up {} partitions", names.len());
+                    tracing::info!("{name} gives up {} partitions of {}", names.len(), topics_of(names));
                     self.start_over();
                     self.assignment.remove(names);
                 }
                 _ => {}
             }
         }
-        !changes.is_empty()
     }
 
     fn take(&mut self, message: &BorrowedMessage<'_>, now: Millis) -> Result<(), StoreError> {
@@ -211,6 +219,14 @@ impl Runner<'_> {
             self.assignment.missed(topic_name, number);
             return Ok(());
         };
+        // A replay starts later than the earliest offset, where a consumer with nothing committed does.
+        if !partition.was_read && offset < partition.cursor {
+            partition.was_read = true;
+            if self.members.seek(&[(topic_name, number, Offset::Offset(partition.cursor))]).is_err() {
+                self.start_over();
+            }
+            return Ok(());
+        }
         if partition.has_gone_back(offset, message.timestamp().to_millis()) {
             tracing::error!("{topic_name}/{number} was cut back to offset {offset}, and is read on from there");
             self.assignment.cuts.insert((topic_name.into(), number), offset);
@@ -257,7 +273,7 @@ impl Runner<'_> {
             (std::mem::take(&mut exchange.ends), exchange.peers, exchange.upstream)
         };
         let (instant, now) = (Instant::now(), spanloom_model::time::now());
-        self.assignment.catch_up(self.consumer, ends, instant);
+        self.assignment.catch_up(self.members, ends, instant, std::mem::take(&mut self.idle));
         let arrived = self.assignment.arrived(instant, self.cluster.settings.stall_timeout.0).unwrap_or(now);
         let (group_arrived, group_settled) = (arrived.min(peers.arrived), arrived.min(peers.settled));
         Clock { now, arrived, group_arrived, group_settled, upstream, finishing: false }
@@ -318,11 +334,8 @@ impl Runner<'_> {
             failpoint::crash_at("crash_before_transaction");
         }
         let started = Instant::now();
-        let committed = match (&self.transactor, self.consumer.group_metadata()) {
-            // An evicted member has no generation and no ID, which the broker takes for a commit from outside.
-            (Some(transactor), Some(member)) if !self.consumer.assignment_lost() => {
-                transactor.commit(&self.outbox, &advances, member, &self.controls.stop)
-            }
+        let committed = match (&self.transactor, self.members.claims(&advances)) {
+            (Some(transactor), Some(claims)) => transactor.commit(&self.outbox, claims, &self.controls.stop),
             _ => Err(KafkaError::Canceled),
         };
         if let Err(error) = committed {
@@ -356,8 +369,7 @@ impl Runner<'_> {
         self.outbox = Outbox::new(self.max_record_bytes);
         self.assignment.unload();
         self.watermark = self.committed_watermark;
-        let mut exchange = self.probe.exchange();
-        (exchange.assigned, exchange.report) = (Vec::new(), Report::default());
+        self.probe.exchange().reassign(Vec::new());
     }
 
     fn unsettled_since(&self) -> Millis {
@@ -372,9 +384,10 @@ impl Runner<'_> {
             let report = &mut self.probe.exchange().report;
             (report.arrived, report.settled) = (clock.arrived, clock.arrived.min(unsettled));
             report.group_settled = self.watermark;
+            report.rounds += 1;
         }
         if self.subscription.keeps_in_step
-            && let Err(error) = self.assignment.keep_in_step(self.consumer, clock.group_arrived)
+            && let Err(error) = self.assignment.keep_in_step(self.members, clock.group_arrived)
         {
             warn_sparingly("consumer", format_args!("Kafka: {error}"));
         }

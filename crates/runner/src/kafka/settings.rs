@@ -19,8 +19,9 @@ use crate::Names;
 pub(super) const MIN_RECORD_BYTES: usize = 64 << 10;
 
 /// The guarantees rest on these.
-const FIXED_PROPERTIES: [&str; 7] = [
+const FIXED_PROPERTIES: [&str; 8] = [
     "group.id",
+    "group.instance.id",
     "transactional.id",
     "enable.auto.commit",
     "enable.auto.offset.store",

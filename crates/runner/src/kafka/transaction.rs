@@ -27,6 +27,13 @@ pub(super) struct Advance {
     pub checkpoint: Checkpoint,
 }
 
+/// The progress of one member's partitions.
+pub(super) struct Claim<'a> {
+    pub advances: Vec<&'a Advance>,
+    /// It carries the group's generation, so a member that has lost its partitions cannot commit.
+    pub member: ConsumerGroupMetadata,
+}
+
 #[derive(Default)]
 struct Deliveries {
     first_error: Mutex<Option<KafkaError>>,
@@ -91,14 +98,7 @@ impl Transactor {
         Ok(Self { producer: producer.into(), watchdog, topic_names, group: group.into(), timeout: timeout.0 })
     }
 
-    /// `member` carries the group's generation, so a consumer that has lost its partitions cannot commit.
-    pub fn commit(
-        &self,
-        outbox: &Outbox,
-        advances: &[Advance],
-        member: ConsumerGroupMetadata,
-        stop: &AtomicBool,
-    ) -> KafkaResult<()> {
+    pub fn commit(&self, outbox: &Outbox, claims: Vec<Claim<'_>>, stop: &AtomicBool) -> KafkaResult<()> {
         let deadline = Instant::now() + self.timeout;
         self.producer.begin_transaction()?;
         for output in outbox.outputs() {
@@ -107,8 +107,8 @@ impl Transactor {
             record.payload = Some(output.payload).filter(|payload| !payload.is_empty());
             self.send(record, deadline)?;
         }
-        let progress = Arc::new((self.offsets(advances, deadline)?, member));
-        if !advances.is_empty() {
+        for Claim { advances, member } in claims {
+            let progress = Arc::new((self.offsets(&advances, deadline)?, member));
             retry(stop, Some(deadline), || self.send_offsets(progress.clone()))?;
         }
         self.await_deliveries(deadline)?;
@@ -149,7 +149,7 @@ impl Transactor {
         }
     }
 
-    fn offsets(&self, advances: &[Advance], deadline: Instant) -> KafkaResult<TopicPartitionList> {
+    fn offsets(&self, advances: &[&Advance], deadline: Instant) -> KafkaResult<TopicPartitionList> {
         let mut metadata: Vec<String> = advances.iter().map(|advance| advance.checkpoint.encode()).collect();
         let long: Vec<usize> =
             (0..advances.len()).filter(|index| !Checkpoint::fits_metadata(&metadata[*index])).collect();
