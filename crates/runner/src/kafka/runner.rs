@@ -219,7 +219,8 @@ impl Runner<'_> {
             self.assignment.missed(topic_name, number);
             return Ok(());
         };
-        // A replay starts later than the earliest offset, where a consumer with nothing committed does.
+        // A replay starts later than the earliest offset, where a consumer with nothing committed does. It is moved
+        // here and not on loading, since librdkafka refuses a seek until it has begun to fetch the partition.
         if !partition.was_read && offset < partition.cursor {
             partition.was_read = true;
             if self.members.seek(&[(topic_name, number, Offset::Offset(partition.cursor))]).is_err() {
