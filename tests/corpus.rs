@@ -211,11 +211,38 @@ fn truth_files() -> BTreeSet<PathBuf> {
     truths
 }
 
+/// The records, less the fields that are only copied from the input.
+fn snapshot(outcome: &Outcome) -> String {
+    const COPIED: [&str; 11] = [
+        "schema",
+        "time",
+        "organization",
+        "project",
+        "service",
+        "trace_id",
+        "parent_span_id",
+        "kind",
+        "duration_ms",
+        "highlights",
+        "id",
+    ];
+    let mut lines = String::new();
+    for record in &outcome.records {
+        let mut fields = record.as_object().unwrap().clone();
+        fields.retain(|name, _| !COPIED.contains(&name.as_str()));
+        lines += &format!("{}\n", Value::Object(fields));
+    }
+    lines
+}
+
 #[test]
-fn every_recording_gets_the_right_answers() {
+fn every_recording_gets_the_right_answers_and_matches_its_snapshot() {
     let mut faults = Vec::new();
     for truth in &truth_files() {
         let outcome = Outcome::of(truth);
+        insta::with_settings!({snapshot_path => "fixtures/corpus/snapshots", prepend_module_to_snapshot => false, omit_expression => true}, {
+            insta::assert_snapshot!(truth.file_stem().unwrap().to_str().unwrap(), snapshot(&outcome));
+        });
         let found =
             [grouping, identity, usage, agents, feedback, transcript].into_iter().flat_map(|aspect| aspect(&outcome));
         faults.extend(found.map(|fault| format!("{}: {fault}", truth.file_stem().unwrap().display())));
