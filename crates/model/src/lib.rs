@@ -5,6 +5,7 @@ pub mod facts;
 pub mod file;
 pub mod ids;
 pub mod keys;
+pub mod merge;
 pub mod message;
 pub mod outline;
 pub mod record;

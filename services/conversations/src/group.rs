@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use spanloom_model::merge::survivor_in_memory;
 use spanloom_store::{Op, StoreError};
 
 use crate::shelf::{Field, Handle, Shelf, field_name, tag};
@@ -71,18 +72,9 @@ impl Groups {
         self.0.get(handle)?.into.as_ref()
     }
 
-    /// The ID that survives. A resolver that lost its state can merge in a circle; then it is the circle's least.
-    pub fn root<'a>(&'a self, mut handle: &'a Handle) -> &'a Handle {
-        let mut steps = HashMap::new();
-        while let Some(parent) = self.parent(handle) {
-            if let Some(&circle_start) = steps.get(handle) {
-                let circle = steps.into_iter().filter(|(_, step)| *step >= circle_start);
-                return circle.map(|(member, _)| member).min().unwrap_or(handle);
-            }
-            steps.insert(handle, steps.len());
-            handle = parent;
-        }
-        handle
+    /// The ID that survives.
+    pub fn root<'a>(&'a self, handle: &'a Handle) -> &'a Handle {
+        survivor_in_memory(handle, |handle| self.parent(handle))
     }
 
     pub fn group(&self, handle: &Handle) -> Group {

@@ -4,6 +4,7 @@ use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
 use spanloom_erasure::Candidates;
+use spanloom_model::merge::{MAX_CHAIN, survivor_in_memory};
 use spanloom_model::record::JoinedBy;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
@@ -12,8 +13,7 @@ use spanloom_store::{Keyspace, Op, Reply, Store, StoreError};
 
 use crate::stored::{Answer, Kind, Subject, TraceNote, key};
 
-/// Merges form no cycles, so these only guard against damaged data.
-const MAX_MERGES: usize = 1_000;
+/// Bounds the walk up a trace whose parents form a cycle.
 const MAX_ANCESTORS: usize = 256;
 
 pub(crate) struct Target {
@@ -72,28 +72,43 @@ pub(crate) fn find(
         targets.push(target(signal, reply(response), &traces[&trace], reply(conversation))?);
     }
     drop_erased(signals, &mut targets, store, keyspace)?;
-    let mut open: Vec<_> = signals
-        .iter()
-        .zip(&mut targets)
-        .filter_map(|(signal, target)| Some((*signal, &mut target.as_mut()?.subject.conversation)))
-        .collect();
-    for _ in 0..MAX_MERGES {
-        open.retain(|(_, conversation)| !conversation.is_empty());
-        if open.is_empty() {
+    follow_merges(signals, &mut targets, store, keyspace)?;
+    Ok(targets)
+}
+
+/// Gives each target's conversation the ID that it has now. One round trip for each level of merges.
+fn follow_merges(
+    signals: &[&Signal],
+    targets: &mut [Option<Target>],
+    store: &dyn Store,
+    keyspace: &Keyspace,
+) -> Result<(), StoreError> {
+    let mut conversations = Vec::new();
+    for (signal, target) in signals.iter().zip(targets) {
+        if let Some(target) = target.as_mut().filter(|target| !target.subject.conversation.is_empty()) {
+            conversations.push((&signal.tenant, &mut target.subject.conversation));
+        }
+    }
+    let mut merged_into = HashMap::default();
+    let mut unread: Vec<_> = conversations.iter().map(|(tenant, id)| (*tenant, id.to_string())).collect();
+    for _ in 0..MAX_CHAIN {
+        unread.retain(|conversation| !merged_into.contains_key(conversation));
+        if unread.is_empty() {
             break;
         }
-        let gets = open
-            .iter()
-            .map(|(signal, conversation)| Op::Get(key(keyspace, Kind::Merge, &signal.tenant, conversation.as_bytes())));
-        let merged = store
-            .run(&gets.collect::<Vec<_>>())?
-            .into_iter()
-            .map(read_reply::<String>)
-            .collect::<Result<Vec<_>, _>>()?;
-        let mut merged = merged.into_iter();
-        open.retain_mut(|(_, conversation)| merged.next().flatten().map(|into| **conversation = into).is_some());
+        let reads = unread.iter().map(|(tenant, id)| Op::Get(key(keyspace, Kind::Merge, tenant, id.as_bytes())));
+        let replies = store.run(&reads.collect::<Vec<_>>())?;
+        for ((tenant, id), reply) in std::mem::take(&mut unread).into_iter().zip(replies) {
+            if let Some(into) = read_reply::<String>(reply)? {
+                unread.push((tenant, into.clone()));
+                merged_into.insert((tenant, id), into);
+            }
+        }
     }
-    Ok(targets)
+    for (tenant, id) in conversations {
+        *id = survivor_in_memory(std::mem::take(id), |id| merged_into.get(&(tenant, id.clone())).cloned());
+    }
+    Ok(())
 }
 
 /// The sweep may not have reached an erased person's answers yet, and a signal must not bring their ID back.

@@ -1,15 +1,13 @@
 //! Conversations that turn out to be one: each that is merged away leaves an alias.
 
 use spanloom_model::Digest;
+use spanloom_model::merge::{MAX_CHAIN, survivor};
 use spanloom_store::{Op, StoreError};
 
 use super::Ledger;
 use crate::held::Held;
 use crate::state::Kind;
 use crate::stored::{self, Alias, Conversation, Naming};
-
-/// The order of merges bounds every chain; this only guards against damaged data.
-const MAX_STEPS: usize = 10_000;
 
 pub(super) fn key_of(tenant: Digest, conversation: &Conversation) -> Digest {
     Digest::of(&[&tenant.0, &[conversation.naming as u8], conversation.id.as_bytes()])
@@ -33,21 +31,19 @@ impl Ledger<'_> {
         start: &Conversation,
         merges: &mut Vec<(String, String)>,
     ) -> Result<Conversation, StoreError> {
-        let mut conversation = start.clone();
-        for _ in 0..MAX_STEPS {
+        survivor(start.clone(), |conversation| {
             if conversation.naming() == Naming::Explicit {
-                break;
+                return Ok(None);
             }
-            let key = key_of(trace.tenant_hash, &conversation);
+            let key = key_of(trace.tenant_hash, conversation);
             if !self.aliases.contains_key(&key) {
                 self.fetch_aliases(vec![key])?;
             }
-            let Some(Some(alias)) = self.aliases.get(&key) else { break };
-            let from = std::mem::replace(&mut conversation, alias.into.clone());
-            let merge = trace.piece().repeats(&alias.cause).then(|| (from.id, conversation.id.clone()));
+            let Some(Some(alias)) = self.aliases.get(&key) else { return Ok(None) };
+            let merge = trace.piece().repeats(&alias.cause).then(|| (conversation.id.clone(), alias.into.id.clone()));
             merges.extend(merge.filter(|merge| !merges.contains(merge)));
-        }
-        Ok(conversation)
+            Ok(Some(alias.into.clone()))
+        })
     }
 
     /// Returns the survivor. Two explicit IDs stay two, and then it is the first.
@@ -58,7 +54,7 @@ impl Ledger<'_> {
         other: &Conversation,
         merges: &mut Vec<(String, String)>,
     ) -> Result<Conversation, StoreError> {
-        for _ in 0..MAX_STEPS {
+        for _ in 0..MAX_CHAIN {
             let (one, other) = (self.current(trace, one, merges)?, self.current(trace, other, merges)?);
             // Records name conversations by their ID alone.
             if one.id == other.id || (one.naming() == Naming::Explicit && other.naming() == Naming::Explicit) {
