@@ -7,13 +7,12 @@ use spanloom_prices::Prices;
 use spanloom_runner::{Clock, Outbox, PANICKED, Tally};
 use spanloom_store::{Op, StoreError};
 
-use crate::held::{Held, Outputs};
+use crate::analyse::{Analysis, Past};
+use crate::hold::{Held, Outputs, Ticket, Urgency};
 use crate::link::{self, Ledger, Patience, Verdict};
-use crate::publish::{Unfinished, Writer};
-use crate::queue::{Ticket, Urgency};
-use crate::state::State;
-use crate::trace::{self, Analysis, memo};
-use crate::{identity, publish, tasks};
+use crate::publish::{Unfinished, Writer, tasks};
+use crate::state::{State, flushes};
+use crate::{identity, publish};
 
 pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
 
@@ -47,7 +46,7 @@ pub(crate) fn resolve(
         }
         let unfinished = publish::plain(&ticket.trace, outbox);
         if !unfinished.is_empty() {
-            ledger.write(memo::remember_plain(&ticket.trace, &unfinished, state));
+            ledger.write(flushes::remember_plain(&ticket.trace, &unfinished, state));
         }
         release(ticket, outbox);
     }
@@ -71,7 +70,7 @@ pub(crate) fn resolve(
             tasks::finish(trace, &analysis, state, outbox, &mut unfinished).map(|()| unfinished)
         })?;
         if !unfinished.is_empty() {
-            ledger.write(memo::remember(trace, &analysis, &unfinished, &erased, state));
+            ledger.write(flushes::remember(trace, &analysis, &unfinished, &erased, state));
         }
         release(ticket, outbox);
     }
@@ -121,10 +120,11 @@ fn remember(
     state: &State,
     ledger: &mut Ledger<'_>,
 ) -> Result<(), StoreError> {
-    let memo = |one: &Decided<'_>| memo::remember(&one.ticket.trace, &one.analysis, &Unfinished::new(), erased, state);
+    let memo =
+        |one: &Decided<'_>| flushes::remember(&one.ticket.trace, &one.analysis, &Unfinished::new(), erased, state);
     let lists = state.run(&decided.iter().map(memo).collect::<Vec<Op>>())?;
     for (one, list) in decided.iter_mut().zip(lists).rev() {
-        one.is_outdated = memo::is_outdated(&one.ticket.trace, &one.analysis, &list)?;
+        one.is_outdated = flushes::is_outdated(&one.ticket.trace, &one.analysis, &list)?;
         if one.is_outdated {
             ledger.withdraw(one.postings.clone());
         }
@@ -139,10 +139,10 @@ fn analyse(
     prices: &mut Prices,
     ledger: &mut Ledger<'_>,
 ) -> Result<(), StoreError> {
-    let replies = state.run(&traces.iter_mut().map(|trace| memo::recall(trace, state)).collect::<Vec<_>>())?;
-    let mut read: Vec<(&mut Held, Box<Analysis>, trace::Past)> = Vec::new();
+    let replies = state.run(&traces.iter_mut().map(|trace| flushes::recall(trace, state)).collect::<Vec<_>>())?;
+    let mut read: Vec<(&mut Held, Box<Analysis>, Past)> = Vec::new();
     for (trace, reply) in traces.iter_mut().zip(replies) {
-        let past = trace::Past::read(&reply, &trace.piece())?;
+        let past = Past::read(&reply, &trace.piece())?;
         trace.unpack();
         past.drop_repeats(trace);
         if trace.has_facts || past.has_context() {
@@ -163,7 +163,7 @@ fn analyse(
 /// Ends a trace that makes the resolver panic. Each of its records becomes a dead letter, which can be replayed.
 pub(crate) fn set_aside(ticket: &mut Ticket, state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
     let trace = &ticket.trace;
-    state.store.run_one(memo::remember_set_aside(trace, state))?;
+    state.store.run_one(flushes::remember_set_aside(trace, state))?;
     for (kind, received) in [("span", trace.received_spans), ("log", trace.received_logs)] {
         outbox.count(Tally::items_in(kind), received);
         outbox.count(Tally::dead_lettered(kind), received);

@@ -12,9 +12,9 @@ use spanloom_model::{Digest, Millis, Nanos, Tenant};
 use spanloom_runner::{Outbox, Position, Tally, Topic};
 use spanloom_store::{Key, Op, Reply, StoreError};
 
-use crate::held::Held;
+use crate::hold::Held;
+use crate::state::values::{self, Identity, Piece};
 use crate::state::{Kind, State, earlier_claim};
-use crate::stored::{self, Identity, Piece};
 
 const MAX_LIST_BYTES: usize = 4_096;
 
@@ -103,7 +103,7 @@ fn append(key: Key, id: u64, tie: &Identity, state: &State) -> Op {
 
 /// The writes that take erased users out of one list of ties. From such a tie's time on, the ID stands for nobody.
 pub(crate) fn scrub(key: &Key, list: &Reply, erased: &Erased, state: &State) -> Result<Vec<Op>, StoreError> {
-    let ties = stored::read_list::<Identity>(list)?.into_iter();
+    let ties = values::read_list::<Identity>(list)?.into_iter();
     let of_erased = ties.filter(|(_, tie)| erased.covers_person(&tie.user, tie.provenance));
     Ok(of_erased.map(|(id, tie)| append(key.clone(), id, &Identity { user: String::new(), ..tie }, state)).collect())
 }
@@ -139,7 +139,7 @@ pub(crate) fn apply<'a>(
     let lists = state
         .get_all(Kind::Identity, &keys)?
         .iter()
-        .map(stored::read_list::<Identity>)
+        .map(values::read_list::<Identity>)
         .collect::<Result<Vec<_>, _>>()?;
     let (mut tied, mut candidates) = (Vec::new(), Candidates::default());
     for (context, trace, place) in nameless {

@@ -14,11 +14,9 @@ use spanloom_runner::{
 };
 use spanloom_store::{Keyspace, Store, StoreError, check_version};
 
-use crate::held::Held;
+use crate::hold::{Held, Queue};
 use crate::identity::{self, Arrival};
-use crate::queue::Queue;
-use crate::state::{Kind, State};
-use crate::trace::memo;
+use crate::state::{Kind, State, flushes};
 use crate::{ResolverSettings, batch};
 
 const MAX_HABITS: usize = 10_000;
@@ -105,7 +103,7 @@ impl Resolver {
 
     fn sweep(&mut self) -> Result<(), StoreError> {
         self.sweeper.step(self.now, &|kind, key, list, erased| {
-            let scrub = if kind == Kind::Trace.name() { memo::scrub } else { identity::scrub };
+            let scrub = if kind == Kind::Trace.name() { flushes::scrub } else { identity::scrub };
             scrub(key, &list, erased, &self.state)
         })
     }

@@ -5,15 +5,14 @@ use spanloom_model::Digest;
 use spanloom_runner::Clock;
 use spanloom_store::StoreError;
 
+use super::cache::place;
 use super::evidence::{self, SURE};
 use super::late::entry_id;
-use super::ledger::place;
 use super::{Ledger, merge};
 use crate::ResolverSettings;
-use crate::held::Held;
-use crate::queue::Ticket;
-use crate::stored::{Decision, KeyKind, Naming, Offer, Posting, Side, Step};
-use crate::trace::{Analysis, Call, ScopeKind, Thread};
+use crate::analyse::{Analysis, Call, ScopeKind, Thread};
+use crate::hold::{Held, Ticket};
+use crate::state::values::{Decision, KeyKind, Naming, Offer, Posting, Side, Step};
 
 /// What a trace has no more reason to wait for.
 #[derive(Clone, Copy)]

@@ -2,8 +2,8 @@
 
 use spanloom_model::Millis;
 
-use crate::stored::{Clue, KeyKind, Offer};
-use crate::trace::ScopeKind;
+use crate::analyse::ScopeKind;
+use crate::state::values::{Clue, KeyKind, Offer};
 
 /// How far the clocks of one app's replicas may differ.
 const CLOCK_SKEW: Millis = 2_000;

@@ -4,11 +4,11 @@ use spanloom_model::Digest;
 use spanloom_store::StoreError;
 
 use super::Ledger;
+use super::cache::{Encounter, place};
 use super::evidence::{self, SURE};
-use super::ledger::{Encounter, place};
-use crate::held::Held;
-use crate::stored::{KeyKind, Offer, Posting, Side};
-use crate::trace::{Analysis, Thread};
+use crate::analyse::{Analysis, Thread};
+use crate::hold::Held;
+use crate::state::values::{KeyKind, Offer, Posting, Side};
 
 /// So that a turn is found even if the few before it were lost.
 const RECORDED_DEPTH: u32 = 4;
@@ -159,7 +159,7 @@ fn partners<'a>(encounter: &'a Encounter, ledger: &Ledger<'_>) -> Vec<&'a (u64, 
     } else {
         1
     };
-    let is_in_doubt = encounter.scope == crate::trace::ScopeKind::Service
+    let is_in_doubt = encounter.scope == crate::analyse::ScopeKind::Service
         && fitting.len() > 1
         && fitting[0].0 == fitting[1].0
         && most == 1;

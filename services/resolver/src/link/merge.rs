@@ -5,9 +5,9 @@ use spanloom_model::merge::{MAX_CHAIN, survivor};
 use spanloom_store::{Op, StoreError};
 
 use super::Ledger;
-use crate::held::Held;
+use crate::hold::Held;
 use crate::state::Kind;
-use crate::stored::{self, Alias, Conversation, Naming};
+use crate::state::values::{self, Alias, Conversation, Naming};
 
 pub(super) fn key_of(tenant: Digest, conversation: &Conversation) -> Digest {
     Digest::of(&[&tenant.0, &[conversation.naming as u8], conversation.id.as_bytes()])
@@ -19,7 +19,7 @@ impl Ledger<'_> {
         keys.dedup();
         keys.retain(|key| !self.aliases.contains_key(key));
         for (key, reply) in keys.iter().zip(self.state.get_all(Kind::Alias, &keys)?) {
-            self.aliases.insert(*key, stored::read_reply(reply)?);
+            self.aliases.insert(*key, values::read_reply(reply)?);
         }
         Ok(())
     }
@@ -65,8 +65,8 @@ impl Ledger<'_> {
             // Memos and postings that name the old ID may be younger than the alias.
             let ttl = self.state.settings.retention.max(self.state.settings.trace_retention).0 * 2;
             let claim =
-                Op::SetIfAbsent { key: self.state.key(Kind::Alias, key), value: stored::versioned(&alias), ttl };
-            let earlier = stored::read_reply(self.state.store.run_one(claim)?)?;
+                Op::SetIfAbsent { key: self.state.key(Kind::Alias, key), value: values::versioned(&alias), ttl };
+            let earlier = values::read_reply(self.state.store.run_one(claim)?)?;
             self.aliases.insert(key, Some(earlier.unwrap_or(alias)));
         }
         Ok(one.clone())
@@ -75,7 +75,7 @@ impl Ledger<'_> {
     /// A conversation that names nobody goes to the first user who continues it, so that it never joins two.
     pub(super) fn may_own(&self, trace: &Held, conversation: &Conversation, user: u64) -> Result<bool, StoreError> {
         let key = self.state.key(Kind::Owner, key_of(trace.tenant_hash, conversation));
-        let claim = Op::SetIfAbsent { key, value: stored::versioned(&user), ttl: self.state.settings.retention.0 };
-        Ok(stored::read_reply::<u64>(self.state.store.run_one(claim)?)?.is_none_or(|owner| owner == user))
+        let claim = Op::SetIfAbsent { key, value: values::versioned(&user), ttl: self.state.settings.retention.0 };
+        Ok(values::read_reply::<u64>(self.state.store.run_one(claim)?)?.is_none_or(|owner| owner == user))
     }
 }

@@ -8,9 +8,9 @@ use spanloom_otlp::build::{put_attribute, put_text_attribute};
 use super::messages::json_list;
 use super::records::resolved_by;
 use crate::ResolverSettings;
-use crate::held::Held;
-use crate::stored::Naming;
-use crate::trace::{Analysis, Call};
+use crate::analyse::{Analysis, Call};
+use crate::hold::Held;
+use crate::state::values::Naming;
 
 const MAX_MESSAGES_BYTES: usize = 256 << 10;
 

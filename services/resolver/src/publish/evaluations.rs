@@ -6,8 +6,8 @@ use spanloom_otlp::{Span, SpanOutline};
 use spanloom_runner::{Outbox, Topic};
 
 use super::Unfinished;
-use crate::held::{Held, Outputs};
-use crate::trace::Analysis;
+use crate::analyse::Analysis;
+use crate::hold::{Held, Outputs};
 
 const MAX_ANCESTORS: usize = 16;
 

@@ -7,8 +7,8 @@ use serde_json::value::RawValue;
 use spanloom_model::envelope::{Speech, Utterance};
 use spanloom_otlp::Span;
 
-use crate::held::Held;
-use crate::trace::Call;
+use crate::analyse::Call;
+use crate::hold::Held;
 
 #[derive(Default)]
 pub(super) struct Messages {

@@ -5,13 +5,14 @@ mod evaluations;
 mod messages;
 mod otlp;
 mod records;
+pub(crate) mod tasks;
 
 pub(crate) use records::Writer;
 use spanloom_runner::Outbox;
 
 use crate::ResolverSettings;
-use crate::held::{Held, Outputs};
-use crate::trace::Analysis;
+use crate::analyse::Analysis;
+use crate::hold::{Held, Outputs};
 
 /// The outputs that became dead letters, each with the place of its member.
 pub(crate) type Unfinished = Vec<(usize, Outputs)>;

@@ -5,7 +5,7 @@ use spanloom_runner::{Outbox, Tally, Topic};
 
 use super::Unfinished;
 use super::attributes::Additions;
-use crate::held::{Held, Outputs};
+use crate::hold::{Held, Outputs};
 
 /// The key is the trace ID in hex.
 const KEY_BYTES: usize = 32;

@@ -11,9 +11,9 @@ use spanloom_otlp::SpanOutline;
 use spanloom_runner::{Outbox, Topic};
 
 use super::{Unfinished, messages};
-use crate::held::{Held, Outputs};
-use crate::stored::{Decision, Step};
-use crate::trace::{Analysis, Call};
+use crate::analyse::{Analysis, Call};
+use crate::hold::{Held, Outputs};
+use crate::state::values::{Decision, Step};
 
 const MAX_NAME_BYTES: usize = 1_024;
 const MAX_LINKS: usize = 128;

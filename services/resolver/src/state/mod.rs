@@ -1,5 +1,8 @@
 //! The store, with the resolver's kinds of key.
 
+pub(crate) mod flushes;
+pub(crate) mod values;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,8 +10,8 @@ use spanloom_erasure::{Candidates, Erased};
 use spanloom_model::Digest;
 use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
+use self::values::Piece;
 use crate::ResolverSettings;
-use crate::stored::{self, Piece};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
@@ -54,7 +57,7 @@ impl State {
 
     /// Claims the right to publish `id`. Give the replies to [`earlier_claim`].
     pub fn claim(&self, id: Digest, claimant: &Piece, ttl: Duration) -> [Op; 2] {
-        let claim = Op::SetIfAbsent { key: self.claim_key(id, claimant), value: stored::versioned(claimant), ttl };
+        let claim = Op::SetIfAbsent { key: self.claim_key(id, claimant), value: values::versioned(claimant), ttl };
         [Op::Get(self.key(Kind::Claim, id)), claim]
     }
 
@@ -78,8 +81,8 @@ impl State {
 
 /// Takes the two replies to [`State::claim`].
 pub(crate) fn earlier_claim(replies: &mut impl Iterator<Item = Reply>) -> Result<Option<Piece>, StoreError> {
-    let of_version_one = stored::read_reply(replies.next().unwrap_or_default())?;
-    Ok(of_version_one.or(stored::read_reply(replies.next().unwrap_or_default())?))
+    let of_version_one = values::read_reply(replies.next().unwrap_or_default())?;
+    Ok(of_version_one.or(values::read_reply(replies.next().unwrap_or_default())?))
 }
 
 /// Zero for empty text.

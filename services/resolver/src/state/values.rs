@@ -266,7 +266,7 @@ pub(crate) struct Unpublished {
     /// A span's ID, or a log record's.
     #[prost(fixed64, tag = "2")]
     pub id: u64,
-    /// The bits of [`crate::held::Outputs`].
+    /// The bits of [`crate::hold::Outputs`].
     #[prost(uint32, tag = "3")]
     pub outputs: u32,
 }

@@ -6,9 +6,9 @@ use spanloom_model::envelope::{Content, Utterance};
 use spanloom_model::facts::{self, Operation};
 use spanloom_model::{Digest, SpanId};
 
-use crate::held::Held;
+use crate::hold::Held;
 use crate::state::hash_of;
-use crate::stored::CallMemo;
+use crate::state::values::CallMemo;
 
 const MAX_DUPLICATES: usize = 64;
 

@@ -6,9 +6,9 @@ use spanloom_model::{Digest, Millis, Nanos};
 
 use super::contexts::Contexts;
 use super::{Analysis, Past, turn};
-use crate::held::Held;
+use crate::hold::Held;
 use crate::state::hash_of;
-use crate::stored::{Conversation, Decision, KeyKind, Naming, Offer, ThreadMemo, Turn};
+use crate::state::values::{Conversation, Decision, KeyKind, Naming, Offer, ThreadMemo, Turn};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum ScopeKind {
@@ -69,7 +69,7 @@ impl Thread {
         self.scopes[0].kind != ScopeKind::Person
     }
 
-    pub(super) fn memo(&self, has_root: bool) -> ThreadMemo {
+    pub fn memo(&self, has_root: bool) -> ThreadMemo {
         let turn = (self.names_nobody() && !has_root).then(|| self.turn.clone());
         ThreadMemo { user: self.user, decision: self.decision.clone(), turn }
     }
@@ -137,7 +137,7 @@ fn related<'a>(context: &Context, all: &Contexts, threads: &'a [ThreadMemo]) -> 
     }
     let user = hash_of(&context.user);
     let is_related = |thread: &&ThreadMemo| {
-        let is_inferred = thread.decision.step() != crate::stored::Step::Explicit
+        let is_inferred = thread.decision.step() != crate::state::values::Step::Explicit
             || thread.decision.conversation.naming() != Naming::Explicit;
         let is_same_person = match (user, thread.user) {
             (0, _) | (_, 0) => !all.has_several_people,

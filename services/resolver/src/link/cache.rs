@@ -7,9 +7,9 @@ use prost::Message;
 use spanloom_model::Digest;
 use spanloom_store::{Op, StoreError};
 
+use crate::analyse::{Scope, ScopeKind};
+use crate::state::values::{self, Alias, Offer, Posting};
 use crate::state::{Kind, State};
-use crate::stored::{self, Alias, Offer, Posting};
-use crate::trace::{Scope, ScopeKind};
 
 /// Some twenty postings. A key with more than that is too common to tell anything.
 const MAX_LIST_BYTES: usize = 4_096;
@@ -57,7 +57,7 @@ impl<'a> Ledger<'a> {
             });
         }
         for (place, reply) in wanted.iter().zip(self.state.get_all(Kind::Meeting, &wanted)?) {
-            self.fetched.insert(*place, stored::read_list(&reply)?);
+            self.fetched.insert(*place, values::read_list(&reply)?);
         }
         Ok(())
     }
@@ -111,7 +111,7 @@ impl<'a> Ledger<'a> {
         let replies = self.state.run(&std::mem::take(&mut self.writes))?;
         let mut encounters = Vec::new();
         for (index, mut encounter) in self.watched.drain(..) {
-            encounter.found = replies.get(index).map(stored::read_list).transpose()?.unwrap_or_default();
+            encounter.found = replies.get(index).map(values::read_list).transpose()?.unwrap_or_default();
             encounters.extend((!encounter.found.is_empty()).then_some(encounter));
         }
         Ok(encounters)

@@ -7,7 +7,7 @@ use spanloom_model::{Digest, Millis};
 use spanloom_runner::Clock;
 
 use crate::ResolverSettings;
-use crate::held::Held;
+use crate::hold::Held;
 
 /// More would share their round trips better, and no longer fit in the processor's cache.
 const BATCH_TRACES: usize = 192;

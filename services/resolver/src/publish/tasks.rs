@@ -9,11 +9,11 @@ use spanloom_model::{Digest, Nanos};
 use spanloom_runner::Outbox;
 use spanloom_store::{Op, StoreError};
 
-use crate::held::{Held, Outputs};
+use crate::analyse::Analysis;
+use crate::hold::{Held, Outputs};
 use crate::publish::{Unfinished, Writer};
+use crate::state::values::{self, TaskPart};
 use crate::state::{Kind, State, earlier_claim};
-use crate::stored::{self, TaskPart};
-use crate::trace::Analysis;
 
 const MAX_PARTS: usize = 20_000;
 /// Keeps one script's arguments within what Redis' Lua takes.
@@ -38,14 +38,14 @@ pub(crate) fn parts(trace: &Held, analysis: &Analysis, state: &State) -> impl It
         if let Some((_, fields)) = tasks.get_mut(analysis.contexts.of(call.member).task.as_str()) {
             let (input_tokens, output_tokens) = (call.facts.usage.input, call.facts.usage.output);
             let part = TaskPart { is_call: true, input_tokens, output_tokens, cost: call.cost, ..empty };
-            fields.push((call.id.0.to_vec(), stored::versioned(&part)));
+            fields.push((call.id.0.to_vec(), values::versioned(&part)));
         }
     }
     let mut writes = Vec::new();
     for (task, (extent, mut fields)) in tasks {
         fields.push((
             Digest::of(&[&trace.key.0, &trace.piece().first.to_le_bytes()]).0.to_vec(),
-            stored::versioned(&extent),
+            values::versioned(&extent),
         ));
         let (key, ttl) = (state.key(Kind::Task, key_of(trace, task)), state.settings.long_retention.0);
         let write =
@@ -66,7 +66,7 @@ pub(crate) fn finish(
     for &index in &analysis.outcomes {
         let (context, member) = (analysis.contexts.of(index), &trace.members[index]);
         let (id, ttl) = (key_of(trace, &context.task), state.settings.long_retention.0);
-        let cause = stored::Piece { first: member.offset, ..trace.piece() };
+        let cause = values::Piece { first: member.offset, ..trace.piece() };
         let mut operations = Vec::from(state.claim(id, &cause, ttl));
         operations.push(Op::GetAllFields(state.key(Kind::Task, id)));
         let mut replies = state.run(&operations)?.into_iter();
@@ -76,12 +76,12 @@ pub(crate) fn finish(
             if !was_set_aside || earlier.trace != cause.trace {
                 continue;
             }
-            state.store.run_one(Op::Set { key: state.claim_key(id, &cause), value: stored::versioned(&cause), ttl })?;
+            state.store.run_one(Op::Set { key: state.claim_key(id, &cause), value: values::versioned(&cause), ttl })?;
         }
         let fields = replies.next().unwrap_or_default().fields();
         let parts = fields
             .iter()
-            .filter_map(|(_, part)| stored::read(part).transpose())
+            .filter_map(|(_, part)| values::read(part).transpose())
             .collect::<Result<Vec<TaskPart>, _>>()?;
         let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
         let start = parts.iter().map(|part| part.start).fold(end, u64::min);

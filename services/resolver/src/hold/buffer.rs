@@ -13,10 +13,10 @@ use spanloom_model::{Digest, Millis, Tenant, TraceId, outline};
 use spanloom_otlp::SpanOutline;
 use spanloom_runner::Position;
 
+use super::gaps::Gaps;
 use crate::ResolverSettings;
-use crate::gaps::Gaps;
-use crate::stored::Piece;
-use crate::trace::Analysis;
+use crate::analyse::Analysis;
+use crate::state::values::Piece;
 
 /// What a decoded item and its analysis take beside the bytes they came in.
 const ITEM_BYTES: usize = 350;

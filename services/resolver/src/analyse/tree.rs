@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::held::Member;
+use crate::hold::Member;
 
 pub(crate) struct Tree {
     /// For a span its parent, and for a log record its span, if that is here.

@@ -1,16 +1,15 @@
-//! Writes the memo of each piece of a trace. [`super::past`] reads them.
+//! Writes the memo of each piece of a trace. [`crate::analyse::Past`] reads them.
 
 use prost::Message;
 use spanloom_erasure::{Erased, Provenance};
 use spanloom_model::Digest;
 use spanloom_store::{Key, Op, Reply, StoreError};
 
-use super::Analysis;
-use super::past::is_of_other_partition;
-use crate::held::Held;
+use crate::analyse::{Analysis, is_of_other_partition};
+use crate::hold::Held;
 use crate::publish::Unfinished;
+use crate::state::values::{self, Memo, Piece, Unpublished};
 use crate::state::{Kind, State};
-use crate::stored::{self, Memo, Piece, Unpublished};
 
 /// Room for the IDs of about 400,000 spans.
 const MAX_MEMO_BYTES: usize = 4 << 20;
@@ -93,13 +92,13 @@ pub(crate) fn is_outdated(trace: &Held, analysis: &Analysis, list_before: &Reply
     let is_news = |(entry, memo): &(u64, Memo)| {
         is_of_other_partition(memo, &trace.piece()) && !analysis.foreign_entries.contains(entry)
     };
-    Ok(stored::read_list(list_before)?.iter().any(is_news))
+    Ok(values::read_list(list_before)?.iter().any(is_news))
 }
 
 /// The writes that take erased people out of one trace's memos. The span IDs stay, so that repeats are still known.
 pub(crate) fn scrub(key: &Key, list: &Reply, erased: &Erased, state: &State) -> Result<Vec<Op>, StoreError> {
     let mut writes = Vec::new();
-    for (id, mut memo) in stored::read_list::<Memo>(list)? {
+    for (id, mut memo) in values::read_list::<Memo>(list)? {
         if forget_people(&mut memo, erased) {
             writes.push(put(key.clone(), id, &memo, state));
         }

@@ -2,8 +2,8 @@
 
 use super::contexts::Contexts;
 use super::{Call, Past};
-use crate::held::Held;
-use crate::stored::CallMemo;
+use crate::hold::Held;
+use crate::state::values::CallMemo;
 
 /// Twins start at nearly the same time, so only neighbours in time are compared.
 const NEIGHBOURS: usize = 128;

@@ -5,7 +5,7 @@ use spanloom_model::facts::Context;
 
 use super::Past;
 use super::tree::{Tree, parent_id};
-use crate::held::Member;
+use crate::hold::Member;
 
 /// Most members share their parent's context, so each is stored once.
 pub(crate) struct Contexts {

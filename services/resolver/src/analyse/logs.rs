@@ -8,7 +8,7 @@ use spanloom_model::envelope::Content;
 
 use super::pairing::distance;
 use super::{Call, Past};
-use crate::held::Held;
+use crate::hold::Held;
 
 /// How many calls a log record that names neither span nor response is compared with.
 const MAX_COMPARED: usize = 1_024;

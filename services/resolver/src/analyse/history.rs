@@ -10,15 +10,15 @@ use spanloom_model::facts::Context;
 use spanloom_store::{Reply, StoreError};
 
 use super::Call;
-use crate::held::{Held, Outputs};
-use crate::stored::{self, CallMemo, Memo, Piece, ThreadMemo};
+use crate::hold::{Held, Outputs};
+use crate::state::values::{self, CallMemo, Memo, Piece, ThreadMemo};
 
 #[derive(Default)]
 pub(crate) struct Past {
     /// With the place of each one's context.
     spans: HashMap<u64, Option<usize>>,
     logs: HashSet<u64>,
-    /// By [`crate::held::Member::identity`].
+    /// By [`crate::hold::Member::identity`].
     unpublished: HashMap<(bool, u64), u32>,
     pub(super) contexts: Vec<Context>,
     pub(super) has_ai: bool,
@@ -38,7 +38,7 @@ pub(crate) struct Past {
     pub(super) set_aside: Vec<Piece>,
 }
 
-pub(super) fn is_of_other_partition(memo: &Memo, piece: &Piece) -> bool {
+pub(crate) fn is_of_other_partition(memo: &Memo, piece: &Piece) -> bool {
     memo.piece.is_in_topic_of(piece) && !memo.piece.is_in_partition_of(piece)
 }
 
@@ -72,7 +72,7 @@ impl Relation {
 
 impl Past {
     pub fn read(reply: &Reply, piece: &Piece) -> Result<Self, StoreError> {
-        let memos = stored::read_list::<Memo>(reply)?;
+        let memos = values::read_list::<Memo>(reply)?;
         let set_aside = memos.iter().filter(|(_, memo)| memo.set_aside).map(|(_, memo)| memo.piece).collect();
         let mut past = Self { set_aside, ..Self::default() };
         // What attempts at this piece have listed so far.

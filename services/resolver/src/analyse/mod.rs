@@ -2,26 +2,25 @@
 
 mod call;
 mod contexts;
+mod history;
 mod logs;
-pub(crate) mod memo;
 mod nesting;
 mod pairing;
-mod past;
-mod threads;
+mod parts;
 mod tree;
 mod turn;
 
 pub(crate) use call::Call;
 use foldhash::HashSet;
-pub(crate) use past::Past;
+pub(crate) use history::{Past, is_of_other_partition};
+pub(crate) use parts::{Scope, ScopeKind, Thread};
 use spanloom_model::{Millis, Nanos};
 use spanloom_prices::Prices;
-pub(crate) use threads::{Scope, ScopeKind, Thread};
 
 use self::contexts::Contexts;
 use self::tree::Tree;
-use crate::held::Held;
-use crate::stored::Piece;
+use crate::hold::Held;
+use crate::state::values::Piece;
 
 /// Refers to a trace's members by their place.
 pub(crate) struct Analysis {
@@ -32,7 +31,7 @@ pub(crate) struct Analysis {
     /// In the order in which they started.
     pub calls: Vec<Call>,
     /// Spans yet to come that have a call beneath them.
-    above_calls: Vec<u64>,
+    pub above_calls: Vec<u64>,
     pub threads: Vec<Thread>,
     thread_of_context: Vec<Option<usize>>,
     /// For each task that ends here, the member with its outcome.
@@ -40,7 +39,7 @@ pub(crate) struct Analysis {
     /// When the trace's first piece reached Kafka. A late span is as old as its trace to an erasure.
     pub first_ingested: Millis,
     /// The memos of other partitions that it has allowed for.
-    foreign_entries: Vec<u64>,
+    pub foreign_entries: Vec<u64>,
     /// The trace's pieces that became dead letters.
     pub set_aside: Vec<Piece>,
 }

@@ -6,7 +6,7 @@ use spanloom_model::{Digest, Nanos};
 
 use super::Call;
 use crate::state::hash_of;
-use crate::stored::{Clue, KeyKind, Offer, Turn};
+use crate::state::values::{Clue, KeyKind, Offer, Turn};
 
 const EARLIER_REPLIES: usize = 3;
 const NEEDS_OF_CALL: usize = 6;

@@ -5,7 +5,7 @@ use spanloom_model::facts::{Operation, Usage};
 
 use super::tree::Tree;
 use super::{Call, Past};
-use crate::held::Held;
+use crate::hold::Held;
 
 /// What lies beneath a span, and not beneath a tool, whose calls are its own.
 #[derive(Default)]
