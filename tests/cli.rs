@@ -99,7 +99,7 @@ fn a_wrong_setting_is_named_and_no_secret_is_quoted() {
 fn a_new_key_comes_with_its_hash_and_completions_name_the_commands() {
     let printed = spanloom("", &[], &["key", "new"]).unwrap();
     let key = printed.lines().next().unwrap().strip_prefix("key: ").unwrap();
-    assert!(printed.contains(&spanloom_model::keys::KeyHash::of(key).to_string()));
+    assert!(printed.contains(&spanloom_config::keys::KeyHash::of(key).to_string()));
     for shell in ["bash", "zsh", "fish"] {
         assert!(spanloom("", &[], &["completions", shell]).unwrap().contains("dead-letter"));
     }

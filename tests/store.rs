@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 use std::time::Duration;
 
-use spanloom_model::units::Secret;
+use spanloom_config::units::Secret;
 use spanloom_store::{Cursor, Key, Keyspace, MemoryStore, Op, RedisSettings, RedisStore, Reply, Store, StoreError};
 use spanloom_testkit::wait_until;
 use tempfile::TempDir;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{Args, Subcommand};
-use spanloom_model::keys::KeyHash;
+use spanloom_config::keys::KeyHash;
 
 #[derive(Args)]
 pub struct Arguments {

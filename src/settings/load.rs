@@ -80,7 +80,7 @@ impl Settings {
 
 fn read_file(path: &Path) -> anyhow::Result<Value> {
     let read = || {
-        let mut tree = yaml(&spanloom_model::file::read_text(path)?)?;
+        let mut tree = yaml(&spanloom_config::file::read_text(path)?)?;
         if let Some(url) = tree.as_object_mut().and_then(|top| top.remove("redis_url")) {
             put(&mut tree, &flag_path("redis.url"), url);
         }

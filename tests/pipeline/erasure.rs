@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use serde_json::json;
+use spanloom_config::units::Period;
 use spanloom_erasure::{Erasable, RETENTION, mark, request_sweeps};
 use spanloom_model::Tenant;
-use spanloom_model::units::Period;
 use spanloom_store::Store;
 
 use crate::rig::{Rig, assert_has, keyspace};

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use spanloom_model::units::Period;
+use spanloom_config::units::Period;
 use spanloom_otlp::request;
 use spanloom_runner::Topic;
 use spanloom_testkit::audit::Audit;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
+use spanloom_config::units::Period;
 use spanloom_conversations::Conversations;
-use spanloom_model::units::Period;
 use spanloom_model::{Digest, Tenant};
 use spanloom_runner::{Service, Topic};
 use spanloom_store::{Cursor, Key, MemoryStore, Op, Page, Reply, Store, StoreError};

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
+use spanloom_config::units::{Period, Size};
 use spanloom_feedback::{Feedback, FeedbackSettings};
 use spanloom_labeler::{Labeler, LabelerSettings};
-use spanloom_model::units::{Period, Size};
 use spanloom_model::{Millis, Tenant};
 use spanloom_prices::Prices;
 use spanloom_resolver::{Resolver, ResolverSettings};

@@ -1,8 +1,8 @@
 //! Feedback, events and evaluations, joined to their targets.
 
 use serde_json::{Value, json};
+use spanloom_config::units::Period;
 use spanloom_model::record::Link;
-use spanloom_model::units::Period;
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_runner::{Tally, Topic};
 

@@ -1,8 +1,8 @@
 //! Long, late and odd traces.
 
 use serde_json::json;
+use spanloom_config::units::{Period, Size};
 use spanloom_model::record::Link;
-use spanloom_model::units::{Period, Size};
 use spanloom_otlp::{Span, request as otlp_request};
 use spanloom_resolver::ResolverSettings;
 use spanloom_runner::{Tally, Topic};

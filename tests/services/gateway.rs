@@ -9,7 +9,7 @@ use std::process::Command;
 
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
-use spanloom_model::keys::KeyHash;
+use spanloom_config::keys::KeyHash;
 use spanloom_otlp::{Signal, request as otlp_request, to_json};
 use spanloom_runner::Topic;
 use spanloom_testkit::{Deployment, PATIENCE, Process, Stack, http, wait_until};

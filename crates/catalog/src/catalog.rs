@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
-use spanloom_model::file::read_text;
+use spanloom_config::file::read_text;
 use spanloom_otlp::Span;
 
 use crate::entity::Entity;

@@ -2,9 +2,7 @@
 
 pub mod envelope;
 pub mod facts;
-pub mod file;
 pub mod ids;
-pub mod keys;
 pub mod merge;
 pub mod message;
 pub mod outline;
@@ -12,8 +10,6 @@ pub mod record;
 pub mod signal;
 pub mod text;
 pub mod time;
-pub mod units;
-pub mod watchdog;
 
 pub use ids::{Digest, SpanId, Tenant, TraceId};
 pub use time::{Millis, Nanos};

@@ -16,8 +16,8 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use spanloom_config::units::Secret;
 use spanloom_model::time::millis;
-use spanloom_model::units::Secret;
 
 use crate::{Token, url_encode};
 

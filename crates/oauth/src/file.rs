@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use spanloom_config::units::Secret;
 use spanloom_model::Millis;
-use spanloom_model::units::Secret;
 
 use crate::{ASSUMED_LIFETIME, MAX_TOKEN_BYTES, Token, jwt};
 

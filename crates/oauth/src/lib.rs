@@ -10,8 +10,8 @@ use std::path::PathBuf;
 pub use aws::AwsSettings;
 pub use oidc::OidcSettings;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use spanloom_config::units::Secret;
 use spanloom_model::Millis;
-use spanloom_model::units::Secret;
 
 /// For a token that does not say when it expires. It is replaced long before.
 const ASSUMED_LIFETIME: Millis = 5 * 60_000;

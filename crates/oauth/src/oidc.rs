@@ -12,8 +12,8 @@ use rustls::pki_types::pem::PemObject;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use spanloom_config::units::Secret;
 use spanloom_model::Millis;
-use spanloom_model::units::Secret;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 

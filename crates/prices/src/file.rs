@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_saphyr::Spanned;
+use spanloom_config::file::read_text;
+use spanloom_config::units::Scalar;
 use spanloom_model::Nanos;
-use spanloom_model::file::read_text;
-use spanloom_model::units::Scalar;
 
 use crate::rates::{Rates, Tokens};
 

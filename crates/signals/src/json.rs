@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
+use spanloom_config::units::Scalar;
 use spanloom_model::signal::{Evidence, Signal, SignalKind};
 use spanloom_model::text::{bounded_name, clip};
-use spanloom_model::units::Scalar;
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_otlp::json_text::{describe, repair_surrogates};

@@ -8,6 +8,7 @@ mod key;
 mod memory;
 mod redis;
 pub mod value;
+pub mod watchdog;
 
 use std::time::Duration;
 

@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use spanloom_config::keys::KeyHash;
+use spanloom_config::units::{Period, Size};
 use spanloom_model::Tenant;
-use spanloom_model::keys::KeyHash;
-use spanloom_model::units::{Period, Size};
 use spanloom_store::RedisSettings;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use axum::http::HeaderValue;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use spanloom_config::keys::KeyHash;
+use spanloom_config::units::{Period, Size};
 use spanloom_model::Tenant;
-use spanloom_model::keys::KeyHash;
 use spanloom_model::text::MAX_NAME_BYTES;
-use spanloom_model::units::{Period, Size};
 
 const DEFAULT_BUDGET: Size = Size::mib(320);
 /// Below this, the fixed costs of decoding leave no room for a request.

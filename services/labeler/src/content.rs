@@ -3,11 +3,11 @@
 use std::hash::Hasher;
 
 use siphasher::sip::SipHasher13;
+use spanloom_config::units::Secret;
 use spanloom_model::Digest;
 use spanloom_model::envelope::{Content, Speech, Utterance};
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_model::text::clip;
-use spanloom_model::units::Secret;
 
 use crate::ContentMode;
 use crate::normalise::{self, Letters};

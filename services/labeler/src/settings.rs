@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use spanloom_config::units::{Secret, Size};
 use spanloom_dialects::DialectSettings;
 use spanloom_model::Tenant;
-use spanloom_model::units::{Secret, Size};
 
 /// Gathered from the top level of the settings.
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spanloom_model::units::Period;
+use spanloom_config::units::Period;
 
 use crate::budget::Budget;
 

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use clap::Args;
+use spanloom_config::units::Period;
 use spanloom_conversations::{Conversations, Library};
 use spanloom_gateway::{Delivered, Destination, Gateway};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_model::time;
-use spanloom_model::units::Period;
 use spanloom_resolver::ResolverSettings;
 use spanloom_runner::{Clock, Pipeline, Service, Submission, Topic};
 use spanloom_store::{MemoryStore, Store, StoreError};

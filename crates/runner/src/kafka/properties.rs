@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rdkafka::config::ClientConfig;
 use rdkafka::error::KafkaError;
-use spanloom_model::units::Secret;
+use spanloom_config::units::Secret;
 use spanloom_oauth::OidcSettings;
 
 use super::RunError;

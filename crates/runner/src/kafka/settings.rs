@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spanloom_model::units::{Period, Secret, Size};
+use spanloom_config::units::{Period, Secret, Size};
 use spanloom_oauth::{AwsSettings, OidcSettings, TokenSource};
 
 use super::login::OAuth;

@@ -10,7 +10,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
-use spanloom_model::watchdog::Watchdog;
+use spanloom_store::watchdog::Watchdog;
 
 use super::checkpoint::Checkpoint;
 use super::client::Connected;

@@ -11,10 +11,10 @@ use redis::{
     Client, Cmd, ConnectionAddr, ConnectionInfo, ConnectionLike, ErrorKind, IntoConnectionInfo, RedisConnectionInfo,
     RedisError, RedisResult, TlsCertificates, Value,
 };
-use spanloom_model::watchdog::Watchdog;
 
 use super::address::{Address, Credentials, Topology, host_and_port};
 use super::commands;
+use crate::watchdog::Watchdog;
 use crate::{Cursor, Key, Page};
 
 pub(super) struct Connector {

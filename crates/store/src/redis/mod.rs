@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashMapExt};
 use redis::{ClientTlsConfig, RedisError, RedisResult, TlsCertificates};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spanloom_model::units::{Period, Secret};
+use spanloom_config::units::{Period, Secret};
 
 use self::address::{Address, Credentials, Topology};
 use self::connection::{Connection, Connector};

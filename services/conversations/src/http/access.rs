@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{StatusCode, header};
+use spanloom_config::keys::KeyHash;
 use spanloom_model::Tenant;
-use spanloom_model::keys::KeyHash;
 
 use super::problem::Problem;
 use crate::ConversationsSettings;

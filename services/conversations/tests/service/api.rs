@@ -1,8 +1,8 @@
 use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
+use spanloom_config::keys::KeyHash;
 use spanloom_conversations::{ConversationsSettings, ReadKey};
-use spanloom_model::keys::KeyHash;
 use spanloom_store::{Keyspace, Op, Store};
 
 use crate::rig::*;

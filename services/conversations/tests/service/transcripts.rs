@@ -1,8 +1,8 @@
 use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
+use spanloom_config::units::Size;
 use spanloom_conversations::ConversationsSettings;
-use spanloom_model::units::Size;
 
 use crate::rig::*;
 

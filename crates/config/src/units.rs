@@ -7,8 +7,7 @@ use std::time::Duration;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use crate::Millis;
+use spanloom_model::Millis;
 
 /// A length of time, written like `500ms`, `30s` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
@@ -38,7 +37,7 @@ impl Period {
     }
 
     pub fn millis(self) -> Millis {
-        crate::time::millis(self.0)
+        spanloom_model::time::millis(self.0)
     }
 }
 

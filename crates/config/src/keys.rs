@@ -3,8 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-
-use crate::ids::HexId;
+use spanloom_model::ids::HexId;
 
 /// The SHA-256 of a key, as 64 hex digits. `spanloom key new` makes a key and its hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
