@@ -222,7 +222,7 @@ fn a_dropped_attribute_reaches_no_record() {
     let spans = tempfile::NamedTempFile::new().unwrap();
     let result = json!({"gen_ai.evaluation.name": "tone", "gen_ai.evaluation.explanation": PROSE});
     let span = chat(1, 1, json!({"user.id": PROSE})).event("gen_ai.evaluation.result", Nanos(START), &result);
-    let setting = "content.drop_attributes=user.id,gen_ai.evaluation.expl*";
+    let setting = "content.drop_attributes=user.id,gen_ai.*.expl*";
     let run = Run::on(&request([span]), &["--set", setting, "enrich", "--spans", spans.path().to_str().unwrap()]);
     assert_eq!(run.json_lines().len(), 3);
     assert!(!(run.out + &std::fs::read_to_string(spans).unwrap()).contains(PROSE));

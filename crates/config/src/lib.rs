@@ -1,5 +1,9 @@
-//! What settings and other files that users write are made of: text files, values with units, secrets and keys.
+//! What settings and other files that users write are made of: text files, values with units, secrets, keys and
+//! wildcards.
 
 pub mod file;
 pub mod keys;
 pub mod units;
+mod wildcard;
+
+pub use wildcard::Wildcard;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_saphyr::Spanned;
+use spanloom_config::Wildcard;
 use spanloom_config::file::read_text;
 use spanloom_config::units::Scalar;
 use spanloom_model::Nanos;
@@ -61,6 +62,8 @@ pub fn json_schema() -> serde_json::Value {
 }
 
 pub struct OwnPrice {
+    pattern: Wildcard,
+    /// The pattern without its `*`.
     model: String,
     any_ending: bool,
     provider: Option<String>,
@@ -72,8 +75,7 @@ pub struct OwnPrice {
 impl OwnPrice {
     /// Both names are in lower case.
     pub fn covers(&self, provider: &str, model: &str) -> bool {
-        let is_model = if self.any_ending { model.starts_with(&self.model) } else { model == self.model };
-        is_model && self.provider.as_ref().is_none_or(|own| own == provider)
+        self.pattern.matches(model) && self.provider.as_ref().is_none_or(|own| own == provider)
     }
 
     /// The narrowest entry comes first, and of equals the latest.
@@ -107,6 +109,7 @@ impl OwnPrice {
                 .ok_or_else(|| format!("`from` is {from:?}, not a date such as 2026-01-31 or 2026-01-31T12:00:00Z"))
         })?;
         Ok(Self {
+            pattern: Wildcard::new(&written),
             any_ending: model.len() < written.len(),
             model: model.into(),
             provider: entry.provider.as_ref().map(|provider| provider.trim().to_lowercase()),

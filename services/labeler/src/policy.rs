@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::Value as Json;
 use spanloom_catalog::Catalog;
+use spanloom_config::Wildcard;
 use spanloom_model::envelope::Identify;
 use spanloom_model::facts::Facts;
 use spanloom_model::signal::Signal;
@@ -21,7 +22,7 @@ const SIGNAL_CONTENT_PREFIXES: [&str; 5] =
 pub(crate) struct Policy {
     pub mode: ContentMode,
     redactor: Redactor,
-    drop_attributes: Vec<String>,
+    drop_attributes: Vec<Wildcard>,
     scrub_exceptions: bool,
 }
 
@@ -30,7 +31,7 @@ impl Policy {
         Ok(Self {
             mode: settings.mode,
             redactor: Redactor::new(&settings.patterns, settings.mode != ContentMode::Keep)?,
-            drop_attributes: settings.drop_attributes.clone(),
+            drop_attributes: settings.drop_attributes.iter().map(|pattern| Wildcard::new(pattern)).collect(),
             scrub_exceptions: settings.scrub_exceptions,
         })
     }
@@ -123,9 +124,7 @@ impl Policy {
     }
 
     fn drops(&self, key: &str) -> bool {
-        self.drop_attributes
-            .iter()
-            .any(|name| name.strip_suffix('*').map_or(name == key, |prefix| key.starts_with(prefix)))
+        self.drop_attributes.iter().any(|pattern| pattern.matches(key))
     }
 }
 

@@ -71,7 +71,7 @@ pub struct ContentSettings {
     pub mode: ContentMode,
     /// Regular expressions to redact, beside the built-in ones.
     pub patterns: Vec<String>,
-    /// Attributes to remove in any mode. A trailing `*` matches any ending.
+    /// Attributes to remove in any mode. `*` stands for any text.
     pub drop_attributes: Vec<String>,
     /// Under `keep`, still take keys, tokens and passwords out of exceptions.
     pub scrub_exceptions: bool,
