@@ -2,14 +2,15 @@
 
 pub mod envelope;
 pub mod facts;
+mod generated;
 pub mod ids;
 pub mod merge;
 pub mod message;
-pub mod outline;
 pub mod record;
 pub mod signal;
 pub mod text;
 pub mod time;
 
+pub use generated::outline;
 pub use ids::{Digest, SpanId, Tenant, TraceId};
 pub use time::{Millis, Nanos};

@@ -5,7 +5,7 @@ use std::hash::Hasher;
 use siphasher::sip::SipHasher13;
 use spanloom_config::units::Secret;
 use spanloom_model::Digest;
-use spanloom_model::envelope::{Content, Speech, Utterance};
+use spanloom_model::envelope::{Content, MessageKind, MessageFingerprint};
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_model::text::clip;
 
@@ -44,16 +44,16 @@ impl Fingerprinter {
         let most = if extent == Extent::Tail { TAIL_MESSAGES } else { MAX_WHOLE_MESSAGES };
         let prompt = &exchange.input[exchange.input.len().saturating_sub(most)..];
         let replies = &exchange.output[..exchange.output.len().min(MAX_CHOICES)];
-        let mut input: Vec<Utterance> = prompt.iter().map(|message| self.utterance(message)).collect();
-        let mut output: Vec<Utterance> = replies.iter().map(|message| self.utterance(message)).collect();
+        let mut input: Vec<MessageFingerprint> = prompt.iter().map(|message| self.fingerprint(message)).collect();
+        let mut output: Vec<MessageFingerprint> = replies.iter().map(|message| self.fingerprint(message)).collect();
         let withheld = policy.mode == ContentMode::Drop;
-        let quoted = input.iter().rposition(|said| matches!(said.speech(), Speech::Reply | Speech::ToolRequest));
+        let quoted = input.iter().rposition(|fingerprint| matches!(fingerprint.kind(), MessageKind::Reply | MessageKind::ToolRequest));
         let first_added = quoted.filter(|_| extent == Extent::Tail).map_or(0, |last| last + 1);
         let added = input.iter_mut().zip(prompt).skip(first_added).chain(output.iter_mut().zip(replies));
-        for (said, message) in
-            added.filter(|(said, _)| !withheld && (extent != Extent::Tail || said.speech() != Speech::System))
+        for (fingerprint, message) in
+            added.filter(|(fingerprint, _)| !withheld && (extent != Extent::Tail || fingerprint.kind() != MessageKind::System))
         {
-            said.json = policy.content(serde_json::to_string(message).unwrap_or_default());
+            fingerprint.json = policy.content(serde_json::to_string(message).unwrap_or_default());
         }
         let (whole, fragment) = (extent != Extent::Tail, extent == Extent::Fragment);
         Some(Box::new(Content { input, output, whole, truncated: exchange.truncated, fragment, withheld }))
@@ -65,59 +65,59 @@ impl Fingerprinter {
         hasher.finish().max(1)
     }
 
-    fn utterance(&self, message: &Message<'_>) -> Utterance {
+    fn fingerprint(&self, message: &Message<'_>) -> MessageFingerprint {
         if message.role == Role::System {
-            return Utterance { speech: Speech::System.into(), ..Utterance::default() };
+            return MessageFingerprint { kind: MessageKind::System.into(), ..MessageFingerprint::default() };
         }
         let text = normalise::joined(message.texts());
         let text = normalise::spoken(&text);
-        let mut said = self.of_text(text);
+        let mut fingerprint = self.of_text(text);
         let is_tool_part = |part: &&Part<'_>| matches!(part, Part::ToolCall { .. } | Part::ToolCallResponse { .. });
-        let speech = match (message.role, message.parts.iter().rfind(is_tool_part)) {
+        let kind = match (message.role, message.parts.iter().rfind(is_tool_part)) {
             (Role::Assistant, Some(Part::ToolCall { id, name, arguments })) => {
                 let call = match id.as_deref().filter(|id| !id.is_empty()) {
                     Some(id) => self.hash(&[name.as_bytes(), id.as_bytes()]),
                     None => self.hash(&[name.as_bytes(), &self.of_text(&arguments.to_string()).key.to_le_bytes()]),
                 };
-                (said.key, said.text_key) = (call, said.key);
-                Speech::ToolRequest
+                (fingerprint.key, fingerprint.text_key) = (call, fingerprint.key);
+                MessageKind::ToolRequest
             }
             (Role::User | Role::Tool, Some(Part::ToolCallResponse { id, .. })) if text.is_empty() => {
-                said.key = self.hash(&[id.as_deref().unwrap_or_default().as_bytes()]);
-                Speech::Other
+                fingerprint.key = self.hash(&[id.as_deref().unwrap_or_default().as_bytes()]);
+                MessageKind::Other
             }
             (Role::User, _) => {
-                (said.words_low, said.words_high) = self.words(text);
-                Speech::Question
+                (fingerprint.words_low, fingerprint.words_high) = self.words(text);
+                MessageKind::Question
             }
-            (Role::Assistant, _) => Speech::Reply,
-            _ => Speech::Other,
+            (Role::Assistant, _) => MessageKind::Reply,
+            _ => MessageKind::Other,
         };
-        if said.key == 0 {
-            said.key = message.parts.iter().find_map(media_name).map_or(0, |name| self.hash(&[name.as_bytes()]));
+        if fingerprint.key == 0 {
+            fingerprint.key = message.parts.iter().find_map(media_name).map_or(0, |name| self.hash(&[name.as_bytes()]));
         }
-        Utterance { speech: speech.into(), ..said }
+        MessageFingerprint { kind: kind.into(), ..fingerprint }
     }
 
-    fn of_text(&self, text: &str) -> Utterance {
+    fn of_text(&self, text: &str) -> MessageFingerprint {
         let json = normalise::as_json(text);
         let text = json.as_ref().map_or(text, |(canonical, _)| canonical);
         let opening = Letters::of(text);
-        let mut said = Utterance { weight: opening.bytes().len() as u32, ..Utterance::default() };
-        said.key = match opening.bytes() {
+        let mut fingerprint = MessageFingerprint { weight: opening.bytes().len() as u32, ..MessageFingerprint::default() };
+        fingerprint.key = match opening.bytes() {
             _ if text.is_empty() => 0,
             [] => self.hash(&[clip(text, normalise::OPENING_BYTES).as_bytes()]),
             letters => self.hash(&[letters]),
         };
         if opening.is_full() {
             let ending = Letters::of(&text[text.ceil_char_boundary(text.len().saturating_sub(ENDING_BYTES))..]);
-            said.ending = self.hash(&[&ending.bytes()[ending.bytes().len().saturating_sub(ENDING_BYTES / 3)..]]) as u32;
+            fingerprint.ending = self.hash(&[&ending.bytes()[ending.bytes().len().saturating_sub(ENDING_BYTES / 3)..]]) as u32;
         }
         if let Some((_, longest)) = json.as_ref().filter(|(_, longest)| !longest.is_empty()) {
-            said.text_key =
-                Some(self.hash(&[Letters::of(longest).bytes()])).filter(|key| *key != said.key).unwrap_or(0);
+            fingerprint.text_key =
+                Some(self.hash(&[Letters::of(longest).bytes()])).filter(|key| *key != fingerprint.key).unwrap_or(0);
         }
-        said
+        fingerprint
     }
 
     /// One bit for each word. A character outside ASCII counts as a word, since many scripts have no spaces.

@@ -120,7 +120,7 @@ fn fit(item: &mut Item, limit: usize) -> Option<usize> {
     size(item).or_else(|| {
         if let Some(content) = &mut item.content {
             content.input.drain(..content.input.len().saturating_sub(crate::content::TAIL_MESSAGES));
-            content.input.iter_mut().chain(&mut content.output).for_each(|said| said.json.clear());
+            content.input.iter_mut().chain(&mut content.output).for_each(|message| message.json.clear());
             (content.truncated, content.whole) = (true, false);
         }
         item.facts.iter_mut().for_each(|facts| facts.highlights.clear());

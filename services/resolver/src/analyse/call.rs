@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use spanloom_model::envelope::{Content, Utterance};
+use spanloom_model::envelope::{Content, MessageFingerprint};
 use spanloom_model::facts::{self, Operation};
 use spanloom_model::{Digest, SpanId};
 
@@ -84,11 +84,11 @@ impl Call {
         self.operation == Operation::Embeddings
     }
 
-    pub fn input(&self) -> &[Utterance] {
+    pub fn input(&self) -> &[MessageFingerprint] {
         self.prompt.as_ref().map_or(&[], |(content, _)| &content.input)
     }
 
-    pub fn output(&self) -> &[Utterance] {
+    pub fn output(&self) -> &[MessageFingerprint] {
         self.reply.as_ref().map_or(&[], |content| &content.output)
     }
 
@@ -169,8 +169,8 @@ impl Call {
             reply: self
                 .output()
                 .first()
-                .filter(|said| said.speech() == spanloom_model::envelope::Speech::Reply)
-                .map_or(0, |said| said.key as u32),
+                .filter(|message| message.kind() == spanloom_model::envelope::MessageKind::Reply)
+                .map_or(0, |message| message.key as u32),
             embeddings: self.is_embeddings(),
             error: self.failure.is_some(),
             from_log: self.from_log,

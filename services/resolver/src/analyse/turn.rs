@@ -1,7 +1,7 @@
 //! The keys that the calls of one thread give and need, and how those calls follow one another.
 
 use foldhash::HashMap;
-use spanloom_model::envelope::{Speech, Utterance};
+use spanloom_model::envelope::{MessageKind, MessageFingerprint};
 use spanloom_model::{Digest, Nanos};
 
 use super::Call;
@@ -15,12 +15,12 @@ const MAX_NEEDS: usize = 24;
 const MAX_REPLY_GIVES: usize = 32;
 const MAX_ID_GIVES: usize = 256;
 
-fn is_quotable(said: &Utterance) -> bool {
-    matches!(said.speech(), Speech::Reply | Speech::ToolRequest) && said.key != 0
+fn is_quotable(message: &MessageFingerprint) -> bool {
+    matches!(message.kind(), MessageKind::Reply | MessageKind::ToolRequest) && message.key != 0
 }
 
-fn keys(said: &Utterance) -> impl Iterator<Item = u64> {
-    [said.key, said.text_key].into_iter().filter(|key| *key != 0)
+fn keys(message: &MessageFingerprint) -> impl Iterator<Item = u64> {
+    [message.key, message.text_key].into_iter().filter(|key| *key != 0)
 }
 
 fn offer(call: &Call, kind: KeyKind, key: u64, time: u64) -> Offer {
@@ -43,15 +43,15 @@ pub(super) fn read(calls: &mut [Call], own: &[usize]) -> Turn {
         replies.retain(|(is_request, give): &(bool, Offer)| {
             !is_request || call.follows.is_none_or(|follows| give.call != follows.0)
         });
-        for said in call.output().iter().filter(|said| is_quotable(said)) {
-            for key in keys(said) {
+        for message in call.output().iter().filter(|message| is_quotable(message)) {
+            for key in keys(message) {
                 given.insert(key, call.id);
                 let give = Offer {
-                    clue: clue(call.input(), said),
+                    clue: clue(call.input(), message),
                     response_id: call.facts.response_id.clone(),
                     ..offer(call, KeyKind::Reply, key, call.end)
                 };
-                replies.push((said.speech() == Speech::ToolRequest && key == said.key, give));
+                replies.push((message.kind() == MessageKind::ToolRequest && key == message.key, give));
             }
         }
         replies.drain(..replies.len().saturating_sub(MAX_REPLY_GIVES));
@@ -70,11 +70,11 @@ pub(super) fn read(calls: &mut [Call], own: &[usize]) -> Turn {
 }
 
 fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offer>) {
-    let giver = |said: &Utterance| keys(said).find_map(|key| given.get(&key)).copied();
+    let giver = |message: &MessageFingerprint| keys(message).find_map(|key| given.get(&key)).copied();
     let previous_id = hash_of(&call.facts.previous_response_id);
-    let quoted_last = || giver(call.input().iter().rfind(|said| is_quotable(said))?);
+    let quoted_last = || giver(call.input().iter().rfind(|message| is_quotable(message))?);
     call.follows = given.get(&previous_id).copied().or_else(quoted_last).or(call.follows);
-    let last_quoted = call.input().iter().rfind(|said| is_quotable(said));
+    let last_quoted = call.input().iter().rfind(|message| is_quotable(message));
     let mut own = Vec::new();
     if previous_id != 0 && !given.contains_key(&previous_id) {
         own.push(Offer {
@@ -83,24 +83,24 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
         });
     }
     let input = call.input();
-    let last_question = input.iter().rposition(|said| said.speech() == Speech::Question).unwrap_or(input.len());
+    let last_question = input.iter().rposition(|message| message.kind() == MessageKind::Question).unwrap_or(input.len());
     // Tool rounds of earlier turns are passed over. Those of this turn may have begun in an earlier trace.
-    let is_needed = |(place, said): &(usize, &Utterance)| {
-        is_quotable(said) && (said.speech() == Speech::Reply || *place > last_question || Some(*said) == last_quoted)
+    let is_needed = |(place, message): &(usize, &MessageFingerprint)| {
+        is_quotable(message) && (message.kind() == MessageKind::Reply || *place > last_question || Some(*message) == last_quoted)
     };
     let is_given_here =
-        |place: usize, said: &Utterance| giver(said).is_some() && (place > last_question || call.follows.is_some());
-    let quoted = input.iter().enumerate().rev().filter(is_needed).filter(|(place, said)| !is_given_here(*place, said));
+        |place: usize, message: &MessageFingerprint| giver(message).is_some() && (place > last_question || call.follows.is_some());
+    let quoted = input.iter().enumerate().rev().filter(is_needed).filter(|(place, message)| !is_given_here(*place, message));
     let mut depth = 0;
-    for (place, said) in quoted.take(NEEDS_OF_CALL) {
-        let needs_of = keys(said).map(|key| Offer {
-            clue: clue(&input[..place], said),
+    for (place, message) in quoted.take(NEEDS_OF_CALL) {
+        let needs_of = keys(message).map(|key| Offer {
+            clue: clue(&input[..place], message),
             depth,
             ..offer(call, KeyKind::Reply, key, call.start)
         });
         own.extend(needs_of);
         // A span that folds its tool rounds quotes requests that no call gave, so they do not make the reply deeper.
-        depth += u32::from(said.speech() == Speech::Reply);
+        depth += u32::from(message.kind() == MessageKind::Reply);
     }
     if call.follows.is_none() && depth > 0 {
         call.unseen_replies = usize::MAX;
@@ -110,18 +110,18 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
 }
 
 /// The question that a reply answers, and the replies before that.
-fn clue(before: &[Utterance], reply: &Utterance) -> Clue {
+fn clue(before: &[MessageFingerprint], reply: &MessageFingerprint) -> Clue {
     let mut clue = Clue { ending: reply.ending, weight: reply.weight, ..Clue::default() };
-    let asked = before.iter().rposition(|said| said.speech() == Speech::Question);
+    let asked = before.iter().rposition(|message| message.kind() == MessageKind::Question);
     if let Some(question) = asked.map(|place| &before[place]) {
         (clue.question, clue.words_low, clue.words_high) =
             (question.key as u32, question.words_low, question.words_high);
     }
     let earlier =
-        before[..asked.unwrap_or(0)].iter().rev().filter(|said| said.speech() == Speech::Reply && said.key != 0);
-    clue.earlier = earlier.take(EARLIER_REPLIES).map(|said| said.key as u32).collect();
+        before[..asked.unwrap_or(0)].iter().rev().filter(|message| message.kind() == MessageKind::Reply && message.key != 0);
+    clue.earlier = earlier.take(EARLIER_REPLIES).map(|message| message.key as u32).collect();
     // The ID of a tool call is as good as a long text.
-    if reply.speech() == Speech::ToolRequest {
+    if reply.kind() == MessageKind::ToolRequest {
         (clue.weight, clue.is_tool_request) = (clue.weight.max(64), true);
     }
     clue
@@ -129,7 +129,7 @@ fn clue(before: &[Utterance], reply: &Utterance) -> Clue {
 
 /// A first turn that failed has no reply to be quoted, so its retry finds it by the question.
 fn add_retry(first: &Call, turn: &mut Turn) {
-    let question = first.input().iter().rfind(|said| said.speech() == Speech::Question && said.key != 0);
+    let question = first.input().iter().rfind(|message| message.kind() == MessageKind::Question && message.key != 0);
     let Some(question) = question.filter(|_| turn.needs.is_empty()) else { return };
     turn.needs.push(offer(first, KeyKind::Retry, question.key, first.start));
     if first.failure.is_some() && turn.gives.iter().all(|give| give.kind() != KeyKind::Reply) {
@@ -138,21 +138,21 @@ fn add_retry(first: &Call, turn: &mut Turn) {
 }
 
 /// The part of a prompt after the last message of the model's.
-fn new_input(input: &[Utterance]) -> impl Iterator<Item = &Utterance> + Clone {
+fn new_input(input: &[MessageFingerprint]) -> impl Iterator<Item = &MessageFingerprint> + Clone {
     let first = input
         .iter()
-        .rposition(|said| matches!(said.speech(), Speech::Reply | Speech::ToolRequest))
+        .rposition(|message| matches!(message.kind(), MessageKind::Reply | MessageKind::ToolRequest))
         .map_or(0, |last| last + 1);
-    input[first..].iter().filter(|said| said.speech() != Speech::System)
+    input[first..].iter().filter(|message| message.kind() != MessageKind::System)
 }
 
 /// Some libraries leave the model's tool request out of the next prompt, which then seems to ask the question again.
 fn trim_repeated_input(calls: &mut [Call], previous: usize, index: usize) {
     let (before, call) = (&calls[previous], &calls[index]);
-    let (old, new) = (new_input(before.input()).map(|said| said.key), new_input(call.input()).map(|said| said.key));
-    let asked_for_tool = before.output().iter().any(|said| said.speech() == Speech::ToolRequest);
+    let (old, new) = (new_input(before.input()).map(|message| message.key), new_input(call.input()).map(|message| message.key));
+    let asked_for_tool = before.output().iter().any(|message| message.kind() == MessageKind::ToolRequest);
     let count = old.clone().count();
-    let quotes_request = call.input().iter().any(|said| before.output().iter().any(|request| request.key == said.key));
+    let quotes_request = call.input().iter().any(|message| before.output().iter().any(|request| request.key == message.key));
     if asked_for_tool && !quotes_request && count > 0 && new.take(count).eq(old) {
         (calls[index].follows, calls[index].repeated_input) = (Some(before.id), count);
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use spanloom_model::envelope::{Content, Envelope, Group, Item, Utterance};
+use spanloom_model::envelope::{Content, Envelope, Group, Item, MessageFingerprint};
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::{Digest, Millis, Tenant, TraceId, outline};
 use spanloom_otlp::SpanOutline;
@@ -193,7 +193,7 @@ impl Held {
             return false;
         }
         let messages = item.content.as_ref().map_or(0, |content| content.input.len() + content.output.len());
-        self.bytes += ITEM_BYTES + messages * size_of::<Utterance>() + item.facts.as_ref().map_or(0, |_| FACTS_BYTES);
+        self.bytes += ITEM_BYTES + messages * size_of::<MessageFingerprint>() + item.facts.as_ref().map_or(0, |_| FACTS_BYTES);
         self.has_facts |= item.facts.is_some() || !item.evaluations.is_empty();
         self.has_ai |= item.facts.as_ref().is_some_and(is_activity);
         if !group.logs && item.parent_span_id == 0 {

@@ -1,6 +1,6 @@
 //! The attributes that enrichment adds: our own, and the standard ones that a span lacks.
 
-use spanloom_model::envelope::{STANDARD_KEYS, Utterance};
+use spanloom_model::envelope::{STANDARD_KEYS, MessageFingerprint};
 use spanloom_model::facts::Operation;
 use spanloom_otlp::Signal;
 use spanloom_otlp::build::{put_attribute, put_text_attribute};
@@ -125,9 +125,9 @@ fn add_call(out: &mut Appender<'_>, call: &Call) {
         }
     }
     // Messages that came in log records or in a house format are otherwise out of a backend's reach.
-    let mut add_messages = |key: &str, said: &[Utterance]| {
-        if said.iter().map(|said| said.json.len()).sum::<usize>() <= MAX_MESSAGES_BYTES {
-            out.standard(key, &json_list(said.iter().map(|said| said.json.as_str())).unwrap_or_default());
+    let mut add_messages = |key: &str, messages: &[MessageFingerprint]| {
+        if messages.iter().map(|message| message.json.len()).sum::<usize>() <= MAX_MESSAGES_BYTES {
+            out.standard(key, &json_list(messages.iter().map(|message| message.json.as_str())).unwrap_or_default());
         }
     };
     call.prompt

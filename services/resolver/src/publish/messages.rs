@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use serde_json::value::RawValue;
-use spanloom_model::envelope::{Speech, Utterance};
+use spanloom_model::envelope::{MessageKind, MessageFingerprint};
 use spanloom_otlp::Span;
 
 use crate::analyse::Call;
@@ -29,23 +29,23 @@ pub(super) fn json_list<'a>(items: impl Iterator<Item = &'a str>) -> Option<Stri
 pub(super) fn of(trace: &Held, call: &Call) -> Messages {
     let input = call.input();
     let after_last =
-        |speech: &[Speech]| input.iter().rposition(|said| speech.contains(&said.speech())).map_or(0, |last| last + 1);
+        |kinds: &[MessageKind]| input.iter().rposition(|message| kinds.contains(&message.kind())).map_or(0, |last| last + 1);
     // Tool rounds that no known call made are folded into this span, so the turn starts before them.
     let is_folded = call.follows.is_none() || call.follows_reply;
-    let first_added = after_last(if is_folded { &[Speech::Reply] } else { &[Speech::Reply, Speech::ToolRequest] });
-    let mut replies = (0..first_added).rev().filter(|place| input[*place].speech() == Speech::Reply);
+    let first_added = after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
+    let mut replies = (0..first_added).rev().filter(|place| input[*place].kind() == MessageKind::Reply);
     let first_unseen = match call.unseen_replies {
         0 => first_added,
         count => replies.nth(count).map_or(0, |seen| seen + 1),
     };
     let prompt = texts(trace, call, first_unseen..input.len());
     let spoken = |places: Range<usize>| {
-        let kept = places.filter(|place| input[*place].speech() != Speech::System);
+        let kept = places.filter(|place| input[*place].kind() != MessageKind::System);
         kept.filter_map(|place| prompt.get(place - first_unseen)).map(Cow::as_ref)
     };
     let added = spoken(first_added..input.len())
         .skip(call.repeated_input)
-        .chain(call.output().iter().take(1).map(|said| said.json.as_str()));
+        .chain(call.output().iter().take(1).map(|message| message.json.as_str()));
     let raw = |list: Option<String>| RawValue::from_string(list?).ok();
     Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))) }
 }
@@ -54,8 +54,8 @@ pub(super) fn of(trace: &Held, call: &Call) -> Messages {
 fn texts<'a>(trace: &Held, call: &'a Call, places: Range<usize>) -> Vec<Cow<'a, str>> {
     let Some((content, member)) = &call.prompt else { return Vec::new() };
     let wanted = &content.input[places];
-    let mut texts: Vec<Cow<'_, str>> = wanted.iter().map(|said| said.json.as_str().into()).collect();
-    let is_missing = |said: &Utterance| said.json.is_empty() && said.speech() != Speech::System;
+    let mut texts: Vec<Cow<'_, str>> = wanted.iter().map(|message| message.json.as_str().into()).collect();
+    let is_missing = |message: &MessageFingerprint| message.json.is_empty() && message.kind() != MessageKind::System;
     let member = &trace.members[*member];
     if content.withheld || content.whole || member.is_log || !wanted.iter().any(is_missing) {
         return texts;
