@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use spanloom_model::{Digest, Nanos, SpanId, time};
+use spanloom_model::{Digest, Nanos, SpanId, TraceId, time};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 use spanloom_runner::Topic;
 use spanloom_testkit::{Deployment, Process, Stack, http, wait_for, wait_until};
@@ -32,7 +32,11 @@ fn turn(number: usize, start: i64) -> Vec<u8> {
         "gen_ai.input.messages": input, "gen_ai.output.messages": [say("assistant", answer(number))],
     });
     let at = |offset| Nanos::from_millis(start + 5_000 * number as i64 + offset);
-    let span = SpanBuilder::new(Digest::of(&[&number.to_le_bytes()]), SpanId::from_number(1).unwrap(), "chat");
+    let span = SpanBuilder::new(
+        TraceId::standing_for(Digest::of(&[&number.to_le_bytes()])),
+        SpanId::from_number(1).unwrap(),
+        "chat",
+    );
     export_request(
         &json!({"service.name": "log"}),
         "app",

@@ -6,8 +6,7 @@ use std::fs;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 use tempfile::TempDir;
 
@@ -47,7 +46,7 @@ impl Folder {
         ];
         let span = |(attributes, number): (&Value, u8)| {
             let start = Nanos::from_millis(1_790_000_000_000 + i64::from(number) * 10_000);
-            let span = SpanBuilder::new(HexId([number; 16]), HexId([number; 8]), "step");
+            let span = SpanBuilder::new(TraceId([number; 16]), SpanId([number; 8]), "step");
             span.times(start, Nanos(start.0 + 1_000_000)).attributes(attributes).build()
         };
         let spans: Vec<_> = turns.iter().zip(1..).map(span).collect();

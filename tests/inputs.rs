@@ -7,7 +7,7 @@ mod telemetry;
 use std::io::Write;
 
 use serde_json::{Value, json};
-use spanloom_model::ids::HexId;
+use spanloom_model::SpanId;
 use spanloom_otlp::build::export_request;
 use spanloom_otlp::wire::put_varint;
 use spanloom_otlp::{Signal, to_json};
@@ -120,9 +120,9 @@ fn inline_media_is_hashed_not_copied() {
 #[test]
 fn broken_and_cyclic_parents_do_no_harm() {
     let child = |number, parent| {
-        chat(1, number, json!({"user.id": null, "gen_ai.usage.input_tokens": number})).parent(HexId([parent; 8]))
+        chat(1, number, json!({"user.id": null, "gen_ai.usage.input_tokens": number})).parent(SpanId([parent; 8]))
     };
-    let named = span(1, 9, "turn", json!({"user.id": "u"})).parent(HexId([2; 8]));
+    let named = span(1, 9, "turn", json!({"user.id": "u"})).parent(SpanId([2; 8]));
     let found = enrich(&request([child(1, 1), child(2, 9), named, child(3, 77), child(4, 5), child(5, 4)]));
     assert_eq!(Vec::from_iter(found.iter().map(|response| &response["user_id"])), ["u"; 5]);
 }

@@ -7,8 +7,7 @@ mod telemetry;
 use std::fs;
 
 use serde_json::json;
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_otlp::wire::put_varint;
 use telemetry::{Run, START, chat, request, span};
@@ -94,7 +93,7 @@ fn messages_in_log_records_count_for_their_trace() {
             .map(|(signal, request)| spanloom_otlp::to_json(signal, &request));
         rules(format!("{spans}\n{logs}").as_bytes(), &[])
     };
-    assert_eq!(with_log(Some(HexId([1; 16])), Some(HexId([1; 8]))), ["missing-conversation-id"]);
+    assert_eq!(with_log(Some(TraceId([1; 16])), Some(SpanId([1; 8]))), ["missing-conversation-id"]);
     assert_eq!(with_log(None, None), ["message-without-span", "nothing-to-group-by"]);
 }
 

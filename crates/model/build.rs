@@ -72,7 +72,8 @@ fn outline_field(mut field: FieldDescriptorProto) -> FieldDescriptorProto {
     if field.r#type() == Type::String && !OUTLINE_STRINGS.contains(&field.name()) {
         field.set_type(Type::Bytes);
     }
-    if let Some((message, _)) = OUTLINE.iter().find(|(message, _)| field.type_name() == format!(".{PACKAGE}.{message}")) {
+    if let Some((message, _)) = OUTLINE.iter().find(|(message, _)| field.type_name() == format!(".{PACKAGE}.{message}"))
+    {
         field.type_name = Some(format!(".{PACKAGE}.outline.{message}"));
     }
     field

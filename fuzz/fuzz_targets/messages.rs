@@ -6,9 +6,8 @@ use std::sync::LazyLock;
 
 use serde_json::json;
 use spanloom_dialects::{DialectSettings, Reader, parse_content, parse_messages, span_messages};
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
 use spanloom_model::message::Role;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
 use spanloom_otlp::{Resource, Scope, Span, Value};
 
@@ -19,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let parsed = parse_messages(Value::Text(text), Role::User, None);
     assert!(parsed.messages.iter().all(|message| !message.parts.is_empty()));
 
-    let span = SpanBuilder::new(HexId([1; 16]), HexId([1; 8]), "chat").attributes(&json!({
+    let span = SpanBuilder::new(TraceId([1; 16]), SpanId([1; 8]), "chat").attributes(&json!({
         "langfuse.observation.type": "generation",
         "langfuse.observation.usage_details": text,
         "metadata": text,

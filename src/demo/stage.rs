@@ -1,7 +1,6 @@
 //! Plays an app: keeps its chat history and its clock, and records the telemetry that it would send.
 
 use serde_json::{Value, json};
-use spanloom_model::ids::HexId;
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 
@@ -59,7 +58,7 @@ impl Stage {
             random,
             now: 0,
             requests: Vec::new(),
-            trace: HexId([0; 16]),
+            trace: TraceId([0; 16]),
             open_spans: Vec::new(),
             last_reply: None,
             history: vec![Line::System(app.instructions.into())],
@@ -92,7 +91,7 @@ impl Stage {
     pub fn turn(&mut self, message: &str, handle: impl FnOnce(&mut Self)) {
         self.history.push(Line::User(message.into()));
         self.now += self.random.u64(4_000..12_000);
-        self.trace = HexId(self.random.u128(1..).to_be_bytes());
+        self.trace = TraceId(self.random.u128(1..).to_be_bytes());
         self.requests.push(Request::default());
         self.span(("POST /chat".into(), self.identity.clone()), None, handle);
     }
@@ -115,7 +114,7 @@ impl Stage {
         failure: Option<(&str, &str)>,
         work: impl FnOnce(&mut Self),
     ) -> SpanId {
-        let (id, start) = (HexId(self.random.u64(1..).to_be_bytes()), self.now);
+        let (id, start) = (SpanId(self.random.u64(1..).to_be_bytes()), self.now);
         let mut span = SpanBuilder::new(self.trace, id, &described.0).attributes(&described.1);
         span = match self.open_spans.last() {
             Some(&parent) => span.parent(parent).kind(INTERNAL),

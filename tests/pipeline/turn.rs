@@ -1,7 +1,6 @@
 //! Made-up turns of a chat.
 
 use serde_json::{Value, json};
-use spanloom_model::ids::HexId;
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 use spanloom_testkit::traffic::prose;
@@ -10,7 +9,7 @@ pub const ROOT: u64 = 1;
 pub const CALL: u64 = 2;
 
 pub fn trace_id(trace: u32) -> TraceId {
-    HexId(u128::from(trace).to_be_bytes())
+    TraceId(u128::from(trace).to_be_bytes())
 }
 
 pub fn span_id(number: u64) -> SpanId {

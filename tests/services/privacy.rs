@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use serde_json::{Value, json};
-use spanloom_model::ids::HexId;
 use spanloom_model::{Nanos, Tenant};
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_otlp::files::read_pieces;
 use spanloom_runner::Topic;
@@ -61,7 +61,7 @@ fn planted() -> Vec<Vec<u8>> {
     };
     let logs = [
         log("gen_ai.user.message", json!({"content": text}), json!({}))
-            .context(Some(HexId([3; 16])), Some(HexId([41; 8]))),
+            .context(Some(TraceId([3; 16])), Some(SpanId([41; 8]))),
         log("", json!(text), json!({})),
         log(
             "introspection.feedback",

@@ -4,8 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 use spanloom_runner::Topic;
 use spanloom_testkit::{Deployment, Process, Stack, http, wait_for, wait_until};
@@ -66,7 +65,7 @@ impl Prometheus {
 fn send_rarities(deployment: &Deployment) {
     let now = Nanos::from_millis(spanloom_model::time::now());
     let span = |number: u8, attributes: Value| {
-        let span = SpanBuilder::new(HexId([number; 16]), HexId([number; 8]), "rare");
+        let span = SpanBuilder::new(TraceId([number; 16]), SpanId([number; 8]), "rare");
         span.times(Nanos(now.0 - 1_000_000_000), now).attributes(&attributes)
     };
     let stream = json!({"gen_ai.operation.name": "chat", "gen_ai.request.model": "say \"hi\"\\\n}", "gen_ai.usage.input_tokens": 9,
@@ -88,8 +87,8 @@ fn send_rarities(deployment: &Deployment) {
     let rating = json!({"properties.name": "stars", "properties.value": 4, "identity.user.id": "u"});
     let rating = LogBuilder::new("introspection.feedback", now).attributes(&rating).build();
     producer.send(&deployment.topic(Topic::LogInput), &export_request(&resource, "app", &[rating]));
-    let merge = json!({"type": "merge", "schema": 1, "id": HexId([1; 16]), "time": now, "organization": "default",
-        "project": "default", "conversation_id": "b", "from": "a", "into": "b", "trace_id": HexId([1; 16])});
+    let merge = json!({"type": "merge", "schema": 1, "id": TraceId([1; 16]), "time": now, "organization": "default",
+        "project": "default", "conversation_id": "b", "from": "a", "into": "b", "trace_id": TraceId([1; 16])});
     producer.send(&deployment.topic(Topic::Records), merge.to_string().as_bytes());
     producer.flush();
 }

@@ -4,8 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 
 pub const START: u64 = 1_790_000_000_000_000_000;
@@ -13,7 +12,7 @@ pub const START: u64 = 1_790_000_000_000_000_000;
 /// Span `number` of trace `trace`. It starts that many seconds in, and lasts half a second.
 pub fn span(trace: u8, number: u8, name: &str, attributes: Value) -> SpanBuilder {
     let start = START + u64::from(number) * 1_000_000_000;
-    let span = SpanBuilder::new(HexId([trace; 16]), HexId([number; 8]), name);
+    let span = SpanBuilder::new(TraceId([trace; 16]), SpanId([number; 8]), name);
     span.times(Nanos(start), Nanos(start + 500_000_000)).attributes(&attributes)
 }
 

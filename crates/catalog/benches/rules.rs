@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use serde_json::json;
 use spanloom_catalog::Catalog;
-use spanloom_model::ids::HexId;
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::Span;
 use spanloom_otlp::build::SpanBuilder;
 
@@ -47,5 +47,5 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 fn span(model: u32) -> Vec<u8> {
     let mut attributes = json!({"model": format!("shop-llm-{model}")});
     (1..20).for_each(|number| attributes[format!("gen_ai.other.attribute_{number}")] = "value".into());
-    SpanBuilder::new(HexId([1; 16]), HexId([2; 8]), "chat").attributes(&attributes).build()
+    SpanBuilder::new(TraceId([1; 16]), SpanId([2; 8]), "chat").attributes(&attributes).build()
 }

@@ -2,14 +2,13 @@
 
 use serde_json::{Value, json};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
-use spanloom_model::Nanos;
 use spanloom_model::facts::{Call, Facts, Usage};
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::Span;
 use spanloom_otlp::build::SpanBuilder;
 
 fn with_span<T>(attributes: Value, read: impl FnOnce(&Span<'_>) -> T) -> T {
-    let builder = SpanBuilder::new(HexId([1; 16]), HexId([2; 8]), "span").times(Nanos(1_000_000), Nanos(3_500_000));
+    let builder = SpanBuilder::new(TraceId([1; 16]), SpanId([2; 8]), "span").times(Nanos(1_000_000), Nanos(3_500_000));
     read(&Span::parse(&builder.attributes(&attributes).build()).unwrap())
 }
 

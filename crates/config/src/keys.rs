@@ -3,16 +3,16 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use spanloom_model::ids::HexId;
+use spanloom_model::ids::Sha256Hash;
 
 /// The SHA-256 of a key, as 64 hex digits. `spanloom key new` makes a key and its hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[schemars(inline)]
-pub struct KeyHash(HexId<32>);
+pub struct KeyHash(Sha256Hash);
 
 impl KeyHash {
     pub fn of(key: &str) -> Self {
-        Self(HexId(Sha256::digest(key.as_bytes()).into()))
+        Self(Sha256Hash(Sha256::digest(key.as_bytes()).into()))
     }
 
     /// Reads the value of an `Authorization` header.

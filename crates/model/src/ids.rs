@@ -8,35 +8,106 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-/// A fixed number of bytes that is written as lower-case hex.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct HexId<const N: usize>(pub [u8; N]);
+/// Declares a type for a fixed number of bytes that are written as lower-case hex.
+macro_rules! hex_id {
+    ($(#[$doc:meta])* $name:ident, $bytes:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub struct $name(pub [u8; $bytes]);
 
-pub type TraceId = HexId<16>;
-pub type SpanId = HexId<8>;
-/// A hash that is the same in every process and release.
-pub type Digest = HexId<16>;
+        impl $name {
+            /// OTLP treats an ID of the wrong length, or of all zeros, as absent.
+            pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+                let id: [u8; $bytes] = bytes.try_into().ok()?;
+                (id != [0; $bytes]).then_some(Self(id))
+            }
 
-impl<const N: usize> HexId<N> {
-    /// OTLP treats an ID of the wrong length, or of all zeros, as absent.
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let id: [u8; N] = bytes.try_into().ok()?;
-        (id != [0; N]).then_some(Self(id))
-    }
+            pub fn from_hex(text: &str) -> Option<Self> {
+                let mut id = [0; $bytes];
+                hex::decode_to_slice(text, &mut id).ok()?;
+                Self::from_bytes(&id)
+            }
 
-    pub fn from_hex(text: &str) -> Option<Self> {
-        let mut id = [0; N];
-        hex::decode_to_slice(text, &mut id).ok()?;
-        Self::from_bytes(&id)
-    }
-
-    pub fn with_hex<T>(&self, use_text: impl FnOnce(&str) -> T) -> T {
-        const DIGITS: &[u8; 16] = b"0123456789abcdef";
-        let mut text = [[0; 2]; N];
-        for (pair, byte) in text.iter_mut().zip(self.0) {
-            *pair = [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]];
+            /// Lends the hex digits to `use_text`, without allocating.
+            pub fn with_hex<T>(&self, use_text: impl FnOnce(&str) -> T) -> T {
+                with_hex(&self.0, use_text)
+            }
         }
-        use_text(std::str::from_utf8(text.as_flattened()).unwrap_or_default())
+
+        impl fmt::Display for $name {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.with_hex(|text| formatter.write_str(text))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, formatter)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                self.with_hex(|text| serializer.serialize_str(text))
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                Self::from_hex(&String::deserialize(deserializer)?)
+                    .ok_or_else(|| serde::de::Error::custom(format!("expected an ID of {} hex digits", $bytes * 2)))
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({"type": "string", "pattern": format!("^[0-9a-f]{{{}}}$", $bytes * 2)})
+            }
+        }
+    };
+}
+
+hex_id! {
+    /// The ID of an OpenTelemetry trace.
+    TraceId, 16
+}
+
+hex_id! {
+    /// The ID of a span within its trace.
+    SpanId, 8
+}
+
+hex_id! {
+    /// A hash that is the same in every process and release. The IDs of records are digests.
+    Digest, 16
+}
+
+hex_id! {
+    /// The SHA-256 of a secret, where a [`Digest`] would be too weak.
+    Sha256Hash, 32
+}
+
+fn with_hex<const N: usize, T>(bytes: &[u8; N], use_text: impl FnOnce(&str) -> T) -> T {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    let mut text = [[0; 2]; N];
+    for (pair, byte) in text.iter_mut().zip(bytes) {
+        *pair = [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]];
+    }
+    use_text(std::str::from_utf8(text.as_flattened()).unwrap_or_default())
+}
+
+impl TraceId {
+    /// A made-up ID for data that travels on the traces topic but belongs to no trace.
+    pub fn standing_for(digest: Digest) -> Self {
+        Self(digest.0)
     }
 }
 
@@ -64,45 +135,6 @@ impl SpanId {
 
     pub fn number(self) -> u64 {
         u64::from_be_bytes(self.0)
-    }
-}
-
-impl<const N: usize> fmt::Display for HexId<N> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.with_hex(|text| formatter.write_str(text))
-    }
-}
-
-impl<const N: usize> fmt::Debug for HexId<N> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, formatter)
-    }
-}
-
-impl<const N: usize> Serialize for HexId<N> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.with_hex(|text| serializer.serialize_str(text))
-    }
-}
-
-impl<'de, const N: usize> Deserialize<'de> for HexId<N> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::from_hex(&String::deserialize(deserializer)?)
-            .ok_or_else(|| serde::de::Error::custom(format!("expected an ID of {} hex digits", N * 2)))
-    }
-}
-
-impl<const N: usize> JsonSchema for HexId<N> {
-    fn inline_schema() -> bool {
-        true
-    }
-
-    fn schema_name() -> Cow<'static, str> {
-        format!("Hex{N}").into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"type": "string", "pattern": format!("^[0-9a-f]{{{}}}$", N * 2)})
     }
 }
 

@@ -82,8 +82,8 @@ impl<'a> Span<'a> {
     pub fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
         let (mut trace_id, mut span_id, mut parts) = (None, None, Parts::default());
         let mut span = Self {
-            trace_id: spanloom_model::ids::HexId([0; 16]),
-            span_id: spanloom_model::ids::HexId([0; 8]),
+            trace_id: TraceId([0; 16]),
+            span_id: SpanId([0; 8]),
             parent_span_id: None,
             name: "",
             kind: 0,

@@ -5,7 +5,7 @@ use std::hash::Hasher;
 use siphasher::sip::SipHasher13;
 use spanloom_config::units::Secret;
 use spanloom_model::Digest;
-use spanloom_model::envelope::{Content, MessageKind, MessageFingerprint};
+use spanloom_model::envelope::{Content, MessageFingerprint, MessageKind};
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_model::text::clip;
 
@@ -47,12 +47,14 @@ impl Fingerprinter {
         let mut input: Vec<MessageFingerprint> = prompt.iter().map(|message| self.fingerprint(message)).collect();
         let mut output: Vec<MessageFingerprint> = replies.iter().map(|message| self.fingerprint(message)).collect();
         let withheld = policy.mode == ContentMode::Drop;
-        let quoted = input.iter().rposition(|fingerprint| matches!(fingerprint.kind(), MessageKind::Reply | MessageKind::ToolRequest));
+        let quoted = input
+            .iter()
+            .rposition(|fingerprint| matches!(fingerprint.kind(), MessageKind::Reply | MessageKind::ToolRequest));
         let first_added = quoted.filter(|_| extent == Extent::Tail).map_or(0, |last| last + 1);
         let added = input.iter_mut().zip(prompt).skip(first_added).chain(output.iter_mut().zip(replies));
-        for (fingerprint, message) in
-            added.filter(|(fingerprint, _)| !withheld && (extent != Extent::Tail || fingerprint.kind() != MessageKind::System))
-        {
+        for (fingerprint, message) in added.filter(|(fingerprint, _)| {
+            !withheld && (extent != Extent::Tail || fingerprint.kind() != MessageKind::System)
+        }) {
             fingerprint.json = policy.content(serde_json::to_string(message).unwrap_or_default());
         }
         let (whole, fragment) = (extent != Extent::Tail, extent == Extent::Fragment);
@@ -103,7 +105,8 @@ impl Fingerprinter {
         let json = normalise::as_json(text);
         let text = json.as_ref().map_or(text, |(canonical, _)| canonical);
         let opening = Letters::of(text);
-        let mut fingerprint = MessageFingerprint { weight: opening.bytes().len() as u32, ..MessageFingerprint::default() };
+        let mut fingerprint =
+            MessageFingerprint { weight: opening.bytes().len() as u32, ..MessageFingerprint::default() };
         fingerprint.key = match opening.bytes() {
             _ if text.is_empty() => 0,
             [] => self.hash(&[clip(text, normalise::OPENING_BYTES).as_bytes()]),
@@ -111,7 +114,8 @@ impl Fingerprinter {
         };
         if opening.is_full() {
             let ending = Letters::of(&text[text.ceil_char_boundary(text.len().saturating_sub(ENDING_BYTES))..]);
-            fingerprint.ending = self.hash(&[&ending.bytes()[ending.bytes().len().saturating_sub(ENDING_BYTES / 3)..]]) as u32;
+            fingerprint.ending =
+                self.hash(&[&ending.bytes()[ending.bytes().len().saturating_sub(ENDING_BYTES / 3)..]]) as u32;
         }
         if let Some((_, longest)) = json.as_ref().filter(|(_, longest)| !longest.is_empty()) {
             fingerprint.text_key =

@@ -130,7 +130,7 @@ fn fit(item: &mut Item, limit: usize) -> Option<usize> {
 
 /// It goes by the traces topic, keyed by the anonymous ID, since the resolver is the one to act on it.
 pub(crate) fn write_identify(tenant: &Tenant, identify: Identify, input: &Input<'_>, outbox: &mut Outbox) -> bool {
-    let key = Digest::of(&[identify.anonymous.as_bytes(), identify.user.as_bytes()]);
+    let key = TraceId::standing_for(Digest::of(&[identify.anonymous.as_bytes(), identify.user.as_bytes()]));
     push(&Envelope { identify: Some(identify), ..empty(tenant, key, input) }, key, outbox)
 }
 

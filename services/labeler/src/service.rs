@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use spanloom_dialects::Reader;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
-use spanloom_model::{Digest, Tenant};
+use spanloom_model::{Digest, Tenant, TraceId};
 use spanloom_otlp::edit::edit_resource;
 use spanloom_otlp::{self as otlp, Document, Error, Refused, Request, Resource, Scope, request};
 use spanloom_runner::{Accepted, Clock, Failure, Input, Outbox, Rejection, Service, Subscription, Tally, Topic};
@@ -195,8 +195,8 @@ impl Harvest {
             item.log_id = item.log_id.wrapping_add(*earlier).max(1);
             *earlier += 1;
         }
-        let (traceless, trace_id) =
-            (trace_id.is_none(), trace_id.unwrap_or_else(|| Digest::of(&[&item.log_id.to_le_bytes()])));
+        let traceless = trace_id.is_none();
+        let trace_id = trace_id.unwrap_or_else(|| TraceId::standing_for(Digest::of(&[&item.log_id.to_le_bytes()])));
         self.entries.push(Entry { trace_id, traceless, origin: origin.clone(), item });
         None
     }

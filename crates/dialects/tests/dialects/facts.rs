@@ -1,8 +1,7 @@
 use serde_json::json;
 use spanloom_dialects::{DialectSettings, Reader};
-use spanloom_model::Nanos;
 use spanloom_model::facts::Operation;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId};
 use spanloom_otlp::{Attribute, Attributes, Resource, Scope, Span, Value};
 
 use crate::{call, chat, read, read_with, span, tokens};
@@ -184,7 +183,7 @@ fn the_resource_speaks_only_through_the_root() {
     };
     assert_eq!(user(span("root", json!({})).build()), "u");
     assert_eq!(user(chat(json!({"user.id": "own"})).build()), "own");
-    assert_eq!(user(chat(json!({})).parent(HexId([9; 8])).build()), "");
+    assert_eq!(user(chat(json!({})).parent(SpanId([9; 8])).build()), "");
 }
 
 #[test]

@@ -10,13 +10,13 @@ mod properties;
 use serde_json::{Value as Json, json};
 use spanloom_dialects::{DialectSettings, Reader, span_messages};
 use spanloom_model::facts::{Call, Facts};
-use spanloom_model::ids::HexId;
 use spanloom_model::message::{Message, Part};
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
 use spanloom_otlp::{Resource, Scope, Span};
 
 fn span(name: &str, attributes: Json) -> SpanBuilder {
-    SpanBuilder::new(HexId([0xab; 16]), HexId([2; 8]), name).attributes(&attributes)
+    SpanBuilder::new(TraceId([0xab; 16]), SpanId([2; 8]), name).attributes(&attributes)
 }
 
 fn read_with(settings: &DialectSettings, scope: &str, span: &SpanBuilder) -> Option<Facts> {

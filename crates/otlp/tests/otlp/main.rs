@@ -9,14 +9,14 @@ mod properties;
 mod protobuf;
 
 use serde_json::json;
-use spanloom_model::ids::HexId;
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 use spanloom_otlp::{Document, Error, Request, Span, decode, request};
 
 const LIMIT: usize = 8 << 20;
 
 fn span(name: &str) -> SpanBuilder {
-    SpanBuilder::new(HexId([1; 16]), HexId([2; 8]), name)
+    SpanBuilder::new(TraceId([1; 16]), SpanId([2; 8]), name)
 }
 
 fn traces(names: &[&str]) -> Vec<u8> {

@@ -2,8 +2,7 @@ use std::borrow::Cow;
 use std::io::Write;
 
 use serde_json::json;
-use spanloom_model::Nanos;
-use spanloom_model::ids::HexId;
+use spanloom_model::{Nanos, SpanId};
 use spanloom_otlp::edit::{Editor, Place, edit_item};
 use spanloom_otlp::wire::{put_bytes, put_message, put_varint};
 use spanloom_otlp::{Error, MAX_ITEM_PARTS, MAX_VALUE_DEPTH, Signal, Span, Value, decode, repair_item, request};
@@ -20,7 +19,7 @@ fn invalid_utf8_is_refused_and_then_repaired() {
 
 #[test]
 fn a_span_needs_both_ids_and_is_never_its_own_parent() {
-    let mut encoded = span("a").parent(HexId([2; 8])).build();
+    let mut encoded = span("a").parent(SpanId([2; 8])).build();
     assert_eq!(Span::parse(&encoded).unwrap().parent_span_id, None);
     put_bytes(&mut encoded, 1, &[0; 16]);
     assert_eq!(Span::parse(&encoded).unwrap_err(), Error::Id("trace ID"));

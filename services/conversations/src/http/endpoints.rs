@@ -9,7 +9,7 @@ use axum::routing::{delete, get};
 use axum::{Json, Router};
 use schemars::JsonSchema;
 use serde::Serialize;
-use spanloom_model::{Digest, Tenant};
+use spanloom_model::{Digest, Tenant, TraceId};
 use spanloom_store::StoreError;
 
 use super::Api;
@@ -92,8 +92,8 @@ fn from_path<T>(path: InPath<T>) -> Result<T, Problem> {
     path.map(|Path(value)| value).map_err(|_| Problem::bad_request("the ID in the path is not UTF-8"))
 }
 
-fn hex_id(what: &str, text: &str) -> Result<Digest, Problem> {
-    Digest::from_hex(text).ok_or_else(|| Problem::bad_request(format!("a {what} ID has 32 hex digits, not all zero")))
+fn bad_id(what: &str) -> Problem {
+    Problem::bad_request(format!("a {what} ID has 32 hex digits, not all zero"))
 }
 
 fn paging(arguments: &Arguments) -> Result<Paging, Problem> {
@@ -124,14 +124,15 @@ async fn conversation(State(api): State<Api>, id: InPath<String>, request: Parts
 
 async fn trace(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
     let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
-    let id = hex_id("trace", &from_path(id)?)?;
+    let id = TraceId::from_hex(&from_path(id)?).ok_or_else(|| bad_id("trace"))?;
     api.answer("trace", move |library| library.trace(&tenant, id)).await
 }
 
 async fn call(State(api): State<Api>, ids: InPath<(String, String)>, request: Parts) -> Answer {
     let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
     let (trace, call) = from_path(ids)?;
-    let (trace, call) = (hex_id("trace", &trace)?, hex_id("call", &call)?);
+    let trace = TraceId::from_hex(&trace).ok_or_else(|| bad_id("trace"))?;
+    let call = Digest::from_hex(&call).ok_or_else(|| bad_id("call"))?;
     api.answer("call", move |library| library.call_messages(&tenant, trace, call)).await
 }
 

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spanloom_model::ids::HexId;
 use spanloom_model::{Digest, Millis, Tenant};
 use spanloom_runner::{Outbox, Topic, isolate_panics};
 use spanloom_store::{Op, StoreError};
@@ -15,7 +14,7 @@ use crate::stored::{decode, encode};
 const TOMBSTONE_POLL: Millis = 1_000;
 const TOMBSTONES_PER_POLL: usize = 1_000;
 /// The digest of no summary.
-const UNKNOWN: Digest = HexId([0; 16]);
+const UNKNOWN: Digest = Digest([0; 16]);
 
 #[derive(Default)]
 pub(super) struct Publisher {

@@ -1,5 +1,5 @@
 use serde_json::{Value, json};
-use spanloom_model::ids::HexId;
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 use spanloom_otlp::{request, to_json, wire};
 
@@ -43,7 +43,7 @@ fn stored_items(screened: &Screened) -> usize {
 }
 
 fn spans(count: usize, resource: &Value, prompt_bytes: usize) -> Vec<u8> {
-    let span = SpanBuilder::new(HexId([1; 16]), HexId([1; 8]), "chat");
+    let span = SpanBuilder::new(TraceId([1; 16]), SpanId([1; 8]), "chat");
     let span = span.attributes(&json!({"prompt": "x".repeat(prompt_bytes)})).build();
     export_request(resource, "app", &vec![span; count])
 }

@@ -1,7 +1,7 @@
 //! The keys that the calls of one thread give and need, and how those calls follow one another.
 
 use foldhash::HashMap;
-use spanloom_model::envelope::{MessageKind, MessageFingerprint};
+use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::{Digest, Nanos};
 
 use super::Call;
@@ -83,14 +83,18 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
         });
     }
     let input = call.input();
-    let last_question = input.iter().rposition(|message| message.kind() == MessageKind::Question).unwrap_or(input.len());
+    let last_question =
+        input.iter().rposition(|message| message.kind() == MessageKind::Question).unwrap_or(input.len());
     // Tool rounds of earlier turns are passed over. Those of this turn may have begun in an earlier trace.
     let is_needed = |(place, message): &(usize, &MessageFingerprint)| {
-        is_quotable(message) && (message.kind() == MessageKind::Reply || *place > last_question || Some(*message) == last_quoted)
+        is_quotable(message)
+            && (message.kind() == MessageKind::Reply || *place > last_question || Some(*message) == last_quoted)
     };
-    let is_given_here =
-        |place: usize, message: &MessageFingerprint| giver(message).is_some() && (place > last_question || call.follows.is_some());
-    let quoted = input.iter().enumerate().rev().filter(is_needed).filter(|(place, message)| !is_given_here(*place, message));
+    let is_given_here = |place: usize, message: &MessageFingerprint| {
+        giver(message).is_some() && (place > last_question || call.follows.is_some())
+    };
+    let quoted =
+        input.iter().enumerate().rev().filter(is_needed).filter(|(place, message)| !is_given_here(*place, message));
     let mut depth = 0;
     for (place, message) in quoted.take(NEEDS_OF_CALL) {
         let needs_of = keys(message).map(|key| Offer {
@@ -117,8 +121,10 @@ fn clue(before: &[MessageFingerprint], reply: &MessageFingerprint) -> Clue {
         (clue.question, clue.words_low, clue.words_high) =
             (question.key as u32, question.words_low, question.words_high);
     }
-    let earlier =
-        before[..asked.unwrap_or(0)].iter().rev().filter(|message| message.kind() == MessageKind::Reply && message.key != 0);
+    let earlier = before[..asked.unwrap_or(0)]
+        .iter()
+        .rev()
+        .filter(|message| message.kind() == MessageKind::Reply && message.key != 0);
     clue.earlier = earlier.take(EARLIER_REPLIES).map(|message| message.key as u32).collect();
     // The ID of a tool call is as good as a long text.
     if reply.kind() == MessageKind::ToolRequest {
@@ -149,10 +155,12 @@ fn new_input(input: &[MessageFingerprint]) -> impl Iterator<Item = &MessageFinge
 /// Some libraries leave the model's tool request out of the next prompt, which then seems to ask the question again.
 fn trim_repeated_input(calls: &mut [Call], previous: usize, index: usize) {
     let (before, call) = (&calls[previous], &calls[index]);
-    let (old, new) = (new_input(before.input()).map(|message| message.key), new_input(call.input()).map(|message| message.key));
+    let (old, new) =
+        (new_input(before.input()).map(|message| message.key), new_input(call.input()).map(|message| message.key));
     let asked_for_tool = before.output().iter().any(|message| message.kind() == MessageKind::ToolRequest);
     let count = old.clone().count();
-    let quotes_request = call.input().iter().any(|message| before.output().iter().any(|request| request.key == message.key));
+    let quotes_request =
+        call.input().iter().any(|message| before.output().iter().any(|request| request.key == message.key));
     if asked_for_tool && !quotes_request && count > 0 && new.take(count).eq(old) {
         (calls[index].follows, calls[index].repeated_input) = (Some(before.id), count);
     }

@@ -193,7 +193,8 @@ impl Held {
             return false;
         }
         let messages = item.content.as_ref().map_or(0, |content| content.input.len() + content.output.len());
-        self.bytes += ITEM_BYTES + messages * size_of::<MessageFingerprint>() + item.facts.as_ref().map_or(0, |_| FACTS_BYTES);
+        self.bytes +=
+            ITEM_BYTES + messages * size_of::<MessageFingerprint>() + item.facts.as_ref().map_or(0, |_| FACTS_BYTES);
         self.has_facts |= item.facts.is_some() || !item.evaluations.is_empty();
         self.has_ai |= item.facts.as_ref().is_some_and(is_activity);
         if !group.logs && item.parent_span_id == 0 {

@@ -1,6 +1,6 @@
 //! The attributes that enrichment adds: our own, and the standard ones that a span lacks.
 
-use spanloom_model::envelope::{STANDARD_KEYS, MessageFingerprint};
+use spanloom_model::envelope::{MessageFingerprint, STANDARD_KEYS};
 use spanloom_model::facts::Operation;
 use spanloom_otlp::Signal;
 use spanloom_otlp::build::{put_attribute, put_text_attribute};

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use serde_json::value::RawValue;
-use spanloom_model::envelope::{MessageKind, MessageFingerprint};
+use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_otlp::Span;
 
 use crate::analyse::Call;
@@ -28,11 +28,13 @@ pub(super) fn json_list<'a>(items: impl Iterator<Item = &'a str>) -> Option<Stri
 
 pub(super) fn of(trace: &Held, call: &Call) -> Messages {
     let input = call.input();
-    let after_last =
-        |kinds: &[MessageKind]| input.iter().rposition(|message| kinds.contains(&message.kind())).map_or(0, |last| last + 1);
+    let after_last = |kinds: &[MessageKind]| {
+        input.iter().rposition(|message| kinds.contains(&message.kind())).map_or(0, |last| last + 1)
+    };
     // Tool rounds that no known call made are folded into this span, so the turn starts before them.
     let is_folded = call.follows.is_none() || call.follows_reply;
-    let first_added = after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
+    let first_added =
+        after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
     let mut replies = (0..first_added).rev().filter(|place| input[*place].kind() == MessageKind::Reply);
     let first_unseen = match call.unseen_replies {
         0 => first_added,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use serde_json::json;
-use spanloom_model::ids::HexId;
+use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 use spanloom_otlp::wire;
 use spanloom_runner::Topic;
@@ -27,7 +27,7 @@ pub struct Sending {
 
 /// Records that must each become one dead letter. `None` is a null record.
 pub fn poison() -> Vec<Option<Vec<u8>>> {
-    let span = || SpanBuilder::new(HexId([9; 16]), HexId([9; 8]), "poison").build();
+    let span = || SpanBuilder::new(TraceId([9; 16]), SpanId([9; 8]), "poison").build();
     let request = |span: Vec<u8>| Some(export_request(&json!({}), "poison", &[span]));
     let (mut nested, mut deep, mut wide) = (Vec::new(), span(), span());
     for _ in 0..2_000 {

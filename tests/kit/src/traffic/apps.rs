@@ -2,7 +2,6 @@
 
 use fastrand::Rng;
 use serde_json::{Map, Value, json};
-use spanloom_model::ids::HexId;
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
 
@@ -63,7 +62,7 @@ struct Builder<'a> {
 impl<'a> Builder<'a> {
     fn new(app: App, clock: u64, random: &'a mut Rng, truth: &'a mut Truth) -> Self {
         Self {
-            trace: Trace { app, id: HexId(random.u128(1..).to_be_bytes()), spans: Vec::new() },
+            trace: Trace { app, id: TraceId(random.u128(1..).to_be_bytes()), spans: Vec::new() },
             random,
             truth,
             clock,
@@ -78,7 +77,7 @@ impl<'a> Builder<'a> {
         attributes: Value,
         children: impl FnOnce(&mut Self, SpanId),
     ) {
-        let (id, start) = (HexId(self.random.u64(1..).to_be_bytes()), self.clock);
+        let (id, start) = (SpanId(self.random.u64(1..).to_be_bytes()), self.clock);
         self.clock += self.random.u64(SECOND / 1_000..SECOND / 100);
         children(self, id);
         self.clock += self.random.u64(SECOND / 100..SECOND / 2);
