@@ -91,7 +91,7 @@ impl Reader {
         found.dialects().for_each(|dialect| (dialect.refine)(found, &mut facts));
         operation::name_subject(found, &mut facts);
         if let Some(call) = &mut facts.call {
-            crate::usage::make_inclusive(&mut call.usage);
+            call.usage.make_inclusive();
         }
         facts
     }

@@ -15,23 +15,6 @@ fn first(counts: &Object<'_>, keys: &[&str]) -> Option<u64> {
     keys.iter().find_map(|key| count(counts.get(key)?))
 }
 
-/// Takes from `other` the counts that `usage` lacks.
-pub(crate) fn fill(usage: &mut Usage, other: Usage) {
-    usage.input = usage.input.or(other.input);
-    usage.output = usage.output.or(other.output);
-    usage.cache_read = usage.cache_read.or(other.cache_read);
-    usage.cache_write = usage.cache_write.or(other.cache_write);
-    usage.reasoning = usage.reasoning.or(other.reasoning);
-}
-
-/// A part that is larger than its total was left out of it.
-pub(crate) fn make_inclusive(usage: &mut Usage) {
-    let cached = usage.cache_read.unwrap_or(0) + usage.cache_write.unwrap_or(0);
-    usage.input = usage.input.map(|input| if cached > input { input + cached } else { input });
-    let reasoning = usage.reasoning.unwrap_or(0);
-    usage.output = usage.output.map(|output| if reasoning > output { output + reasoning } else { output });
-}
-
 /// Reads a usage object under any provider's names, with its totals as they stand.
 pub(crate) fn as_written(counts: &Object<'_>) -> Usage {
     let input_details = counts.child(&["prompt_tokens_details", "input_tokens_details", "input_token_details"]);

@@ -29,12 +29,6 @@ impl Operation {
     }
 }
 
-impl Usage {
-    pub fn is_known(&self) -> bool {
-        self.input.is_some() || self.output.is_some()
-    }
-}
-
 impl Call {
     pub fn model(&self) -> &str {
         if self.response_model.is_empty() { &self.request_model } else { &self.response_model }

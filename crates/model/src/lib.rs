@@ -10,6 +10,7 @@ pub mod record;
 pub mod signal;
 pub mod text;
 pub mod time;
+pub mod usage;
 
 pub use generated::outline;
 pub use ids::{Digest, SpanId, Tenant, TraceId};

@@ -10,8 +10,9 @@ use spanloom_config::Wildcard;
 use spanloom_config::file::read_text;
 use spanloom_config::units::Scalar;
 use spanloom_model::Nanos;
+use spanloom_model::usage::UsageKind;
 
-use crate::rates::{Rates, Tokens};
+use crate::rates::Rates;
 
 const VERSION: u32 = 1;
 const MILLION: f64 = 1e6;
@@ -95,14 +96,17 @@ impl OwnPrice {
             _ => Err(format!("`{name}` must be from 0 to {MILLION} US dollars")),
         };
         let rate = |name: &str, amount: f64| dollars(name, amount).map(|amount| amount / MILLION);
-        let output = rate("output_mtok", entry.output_mtok)?;
-        let token = Tokens {
-            fresh_input: rate("input_mtok", entry.input_mtok)?,
-            cache_read: rate("cache_read_mtok", entry.cache_read_mtok.unwrap_or(entry.input_mtok))?,
-            cache_write: rate("cache_write_mtok", entry.cache_write_mtok.unwrap_or(entry.input_mtok))?,
-            answer: output,
-            reasoning: output,
-        };
+        let mut rates = Rates::per_request(dollars("request", entry.request.unwrap_or(0.0))?);
+        rates.set_with_parts(UsageKind::Output, rate("output_mtok", entry.output_mtok)?);
+        rates.set_with_parts(UsageKind::Input, rate("input_mtok", entry.input_mtok)?);
+        for (kind, name, amount) in [
+            (UsageKind::CacheRead, "cache_read_mtok", entry.cache_read_mtok),
+            (UsageKind::CacheWrite, "cache_write_mtok", entry.cache_write_mtok),
+        ] {
+            if let Some(amount) = amount {
+                rates.set(kind, rate(name, amount)?);
+            }
+        }
         let from = entry.from.as_deref().map_or(Ok(Nanos(0)), |from| {
             Nanos::parse(from)
                 .or_else(|| Nanos::parse(&format!("{from}T00:00:00Z")))
@@ -114,7 +118,7 @@ impl OwnPrice {
             model: model.into(),
             provider: entry.provider.as_ref().map(|provider| provider.trim().to_lowercase()),
             from,
-            rates: Rates { token, request: dollars("request", entry.request.unwrap_or(0.0))? },
+            rates,
             line,
         })
     }

@@ -10,12 +10,12 @@ use foldhash::HashMap;
 use spanloom_model::Nanos;
 use spanloom_model::facts::Call;
 use spanloom_model::text::MAX_NAME_BYTES;
+use spanloom_model::usage::Usage;
 
 pub use file::{PricesError, json_schema};
 
 use crate::file::OwnPrice;
 use crate::list::Listing;
-use crate::rates::Tokens;
 
 /// Senders choose the names, so the cache starts over when it is full.
 const MAX_CACHED_MODELS: usize = 2_048;
@@ -43,7 +43,9 @@ impl Prices {
 
     /// In US dollars, at the rates in force `at` that time. Nothing when the price or the usage is unknown.
     pub fn cost(&mut self, call: &Call, at: Nanos) -> Option<f64> {
-        let tokens = Tokens::of(&call.usage)?;
+        if !call.usage.is_known() {
+            return None;
+        }
         self.key.clear();
         for name in [&call.provider, &call.response_model, &call.request_model] {
             if name.len() > MAX_NAME_BYTES {
@@ -52,12 +54,16 @@ impl Prices {
             self.key.extend([name, "\0"]);
         }
         if let Some(quote) = self.quotes.get_mut(self.key.as_str()) {
-            return quote.cost(&self.own, tokens, at);
+            return quote.cost(&self.own, &call.usage, at);
         }
         if self.quotes.len() == MAX_CACHED_MODELS {
             self.quotes.clear();
         }
-        self.quotes.entry(self.key.as_str().into()).or_insert(Quote::find(&self.own, call)).cost(&self.own, tokens, at)
+        self.quotes.entry(self.key.as_str().into()).or_insert(Quote::find(&self.own, call)).cost(
+            &self.own,
+            &call.usage,
+            at,
+        )
     }
 }
 
@@ -73,10 +79,10 @@ impl Quote {
         }
     }
 
-    fn cost(&mut self, own: &[OwnPrice], tokens: Tokens, at: Nanos) -> Option<f64> {
+    fn cost(&mut self, own: &[OwnPrice], usage: &Usage, at: Nanos) -> Option<f64> {
         let cost = match self.own.iter().map(|place| &own[*place]).find(|price| price.from <= at) {
-            Some(price) => price.rates.cost(tokens),
-            None => self.listing.as_mut()?.cost(tokens, at)?,
+            Some(price) => price.rates.cost(usage),
+            None => self.listing.as_mut()?.cost(usage, at)?,
         };
         // Drops the noise of binary fractions, so that records show 0.00045 and not 0.00045000000000000004.
         Some((cost * 1e12).round() / 1e12)

@@ -5,17 +5,18 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use genai_prices::{Calculator, PriceRequest, Usage, UsageKey};
+use genai_prices::{Calculator, PriceRequest, UsageKey};
 use spanloom_model::Nanos;
+use spanloom_model::usage::{Usage, UsageKind};
 
-use crate::rates::{Rates, Tokens};
+use crate::rates::Rates;
 
 /// No model has a dearer tier for prompts up to this length.
-const UNTIERED_INPUT: f64 = 32_000.0;
+const UNTIERED_INPUT: u64 = 32_000;
 /// Rates change only on the hour or half hour.
 const PERIOD_NANOS: u64 = 30 * 60 * 1_000_000_000;
 const MAX_CACHED_PERIODS: usize = 48;
-const TRIAL_TOKENS: f64 = 16_384.0;
+const TRIAL_TOKENS: u64 = 16_384;
 
 /// A name that starts so, and the ID that the price list has for it, where its own aliases miss or mislead.
 const PROVIDER_IDS: &[(&str, &str)] = &[
@@ -60,7 +61,7 @@ impl Listing {
     }
 
     fn listed(provider: Option<&str>, model: &str) -> Option<Self> {
-        let usage = usage(Tokens { fresh_input: TRIAL_TOKENS, answer: TRIAL_TOKENS, ..Tokens::default() });
+        let usage = by_list_name(&Usage { input: Some(TRIAL_TOKENS), output: Some(TRIAL_TOKENS), ..Usage::default() });
         let mut request = PriceRequest::new(model, &usage).with_timestamp(UNIX_EPOCH);
         request.provider_id = provider;
         let price = Calculator::bundled().calculate(&request).ok()?;
@@ -70,38 +71,35 @@ impl Listing {
         Some(Self { provider, model: model.into(), rates: Vec::new() })
     }
 
-    pub fn cost(&mut self, tokens: Tokens, at: Nanos) -> Option<f64> {
-        if tokens.input() > UNTIERED_INPUT {
-            return self.calculate(tokens, at);
+    pub fn cost(&mut self, usage: &Usage, at: Nanos) -> Option<f64> {
+        if completed(usage).totals().input > UNTIERED_INPUT {
+            return self.calculate(usage, at);
         }
         let period = at.0 / PERIOD_NANOS;
         if let Some((_, rates)) = self.rates.iter().rev().find(|(known, _)| *known == period) {
-            return Some(rates.cost(tokens));
+            return Some(rates.cost(usage));
         }
         let rates = self.read_rates(at)?;
         if self.rates.len() == MAX_CACHED_PERIODS {
             self.rates.remove(0);
         }
         self.rates.push((period, rates));
-        Some(rates.cost(tokens))
+        Some(rates.cost(usage))
     }
 
     fn read_rates(&self, at: Nanos) -> Option<Rates> {
-        let none = Tokens::default();
-        let request = self.calculate(none, at)?;
-        let rate = |trial| Some((self.calculate(trial, at)? - request) / TRIAL_TOKENS);
-        let token = Tokens {
-            fresh_input: rate(Tokens { fresh_input: TRIAL_TOKENS, ..none })?,
-            cache_read: rate(Tokens { cache_read: TRIAL_TOKENS, ..none })?,
-            cache_write: rate(Tokens { cache_write: TRIAL_TOKENS, ..none })?,
-            answer: rate(Tokens { answer: TRIAL_TOKENS, ..none })?,
-            reasoning: rate(Tokens { reasoning: TRIAL_TOKENS, ..none })?,
-        };
-        Some(Rates { token, request })
+        let request = self.calculate(&Usage::default(), at)?;
+        let mut rates = Rates::per_request(request);
+        for &kind in UsageKind::ALL {
+            let mut trial = Usage::default();
+            trial.set(kind, Some(TRIAL_TOKENS));
+            rates.set(kind, (self.calculate(&trial, at)? - request) / TRIAL_TOKENS as f64);
+        }
+        Some(rates)
     }
 
-    fn calculate(&self, tokens: Tokens, at: Nanos) -> Option<f64> {
-        let usage = usage(tokens);
+    fn calculate(&self, usage: &Usage, at: Nanos) -> Option<f64> {
+        let usage = by_list_name(usage);
         let request = PriceRequest::new(&self.model, &usage)
             .with_provider_id(self.provider)
             .with_timestamp(UNIX_EPOCH + Duration::from_nanos(at.0));
@@ -109,14 +107,17 @@ impl Listing {
     }
 }
 
-fn usage(tokens: Tokens) -> Usage {
-    Usage::from([
-        (UsageKey::INPUT_TOKENS, tokens.input()),
-        (UsageKey::CACHE_READ_TOKENS, tokens.cache_read),
-        (UsageKey::CACHE_WRITE_TOKENS, tokens.cache_write),
-        (UsageKey::OUTPUT_TOKENS, tokens.output()),
-        (UsageKey::OUTPUT_REASONING_TOKENS, tokens.reasoning),
-    ])
+/// The calculator needs totals that include their parts, also where the sender gave only the parts.
+fn completed(usage: &Usage) -> Usage {
+    let mut usage = Usage::from_fn(|kind| usage.get(kind).or(Some(0)));
+    usage.make_inclusive();
+    usage
+}
+
+fn by_list_name(usage: &Usage) -> genai_prices::Usage {
+    let usage = completed(usage);
+    let entry = |&kind: &UsageKind| (UsageKey::from_static(kind.name()), usage.get(kind).unwrap_or(0) as f64);
+    UsageKind::ALL.iter().map(entry).collect()
 }
 
 fn provider_id(name: &str) -> Option<&'static str> {
@@ -138,13 +139,17 @@ mod tests {
             for model in provider.models() {
                 let Some(mut listing) = Listing::listed(Some(provider.id()), model.id()) else { continue };
                 let period = Nanos::parse("2026-12-01T00:00:00Z").unwrap().0 / PERIOD_NANOS + random.u64(..48);
-                let (cache_read, cache_write) = (f64::from(random.u32(..9_000)), f64::from(random.u32(..9_000)));
-                let fresh_input = UNTIERED_INPUT - cache_read - cache_write;
-                let tokens = Tokens { fresh_input, cache_read, cache_write, answer: 700.0, reasoning: 300.0 };
-                listing.cost(tokens, Nanos(period * PERIOD_NANOS)).unwrap();
+                let usage = &Usage {
+                    input: Some(UNTIERED_INPUT),
+                    output: Some(1_000),
+                    cache_read: Some(random.u64(..9_000)),
+                    cache_write: Some(random.u64(..9_000)),
+                    reasoning: Some(300),
+                };
+                listing.cost(usage, Nanos(period * PERIOD_NANOS)).unwrap();
                 let last_moment = Nanos((period + 1) * PERIOD_NANOS - 1);
-                let kept = listing.cost(tokens, last_moment).unwrap();
-                let calculated = listing.calculate(tokens, last_moment).unwrap();
+                let kept = listing.cost(usage, last_moment).unwrap();
+                let calculated = listing.calculate(usage, last_moment).unwrap();
                 assert!((kept - calculated).abs() < 1e-12, "{}: {kept} and {calculated}", model.id());
                 compared += 1;
             }

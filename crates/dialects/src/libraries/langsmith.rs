@@ -41,7 +41,7 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
     if let Some(whole) =
         found.attributes.get("langsmith.metadata.usage_metadata").and_then(|value| Node::document(value).object())
     {
-        usage::fill(counts, usage::as_written(&whole));
+        counts.fill(&usage::as_written(&whole));
     }
     counts.cache_read = counts.cache_read.or_else(|| detail("gen_ai.usage.input_token_details", "cache_read"));
     counts.cache_write = counts.cache_write.or_else(|| detail("gen_ai.usage.input_token_details", "cache_creation"));

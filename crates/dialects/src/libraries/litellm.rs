@@ -44,7 +44,7 @@ fn refine(found: &Found<'_, '_>, facts: &mut Facts) {
         facts.call = Some(call);
     } else if let (Some(call), Some(counts)) = (&mut facts.call, found.attributes.get("metadata.usage_object")) {
         let details = Node::with_python_dict(counts, |counts| Some(usage::as_written(counts))).unwrap_or_default();
-        usage::fill(&mut call.usage, details);
+        call.usage.fill(&details);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The Vercel AI SDK. Versions 4 to 6 write `ai.*` keys; version 7 follows the conventions.
 
 use spanloom_model::facts::{Facts, Operation};
+use spanloom_model::usage::UsageKind;
 
 use crate::dialect::Dialect;
 use crate::dialect::Field::*;
@@ -87,7 +88,6 @@ fn read_cache_counts(found: &Found<'_, '_>, facts: &mut Facts) {
         call.usage.cache_write = call.usage.cache_write.or(outer.cache_write).or(inner.cache_write);
     }
     if matches!(call.provider.as_str(), "anthropic" | "aws.bedrock") {
-        let cached = call.usage.cache_read.unwrap_or(0) + call.usage.cache_write.unwrap_or(0);
-        call.usage.input = call.usage.input.map(|input| input + cached);
+        call.usage.include_parts(UsageKind::Input);
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use spanloom_model::envelope::{Content, MessageFingerprint};
 use spanloom_model::facts::{self, Operation};
+use spanloom_model::usage::Totals;
 use spanloom_model::{Digest, SpanId};
 
 use crate::hold::Held;
@@ -92,8 +93,8 @@ impl Call {
         self.reply.as_ref().map_or(&[], |content| &content.output)
     }
 
-    pub fn tokens(&self) -> [u64; 2] {
-        [self.facts.usage.input, self.facts.usage.output].map(Option::unwrap_or_default)
+    pub fn tokens(&self) -> Totals {
+        self.facts.usage.totals()
     }
 
     /// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`.
@@ -109,15 +110,13 @@ impl Call {
 
     /// Fills the gaps from another description of the same call.
     pub fn absorb(&mut self, other: Self) {
-        let (own, theirs) = (&mut self.facts.usage, other.facts.usage);
+        let usage = &mut self.facts.usage;
         // Zeros are what some libraries write when a stream carried no usage.
-        if own.input.unwrap_or(0) == 0 && own.output.unwrap_or(0) == 0 && theirs.is_known() {
-            (own.input, own.output) = (theirs.input, theirs.output);
+        if usage.totals().is_zero() && other.facts.usage.is_known() {
+            usage.input = None;
+            usage.output = None;
         }
-        (own.input, own.output) = (own.input.or(theirs.input), own.output.or(theirs.output));
-        (own.cache_read, own.cache_write) =
-            (own.cache_read.or(theirs.cache_read), own.cache_write.or(theirs.cache_write));
-        own.reasoning = own.reasoning.or(theirs.reasoning);
+        usage.fill(&other.facts.usage);
         self.absorb_all_but_usage(other);
     }
 

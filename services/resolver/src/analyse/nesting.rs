@@ -98,11 +98,10 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
             || (beneath.is_empty() && !outer.facts.model().is_empty() && outer.failure.is_some());
         return (!outer.facts.summary || (says_enough && !repeats_another_kind)).then_some(outer);
     };
-    let sum = |count: fn(&Usage) -> Option<u64>| {
-        inner.iter().filter_map(|index| count(&calls[*index].facts.usage)).reduce(u64::saturating_add)
-    };
-    let (total, own) = ((sum(|usage| usage.input), sum(|usage| usage.output)), outer.facts.usage);
-    let repeats_usage = own.is_known() && ((own.input, own.output) == total || own == calls[last].facts.usage);
+    let total: Usage = inner.iter().map(|index| calls[*index].facts.usage).sum();
+    let own = outer.facts.usage;
+    let repeats_total = own.input == total.input && own.output == total.output;
+    let repeats_usage = own.is_known() && (repeats_total || own == calls[last].facts.usage);
     let is_other = |call: &Call| call.has_other_id_than(&outer) || call.has_other_model_than(&outer);
     let is_own_call = !outer.facts.summary
         && !repeats_usage
@@ -114,16 +113,9 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
     for index in inner.iter().filter(|_| !outer.facts.summary) {
         calls[*index].take_model_from(&outer);
     }
-    let usage = &mut calls[last].facts.usage;
-    let adds_usage = !outer.facts.summary || total == (None, None);
-    // What the outer span counts beyond the inner ones was used all the same.
-    for (counted, claimed, total) in [(&mut usage.input, own.input, total.0), (&mut usage.output, own.output, total.1)]
-    {
-        if let Some(beyond) =
-            claimed.map(|claimed| claimed.saturating_sub(total.unwrap_or(0))).filter(|beyond| adds_usage && *beyond > 0)
-        {
-            *counted = Some(counted.unwrap_or(0).saturating_add(beyond));
-        }
+    let adds_usage = !outer.facts.summary || !total.is_known();
+    if adds_usage {
+        add_surplus(&mut calls[last].facts.usage, own.subtract(&total));
     }
     match inner.len() {
         1 if !outer.facts.summary || repeats_usage || adds_usage => calls[last].absorb(outer),
@@ -131,6 +123,11 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
         _ => share_messages(outer, &inner, last, calls),
     }
     None
+}
+
+/// What an outer span counts beyond the calls beneath it was used all the same, so one of those calls is given it.
+fn add_surplus(usage: &mut Usage, surplus: Usage) {
+    usage.add(&Usage { input: surplus.input, output: surplus.output, ..Usage::default() });
 }
 
 /// Where only the wrapper has the messages, its prompt is that of the first call and its reply that of the last.
@@ -147,16 +144,20 @@ pub(super) fn drop_totals(calls: &mut Vec<Call>) {
     if !calls.iter().any(|call| call.facts.summary) {
         return;
     }
-    let (mut starts, mut sums) = (Vec::new(), vec![[0_u64; 2]]);
+    // `sums[n]` is the usage of the first `n` calls of `starts`.
+    let mut starts = Vec::new();
+    let mut sums = vec![Usage::default()];
+    let mut sum = Usage::default();
     for call in calls.iter().filter(|call| !call.facts.summary && !call.is_embeddings()) {
         starts.push(call.start);
-        sums.push([0, 1].map(|side| sums[sums.len() - 1][side].wrapping_add(call.tokens()[side])));
+        sum.add(&call.facts.usage);
+        sums.push(sum);
     }
     calls.retain(|call| {
-        let (first, end) =
-            (starts.partition_point(|start| *start < call.start), starts.partition_point(|start| *start <= call.end));
-        let within = [0, 1].map(|side| sums[end][side].wrapping_sub(sums[first][side]));
-        !call.facts.summary || within == [0; 2] || within != call.tokens()
+        let first = starts.partition_point(|start| *start < call.start);
+        let end = starts.partition_point(|start| *start <= call.end);
+        let within = sums[end].subtract(&sums[first]).totals();
+        !call.facts.summary || within.is_zero() || within != call.tokens()
     });
 }
 
