@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 
-use crate::rig::Rig;
+use crate::rig::{Rig, assert_has};
 use crate::turn::{ROOT, request, span, span_id, time, trace_id};
 
 fn used(operation: &str, model: &str, tokens: Option<u64>) -> Value {
@@ -77,4 +77,38 @@ fn a_late_wrapper_counts_only_if_its_calls_had_no_usage() {
     let late = [request([wrapper(ROOT, 0, Some(100))])];
     assert_eq!(counted(&[&[request([call(2, ROOT, Some(100))])], &late]), json!([100]));
     assert_eq!(counted(&[&[request([call(2, ROOT, None)])], &late]), json!([null, 100]));
+}
+
+/// The second of two calls beneath a span that used 3,000 input tokens, most of them cached.
+fn second_call_beneath(operation: &str, first_call_tokens: Option<u64>) -> Value {
+    let outer = json!({
+        "gen_ai.operation.name": operation, "gen_ai.provider.name": "openai", "gen_ai.request.model": "gpt-4o",
+        "gen_ai.usage.input_tokens": 3_000, "gen_ai.usage.cache_read.input_tokens": 2_000,
+        "gen_ai.usage.output_tokens": 100, "gen_ai.usage.reasoning.output_tokens": 40,
+    });
+    let mut rig = Rig::new();
+    rig.pass(&request([
+        span(1, ROOT, 0, outer).times(time(1, 0), time(1, 50_000)),
+        call(2, ROOT, first_call_tokens),
+        call(3, ROOT, None),
+    ]));
+    let mut responses = rig.records("response");
+    assert_eq!(responses.len(), 2);
+    responses.remove(1)
+}
+
+#[test]
+fn a_wrapper_with_the_only_usage_passes_on_its_cache_and_reasoning() {
+    // 1,000 fresh tokens at $2.50 a million, 2,000 cached at $1.25, and 100 of output at $10.
+    let expected = json!({
+        "input_tokens": 3_000, "cache_read_tokens": 2_000, "output_tokens": 100, "reasoning_tokens": 40,
+        "cost_usd": 0.006,
+    });
+    assert_has(&second_call_beneath("invoke_agent", None), expected.clone());
+    assert_has(&second_call_beneath("chat", None), expected);
+}
+
+#[test]
+fn a_call_gets_no_more_of_a_wrappers_cache_than_it_has_input() {
+    assert_has(&second_call_beneath("chat", Some(2_500)), json!({"input_tokens": 500, "cache_read_tokens": 500}));
 }

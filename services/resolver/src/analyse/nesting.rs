@@ -127,7 +127,12 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
 
 /// What an outer span counts beyond the calls beneath it was used all the same, so one of those calls is given it.
 fn add_surplus(usage: &mut Usage, surplus: Usage) {
-    usage.add(&Usage { input: surplus.input, output: surplus.output, ..Usage::default() });
+    if surplus.is_empty() {
+        return;
+    }
+    usage.add(&surplus);
+    // The outer span's cache counts may also cover other calls that state none. They must not exceed this call's input.
+    usage.limit_parts();
 }
 
 /// Where only the wrapper has the messages, its prompt is that of the first call and its reply that of the last.
