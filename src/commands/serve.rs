@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use spanloom_conversations::{Conversations, Library};
+use spanloom_conversations::{ConversationReader, Conversations};
 use spanloom_gateway::{Delivered, Destination, Gateway};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_runner::kafka::{self, Cluster, Controls, Publisher, Readiness};
@@ -106,7 +106,7 @@ impl Process<'_> {
             Role::Conversations => {
                 let listener = admin::listen(settings.conversations.listen, "conversations.listen").await?;
                 tracing::info!("conversations on http://{}", listener.local_addr()?);
-                let routes = Library::new(&settings.conversations, store.clone(), settings.keyspace())
+                let routes = ConversationReader::new(&settings.conversations, store.clone(), settings.keyspace())
                     .with_pipeline_store(settings.store()?)
                     .router();
                 tokio::spawn(

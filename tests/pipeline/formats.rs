@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use spanloom_conversations::{Conversations, ConversationsSettings, Library};
+use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_runner::dead_letter::DeadLetter;
 use spanloom_runner::{Service, Tally, Topic};
@@ -176,7 +176,7 @@ impl Snapshot {
 
 fn assert_transcript(store: Arc<MemoryStore>, turns: &[u32], signals: usize) {
     let mut exported = Vec::new();
-    Library::new(&ConversationsSettings::default(), store, keyspace()).export(&mut exported).unwrap();
+    ConversationReader::new(&ConversationsSettings::default(), store, keyspace()).export(&mut exported).unwrap();
     let document: Value = serde_json::from_slice(&exported).expect("one document");
     let parts = |messages: &[Value]| Value::from_iter(messages.iter().map(|message| message["parts"].clone()));
     assert_eq!(parts(document["messages"].as_array().unwrap()), parts(&history(turns)));

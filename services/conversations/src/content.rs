@@ -19,7 +19,8 @@ pub(crate) struct MessageRef {
     pub role: Role,
     pub digest: Digest,
     /// The same for a message and its later quotation.
-    pub likeness: u64,
+    #[serde(rename = "likeness")]
+    pub match_hash: u64,
     #[serde(default, skip_serializing_if = "is_false")]
     pub distinctive: bool,
     /// Stands for the ID of its first tool call or tool result.
@@ -59,7 +60,7 @@ impl Bodies {
         });
         MessageRef {
             role,
-            likeness: Digest::of(&[&[role as u8], gist.as_bytes()]).short(),
+            match_hash: Digest::of(&[&[role as u8], gist.as_bytes()]).short(),
             distinctive: gist.len() >= DISTINCTIVE_BYTES && message.texts().next().is_some(),
             tool_call: tool_call.map(|id| Digest::of(&[id.as_bytes()]).short()),
             digest: self.add(message.parts, max_bytes),

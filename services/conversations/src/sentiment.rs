@@ -1,4 +1,4 @@
-//! Whether a signal is praise or a complaint. A bare score has no known scale, and so is neither.
+//! Whether a signal is positive or negative. A bare score has no known scale, and so is neither.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,9 +14,9 @@ pub(crate) enum Sentiment {
     Positive,
 }
 
-const PRAISE: &[&str] =
+const POSITIVE_WORDS: &[&str] =
     &["thumbsup", "thumbup", "up", "upvote", "like", "positive", "good", "helpful", "correct", "pass", "passed", "👍"];
-const COMPLAINTS: &[&str] = &[
+const NEGATIVE_WORDS: &[&str] = &[
     "thumbsdown",
     "thumbdown",
     "down",
@@ -32,16 +32,17 @@ const COMPLAINTS: &[&str] = &[
     "👎",
 ];
 /// Names whose value is a vote.
-const VOTES: &[&str] = &["thumb", "thumbs", "vote", "feedback", "userfeedback"];
+const VOTE_NAMES: &[&str] = &["thumb", "thumbs", "vote", "feedback", "userfeedback"];
 
-fn plain(word: &str) -> String {
+fn normalised(word: &str) -> String {
     word.to_lowercase().replace(['_', '-', ' ', '.'], "")
 }
 
 fn of_word(word: &str) -> Option<Sentiment> {
-    let word = plain(word);
+    let word = normalised(word);
     let is_among = |words: &[&str]| words.contains(&word.as_str());
-    (is_among(PRAISE).then_some(Sentiment::Positive)).or(is_among(COMPLAINTS).then_some(Sentiment::Negative))
+    (is_among(POSITIVE_WORDS).then_some(Sentiment::Positive))
+        .or(is_among(NEGATIVE_WORDS).then_some(Sentiment::Negative))
 }
 
 pub(crate) fn of(feedback: &Feedback) -> Option<Sentiment> {
@@ -50,13 +51,13 @@ pub(crate) fn of(feedback: &Feedback) -> Option<Sentiment> {
     }
     let stated = feedback.properties.as_ref().and_then(|properties| properties.get("sentiment")?.as_str());
     let words = [stated, feedback.evidence.label.as_deref(), feedback.value.as_ref().and_then(Value::as_str)];
-    let said = words.into_iter().flatten().find_map(of_word);
-    if said.is_some() || feedback.kind == SignalKind::Evaluation {
-        return said;
+    let explicit = words.into_iter().flatten().find_map(of_word);
+    if explicit.is_some() || feedback.kind == SignalKind::Evaluation {
+        return explicit;
     }
     let vote = feedback.value.as_ref().and_then(|value| value.as_f64().or(value.as_bool().map(f64::from)));
     let named = of_word(&feedback.name);
-    let is_vote = named == Some(Sentiment::Positive) || VOTES.contains(&plain(&feedback.name).as_str());
+    let is_vote = named == Some(Sentiment::Positive) || VOTE_NAMES.contains(&normalised(&feedback.name).as_str());
     match vote {
         Some(vote) if vote < 0.0 || (is_vote && vote == 0.0) => Some(Sentiment::Negative),
         Some(vote) if is_vote && vote == 1.0 => Some(Sentiment::Positive),

@@ -73,15 +73,19 @@ pub(crate) struct Call {
 }
 
 impl Call {
-    pub fn is_spoken(&self) -> bool {
+    /// Every call but those for embeddings. Only these appear in a transcript.
+    pub fn is_chat(&self) -> bool {
         self.operation.as_deref() != Some("embeddings")
     }
 }
 
+/// A call with its messages.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Turn {
     pub call: Call,
+    /// Earlier messages that the prompt quotes, and whose own calls the resolver had not seen.
     pub recovered: Vec<MessageRef>,
+    /// What the call adds to the conversation: its new input, then its output.
     pub messages: Vec<MessageRef>,
 }
 
@@ -172,14 +176,14 @@ pub(crate) struct Span {
 
 /// What a conversation has counted of one trace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TraceMark {
+pub(crate) struct TraceStatus {
     pub is_turn: bool,
     pub failed: bool,
 }
 
-/// Something to remove when a person is erased.
+/// Something to remove when a person is erased. Each person has a ranking of these.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Belonging {
+pub(crate) enum ErasureIndexEntry {
     Trace {
         id: TraceId,
         conversation: Option<String>,
@@ -190,7 +194,8 @@ pub(crate) enum Belonging {
         trace: Option<TraceId>,
         conversation: Option<String>,
     },
+    /// An anonymous ID that this user has signed in from.
     AnonymousId(String),
-    /// A user who has this person as a [`Belonging::AnonymousId`].
+    /// A user who has signed in from this anonymous ID.
     UserId(String),
 }

@@ -6,11 +6,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_model::Nanos;
 
+use crate::keys::{ConversationRef, List};
 use crate::sentiment::Sentiment;
-use crate::shelf::{Handle, List};
 use crate::stored::{Call, Feedback, is_false};
 
 const SCHEMA: u32 = 1;
+/// The most users, agents, models and so on that a summary lists, which keeps its size bounded.
 const MAX_NAMES: usize = 32;
 /// Cost is added up in whole units, so that the order of the calls cannot change the sum.
 const COST_UNITS_PER_USD: f64 = 1e10;
@@ -29,7 +30,7 @@ impl Names {
         }
     }
 
-    fn absorb(&mut self, other: &Self) {
+    fn merge(&mut self, other: &Self) {
         other.0.iter().for_each(|(name, time)| self.note(Some(name), *time));
     }
 
@@ -45,7 +46,7 @@ impl Names {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
-pub(crate) struct Totals {
+pub(crate) struct Counts {
     /// Traces with a chat call, and each further user message that continues a call of the same trace.
     pub turns: u64,
     /// Model calls, failed ones and embeddings too.
@@ -60,27 +61,44 @@ pub(crate) struct Totals {
     pub negative_feedback: u64,
 }
 
+impl Counts {
+    fn add(&mut self, other: &Self) {
+        self.turns += other.turns;
+        self.calls += other.calls;
+        self.errors += other.errors;
+        self.feedback += other.feedback;
+        self.positive_feedback += other.positive_feedback;
+        self.negative_feedback += other.negative_feedback;
+        add_known(&mut self.input_tokens, other.input_tokens);
+        add_known(&mut self.output_tokens, other.output_tokens);
+    }
+}
+
+/// A total stays unknown until one of its amounts is known.
 fn add_known(total: &mut Option<u64>, amount: Option<u64>) {
     if let Some(amount) = amount {
         *total = Some(total.unwrap_or(0).saturating_add(amount));
     }
 }
 
-/// The lesser of those that are known.
+/// Keeps the lesser of two values, or the only one that is known.
 pub(crate) fn keep_least<T: Ord>(kept: &mut Option<T>, other: Option<T>) {
     *kept = kept.take().into_iter().chain(other).min();
 }
 
-/// Its size is bounded, so a new turn costs the same however long the conversation is.
+/// What is known of a conversation without reading its turns. Its size is bounded, so updating it costs the same
+/// however long the conversation is.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Ledger {
+pub(crate) struct ConversationTotals {
+    /// How many turns, feedback records and traces are stored. `max_conversation_entries` limits it.
     pub entries: usize,
     pub truncated: bool,
     pub started: Option<Nanos>,
     pub updated: Nanos,
     /// The place in lists: `updated` in milliseconds, but never later than its record reached Kafka.
     pub score: u64,
+    /// The earliest user message, after its time.
     pub title: Option<(Nanos, String)>,
     pub users: Names,
     pub anonymous_ids: Names,
@@ -89,47 +107,40 @@ pub(crate) struct Ledger {
     pub agents: Names,
     pub models: Names,
     pub entities: Names,
-    pub totals: Totals,
+    #[serde(rename = "totals")]
+    pub counts: Counts,
     cost_units: Option<u64>,
 }
 
-impl Ledger {
+impl ConversationTotals {
     pub fn count_call(&mut self, call: &Call) {
-        self.totals.calls += 1;
+        self.counts.calls += 1;
         self.models.note(call.model.as_deref(), call.time);
-        add_known(&mut self.totals.input_tokens, call.input_tokens);
-        add_known(&mut self.totals.output_tokens, call.output_tokens);
+        add_known(&mut self.counts.input_tokens, call.input_tokens);
+        add_known(&mut self.counts.output_tokens, call.output_tokens);
         add_known(&mut self.cost_units, call.cost_usd.map(|cost| (cost * COST_UNITS_PER_USD).round() as u64));
     }
 
     pub fn count_feedback(&mut self, feedback: &Feedback) {
-        self.totals.feedback += 1;
-        self.totals.positive_feedback += u64::from(feedback.sentiment == Some(Sentiment::Positive));
-        self.totals.negative_feedback += u64::from(feedback.sentiment == Some(Sentiment::Negative));
+        self.counts.feedback += 1;
+        self.counts.positive_feedback += u64::from(feedback.sentiment == Some(Sentiment::Positive));
+        self.counts.negative_feedback += u64::from(feedback.sentiment == Some(Sentiment::Negative));
     }
 
-    pub fn absorb(&mut self, other: &Self) {
+    pub fn merge(&mut self, other: &Self) {
         self.truncated |= other.truncated;
         keep_least(&mut self.started, other.started);
         keep_least(&mut self.title, other.title.clone());
         self.updated = self.updated.max(other.updated);
         self.score = self.score.max(other.score);
-        self.users.absorb(&other.users);
-        self.anonymous_ids.absorb(&other.anonymous_ids);
-        self.sessions.absorb(&other.sessions);
-        self.services.absorb(&other.services);
-        self.agents.absorb(&other.agents);
-        self.models.absorb(&other.models);
-        self.entities.absorb(&other.entities);
-        let (totals, more) = (&mut self.totals, &other.totals);
-        totals.turns += more.turns;
-        totals.calls += more.calls;
-        totals.errors += more.errors;
-        totals.feedback += more.feedback;
-        totals.positive_feedback += more.positive_feedback;
-        totals.negative_feedback += more.negative_feedback;
-        add_known(&mut totals.input_tokens, more.input_tokens);
-        add_known(&mut totals.output_tokens, more.output_tokens);
+        self.users.merge(&other.users);
+        self.anonymous_ids.merge(&other.anonymous_ids);
+        self.sessions.merge(&other.sessions);
+        self.services.merge(&other.services);
+        self.agents.merge(&other.agents);
+        self.models.merge(&other.models);
+        self.entities.merge(&other.entities);
+        self.counts.add(&other.counts);
         add_known(&mut self.cost_units, other.cost_units);
     }
 
@@ -142,21 +153,21 @@ impl Ledger {
         lists.extend(self.agents.0.keys().cloned().map(List::Agent));
         lists.extend(self.entities.0.keys().cloned().map(List::Entity));
         let counted = [
-            (self.totals.errors, List::Error),
-            (self.totals.feedback, List::Feedback),
-            (self.totals.positive_feedback, List::Sentiment(Sentiment::Positive)),
-            (self.totals.negative_feedback, List::Sentiment(Sentiment::Negative)),
+            (self.counts.errors, List::Error),
+            (self.counts.feedback, List::Feedback),
+            (self.counts.positive_feedback, List::Sentiment(Sentiment::Positive)),
+            (self.counts.negative_feedback, List::Sentiment(Sentiment::Negative)),
         ];
         lists.extend(counted.into_iter().filter(|(count, _)| *count > 0).map(|(_, list)| list));
         lists
     }
 
-    pub fn summary(&self, root: &Handle, merged: &[Handle]) -> Summary {
+    pub fn summary(&self, survivor: &ConversationRef, merged: &[ConversationRef]) -> Summary {
         Summary {
             schema: SCHEMA,
-            id: root.id.clone(),
-            organization: root.tenant.organization.clone(),
-            project: root.tenant.project.clone(),
+            id: survivor.id.clone(),
+            organization: survivor.tenant.organization.clone(),
+            project: survivor.tenant.project.clone(),
             merged_ids: merged.iter().take(MAX_NAMES).map(|member| member.id.clone()).collect(),
             title: self.title.as_ref().map(|(_, title)| title.clone()),
             started: self.started.unwrap_or(self.updated),
@@ -168,8 +179,8 @@ impl Ledger {
             agents: self.agents.in_order(),
             models: self.models.in_order(),
             entities: self.entities.in_order(),
-            totals: PricedTotals {
-                counts: self.totals.clone(),
+            totals: SummaryTotals {
+                counts: self.counts.clone(),
                 cost_usd: self.cost_units.map(|units| units as f64 / COST_UNITS_PER_USD),
             },
             truncated: self.truncated,
@@ -179,9 +190,9 @@ impl Ledger {
 
 #[derive(Debug, Serialize, JsonSchema)]
 #[schemars(rename = "Totals")]
-pub(crate) struct PricedTotals {
+pub(crate) struct SummaryTotals {
     #[serde(flatten)]
-    counts: Totals,
+    counts: Counts,
     /// The sum over the calls that have a price.
     cost_usd: Option<f64>,
 }
@@ -207,7 +218,7 @@ pub(crate) struct Summary {
     agents: Vec<String>,
     models: Vec<String>,
     entities: Vec<String>,
-    totals: PricedTotals,
+    totals: SummaryTotals,
     /// The conversation reached its size limit, and later records were left out.
     #[serde(skip_serializing_if = "is_false")]
     truncated: bool,

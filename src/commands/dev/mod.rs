@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use clap::Args;
 use spanloom_config::units::Period;
-use spanloom_conversations::{Conversations, Library};
+use spanloom_conversations::{ConversationReader, Conversations};
 use spanloom_gateway::{Delivered, Destination, Gateway};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_model::time;
@@ -110,7 +110,8 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
     console::say(format_args!("OTLP/HTTP      {scheme}://{http}\nOTLP/gRPC      {scheme}://{grpc}"));
     console::say(format_args!("Metrics        http://{}/metrics\n", admin.local_addr()?));
     tokio::spawn(
-        axum::serve(page, Library::new(&settings.conversations, store, settings.keyspace()).router()).into_future(),
+        axum::serve(page, ConversationReader::new(&settings.conversations, store, settings.keyspace()).router())
+            .into_future(),
     );
     tokio::spawn(admin::serve(admin, recorder, Some(registry), Vec::new()));
     tokio::spawn(gateway.serve(shutdown.requested()));

@@ -13,7 +13,7 @@ use anyhow::{Context, bail, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use spanloom_config::units::Size;
-use spanloom_conversations::{Conversations, ConversationsSettings, Library};
+use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_otlp::files::read_pieces;
 use spanloom_resolver::ResolverSettings;
@@ -83,7 +83,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
     pipeline.finish()?;
     sink.borrow_mut().finish()?;
     if let Some(mut file) = conversations {
-        Library::new(&settings.conversations, transcripts, settings.keyspace())
+        ConversationReader::new(&settings.conversations, transcripts, settings.keyspace())
             .export(&mut file)
             .and_then(|()| file.flush())?;
     }

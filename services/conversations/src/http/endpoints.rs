@@ -16,9 +16,9 @@ use super::Api;
 use super::access::Access;
 use super::problem::Problem;
 use super::query::{self, Arguments, Parameter};
-use crate::Library;
-use crate::library::{Cursor, Paging};
-use crate::shelf::Handle;
+use crate::ConversationReader;
+use crate::keys::ConversationRef;
+use crate::reader::{Cursor, Paging};
 
 pub(super) const PROJECTS: &str = "/api/v1/projects";
 pub(super) const CONVERSATIONS: &str = "/api/v1/conversations";
@@ -53,32 +53,32 @@ struct Project {
     project: String,
 }
 
-struct Admitted {
+struct AuthorizedRequest {
     access: Access,
     tenant: Tenant,
     arguments: Arguments,
 }
 
 impl Api {
-    fn admit(&self, request: &Parts, parameters: &[Parameter]) -> Result<Admitted, Problem> {
-        let access = Access::of(request, &self.library.shelf.settings)?;
+    fn authorize(&self, request: &Parts, parameters: &[Parameter]) -> Result<AuthorizedRequest, Problem> {
+        let access = Access::of(request, &self.reader.storage.settings)?;
         let arguments = Arguments::read(&request.uri, parameters)?;
         let tenant = access.tenant(arguments.get("organization"), arguments.get("project"))?;
-        Ok(Admitted { access, tenant, arguments })
+        Ok(AuthorizedRequest { access, tenant, arguments })
     }
 
     /// Runs `work` on a thread that may block. Nothing found is a 404 that names `what`.
     async fn answer<T: Serialize>(
         self,
         what: &'static str,
-        work: impl FnOnce(&Library) -> Result<Option<T>, StoreError> + Send + 'static,
+        work: impl FnOnce(&ConversationReader) -> Result<Option<T>, StoreError> + Send + 'static,
     ) -> Answer {
         let failed = || Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed inside Spanloom");
         let permit = self.reads.acquire_owned().await.map_err(|_| failed())?;
         let task = tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            work(&self.library)?.map(|found| Json(found).into_response()).ok_or_else(|| {
-                let retention = String::from(self.library.shelf.settings.retention);
+            work(&self.reader)?.map(|found| Json(found).into_response()).ok_or_else(|| {
+                let retention = String::from(self.reader.storage.settings.retention);
                 let reason =
                     format!("this project has no such {what}; data is kept for {retention} after its last activity");
                 Problem::new(StatusCode::NOT_FOUND, reason)
@@ -101,9 +101,9 @@ fn paging(arguments: &Arguments) -> Result<Paging, Problem> {
 }
 
 async fn projects(State(api): State<Api>, request: Parts) -> Answer {
-    let Admitted { access, tenant, .. } = api.admit(&request, &[])?;
-    let list = move |library: &Library| {
-        let tenants = if matches!(access, Access::Open) { library.projects()? } else { vec![tenant] };
+    let AuthorizedRequest { access, tenant, .. } = api.authorize(&request, &[])?;
+    let list = move |reader: &ConversationReader| {
+        let tenants = if matches!(access, Access::Open) { reader.projects()? } else { vec![tenant] };
         let projects = tenants.into_iter().map(|Tenant { organization, project }| Project { organization, project });
         Ok(Some(ProjectList { projects: projects.collect() }))
     };
@@ -111,42 +111,44 @@ async fn projects(State(api): State<Api>, request: Parts) -> Answer {
 }
 
 async fn conversations(State(api): State<Api>, request: Parts) -> Answer {
-    let Admitted { tenant, arguments, .. } = api.admit(&request, query::LIST)?;
+    let AuthorizedRequest { tenant, arguments, .. } = api.authorize(&request, query::LIST)?;
     let paging = paging(&arguments)?;
-    api.answer("list", move |library| library.list(&tenant, &arguments.filters(), paging).map(Some)).await
+    api.answer("list", move |reader| reader.list(&tenant, &arguments.filters(), paging).map(Some)).await
 }
 
 async fn conversation(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
-    let Admitted { tenant, arguments, .. } = api.admit(&request, query::CONVERSATION)?;
-    let (handle, skip) = (Handle { tenant, id: from_path(id)? }, arguments.cursor()?.unwrap_or(0));
-    api.answer("conversation", move |library| library.conversation(&handle, skip, arguments.limit)).await
+    let AuthorizedRequest { tenant, arguments, .. } = api.authorize(&request, query::CONVERSATION)?;
+    let conversation = ConversationRef { tenant, id: from_path(id)? };
+    let skip = arguments.cursor()?.unwrap_or(0);
+    api.answer("conversation", move |reader| reader.conversation(&conversation, skip, arguments.limit)).await
 }
 
 async fn trace(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
-    let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
+    let AuthorizedRequest { tenant, .. } = api.authorize(&request, query::SCOPE)?;
     let id = TraceId::from_hex(&from_path(id)?).ok_or_else(|| bad_id("trace"))?;
-    api.answer("trace", move |library| library.trace(&tenant, id)).await
+    api.answer("trace", move |reader| reader.trace(&tenant, id)).await
 }
 
 async fn call(State(api): State<Api>, ids: InPath<(String, String)>, request: Parts) -> Answer {
-    let Admitted { tenant, .. } = api.admit(&request, query::SCOPE)?;
+    let AuthorizedRequest { tenant, .. } = api.authorize(&request, query::SCOPE)?;
     let (trace, call) = from_path(ids)?;
     let trace = TraceId::from_hex(&trace).ok_or_else(|| bad_id("trace"))?;
     let call = Digest::from_hex(&call).ok_or_else(|| bad_id("call"))?;
-    api.answer("call", move |library| library.call_messages(&tenant, trace, call)).await
+    api.answer("call", move |reader| reader.call_messages(&tenant, trace, call)).await
 }
 
 async fn session(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
-    let Admitted { tenant, arguments, .. } = api.admit(&request, query::SESSION)?;
-    let (id, paging) = (from_path(id)?, paging(&arguments)?);
-    api.answer("session", move |library| library.session(&tenant, &id, &paging)).await
+    let AuthorizedRequest { tenant, arguments, .. } = api.authorize(&request, query::SESSION)?;
+    let id = from_path(id)?;
+    let paging = paging(&arguments)?;
+    api.answer("session", move |reader| reader.session(&tenant, &id, &paging)).await
 }
 
 async fn erase(State(api): State<Api>, id: InPath<String>, request: Parts) -> Answer {
-    let Admitted { access, tenant, .. } = api.admit(&request, query::SCOPE)?;
+    let AuthorizedRequest { access, tenant, .. } = api.authorize(&request, query::SCOPE)?;
     if matches!(access, Access::Key { may_erase: false, .. }) {
         return Err(Problem::new(StatusCode::FORBIDDEN, "erasing needs a key that has `may_erase: true`"));
     }
     let person = from_path(id)?;
-    api.answer("user", move |library| library.erase(&tenant, &person).map(Some)).await
+    api.answer("user", move |reader| reader.erase(&tenant, &person).map(Some)).await
 }

@@ -17,7 +17,7 @@ use axum::routing::get;
 use tokio::sync::Semaphore;
 
 use self::problem::Problem;
-use crate::Library;
+use crate::ConversationReader;
 
 /// Each read holds a thread, a Redis connection and a whole conversation.
 const CONCURRENT_READS: usize = 8;
@@ -36,14 +36,14 @@ const HEADERS: [(&str, &str); 5] = [
 
 #[derive(Clone)]
 struct Api {
-    library: Library,
+    reader: ConversationReader,
     reads: Arc<Semaphore>,
 }
 
-pub(crate) fn router(library: Library) -> Router {
+pub(crate) fn router(reader: ConversationReader) -> Router {
     let description = axum::Json(openapi::description());
     endpoints::routes()
-        .with_state(Api { library, reads: Arc::new(Semaphore::new(CONCURRENT_READS)) })
+        .with_state(Api { reader, reads: Arc::new(Semaphore::new(CONCURRENT_READS)) })
         .route("/api/v1/openapi.json", get(description))
         .merge(page::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no such path; /api/v1/openapi.json lists them"))

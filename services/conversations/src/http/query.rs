@@ -7,8 +7,8 @@ use axum::extract::Query;
 use axum::http::Uri;
 
 use super::problem::Problem;
+use crate::keys::List;
 use crate::sentiment::Sentiment;
-use crate::shelf::List;
 
 pub(super) struct Parameter {
     pub name: &'static str,

@@ -9,7 +9,8 @@ use spanloom_runner::{Failure, Input};
 use spanloom_store::check_version;
 
 use crate::content::{Bodies, MessageRef};
-use crate::shelf::{Handle, MAX_SCORE};
+use crate::keys::ConversationRef;
+use crate::storage::MAX_SCORE;
 use crate::stored::{Call, Entity, Feedback, Prompt, Span, Turn};
 use crate::{ConversationsSettings, sentiment};
 
@@ -20,7 +21,7 @@ pub(super) struct Change {
     pub ingested: Millis,
     /// When the sender's data behind it reached Kafka.
     pub first_ingested: Millis,
-    pub about: About,
+    pub common: CommonFields,
     pub item: Item,
     pub bodies: Bodies,
 }
@@ -36,7 +37,7 @@ pub(super) enum Item {
 
 /// The fields that records of several types have.
 #[derive(Default, Deserialize)]
-pub(super) struct About {
+pub(super) struct CommonFields {
     pub time: Nanos,
     pub duration_ms: Option<f64>,
     pub service: Option<String>,
@@ -51,7 +52,7 @@ pub(super) struct About {
     pub error: bool,
 }
 
-impl About {
+impl CommonFields {
     pub fn person(&self) -> Option<&str> {
         self.user_id.as_deref().or(self.anonymous_id.as_deref())
     }
@@ -115,7 +116,7 @@ impl Change {
             tenant,
             ingested: input.ingested,
             first_ingested: input.first_ingested,
-            about: parse(payload)?,
+            common: parse(payload)?,
             item,
             bodies,
         }))
@@ -123,8 +124,8 @@ impl Change {
 
     /// Whose it is to erase.
     pub fn owners(&self) -> impl Iterator<Item = &str> {
-        let also_anonymous = self.about.anonymous_id.as_deref().filter(|_| self.may_name_two_people());
-        self.about.person().into_iter().chain(also_anonymous)
+        let also_anonymous = self.common.anonymous_id.as_deref().filter(|_| self.may_name_two_people());
+        self.common.person().into_iter().chain(also_anonymous)
     }
 
     /// A joined signal gets the IDs that it lacks from its target, and its sender may be someone else.
@@ -133,14 +134,14 @@ impl Change {
         !matches!(signal.joined_by, Some(JoinedBy::User | JoinedBy::Unmatched))
     }
 
-    pub fn conversation(&self) -> Option<Handle> {
-        self.about.conversation_id.as_deref().map(|id| Handle::new(&self.tenant, id))
+    pub fn conversation(&self) -> Option<ConversationRef> {
+        self.common.conversation_id.as_deref().map(|id| ConversationRef::new(&self.tenant, id))
     }
 
     /// A sender whose clock runs ahead must not hold the top of every list.
     pub fn score(&self) -> u64 {
         let arrival = u64::try_from(self.ingested).ok().filter(|time| *time > 0).unwrap_or(MAX_SCORE);
-        (self.about.end().as_millis() as u64).min(arrival)
+        (self.common.end().as_millis() as u64).min(arrival)
     }
 }
 
@@ -158,7 +159,7 @@ fn turn(mut call: Call, outline: &Outline<'_>, settings: &ConversationsSettings,
     let mut refer = |messages: Vec<Message<'_>>| -> Vec<MessageRef> {
         messages.into_iter().map(|message| bodies.refer_to(message, settings.max_message_size.0)).collect()
     };
-    let title = title.filter(|_| call.is_spoken());
+    let title = title.filter(|_| call.is_chat());
     Item::Turn { turn: Box::new(Turn { call, recovered: refer(recovered), messages: refer(messages) }), title }
 }
 

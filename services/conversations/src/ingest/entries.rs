@@ -1,5 +1,7 @@
-//! Adds records to one conversation. The ledger is written together with the entries that it counts, so a record
-//! that comes again is known and counts once.
+//! Adds records to one conversation's map.
+//!
+//! The totals are written atomically with the entries that they count. A record that comes again finds its entry, and
+//! is not counted twice.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
@@ -9,13 +11,13 @@ use spanloom_model::message::Role;
 use spanloom_store::{Key, Op, StoreError};
 
 use super::change::{Change, Item};
-use crate::shelf::{field_name, tag};
-use crate::stored::{TraceMark, Turn, decode, encode};
-use crate::summary::{Ledger, keep_least};
+use crate::keys::{field_name, tag};
+use crate::stored::{TraceStatus, Turn, decode, encode};
+use crate::summary::{ConversationTotals, keep_least};
 
 /// The fields that [`Entries::add`] has to know for these changes.
 pub(super) fn names_to_read(changes: &[&Change]) -> Vec<Vec<u8>> {
-    let mut names = BTreeSet::from([vec![tag::LEDGER]]);
+    let mut names = BTreeSet::from([vec![tag::TOTALS]]);
     for change in changes {
         names.extend(own_name(change));
         names.extend(trace_of(change).map(|trace| field_name(tag::TRACE, &trace.0)));
@@ -26,6 +28,7 @@ pub(super) fn names_to_read(changes: &[&Change]) -> Vec<Vec<u8>> {
     names.into_iter().collect()
 }
 
+/// The field that holds the record itself, if the map keeps it.
 fn own_name(change: &Change) -> Option<Vec<u8>> {
     match &change.item {
         Item::Turn { turn, .. } => Some(field_name(tag::TURN, &turn.call.id.0)),
@@ -34,9 +37,9 @@ fn own_name(change: &Change) -> Option<Vec<u8>> {
     }
 }
 
-/// The trace that feedback names is not thereby part of the conversation.
+/// The trace that a record brings into its conversation. Feedback only points at a trace, and brings none.
 fn trace_of(change: &Change) -> Option<TraceId> {
-    change.about.trace_id.filter(|_| !matches!(change.item, Item::Feedback(_)))
+    change.common.trace_id.filter(|_| !matches!(change.item, Item::Feedback(_)))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,8 +49,9 @@ pub(super) enum Outcome {
     Full,
 }
 
+/// The fields of one conversation that a batch has read, with those that it adds.
 pub(super) struct Entries {
-    ledger: Ledger,
+    totals: ConversationTotals,
     stored: HashMap<Vec<u8>, Vec<u8>>,
     added: BTreeMap<Vec<u8>, Vec<u8>>,
     limit: usize,
@@ -56,8 +60,8 @@ pub(super) struct Entries {
 impl Entries {
     pub fn new(names: Vec<Vec<u8>>, values: Vec<Option<Vec<u8>>>, limit: usize) -> Result<Self, StoreError> {
         let stored = names.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?))).collect();
-        let mut entries = Self { ledger: Ledger::default(), stored, added: BTreeMap::new(), limit };
-        entries.ledger = decode(entries.get(&[tag::LEDGER]))?.unwrap_or_default();
+        let mut entries = Self { totals: ConversationTotals::default(), stored, added: BTreeMap::new(), limit };
+        entries.totals = decode(entries.get(&[tag::TOTALS]))?.unwrap_or_default();
         Ok(entries)
     }
 
@@ -73,25 +77,25 @@ impl Entries {
         }
         let trace_name = trace_of(change).map(|trace| field_name(tag::TRACE, &trace.0));
         let new_entries = own_name.iter().chain(&trace_name).filter(|name| self.get(name).is_empty()).count();
-        if self.ledger.entries + new_entries > self.limit.max(self.ledger.entries) {
-            self.ledger.truncated = true;
+        if new_entries > 0 && self.totals.entries + new_entries > self.limit {
+            self.totals.truncated = true;
             return Ok(Outcome::Full);
         }
-        self.ledger.entries += new_entries;
-        self.ledger.updated = self.ledger.updated.max(change.about.end());
-        self.ledger.score = self.ledger.score.max(change.score());
+        self.totals.entries += new_entries;
+        self.totals.updated = self.totals.updated.max(change.common.end());
+        self.totals.score = self.totals.score.max(change.score());
         if let Some(name) = trace_name {
             self.note_names(change);
-            self.mark_trace(name, change)?;
+            self.update_trace_status(name, change)?;
         }
         match (&change.item, own_name) {
             (Item::Turn { turn, title }, Some(name)) => {
-                self.ledger.count_call(&turn.call);
-                keep_least(&mut self.ledger.title, title.clone().map(|title| (turn.call.time, title)));
+                self.totals.count_call(&turn.call);
+                keep_least(&mut self.totals.title, title.clone().map(|title| (turn.call.time, title)));
                 self.added.insert(name, encode(turn));
             }
             (Item::Feedback(feedback), Some(name)) => {
-                self.ledger.count_feedback(feedback);
+                self.totals.count_feedback(feedback);
                 self.added.insert(name, encode(feedback));
             }
             _ => {}
@@ -99,32 +103,33 @@ impl Entries {
         Ok(Outcome::Added)
     }
 
-    fn note_names(&mut self, Change { about, .. }: &Change) {
-        let (ledger, time) = (&mut self.ledger, about.time);
-        keep_least(&mut ledger.started, Some(time));
-        ledger.users.note(about.user_id.as_deref(), time);
-        ledger.anonymous_ids.note(about.anonymous_id.as_deref(), time);
-        ledger.sessions.note(about.session_id.as_deref(), time);
-        ledger.services.note(about.service.as_deref(), time);
-        ledger.agents.note(about.agent_name.as_deref(), time);
-        ledger.entities.note(about.entity.as_ref().map(|entity| entity.name.as_str()), time);
+    fn note_names(&mut self, Change { common, .. }: &Change) {
+        let totals = &mut self.totals;
+        let time = common.time;
+        keep_least(&mut totals.started, Some(time));
+        totals.users.note(common.user_id.as_deref(), time);
+        totals.anonymous_ids.note(common.anonymous_id.as_deref(), time);
+        totals.sessions.note(common.session_id.as_deref(), time);
+        totals.services.note(common.service.as_deref(), time);
+        totals.agents.note(common.agent_name.as_deref(), time);
+        totals.entities.note(common.entity.as_ref().map(|entity| entity.name.as_str()), time);
     }
 
-    fn mark_trace(&mut self, name: Vec<u8>, change: &Change) -> Result<(), StoreError> {
-        let old: TraceMark = decode(self.get(&name))?.unwrap_or_default();
-        let mut mark = TraceMark { failed: old.failed || change.about.error, ..old };
+    fn update_trace_status(&mut self, name: Vec<u8>, change: &Change) -> Result<(), StoreError> {
+        let old: TraceStatus = decode(self.get(&name))?.unwrap_or_default();
+        let mut status = TraceStatus { failed: old.failed || change.common.error, ..old };
         if let Item::Turn { turn, .. } = &change.item
-            && turn.call.is_spoken()
+            && turn.call.is_chat()
         {
-            self.ledger.totals.turns += u64::from(!old.is_turn || self.is_further_turn(turn)?);
-            mark.is_turn = true;
+            self.totals.counts.turns += u64::from(!old.is_turn || self.is_further_turn(turn)?);
+            status.is_turn = true;
         }
-        self.ledger.totals.errors += u64::from(mark.failed && !old.failed);
-        self.added.insert(name, encode(&mark));
+        self.totals.counts.errors += u64::from(status.failed && !old.failed);
+        self.added.insert(name, encode(&status));
         Ok(())
     }
 
-    /// Some apps put a whole chat in one trace.
+    /// Whether this is a new question after an earlier call of the same trace. Some apps put a whole chat in one trace.
     fn is_further_turn(&self, turn: &Turn) -> Result<bool, StoreError> {
         let is_question = turn.messages.iter().any(|message| message.role == Role::User);
         let Some(follows) = turn.call.follows.filter(|_| is_question) else { return Ok(false) };
@@ -132,11 +137,11 @@ impl Entries {
         Ok(earlier.is_some_and(|earlier| earlier.call.trace_id == turn.call.trace_id))
     }
 
-    /// The write fails if the ledger has changed since it was read. While partitions are added, or change hands, two
+    /// The write fails if the totals have changed since they were read. While partitions are added, or change hands, two
     /// consumers can have records of one conversation.
     pub fn into_write(mut self, key: Key, ttl: Duration) -> Op {
-        let guard = vec![tag::LEDGER];
-        self.added.insert(guard.clone(), encode(&self.ledger));
+        let guard = vec![tag::TOTALS];
+        self.added.insert(guard.clone(), encode(&self.totals));
         let expected = self.stored.remove(&guard).unwrap_or_default();
         Op::PutFieldsIf { key, guard, expected, fields: self.added.into_iter().collect(), ttl }
     }

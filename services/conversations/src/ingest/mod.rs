@@ -19,9 +19,11 @@ use spanloom_store::{Keyspace, Store, StoreError};
 use self::change::Change;
 use self::publish::Publisher;
 use crate::ConversationsSettings;
-use crate::shelf::{Handle, Shelf};
+use crate::keys::ConversationRef;
+use crate::storage::Storage;
 
 const KIND: &str = "record";
+/// A batch is written once it reaches either size, which bounds the memory that it holds.
 const BATCH_CHANGES: usize = 2_000;
 const BATCH_BYTES: usize = 16 << 20;
 
@@ -31,7 +33,7 @@ const fn left_out(cause: &'static str) -> Tally {
 }
 
 pub struct Conversations {
-    shelf: Shelf,
+    storage: Storage,
     held: Held,
     publisher: Publisher,
 }
@@ -53,22 +55,27 @@ struct HeldInput {
 
 impl Conversations {
     pub fn new(settings: &ConversationsSettings, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
-        Self { shelf: Shelf::new(settings, store, keyspace), held: Held::default(), publisher: Publisher::default() }
+        Self {
+            storage: Storage::new(settings, store, keyspace),
+            held: Held::default(),
+            publisher: Publisher::default(),
+        }
     }
 
     fn read_record(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Vec<Change>, Failure> {
         outbox.count(Tally::items_in(KIND), 1);
-        let change = Change::of_record(input, &self.shelf.settings)
+        let change = Change::of_record(input, &self.storage.settings)
             .inspect_err(|_| outbox.count(Tally::dead_lettered(KIND), 1))?;
         outbox.count(Tally::items_out(KIND), usize::from(change.is_none()));
         Ok(Vec::from_iter(change))
     }
 
     /// Returns the conversations that changed.
-    fn store(&self, inputs: &mut [HeldInput], outbox: &mut Outbox) -> Result<BTreeSet<Handle>, StoreError> {
+    fn store(&self, inputs: &mut [HeldInput], outbox: &mut Outbox) -> Result<BTreeSet<ConversationRef>, StoreError> {
         let mut changed = BTreeSet::new();
         let write = |inputs: &mut [HeldInput], outbox: &mut Outbox| {
-            let written = batch::write(&self.shelf, inputs.iter().flat_map(|input| &input.changes).collect(), outbox)?;
+            let written =
+                batch::write(&self.storage, inputs.iter().flat_map(|input| &input.changes).collect(), outbox)?;
             outbox.count(Tally::duplicates(KIND), written.duplicates);
             outbox.count(
                 Tally::items_out(KIND),
@@ -77,9 +84,9 @@ impl Conversations {
             changed.extend(written.conversations);
             Ok(())
         };
-        for culprit in isolate_panics(inputs, outbox, write, |_| ())? {
-            outbox.count(Tally::dead_lettered(KIND), usize::from(inputs[culprit].is_record));
-            outbox.reject(inputs[culprit].position, "internal_error", PANICKED);
+        for panicked in isolate_panics(inputs, outbox, write, |_| ())? {
+            outbox.count(Tally::dead_lettered(KIND), usize::from(inputs[panicked].is_record));
+            outbox.reject(inputs[panicked].position, "internal_error", PANICKED);
         }
         Ok(changed)
     }
@@ -87,7 +94,7 @@ impl Conversations {
 
 impl Service for Conversations {
     fn subscription(&self) -> Subscription {
-        let keeps_traces = self.shelf.settings.max_trace_entries > 0;
+        let keeps_traces = self.storage.settings.max_trace_entries > 0;
         let topics: &[Topic] = if keeps_traces { &[Topic::Records, Topic::Spans] } else { &[Topic::Records] };
         Subscription {
             needs_store: true,
@@ -98,7 +105,7 @@ impl Service for Conversations {
 
     fn accept(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, Failure> {
         let changes = match input.topic {
-            Topic::Spans => prompts::read(input, &self.shelf.settings),
+            Topic::Spans => prompts::read(input, &self.storage.settings),
             _ => self.read_record(input, outbox)?,
         };
         if changes.is_empty() {
@@ -114,7 +121,7 @@ impl Service for Conversations {
     fn advance(&mut self, clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
         let mut inputs = std::mem::take(&mut self.held).inputs;
         let changed = self.store(&mut inputs, outbox)?;
-        self.publisher.publish(&self.shelf, changed, clock.now, outbox)?;
+        self.publisher.publish(&self.storage, changed, clock.now, outbox)?;
         for input in inputs {
             outbox.release(input.position);
             outbox.note_ingested(input.ingested);

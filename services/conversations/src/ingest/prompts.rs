@@ -5,7 +5,7 @@ use spanloom_model::message::{Message, Role};
 use spanloom_otlp::{Span, request};
 use spanloom_runner::Input;
 
-use super::change::{About, Change, Item};
+use super::change::{Change, CommonFields, Item};
 use crate::ConversationsSettings;
 use crate::content::Bodies;
 use crate::stored::Prompt;
@@ -40,16 +40,16 @@ fn change(span: &Span<'_>, input: &Input<'_>, settings: &ConversationsSettings) 
             .map(|message| (message.role, bodies.add(message.parts, settings.max_message_size.0)))
             .collect()
     };
-    let about = About {
+    let common = CommonFields {
         time: span.start,
         trace_id: Some(span.trace_id),
         conversation_id: text("spanloom.conversation.id"),
         user_id: text("spanloom.user.id"),
         anonymous_id: text("spanloom.anonymous.id"),
-        ..About::default()
+        ..CommonFields::default()
     };
     let prompt = Prompt {
-        conversation_id: about.conversation_id.clone(),
+        conversation_id: common.conversation_id.clone(),
         input: store(exchange.input),
         output: store(exchange.output),
         omitted,
@@ -59,7 +59,7 @@ fn change(span: &Span<'_>, input: &Input<'_>, settings: &ConversationsSettings) 
         tenant,
         ingested: input.ingested,
         first_ingested: input.first_ingested,
-        about,
+        common,
         item: Item::Prompt(span.span_id, prompt),
         bodies,
     })

@@ -7,18 +7,21 @@ use spanloom_runner::{Outbox, Topic, isolate_panics};
 use spanloom_store::{Op, StoreError};
 
 use super::left_out;
-use crate::group::{Group, Groups};
-use crate::shelf::{Handle, MAX_RANKED, Shelf, highest};
+use crate::keys::ConversationRef;
+use crate::merges::{MergeGraph, MergeGroup};
+use crate::storage::{MAX_RANKED, Storage, highest};
 use crate::stored::{decode, encode};
 
 const TOMBSTONE_POLL: Millis = 1_000;
 const TOMBSTONES_PER_POLL: usize = 1_000;
-/// The digest of no summary.
+/// Equals the digest of no summary, so a conversation that has it is published again.
 const UNKNOWN: Digest = Digest([0; 16]);
 
 #[derive(Default)]
 pub(super) struct Publisher {
+    /// From the transaction that is open.
     uncommitted: FollowUp,
+    /// From transactions that have ended.
     due: FollowUp,
     last_poll: Option<Millis>,
 }
@@ -28,13 +31,13 @@ pub(super) struct Publisher {
 struct FollowUp {
     /// After a merge, or when partitions are added, several consumers publish for one conversation, and the slower may
     /// overwrite the newer summary. So each looks again after its commit, and publishes again if the store has moved on.
-    published: BTreeMap<Handle, Digest>,
+    published: BTreeMap<ConversationRef, Digest>,
     /// Erased conversations whose tombstones are written.
-    paid: Vec<Vec<u8>>,
+    written_tombstones: Vec<Vec<u8>>,
 }
 
 struct Job<'a> {
-    handle: &'a Handle,
+    conversation: &'a ConversationRef,
     /// The digest of what this consumer last published, if it has changed nothing since.
     published: Option<Digest>,
 }
@@ -42,122 +45,136 @@ struct Job<'a> {
 impl Publisher {
     pub fn publish(
         &mut self,
-        shelf: &Shelf,
-        changed: BTreeSet<Handle>,
+        storage: &Storage,
+        changed: BTreeSet<ConversationRef>,
         now: Millis,
         outbox: &mut Outbox,
     ) -> Result<(), StoreError> {
-        for handle in self.erased(shelf, now)? {
-            if !outbox.push_tombstone_to_every_partition(Topic::Conversations, key_of(&handle).as_bytes()) {
+        for conversation in self.erased(storage, now)? {
+            if !outbox.push_tombstone_to_every_partition(Topic::Conversations, key_of(&conversation).as_bytes()) {
                 outbox.count(left_out("summary_too_large"), 1);
             }
-            // It may have been started anew since, which the next look finds.
-            self.uncommitted.published.insert(handle, Digest::of(&[&[]]));
+            // New records may have created it again since. The check after the commit then publishes its summary.
+            self.uncommitted.published.insert(conversation, digest_of(&[]));
         }
-        let unchanged = self.due.published.iter().filter(|(handle, _)| !changed.contains(*handle));
+        let unchanged = self.due.published.iter().filter(|(conversation, _)| !changed.contains(*conversation));
         let mut jobs: Vec<Job<'_>> =
-            unchanged.map(|(handle, digest)| Job { handle, published: Some(*digest) }).collect();
-        jobs.extend(changed.iter().map(|handle| Job { handle, published: None }));
+            unchanged.map(|(conversation, digest)| Job { conversation, published: Some(*digest) }).collect();
+        jobs.extend(changed.iter().map(|conversation| Job { conversation, published: None }));
         let published = &mut self.uncommitted.published;
         let work = |jobs: &mut [Job<'_>], outbox: &mut Outbox| {
-            publish_summaries(shelf, jobs, outbox).map(|done| published.extend(done))
+            publish_summaries(storage, jobs, outbox).map(|done| published.extend(done))
         };
-        let culprits = isolate_panics(&mut jobs, outbox, work, |_| ())?;
-        outbox.count(left_out("internal_error"), culprits.len());
+        let panicked = isolate_panics(&mut jobs, outbox, work, |_| ())?;
+        outbox.count(left_out("internal_error"), panicked.len());
         self.due.published.clear();
         Ok(())
     }
 
-    /// The API erases, but only the service can write to Kafka.
-    fn erased(&mut self, shelf: &Shelf, now: Millis) -> Result<Vec<Handle>, StoreError> {
+    /// The erased conversations that still need a tombstone. The API cannot write to Kafka, so it queues them in the store.
+    fn erased(&mut self, storage: &Storage, now: Millis) -> Result<Vec<ConversationRef>, StoreError> {
         if self.last_poll.is_some_and(|last| (last..last + TOMBSTONE_POLL).contains(&now)) {
             return Ok(Vec::new());
         }
         self.last_poll = Some(now);
-        let settle = |member| Op::Unrank { key: shelf.owed_tombstones(), member };
-        let mut operations: Vec<Op> = self.due.paid.drain(..).map(settle).collect();
-        operations.push(highest(shelf.owed_tombstones(), TOMBSTONES_PER_POLL));
-        let mut handles = Vec::new();
-        for (member, _) in shelf.store.run(&operations)?.pop().unwrap_or_default().ranked() {
-            handles.extend(decode::<Handle>(&member)?);
-            self.uncommitted.paid.push(member);
+        let dequeue = |member| Op::Unrank { key: storage.keys.pending_tombstones(), member };
+        let mut operations: Vec<Op> = self.due.written_tombstones.drain(..).map(dequeue).collect();
+        operations.push(highest(storage.keys.pending_tombstones(), TOMBSTONES_PER_POLL));
+        let mut erased = Vec::new();
+        for (member, _) in storage.store.run(&operations)?.pop().unwrap_or_default().ranked() {
+            erased.extend(decode::<ConversationRef>(&member)?);
+            self.uncommitted.written_tombstones.push(member);
         }
-        Ok(handles)
+        Ok(erased)
     }
 
     pub fn committed(&mut self) {
-        let FollowUp { published, paid } = std::mem::take(&mut self.uncommitted);
+        let FollowUp { published, written_tombstones } = std::mem::take(&mut self.uncommitted);
         self.due.published.extend(published);
-        self.due.paid.extend(paid);
+        self.due.written_tombstones.extend(written_tombstones);
     }
 
+    /// It is not known whether the open transaction's summaries reached the topic, so they are published again.
     pub fn reset(&mut self) {
-        self.due
-            .published
-            .extend(std::mem::take(&mut self.uncommitted).published.into_keys().map(|root| (root, UNKNOWN)));
+        for conversation in std::mem::take(&mut self.uncommitted).published.into_keys() {
+            self.due.published.insert(conversation, UNKNOWN);
+        }
     }
 }
 
 /// Returns the digest of each summary that it published.
 fn publish_summaries(
-    shelf: &Shelf,
+    storage: &Storage,
     jobs: &[Job<'_>],
     outbox: &mut Outbox,
-) -> Result<Vec<(Handle, Digest)>, StoreError> {
-    let (groups, mut roots) = (Groups::load(shelf, jobs.iter().map(|job| job.handle))?, BTreeSet::new());
-    for Job { handle, published } in jobs {
-        let root = groups.root(handle);
-        if root != *handle {
-            push(outbox, handle, &[]);
-        } else if published.is_some_and(|published| published == Digest::of(&[&payload(&groups.group(root))])) {
+) -> Result<Vec<(ConversationRef, Digest)>, StoreError> {
+    let merges = MergeGraph::load(storage, jobs.iter().map(|job| job.conversation))?;
+    let mut survivors = BTreeSet::new();
+    for Job { conversation, published } in jobs {
+        let survivor = merges.survivor(conversation);
+        if survivor != *conversation {
+            // An ID that was merged away gets a tombstone.
+            push(outbox, conversation, &[]);
+        } else if published.is_some_and(|published| published == digest_of(&payload(&merges.group(survivor)))) {
             continue;
         }
-        roots.insert(root);
+        survivors.insert(survivor);
     }
-    let (mut published, mut operations, mut projects) = (Vec::new(), Vec::new(), BTreeMap::<Tenant, u64>::new());
-    for root in roots {
-        let group = groups.group(root);
+
+    let mut published = Vec::new();
+    let mut operations = Vec::new();
+    let mut project_scores = BTreeMap::<Tenant, u64>::new();
+    for survivor in survivors {
+        let group = merges.group(survivor);
         let payload = payload(&group);
-        push(outbox, root, &payload);
-        published.push((root.clone(), Digest::of(&[&payload])));
-        let Some(ledger) = &group.ledger else { continue };
-        let limit = shelf.settings.max_listed;
-        let list = |list| shelf.rank(shelf.list(&root.tenant, list), root.id.clone().into(), ledger.score, limit);
-        operations.extend(ledger.lists().iter().map(list));
-        operations.extend(renewals(shelf, &group));
-        let latest = projects.entry(root.tenant.clone()).or_default();
-        *latest = ledger.score.max(*latest);
+        push(outbox, survivor, &payload);
+        published.push((survivor.clone(), digest_of(&payload)));
+        let Some(totals) = &group.totals else { continue };
+        for list in totals.lists() {
+            let key = storage.keys.list(&survivor.tenant, &list);
+            operations.push(storage.rank(key, survivor.id.clone().into(), totals.score, storage.settings.max_listed));
+        }
+        operations.extend(renewals(storage, &group));
+        let latest = project_scores.entry(survivor.tenant.clone()).or_default();
+        *latest = totals.score.max(*latest);
     }
-    let project = |(tenant, score)| shelf.rank(shelf.projects(), encode(&tenant), score, MAX_RANKED);
-    operations.extend(projects.into_iter().map(project));
-    shelf.store.run(&operations)?;
+    for (tenant, score) in project_scores {
+        operations.push(storage.rank(storage.keys.projects(), encode(&tenant), score, MAX_RANKED));
+    }
+    storage.store.run(&operations)?;
     Ok(published)
 }
 
-fn key_of(handle: &Handle) -> String {
-    handle.tenant.record_key(&handle.id)
+fn digest_of(payload: &[u8]) -> Digest {
+    Digest::of(&[payload])
+}
+
+fn key_of(conversation: &ConversationRef) -> String {
+    conversation.tenant.record_key(&conversation.id)
 }
 
 /// Empty, which is a tombstone, when nothing is stored.
-fn payload(group: &Group) -> Vec<u8> {
+fn payload(group: &MergeGroup) -> Vec<u8> {
     group.summary().and_then(|summary| serde_json::to_vec(&summary).ok()).unwrap_or_default()
 }
 
-fn push(outbox: &mut Outbox, handle: &Handle, payload: &[u8]) {
-    if !outbox.push(Topic::Conversations, key_of(handle).as_bytes(), |bytes| bytes.extend_from_slice(payload)) {
+fn push(outbox: &mut Outbox, conversation: &ConversationRef, payload: &[u8]) {
+    if !outbox.push(Topic::Conversations, key_of(conversation).as_bytes(), |bytes| bytes.extend_from_slice(payload)) {
         outbox.count(left_out("summary_too_large"), 1);
     }
 }
 
 /// All parts of a conversation expire together.
-fn renewals(shelf: &Shelf, group: &Group) -> Vec<Op> {
+fn renewals(storage: &Storage, group: &MergeGroup) -> Vec<Op> {
     let keys: Vec<_> = if group.merged.is_empty() {
-        vec![shelf.messages(&group.root)]
+        vec![storage.keys.messages(&group.survivor)]
     } else {
         group
             .members()
-            .flat_map(|member| [shelf.entries(member), shelf.messages(member), shelf.links(member)])
+            .flat_map(|member| {
+                [storage.keys.entries(member), storage.keys.messages(member), storage.keys.links(member)]
+            })
             .collect()
     };
-    keys.into_iter().map(|key| Op::Touch { key, ttl: shelf.ttl() }).collect()
+    keys.into_iter().map(|key| Op::Touch { key, ttl: storage.ttl() }).collect()
 }

@@ -1,6 +1,6 @@
 //! Stitches the calls of a conversation into a transcript.
 //!
-//! [`tree`] grows a tree of messages for each thread of calls that quote one another. [`layout`] picks the main line
+//! [`tree`] builds a tree of messages for each thread of calls that quote one another. [`layout`] picks the main line
 //! and sets the rest aside as branches.
 
 mod layout;
@@ -27,10 +27,21 @@ pub(crate) enum BranchKind {
     Examples,
 }
 
-/// A message of the main line, with the branches that hang on it. The numbers are places in [`Transcript::nodes`].
+/// An index into [`Transcript::nodes`].
+pub(crate) type NodeIndex = usize;
+/// An index into [`Transcript::turns`].
+pub(crate) type TurnIndex = usize;
+
+/// A message of the main line, with the branches that are shown beside it.
 pub(crate) struct Step {
-    pub node: usize,
-    pub branches: Vec<(BranchKind, Vec<usize>)>,
+    pub node: NodeIndex,
+    pub branches: Vec<Branch>,
+}
+
+/// Messages that are not on the main line.
+pub(crate) struct Branch {
+    pub kind: BranchKind,
+    pub nodes: Vec<NodeIndex>,
 }
 
 pub(crate) struct Transcript {
@@ -42,9 +53,9 @@ pub(crate) struct Transcript {
 
 impl Transcript {
     pub fn stitch(mut turns: Vec<Turn>) -> Self {
-        turns.retain(|turn| turn.call.is_spoken());
+        turns.retain(|turn| turn.call.is_chat());
         let turns = order::by_links_then_time(turns);
-        let nodes = tree::grow(&turns);
+        let nodes = tree::build(&turns);
         let main_line = layout::main_line(&turns, &nodes);
         Self { turns, nodes, main_line }
     }
@@ -59,7 +70,7 @@ impl Transcript {
     pub fn set_examples_aside(&mut self, count: usize) {
         if (1..self.main_line.len()).contains(&count) {
             let examples = self.main_line.drain(..count).map(|step| step.node).collect();
-            self.main_line[0].branches.insert(0, (BranchKind::Examples, examples));
+            self.main_line[0].branches.insert(0, Branch { kind: BranchKind::Examples, nodes: examples });
         }
     }
 }

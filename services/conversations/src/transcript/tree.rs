@@ -1,33 +1,39 @@
-//! Hangs each call's messages under the message that it continues. A message that already hangs there is not added
-//! again, which is how retries and overlapping prompts come to appear once.
+//! Builds trees of messages: each call's messages become descendants of the message that the call continues.
+//!
+//! A message that is already a child there is not added again. That is how retries and overlapping prompts appear once.
 
 use std::collections::HashMap;
 
 use spanloom_model::message::Role;
 use spanloom_model::{Digest, TraceId};
 
+use super::{NodeIndex, TurnIndex};
 use crate::content::MessageRef;
 use crate::stored::Turn;
 
 /// How many earlier messages must agree before a short reply is taken for one that is known.
 const CONTEXT_MESSAGES: usize = 4;
-/// How many of the latest alike messages, or of the latest calls, are tried.
+/// How many of the latest equal messages, or of the latest calls, are tried. It bounds the work for one call.
 const CANDIDATES: usize = 16;
+/// How far up a tree the [`CONTEXT_MESSAGES`] are looked for, since tool rounds lie between them.
+const MAX_CONTEXT_DEPTH: usize = 64;
+/// The position among its call's messages of the node that stands for a reply that was not recorded.
+const UNRECORDED: usize = usize::MAX;
 
-/// A parent always comes before its children.
+/// One message. A parent always has a lower index than its children.
 pub(crate) struct Node {
     pub id: Digest,
     /// Absent for a call that recorded no messages.
     pub message: Option<MessageRef>,
-    pub parent: Option<usize>,
+    pub parent: Option<NodeIndex>,
     /// The turn that brought the message.
-    pub turn: usize,
+    pub turn: TurnIndex,
     /// The last turn that had it.
-    pub last_turn: usize,
+    pub last_turn: TurnIndex,
     /// It is known only from a later prompt.
     pub recovered: bool,
-    /// The turns that end here.
-    pub ended: Vec<usize>,
+    /// The turns whose last message this is: usually their reply, or for a failed call what it sent last.
+    pub ending_turns: Vec<TurnIndex>,
 }
 
 impl Node {
@@ -35,12 +41,12 @@ impl Node {
         self.message.map_or(Role::Assistant, |message| message.role)
     }
 
-    pub fn likeness(&self) -> Option<u64> {
-        self.message.map(|message| message.likeness)
+    pub fn match_hash(&self) -> Option<u64> {
+        self.message.map(|message| message.match_hash)
     }
 }
 
-pub(super) fn grow(turns: &[Turn]) -> Vec<Node> {
+pub(super) fn build(turns: &[Turn]) -> Vec<Node> {
     let mut tree = Tree { turns, ..Tree::default() };
     (0..turns.len()).for_each(|turn| tree.add(turn));
     tree.nodes
@@ -50,130 +56,173 @@ pub(super) fn grow(turns: &[Turn]) -> Vec<Node> {
 struct Tree<'a> {
     turns: &'a [Turn],
     nodes: Vec<Node>,
-    /// By parent and likeness. Of several alike roots, the latest.
-    children: HashMap<(Option<usize>, u64), usize>,
-    alike: HashMap<u64, Vec<usize>>,
-    /// The last message of each call.
-    ends: HashMap<Digest, usize>,
-    /// The last message of the reply that made a tool call.
-    tool_calls: HashMap<u64, usize>,
-    openings: HashMap<(TraceId, u64), usize>,
+    /// By parent and match hash. Of several equal roots, the latest.
+    children: HashMap<(Option<NodeIndex>, u64), NodeIndex>,
+    by_match_hash: HashMap<u64, Vec<NodeIndex>>,
+    /// The last message of each call, by the call's ID.
+    last_nodes: HashMap<Digest, NodeIndex>,
+    /// The last message of the reply that made a tool call, by the hash of the tool call's ID.
+    tool_calls: HashMap<u64, NodeIndex>,
+    /// The roots, by trace and match hash.
+    openings: HashMap<(TraceId, u64), NodeIndex>,
 }
 
-/// The message that a call continues, and how many of its own messages that already covers.
-type Start = (usize, usize);
+/// Where a call's messages are attached.
+#[derive(Clone, Copy)]
+struct Start {
+    /// The message that the call continues.
+    node: NodeIndex,
+    /// How many of the call's own first messages are in the tree already, up to and including `node`.
+    known_messages: usize,
+}
+
+impl Start {
+    /// All of the call's messages come after `node`.
+    fn after(node: NodeIndex) -> Self {
+        Self { node, known_messages: 0 }
+    }
+
+    /// `node` is the call's own first message.
+    fn at(node: NodeIndex) -> Self {
+        Self { node, known_messages: 1 }
+    }
+}
 
 impl Tree<'_> {
-    fn add(&mut self, index: usize) {
+    fn add(&mut self, index: TurnIndex) {
         let turn = &self.turns[index];
         let start = self.start(index);
-        let mut at = start.map(|(node, _)| node);
-        if let (Some((node, 1)), [], Some(first)) = (start, turn.recovered.as_slice(), turn.messages.first()) {
-            self.confirm(node, first, index);
+        if let Some(Start { node, known_messages: 1 }) = start
+            && turn.recovered.is_empty()
+            && let Some(first) = turn.messages.first()
+        {
+            self.replace_quotation(node, first, index);
         }
+        let mut parent = start.map(|start| start.node);
         let messages = turn.recovered.iter().chain(&turn.messages).enumerate();
-        for (place, message) in messages.skip(start.map_or(0, |(_, covered)| covered)) {
-            let recovered = place < turn.recovered.len();
-            let known = at.and_then(|_| self.children.get(&(at, message.likeness)).copied());
-            let node = known.unwrap_or_else(|| self.push(at, Some(*message), index, place));
-            if !recovered {
-                self.confirm(node, message, index);
+        for (position, message) in messages.skip(start.map_or(0, |start| start.known_messages)) {
+            let is_recovered = position < turn.recovered.len();
+            let known = parent.and_then(|_| self.children.get(&(parent, message.match_hash)).copied());
+            let node = known.unwrap_or_else(|| self.push(parent, Some(*message), index, position));
+            if !is_recovered {
+                self.replace_quotation(node, message, index);
             }
-            at = Some(node);
+            parent = Some(node);
         }
-        let end = match at {
+        // A call that recorded no messages gets an empty node, unless it can end on a question that it answers.
+        let end = match parent {
             Some(end) if !turn.messages.is_empty() || self.nodes[end].role() != Role::Assistant => end,
-            _ => self.push(at, None, index, usize::MAX),
+            _ => self.push(parent, None, index, UNRECORDED),
         };
-        self.nodes[end].ended.push(index);
+        self.nodes[end].ending_turns.push(index);
         self.nodes[end].last_turn = index;
-        self.ends.insert(turn.call.id, end);
-        self.tool_calls.extend(turn.input_and_output().1.iter().filter_map(|reply| Some((reply.tool_call?, end))));
+        self.last_nodes.insert(turn.call.id, end);
+        let (_, output) = turn.input_and_output();
+        self.tool_calls.extend(output.iter().filter_map(|reply| Some((reply.tool_call?, end))));
     }
 
-    /// A message's own call takes the place of its quotation.
-    fn confirm(&mut self, node: usize, message: &MessageRef, turn: usize) {
+    /// If a node was known only from a later prompt, gives it the message as its own call recorded it.
+    fn replace_quotation(&mut self, node: NodeIndex, message: &MessageRef, turn: TurnIndex) {
         let node = &mut self.nodes[node];
         if node.recovered {
-            (node.message, node.turn, node.recovered) = (Some(*message), turn, false);
+            node.message = Some(*message);
+            node.turn = turn;
+            node.recovered = false;
         }
     }
 
-    fn push(&mut self, parent: Option<usize>, message: Option<MessageRef>, turn: usize, place: usize) -> usize {
-        let (node, call) = (self.nodes.len(), &self.turns[turn].call);
+    fn push(
+        &mut self,
+        parent: Option<NodeIndex>,
+        message: Option<MessageRef>,
+        turn: TurnIndex,
+        position: usize,
+    ) -> NodeIndex {
+        let node = self.nodes.len();
+        let call = &self.turns[turn].call;
         if let Some(message) = message {
-            self.children.insert((parent, message.likeness), node);
-            self.alike.entry(message.likeness).or_default().push(node);
+            self.children.insert((parent, message.match_hash), node);
+            self.by_match_hash.entry(message.match_hash).or_default().push(node);
             if parent.is_none() {
-                self.openings.insert((call.trace_id, message.likeness), node);
+                self.openings.insert((call.trace_id, message.match_hash), node);
             }
         }
-        let id = Digest::of(&[&call.id.0, &(place as u64).to_le_bytes()]);
-        let recovered = place < self.turns[turn].recovered.len();
-        self.nodes.push(Node { id, message, parent, turn, last_turn: turn, recovered, ended: Vec::new() });
+        let id = Digest::of(&[&call.id.0, &(position as u64).to_le_bytes()]);
+        let recovered = position < self.turns[turn].recovered.len();
+        self.nodes.push(Node { id, message, parent, turn, last_turn: turn, recovered, ending_turns: Vec::new() });
         node
     }
 
-    /// Nothing for a call that opens a thread.
-    fn start(&self, index: usize) -> Option<Start> {
+    /// Tries the surest evidence first. `None` for a call that starts a new tree.
+    fn start(&self, index: TurnIndex) -> Option<Start> {
         let turn = &self.turns[index];
-        let followed = turn.call.follows.and_then(|id| self.ends.get(&id).copied());
-        if let Some(start) = self.last_known_quotation(&turn.recovered, followed).or(followed.map(|node| (node, 0))) {
+        let followed = turn.call.follows.and_then(|id| self.last_nodes.get(&id).copied());
+        if let Some(start) = self.last_known_quotation(&turn.recovered, followed).or(followed.map(Start::after)) {
             return Some(start);
         }
         if let Some(first) = turn.recovered.first() {
-            return self.children.get(&(None, first.likeness)).map(|&root| (root, 1));
+            return self.children.get(&(None, first.match_hash)).copied().map(Start::at);
         }
         let first = turn.messages.first()?;
         let caller = first.tool_call.filter(|_| first.role == Role::Tool).and_then(|id| self.tool_calls.get(&id));
-        caller.map(|&node| (node, 0)).or_else(|| self.overlap(index)).or_else(|| self.same_opening(turn, first))
+        caller.copied().map(Start::after).or_else(|| self.overlap(index)).or_else(|| self.same_opening(turn, first))
     }
 
-    fn ancestry(&self, node: usize) -> impl Iterator<Item = &Node> {
+    fn ancestry(&self, node: NodeIndex) -> impl Iterator<Item = &Node> {
         std::iter::successors(self.nodes.get(node), |node| self.nodes.get(node.parent?))
     }
 
-    /// The resolver did not know these messages when it saw the call, but their own calls may have come since.
-    fn last_known_quotation(&self, quoted: &[MessageRef], followed: Option<usize>) -> Option<Start> {
-        quoted.iter().enumerate().rev().find_map(|(place, message)| {
-            let mut candidates = self.alike.get(&message.likeness)?.iter().rev().take(CANDIDATES).copied();
+    /// The last of the `quoted` messages that is in the tree. The resolver did not know them when it saw the call, but
+    /// their own calls may have come since.
+    fn last_known_quotation(&self, quoted: &[MessageRef], followed: Option<NodeIndex>) -> Option<Start> {
+        quoted.iter().enumerate().rev().find_map(|(position, message)| {
+            let mut candidates = self.by_match_hash.get(&message.match_hash)?.iter().rev().take(CANDIDATES).copied();
             let is_same = |&node: &usize| {
-                let is_unanswered = !self.nodes[node].ended.is_empty();
+                let is_unanswered = !self.nodes[node].ending_turns.is_empty();
                 let fits = match message.role {
-                    Role::Assistant => message.distinctive || self.context_agrees(node, &quoted[..=place]),
-                    _ => is_unanswered && self.context_agrees(node, &quoted[..=place]),
+                    Role::Assistant => message.distinctive || self.context_agrees(node, &quoted[..=position]),
+                    _ => is_unanswered && self.context_agrees(node, &quoted[..=position]),
                 };
                 fits && followed.is_none_or(|followed| node > followed)
             };
-            candidates.find(is_same).map(|node| (node, place + 1))
+            candidates.find(is_same).map(|node| Start { node, known_messages: position + 1 })
         })
     }
 
+    /// Whether the messages before `node` are those before the last quoted one.
     /// Tool rounds are left out of the comparison, as apps leave them out of later prompts.
-    fn context_agrees(&self, node: usize, quoted: &[MessageRef]) -> bool {
-        let is_talk = |message: &MessageRef| message.role != Role::Tool && message.tool_call.is_none();
-        let known = self.ancestry(node).take(CONTEXT_MESSAGES * CANDIDATES).filter_map(|node| node.message);
-        let pairs = known.filter(is_talk).zip(quoted.iter().rev().copied().filter(is_talk));
-        pairs.take(CONTEXT_MESSAGES).all(|(known, quoted)| known.likeness == quoted.likeness)
+    fn context_agrees(&self, node: NodeIndex, quoted: &[MessageRef]) -> bool {
+        let is_dialogue = |message: &MessageRef| message.role != Role::Tool && message.tool_call.is_none();
+        let known = self.ancestry(node).take(MAX_CONTEXT_DEPTH).filter_map(|node| node.message);
+        let pairs = known.filter(is_dialogue).zip(quoted.iter().rev().copied().filter(is_dialogue));
+        pairs.take(CONTEXT_MESSAGES).all(|(known, quoted)| known.match_hash == quoted.match_hash)
     }
 
-    /// The input starts with what a recent call sent without getting a reply on record.
-    fn overlap(&self, index: usize) -> Option<Start> {
+    /// Finds a recent call whose last messages are the first of this call's input, as when a failed call is tried again.
+    fn overlap(&self, index: TurnIndex) -> Option<Start> {
         let turn = &self.turns[index];
         let (input, _) = turn.input_and_output();
         let last_trace = self.turns[..index].last()?.call.trace_id;
         let recent = self.turns[..index].iter().rev().take(CANDIDATES);
         recent.take_while(|earlier| earlier.call.trace_id == last_trace).find_map(|earlier| {
-            let end = *self.ends.get(&earlier.call.id)?;
+            let end = *self.last_nodes.get(&earlier.call.id)?;
             let is_retry = earlier.call.error || earlier.call.trace_id == turn.call.trace_id;
             // Without a failure before it, the same message alone is the user saying it again.
             let longest = if is_retry { input.len() } else { input.len().saturating_sub(1) };
             let overlaps = |&length: &usize| {
                 let mut known = self.ancestry(end);
-                input[..length].iter().rev().all(|sent| known.next().and_then(Node::likeness) == Some(sent.likeness))
+                input[..length]
+                    .iter()
+                    .rev()
+                    .all(|sent| known.next().and_then(Node::match_hash) == Some(sent.match_hash))
             };
-            let is_open = self.nodes[end].ended.last().is_some_and(|&last| self.turns[last].call.id == earlier.call.id);
-            (1..=longest).rev().find(overlaps).filter(|_| is_open).map(|length| (end, length))
+            let is_open =
+                self.nodes[end].ending_turns.last().is_some_and(|&last| self.turns[last].call.id == earlier.call.id);
+            (1..=longest)
+                .rev()
+                .find(overlaps)
+                .filter(|_| is_open)
+                .map(|length| Start { node: end, known_messages: length })
         })
     }
 
@@ -183,8 +232,9 @@ impl Tree<'_> {
             let earlier = &self.turns[self.nodes[root].turn].call;
             (&earlier.agent_name, &earlier.model) == (&turn.call.agent_name, &turn.call.model)
         };
-        let tried = self.openings.get(&(turn.call.trace_id, first.likeness)).copied().filter(is_same_caller);
-        let quoted = || self.children.get(&(None, first.likeness)).copied().filter(|&root| self.nodes[root].recovered);
-        tried.map(|root| (root, 1)).or_else(|| quoted().map(|root| (root, 1)))
+        let tried = self.openings.get(&(turn.call.trace_id, first.match_hash)).copied().filter(is_same_caller);
+        let quoted =
+            || self.children.get(&(None, first.match_hash)).copied().filter(|&root| self.nodes[root].recovered);
+        tried.or_else(quoted).map(Start::at)
     }
 }

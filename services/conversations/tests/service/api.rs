@@ -180,7 +180,7 @@ fn refusals_name_their_cause() {
         let (given, body) = rig.request("GET", path, &[]);
         assert!(given == status && body["error"].as_str().unwrap().contains(cause), "{path}: {given} {body}");
     }
-    rig.store.fuse.store(1, Ordering::Relaxed);
+    rig.store.fail_at.store(1, Ordering::Relaxed);
     assert_eq!(
         rig.request("GET", "conversations", &[]),
         (503, json!({"error": "Redis is unavailable; try again shortly"}))

@@ -74,7 +74,7 @@ fn older_records_do_not_bring_a_user_back_but_newer_ones_count() {
 fn an_erasure_that_fails_midway_can_be_repeated() {
     for round_trip in 1.. {
         let mut rig = filled();
-        rig.store.fuse.store(round_trip, Ordering::Relaxed);
+        rig.store.fail_at.store(round_trip, Ordering::Relaxed);
         if rig.request("DELETE", "users/leaver", &[]).0 == 200 {
             return assert!(round_trip > 5);
         }

@@ -8,7 +8,7 @@ use axum::body::Body;
 use axum::http::Request;
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
-use spanloom_conversations::{Conversations, ConversationsSettings, Library};
+use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
 use spanloom_model::{Digest, Millis, Nanos};
 use spanloom_otlp::build::{SpanBuilder, export_request};
 use spanloom_runner::{Accepted, Clock, Failure, Input, Outbox, Service, Topic};
@@ -19,20 +19,20 @@ const START: Millis = 1_700_000_000_000;
 
 /// Measures its traffic, and can fail once.
 #[derive(Default)]
-pub struct Probe {
+pub struct MeteredStore {
     pub memory: MemoryStore,
     pub traffic: AtomicUsize,
     /// Counts down; the round trip that finds it at 1 is applied by half, and fails.
-    pub fuse: AtomicUsize,
+    pub fail_at: AtomicUsize,
 }
 
-impl Store for Probe {
+impl Store for MeteredStore {
     fn scan(&self, _: &Key, _: Cursor) -> Result<Page, StoreError> {
         panic!("the conversations service has an index for all that it erases")
     }
 
     fn run(&self, operations: &[Op]) -> Result<Vec<Reply>, StoreError> {
-        if self.fuse.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)) == Ok(1) {
+        if self.fail_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)) == Ok(1) {
             self.memory.run(&operations[..operations.len() / 2])?;
             return Err(StoreError::Unavailable("10.1.2.3 is away".into()));
         }
@@ -43,9 +43,9 @@ impl Store for Probe {
 }
 
 pub struct Rig {
-    pub store: Arc<Probe>,
+    pub store: Arc<MeteredStore>,
     pub service: Conversations,
-    pub library: Library,
+    pub reader: ConversationReader,
     /// The conversations topic after compaction. A tombstone is null.
     pub topic: BTreeMap<String, Value>,
     pub counts: BTreeMap<String, u64>,
@@ -59,11 +59,11 @@ impl Rig {
         Self::on(Arc::default(), settings)
     }
 
-    pub fn on(store: Arc<Probe>, settings: &ConversationsSettings) -> Self {
-        let library = Library::new(settings, store.clone(), Keyspace::new("test"));
+    pub fn on(store: Arc<MeteredStore>, settings: &ConversationsSettings) -> Self {
+        let reader = ConversationReader::new(settings, store.clone(), Keyspace::new("test"));
         let service = Conversations::new(settings, store.clone(), Keyspace::new("test"));
-        let (topic, counts, router) = (BTreeMap::new(), BTreeMap::new(), library.router());
-        Self { store, service, library, topic, counts, now: START + 86_400_000, router, outbox: Outbox::new(1 << 20) }
+        let (topic, counts, router) = (BTreeMap::new(), BTreeMap::new(), reader.router());
+        Self { store, service, reader, topic, counts, now: START + 86_400_000, router, outbox: Outbox::new(1 << 20) }
     }
 
     pub fn with(records: &[Value]) -> Self {

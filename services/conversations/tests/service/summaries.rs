@@ -59,9 +59,9 @@ fn a_fault_at_any_round_trip_is_made_good() {
     let clean = Rig::with(&records);
     for round_trip in 1..=7 {
         let mut rig = Rig::new(&ConversationsSettings::default());
-        rig.store.fuse.store(round_trip, Ordering::Relaxed);
+        rig.store.fail_at.store(round_trip, Ordering::Relaxed);
         rig.feed(&records);
-        assert_eq!(rig.store.fuse.load(Ordering::Relaxed), 0);
+        assert_eq!(rig.store.fail_at.load(Ordering::Relaxed), 0);
         assert_eq!((rig.store.memory.dump(), &rig.topic), (clean.store.memory.dump(), &clean.topic));
     }
 }

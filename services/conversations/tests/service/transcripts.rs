@@ -248,7 +248,7 @@ fn an_export_has_one_whole_document_a_line() {
     rig.feed(&[call(1, &["u:1", &long]).named("old"), call(2, &["u:other"]).and(json!({"project": "other"}))]);
     rig.feed(&merge("old", "c"));
     let mut out = Vec::new();
-    rig.library.export(&mut out).unwrap();
+    rig.reader.export(&mut out).unwrap();
     let documents: Value = str::from_utf8(&out).unwrap().lines().map(|line| line.parse::<Value>().unwrap()).collect();
     assert_eq!([texts(&documents, "project"), texts(&documents, "id")], [["default", "other"], ["c", "c"]]);
     assert_eq!(lines(&documents[0]["messages"]), ["u:1", &long]);

@@ -9,13 +9,16 @@ use serde::Serialize;
 use spanloom_model::Tenant;
 use spanloom_store::{Key, Op, StoreError};
 
-use super::Library;
-use crate::group::Groups;
-use crate::shelf::{Handle, List, MAX_SCORE};
+use super::ConversationReader;
+use crate::keys::{ConversationRef, List};
+use crate::merges::MergeGraph;
+use crate::storage::MAX_SCORE;
 use crate::summary::Summary;
 
 /// How many conversations one request looks at before it hands back a cursor.
 const MAX_EXAMINED: usize = 2_000;
+/// When the first read did not fill a page, many conversations fail the filters, so later reads take at least this many.
+const MIN_LATER_READ: usize = 200;
 
 /// A member of a ranking. A page that starts after it is not moved by newer members.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,23 +57,30 @@ pub(crate) struct Listing {
     next_cursor: Option<String>,
 }
 
-impl Library {
-    /// The next members of a ranking, and whether more follow.
-    pub(super) fn ranked(&self, key: &Key, paging: &Paging) -> Result<(Vec<Cursor>, bool), StoreError> {
+pub(super) struct RankedPage {
+    pub members: Vec<Cursor>,
+    pub has_more: bool,
+}
+
+impl ConversationReader {
+    /// The next members of a ranking.
+    pub(super) fn ranked(&self, key: &Key, paging: &Paging) -> Result<RankedPage, StoreError> {
         let max_score = paging.after.as_ref().map_or(MAX_SCORE, |cursor| cursor.score);
-        let (mut found, mut skip) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut skip = 0;
         loop {
             // Members with the cursor's own score may have been served already, and there can be many of them.
+            // So each read is twice as long as the last. The two extra are the cursor itself, and one to tell if more follow.
             let count = paging.limit + 2 + skip;
             let members =
-                self.shelf.store.run_one(Op::GetRanked { key: key.clone(), max_score, skip, count })?.ranked();
+                self.storage.store.run_one(Op::GetRanked { key: key.clone(), max_score, skip, count })?.ranked();
             let is_last = members.len() < count;
             let members = members.into_iter().map(|(member, score)| Cursor { score, member });
             found.extend(members.filter(|member| paging.after.as_ref().is_none_or(|after| member < after)));
             if is_last || found.len() > paging.limit {
                 let has_more = found.len() > paging.limit;
                 found.truncate(paging.limit);
-                return Ok((found, has_more));
+                return Ok(RankedPage { members: found, has_more });
             }
             skip += count;
         }
@@ -83,33 +93,36 @@ impl Library {
         filters: &BTreeSet<List>,
         paging: Paging,
     ) -> Result<Listing, StoreError> {
-        let key = self.shelf.list(tenant, filters.first().unwrap_or(&List::All));
-        let (mut conversations, mut stale, mut examined) = (Vec::new(), Vec::new(), 0);
+        let key = self.storage.keys.list(tenant, filters.first().unwrap_or(&List::All));
+        let mut conversations = Vec::new();
+        let mut stale = Vec::new();
+        let mut examined = 0;
         let mut step = Paging { after: paging.after, limit: paging.limit };
         let mut has_more = true;
         while has_more && conversations.len() < paging.limit && examined < MAX_EXAMINED {
-            let (members, more_ranked) = self.ranked(&key, &step)?;
-            let handle = |cursor: &Cursor| Handle::new(tenant, &String::from_utf8_lossy(&cursor.member));
-            let handles: Vec<Handle> = members.iter().map(handle).collect();
-            let groups = Groups::load(&self.shelf, &handles)?;
-            (has_more, examined) = (more_ranked, examined + members.len());
-            for (cursor, handle) in members.into_iter().zip(&handles) {
+            let page = self.ranked(&key, &step)?;
+            let named = |cursor: &Cursor| ConversationRef::new(tenant, &String::from_utf8_lossy(&cursor.member));
+            let candidates: Vec<ConversationRef> = page.members.iter().map(named).collect();
+            let merges = MergeGraph::load(&self.storage, &candidates)?;
+            has_more = page.has_more;
+            examined += page.members.len();
+            for (cursor, conversation) in page.members.into_iter().zip(&candidates) {
                 if conversations.len() == paging.limit {
                     has_more = true;
                     break;
                 }
-                let group = groups.group(handle);
-                match group.ledger.as_ref().filter(|_| group.root == *handle) {
-                    Some(ledger) if filters.is_subset(&ledger.lists()) => conversations.extend(group.summary()),
+                let group = merges.group(conversation);
+                match group.totals.as_ref().filter(|_| group.survivor == *conversation) {
+                    Some(totals) if filters.is_subset(&totals.lists()) => conversations.extend(group.summary()),
                     Some(_) => {}
                     None => stale.push(Op::Unrank { key: key.clone(), member: cursor.member.clone() }),
                 }
                 step.after = Some(cursor);
             }
-            step.limit = step.limit.max(200);
+            step.limit = step.limit.max(MIN_LATER_READ);
         }
         // Conversations that expired or were merged leave a list when a reader comes across them.
-        self.shelf.store.run(&stale)?;
+        self.storage.store.run(&stale)?;
         Ok(Listing { conversations, next_cursor: step.after.filter(|_| has_more).map(|cursor| cursor.to_string()) })
     }
 }

@@ -10,7 +10,7 @@ use spanloom_model::message::{Part, Role};
 use spanloom_store::{Key, Op, StoreError};
 
 use crate::content::Body;
-use crate::shelf::Shelf;
+use crate::storage::Storage;
 use crate::stored::{decode, is_false};
 
 /// A message in the form of the OpenTelemetry conventions.
@@ -25,10 +25,10 @@ pub(crate) struct Message {
     truncated: bool,
 }
 
-pub(super) struct Fetched(HashMap<Digest, Body<Box<RawValue>>>);
+pub(super) struct MessageBodies(HashMap<Digest, Body<Box<RawValue>>>);
 
-impl Fetched {
-    pub fn load(shelf: &Shelf, wanted: impl IntoIterator<Item = (Key, Digest)>) -> Result<Self, StoreError> {
+impl MessageBodies {
+    pub fn load(storage: &Storage, wanted: impl IntoIterator<Item = (Key, Digest)>) -> Result<Self, StoreError> {
         let mut by_map: BTreeMap<Key, BTreeSet<Digest>> = BTreeMap::new();
         for (key, digest) in wanted {
             by_map.entry(key).or_default().insert(digest);
@@ -37,7 +37,7 @@ impl Fetched {
             key: key.clone(),
             names: digests.iter().map(|digest| digest.0.to_vec()).collect(),
         };
-        let replies = shelf.store.run(&by_map.iter().map(read).collect::<Vec<_>>())?;
+        let replies = storage.store.run(&by_map.iter().map(read).collect::<Vec<_>>())?;
         let mut bodies = HashMap::new();
         for (digests, reply) in by_map.into_values().zip(replies) {
             for (digest, value) in digests.into_iter().zip(reply.values()) {

@@ -8,10 +8,11 @@ use spanloom_model::message::Role;
 use spanloom_model::{Digest, SpanId, Tenant, TraceId};
 use spanloom_store::{Op, StoreError};
 
-use super::message::{Fetched, Message};
-use super::{Library, Paging};
+use super::list::RankedPage;
+use super::message::{Message, MessageBodies};
+use super::{ConversationReader, Paging};
 use crate::content::MessageRef;
-use crate::shelf::{Field, List, tag};
+use crate::keys::{Field, List, field_name, tag};
 use crate::stored::{Call, Feedback, Prompt, Span, Turn, decode};
 use crate::summary::Summary;
 
@@ -50,13 +51,13 @@ pub(crate) struct CallMessages {
     omitted: usize,
 }
 
-impl Library {
+impl ConversationReader {
     pub(crate) fn trace(&self, tenant: &Tenant, id: TraceId) -> Result<Option<Trace>, StoreError> {
-        self.read_trace(id, self.shelf.store.run_one(Op::GetAllFields(self.shelf.trace(tenant, id)))?.fields())
+        self.read_trace(id, self.storage.store.run_one(Op::GetAllFields(self.storage.keys.trace(tenant, id)))?.fields())
     }
 
     fn read_trace(&self, trace_id: TraceId, fields: Vec<Field>) -> Result<Option<Trace>, StoreError> {
-        let truncated = fields.len() >= self.shelf.settings.max_trace_entries;
+        let truncated = fields.len() >= self.storage.settings.max_trace_entries;
         let mut trace = Trace { trace_id, spans: Vec::new(), calls: Vec::new(), feedback: Vec::new(), truncated };
         for (name, value) in fields {
             match name.first() {
@@ -76,11 +77,11 @@ impl Library {
         let filters = BTreeSet::from([List::Session(id.to_owned())]);
         let conversations =
             self.list(tenant, &filters, Paging { after: None, limit: SESSION_CONVERSATIONS })?.conversations;
-        let (members, has_more) = self.ranked(&self.shelf.session_traces(tenant, id), paging)?;
+        let RankedPage { members, has_more } = self.ranked(&self.storage.keys.session_traces(tenant, id), paging)?;
         let ids: Vec<TraceId> = members.iter().filter_map(|cursor| TraceId::from_bytes(&cursor.member)).collect();
-        let reads: Vec<Op> = ids.iter().map(|&id| Op::GetAllFields(self.shelf.trace(tenant, id))).collect();
+        let reads: Vec<Op> = ids.iter().map(|&id| Op::GetAllFields(self.storage.keys.trace(tenant, id))).collect();
         let mut traces = Vec::new();
-        for (id, reply) in ids.into_iter().zip(self.shelf.store.run(&reads)?) {
+        for (id, reply) in ids.into_iter().zip(self.storage.store.run(&reads)?) {
             traces.extend(self.read_trace(id, reply.fields())?);
         }
         let next_cursor = members.last().filter(|_| has_more).map(ToString::to_string);
@@ -98,22 +99,36 @@ impl Library {
         let prompt = |span: SpanId| self.trace_field::<Prompt>(tenant, trace, tag::PROMPT, &span.0);
         let prompt = turn.call.span_id.map(prompt).transpose()?.flatten();
 
-        let outline = |messages: &[MessageRef]| messages.iter().map(|message| (message.role, message.digest)).collect();
+        // The record has only what the call added. The span, if it was stored, has the whole prompt.
+        let digests = |messages: &[MessageRef]| -> Vec<(Role, Digest)> {
+            messages.iter().map(|message| (message.role, message.digest)).collect()
+        };
         let (added, replies) = turn.input_and_output();
-        let (mut input, mut output): (Vec<(Role, Digest)>, Vec<_>) = (outline(added), outline(replies));
-        let (whole_input, omitted) = prompt.as_ref().map_or((false, 0), |prompt| (!prompt.truncated, prompt.omitted));
-        let mut maps = vec![turn.call.conversation_id];
+        let mut input = digests(added);
+        let mut output = digests(replies);
+        let mut whole_input = false;
+        let mut omitted = 0;
+        let mut conversations = vec![turn.call.conversation_id];
         if let Some(prompt) = prompt {
-            maps.push(prompt.conversation_id);
             input = prompt.input;
-            output = if prompt.output.is_empty() { output } else { prompt.output };
+            if !prompt.output.is_empty() {
+                output = prompt.output;
+            }
+            whole_input = !prompt.truncated;
+            omitted = prompt.omitted;
+            conversations.push(prompt.conversation_id);
         }
-        let keys = maps.iter().map(|conversation| self.shelf.messages_of_call(tenant, conversation.as_deref(), trace));
-        let wanted = keys.flat_map(|key| input.iter().chain(&output).map(move |(_, digest)| (key.clone(), *digest)));
-        let fetched = Fetched::load(&self.shelf, wanted)?;
-        let fill =
-            |outline: &[(Role, Digest)]| outline.iter().map(|&(role, id)| fetched.message(role, Some(id))).collect();
-        Ok(Some(CallMessages { input: fill(&input), output: fill(&output), whole_input, omitted }))
+
+        let mut wanted = Vec::new();
+        for conversation in &conversations {
+            let key = self.storage.keys.messages_of_call(tenant, conversation.as_deref(), trace);
+            wanted.extend(input.iter().chain(&output).map(|(_, digest)| (key.clone(), *digest)));
+        }
+        let bodies = MessageBodies::load(&self.storage, wanted)?;
+        let with_bodies = |messages: &[(Role, Digest)]| {
+            messages.iter().map(|&(role, digest)| bodies.message(role, Some(digest))).collect()
+        };
+        Ok(Some(CallMessages { input: with_bodies(&input), output: with_bodies(&output), whole_input, omitted }))
     }
 
     fn trace_field<T: serde::de::DeserializeOwned>(
@@ -123,8 +138,7 @@ impl Library {
         tag: u8,
         id: &[u8],
     ) -> Result<Option<T>, StoreError> {
-        let read =
-            Op::GetFields { key: self.shelf.trace(tenant, trace), names: vec![crate::shelf::field_name(tag, id)] };
-        decode(&self.shelf.store.run_one(read)?.values().pop().flatten().unwrap_or_default())
+        let read = Op::GetFields { key: self.storage.keys.trace(tenant, trace), names: vec![field_name(tag, id)] };
+        decode(&self.storage.store.run_one(read)?.values().pop().flatten().unwrap_or_default())
     }
 }

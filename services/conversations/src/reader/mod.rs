@@ -17,20 +17,21 @@ pub(crate) use self::erase::Erasure;
 pub(crate) use self::list::{Cursor, Listing, Paging};
 pub(crate) use self::trace::{CallMessages, Session, Trace};
 use crate::ConversationsSettings;
-use crate::group::Groups;
-use crate::shelf::{Handle, List, Shelf, highest};
+use crate::keys::{ConversationRef, List};
+use crate::merges::MergeGraph;
+use crate::storage::{Storage, highest};
 use crate::stored::decode;
 
 #[derive(Clone)]
-pub struct Library {
-    pub(crate) shelf: Shelf,
+pub struct ConversationReader {
+    pub(crate) storage: Storage,
     /// The store of the resolver and the feedback service, which an erasure has to reach too.
     pipeline_store: Arc<dyn Store>,
 }
 
-impl Library {
+impl ConversationReader {
     pub fn new(settings: &ConversationsSettings, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
-        Self { pipeline_store: store.clone(), shelf: Shelf::new(settings, store, keyspace) }
+        Self { pipeline_store: store.clone(), storage: Storage::new(settings, store, keyspace) }
     }
 
     /// For transcripts that have a store of their own.
@@ -46,10 +47,10 @@ impl Library {
     /// Writes each conversation as one line of JSON: by project, and then with the latest activity last.
     pub fn export(&self, out: &mut dyn Write) -> io::Result<()> {
         for tenant in self.projects().map_err(io::Error::other)? {
-            let all = highest(self.shelf.list(&tenant, &List::All), usize::MAX);
-            for (id, _) in self.shelf.store.run_one(all).map_err(io::Error::other)?.ranked().into_iter().rev() {
-                let handle = Handle::new(&tenant, &String::from_utf8_lossy(&id));
-                if let Some(document) = self.unless_merged(&handle).map_err(io::Error::other)? {
+            let all = highest(self.storage.keys.list(&tenant, &List::All), usize::MAX);
+            for (id, _) in self.storage.store.run_one(all).map_err(io::Error::other)?.ranked().into_iter().rev() {
+                let conversation = ConversationRef::new(&tenant, &String::from_utf8_lossy(&id));
+                if let Some(document) = self.unless_merged(&conversation).map_err(io::Error::other)? {
                     serde_json::to_writer(&mut *out, &document)?;
                     out.write_all(b"\n")?;
                 }
@@ -58,24 +59,28 @@ impl Library {
         Ok(())
     }
 
-    fn unless_merged(&self, handle: &Handle) -> Result<Option<Document>, StoreError> {
-        let groups = Groups::load(&self.shelf, [handle])?;
-        if groups.root(handle) == handle { self.document(&groups.group(handle), 0, usize::MAX) } else { Ok(None) }
+    fn unless_merged(&self, conversation: &ConversationRef) -> Result<Option<Document>, StoreError> {
+        let merges = MergeGraph::load(&self.storage, [conversation])?;
+        if merges.survivor(conversation) == conversation {
+            self.document(&merges.group(conversation), 0, usize::MAX)
+        } else {
+            Ok(None)
+        }
     }
 
     pub(crate) fn conversation(
         &self,
-        handle: &Handle,
+        conversation: &ConversationRef,
         skip: usize,
         limit: usize,
     ) -> Result<Option<Document>, StoreError> {
-        self.document(&Groups::load(&self.shelf, [handle])?.group(handle), skip, limit)
+        self.document(&MergeGraph::load(&self.storage, [conversation])?.group(conversation), skip, limit)
     }
 
     /// Those that have had a conversation, by name.
     pub(crate) fn projects(&self) -> Result<Vec<Tenant>, StoreError> {
         let mut tenants = Vec::new();
-        for (member, _) in self.shelf.store.run_one(highest(self.shelf.projects(), usize::MAX))?.ranked() {
+        for (member, _) in self.storage.store.run_one(highest(self.storage.keys.projects(), usize::MAX))?.ranked() {
             tenants.extend(decode::<Tenant>(&member)?);
         }
         tenants.sort();

@@ -8,14 +8,14 @@ use spanloom_model::record::JoinedBy;
 use spanloom_model::{Digest, Nanos, SpanId, TraceId};
 use spanloom_store::{Op, StoreError};
 
-use super::Library;
-use super::message::{Fetched, Message};
+use super::ConversationReader;
+use super::message::{Message, MessageBodies};
 use crate::examples;
-use crate::group::Group;
-use crate::shelf::tag;
+use crate::keys::tag;
+use crate::merges::MergeGroup;
 use crate::stored::{Call, Feedback, decode, is_false};
 use crate::summary::Summary;
-use crate::transcript::{BranchKind, Step, Transcript};
+use crate::transcript::{self, BranchKind, Step, Transcript};
 
 #[derive(Debug, Serialize, JsonSchema)]
 #[schemars(rename = "Conversation")]
@@ -61,38 +61,48 @@ struct Branch {
     messages: Vec<Entry>,
 }
 
-impl Library {
-    pub(super) fn document(&self, group: &Group, skip: usize, limit: usize) -> Result<Option<Document>, StoreError> {
+impl ConversationReader {
+    pub(super) fn document(
+        &self,
+        group: &MergeGroup,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Option<Document>, StoreError> {
         let Some(summary) = group.summary() else { return Ok(None) };
         let (transcript, mut feedback) = self.transcript(group)?;
         let judged = attach(&transcript, &mut feedback);
         let Transcript { turns, nodes, main_line } = &transcript;
         let page: Vec<&Step> = main_line.iter().skip(skip).take(limit).collect();
 
-        let in_branches = page.iter().flat_map(|step| &step.branches).flat_map(|(_, line)| line);
+        let in_branches = page.iter().flat_map(|step| &step.branches).flat_map(|branch| &branch.nodes);
         let wanted = page.iter().map(|step| &step.node).chain(in_branches).filter_map(|&node| {
             let call = &turns[nodes[node].turn].call;
-            let key = self.shelf.messages_of_call(&group.root.tenant, call.conversation_id.as_deref(), call.trace_id);
+            let key = self.storage.keys.messages_of_call(
+                &group.survivor.tenant,
+                call.conversation_id.as_deref(),
+                call.trace_id,
+            );
             Some((key, nodes[node].message?.digest))
         });
-        let fetched = Fetched::load(&self.shelf, wanted)?;
+        let bodies = MessageBodies::load(&self.storage, wanted)?;
 
         let entry = |index: usize, branches| {
-            let (node, call) = (&nodes[index], &turns[nodes[index].turn].call);
+            let node = &nodes[index];
+            let call = &turns[node.turn].call;
             Entry {
-                message: fetched.message(node.role(), node.message.map(|message| message.digest)),
+                message: bodies.message(node.role(), node.message.map(|message| message.digest)),
                 id: node.id,
                 time: call.time,
                 trace_id: call.trace_id,
                 recovered: node.recovered,
-                calls: node.ended.iter().map(|&turn| turns[turn].call.clone()).collect(),
+                calls: node.ending_turns.iter().map(|&turn| turns[turn].call.clone()).collect(),
                 feedback: judged.get(&index).cloned().unwrap_or_default(),
                 branches,
             }
         };
-        let branch = |(kind, line): &(BranchKind, Vec<usize>)| Branch {
-            kind: *kind,
-            messages: line.iter().map(|&node| entry(node, Vec::new())).collect(),
+        let branch = |branch: &transcript::Branch| Branch {
+            kind: branch.kind,
+            messages: branch.nodes.iter().map(|&node| entry(node, Vec::new())).collect(),
         };
         let messages = page.iter().map(|step| entry(step.node, step.branches.iter().map(branch).collect())).collect();
         let next = skip.saturating_add(limit);
@@ -100,10 +110,12 @@ impl Library {
         Ok(Some(Document { summary, feedback, message_count: main_line.len(), messages, next_cursor }))
     }
 
-    fn transcript(&self, group: &Group) -> Result<(Transcript, Vec<Feedback>), StoreError> {
-        let reads: Vec<Op> = group.members().map(|member| Op::GetAllFields(self.shelf.entries(member))).collect();
-        let (mut turns, mut feedback) = (Vec::new(), Vec::<Feedback>::new());
-        for (name, value) in self.shelf.store.run(&reads)?.into_iter().flat_map(|reply| reply.fields()) {
+    fn transcript(&self, group: &MergeGroup) -> Result<(Transcript, Vec<Feedback>), StoreError> {
+        let reads: Vec<Op> =
+            group.members().map(|member| Op::GetAllFields(self.storage.keys.entries(member))).collect();
+        let mut turns = Vec::new();
+        let mut feedback = Vec::<Feedback>::new();
+        for (name, value) in self.storage.store.run(&reads)?.into_iter().flat_map(|reply| reply.fields()) {
             match name.first() {
                 Some(&tag::TURN) => turns.extend(decode(&value)?),
                 Some(&tag::FEEDBACK) => feedback.extend(decode(&value)?),
@@ -113,7 +125,7 @@ impl Library {
         feedback.sort_by_key(|feedback| (feedback.time, feedback.id));
         feedback.dedup_by_key(|feedback| feedback.id);
         let mut transcript = Transcript::stitch(turns);
-        transcript.set_examples_aside(examples::count(&self.shelf, group, transcript.recovered_opening())?);
+        transcript.set_examples_aside(examples::count(&self.storage, group, transcript.recovered_opening())?);
         Ok((transcript, feedback))
     }
 }
@@ -131,7 +143,7 @@ fn attach(transcript: &Transcript, feedback: &mut [Feedback]) -> HashMap<usize, 
     let mut targets = HashMap::new();
     // The main line comes last, so that a trace stands for its last reply there.
     for index in (0..transcript.nodes.len()).chain(transcript.main_line.iter().map(|step| step.node)) {
-        for call in transcript.nodes[index].ended.iter().map(|&turn| &transcript.turns[turn].call) {
+        for call in transcript.nodes[index].ending_turns.iter().map(|&turn| &transcript.turns[turn].call) {
             let spans = call.span_id.iter().chain(&call.duplicate_span_ids);
             let names = [Target::Record(call.id), Target::Trace(call.trace_id)]
                 .into_iter()
