@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use spanloom_config::units::Secret;
+use spanloom_model::version::LaterVersion;
 use spanloom_store::{Cursor, Key, Keyspace, MemoryStore, Op, RedisSettings, RedisStore, Reply, Store, StoreError};
 use spanloom_testkit::wait_until;
 use tempfile::TempDir;
@@ -133,7 +134,7 @@ fn lists(store: &dyn Store) {
 
     run(set("later", &[200, 1, 2]));
     let outcome = store.run_one(append("later", 1, "a", 30)).and_then(|reply| reply.entries().map(drop));
-    assert!(matches!(outcome, Err(StoreError::LaterVersion { found: 200, .. })), "{outcome:?}");
+    assert!(matches!(outcome, Err(StoreError::LaterVersion(LaterVersion { found: 200, .. }))), "{outcome:?}");
     assert_eq!(run(Op::Get(key("later"))), Reply::Value(vec![200, 1, 2]), "a later format is left alone");
 }
 

@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
 use spanloom_model::Nanos;
+use spanloom_model::version::check_version;
 use spanloom_runner::Topic;
 use spanloom_runner::dead_letter::{self, DeadLetter};
 use spanloom_runner::kafka::reader::{Reader, Record};
 use spanloom_runner::kafka::{Cluster, Publisher};
-use spanloom_store::check_version;
 
 use crate::settings::Settings;
 use crate::wiring;

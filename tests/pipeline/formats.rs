@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
 use spanloom_metrics::{Metrics, Registry};
+use spanloom_model::version::LaterVersion;
 use spanloom_runner::dead_letter::DeadLetter;
-use spanloom_runner::{Service, Tally, Topic};
+use spanloom_runner::{PipelineError, Service, Tally, Topic};
 use spanloom_store::{Cursor, Key, MemoryStore, Op, Page, Reply, Store, StoreError};
 
 use crate::rig::{self, Rig, assert_has, keyspace};
@@ -197,9 +198,6 @@ fn what_today_and_every_release_stored_opens() {
 #[test]
 fn a_later_version_is_refused_by_name() {
     let (mut later, store) = (Snapshot::of_today(), Arc::<MemoryStore>::default());
-    let assert_refused = |outcome: Result<(), StoreError>| {
-        assert!(matches!(outcome, Err(StoreError::LaterVersion { found: 9, .. })), "{outcome:?}")
-    };
     let record = later.records[1].replacen(r#""schema":1"#, r#""schema":9"#, 1).into_bytes();
     let cases: [(Box<dyn Service>, _, _); 5] = [
         (rig::resolver(&Default::default(), store.clone()), Topic::Traces, vec![0x08, 9, 0xff]),
@@ -209,7 +207,8 @@ fn a_later_version_is_refused_by_name() {
         (Box::new(Metrics::new(Registry::new(&Default::default()))), Topic::Records, record),
     ];
     for (service, topic, payload) in cases {
-        assert_refused(Rig::of(vec![service], store.clone()).deliver(topic, &payload));
+        let outcome = Rig::of(vec![service], store.clone()).deliver(topic, &payload);
+        assert!(matches!(outcome, Err(PipelineError::LaterVersion(LaterVersion { found: 9, .. }))), "{outcome:?}");
     }
 
     later
@@ -225,6 +224,8 @@ fn a_later_version_is_refused_by_name() {
     ];
     for (service, (topic, payload)) in after_the_labeler(later.store()).into_iter().zip(inputs) {
         let mut rig = Rig::of(vec![service], store.clone());
-        assert_refused(rig.deliver(topic, &payload).and_then(|()| rig.pipeline.finish()));
+        let outcome = rig.deliver(topic, &payload).and_then(|()| rig.pipeline.finish());
+        let Err(PipelineError::Store(StoreError::LaterVersion(later))) = outcome else { panic!("{outcome:?}") };
+        assert_eq!(later.found, 9);
     }
 }

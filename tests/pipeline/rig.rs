@@ -12,8 +12,8 @@ use spanloom_labeler::{Labeler, LabelerSettings};
 use spanloom_model::{Millis, Tenant};
 use spanloom_prices::Prices;
 use spanloom_resolver::{Resolver, ResolverSettings};
-use spanloom_runner::{Clock, Output, Pipeline, Service, Submission, Topic};
-use spanloom_store::{Keyspace, MemoryStore, Store, StoreError};
+use spanloom_runner::{Clock, Output, Pipeline, PipelineError, Service, Submission, Topic};
+use spanloom_store::{Keyspace, MemoryStore, Store};
 
 use crate::turn::{Turn, trace_id};
 
@@ -99,7 +99,7 @@ impl Rig {
     }
 
     /// To a first service that is no labeler, at an offset after all that an earlier rig has read.
-    pub fn deliver(&mut self, topic: Topic, payload: &[u8]) -> Result<(), StoreError> {
+    pub fn deliver(&mut self, topic: Topic, payload: &[u8]) -> Result<(), PipelineError> {
         self.now += 1;
         self.pipeline.submit(&Submission {
             topic,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use prost::Message;
+use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Millis, Tenant};
-use spanloom_store::{Key, Keyspace, Op, Store, StoreError, check_version};
+use spanloom_store::{Key, Keyspace, Op, Store, StoreError};
 
 /// A mark has to outlast the input that may still wait in Kafka, which is kept for a week by default.
 pub const RETENTION: Duration = Duration::from_secs(30 * 24 * 3_600);

@@ -11,6 +11,7 @@ pub mod signal;
 pub mod text;
 pub mod time;
 pub mod usage;
+pub mod version;
 
 pub use generated::outline;
 pub use ids::{Digest, SpanId, Tenant, TraceId};

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use spanloom_model::text::clip;
-use spanloom_store::StoreError;
+use spanloom_model::version::LaterVersion;
 
 use crate::dead_letter::DeadLetter;
 use crate::{Accepted, Failure, Input, Outbox, PANICKED, Rejection, Service, Tally};
@@ -20,7 +20,12 @@ impl Recipient {
         Self { name: service.subscription().name, tenant_headers: service.tenant_headers(), service }
     }
 
-    pub fn deliver(&mut self, input: &Input<'_>, partition: i32, outbox: &mut Outbox) -> Result<Accepted, StoreError> {
+    pub fn deliver(
+        &mut self,
+        input: &Input<'_>,
+        partition: i32,
+        outbox: &mut Outbox,
+    ) -> Result<Accepted, LaterVersion> {
         outbox.count(Tally::records_in(input.topic.role()), 1);
         // A bug that one record sets off would otherwise stop its partition for good.
         let rejection = match catch_unwind(AssertUnwindSafe(|| self.service.accept(input, outbox))) {

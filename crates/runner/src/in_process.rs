@@ -3,11 +3,22 @@
 use std::collections::BTreeMap;
 
 use spanloom_model::Millis;
+use spanloom_model::version::LaterVersion;
 use spanloom_store::StoreError;
 
 use crate::dead_letter::DeadLetter;
 use crate::deliver::Recipient;
 use crate::{Clock, Input, Outbox, Output, Position, Service, Tally, Topic};
+
+/// Why a [`Pipeline`] stopped.
+#[derive(Debug, thiserror::Error)]
+pub enum PipelineError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// A later release wrote a record.
+    #[error(transparent)]
+    LaterVersion(#[from] LaterVersion),
+}
 
 /// A payload for the input topics.
 pub struct Submission<'a> {
@@ -52,7 +63,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
     }
 
     /// Gives a payload to the first service.
-    pub fn submit(&mut self, submission: &Submission<'_>) -> Result<(), StoreError> {
+    pub fn submit(&mut self, submission: &Submission<'_>) -> Result<(), PipelineError> {
         let Submission { topic, origin, offset, headers, payload, ingested } = *submission;
         let Some(first) = self.stages.first_mut() else { return Ok(()) };
         let position = Position { offset, ..Position::default() };
@@ -62,13 +73,13 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
     }
 
     /// Lets every service do the work that is due.
-    pub fn advance(&mut self, clock: Clock) -> Result<(), StoreError> {
+    pub fn advance(&mut self, clock: Clock) -> Result<(), PipelineError> {
         self.clock = clock;
         (0..self.stages.len()).try_for_each(|index| self.advance_stage(index, clock))
     }
 
     /// Ends the input: everything held leaves.
-    pub fn finish(&mut self) -> Result<(), StoreError> {
+    pub fn finish(&mut self) -> Result<(), PipelineError> {
         let clock = Clock { finishing: true, ..self.clock };
         (0..self.stages.len()).try_for_each(|index| self.advance_stage(index, clock))
     }
@@ -78,7 +89,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         self.totals.get(&(service, tally)).copied().unwrap_or(0)
     }
 
-    fn advance_stage(&mut self, index: usize, clock: Clock) -> Result<(), StoreError> {
+    fn advance_stage(&mut self, index: usize, clock: Clock) -> Result<(), PipelineError> {
         loop {
             let stage = &mut self.stages[index];
             stage.recipient.service.advance(&clock, &mut stage.outbox)?;
@@ -90,7 +101,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         }
     }
 
-    fn forward(&mut self, index: usize, ingested: Millis) -> Result<(), StoreError> {
+    fn forward(&mut self, index: usize, ingested: Millis) -> Result<(), PipelineError> {
         let stage = &mut self.stages[index];
         let mut outbox = std::mem::replace(&mut stage.outbox, Outbox::new(0));
         let name = stage.recipient.name;
@@ -112,7 +123,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         Ok(())
     }
 
-    fn pass(&mut self, index: usize, output: Output<'_>, ingested: Millis) -> Result<(), StoreError> {
+    fn pass(&mut self, index: usize, output: Output<'_>, ingested: Millis) -> Result<(), PipelineError> {
         let stage = &mut self.stages[index];
         let Output { topic, key, payload, first_ingested, .. } = output;
         if !stage.topics.contains(&topic) {

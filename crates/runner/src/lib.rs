@@ -9,7 +9,7 @@ mod outbox;
 mod service;
 mod topic;
 
-pub use in_process::{Pipeline, Submission};
+pub use in_process::{Pipeline, PipelineError, Submission};
 pub use isolate::{PANICKED, isolate_panics};
 pub use outbox::{Outbox, Output, Tally};
 pub use service::{Accepted, Backlog, Clock, Failure, Input, Position, Rejection, Service, Subscription};

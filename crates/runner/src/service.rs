@@ -1,6 +1,7 @@
 //! What a runner asks of a service: records and the time go in, records come out.
 
 use spanloom_model::Millis;
+use spanloom_model::version::LaterVersion;
 use spanloom_store::StoreError;
 
 use crate::{Outbox, Topic};
@@ -138,8 +139,8 @@ pub enum Failure {
     /// The record, or part of it, goes to the dead-letter topic, and the partition goes on.
     /// What the service put in the outbox for the rest of it stands.
     Rejected(Rejection),
-    /// The service stops without committing, as for a format that a later release wrote.
-    Fatal(StoreError),
+    /// A later release wrote the record. The service stops without committing.
+    Fatal(LaterVersion),
 }
 
 #[derive(Debug)]
@@ -159,8 +160,8 @@ impl Failure {
     }
 }
 
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Self {
+impl From<LaterVersion> for Failure {
+    fn from(error: LaterVersion) -> Self {
         Self::Fatal(error)
     }
 }

@@ -2,8 +2,10 @@
 //!
 //! `redis/append.lua` writes the same format. The version also covers the values.
 
+use spanloom_model::version::check_version;
+
+use crate::StoreError;
 use crate::value::VERSION;
-use crate::{StoreError, check_version};
 
 const HEADER_BYTES: usize = 12;
 

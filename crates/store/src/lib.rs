@@ -12,6 +12,8 @@ pub mod watchdog;
 
 use std::time::Duration;
 
+use spanloom_model::version::LaterVersion;
+
 pub use entries::{Entries, Entry};
 pub use key::{Key, Keyspace};
 pub use memory::MemoryStore;
@@ -182,14 +184,9 @@ pub enum StoreError {
     /// A passing fault: try the same work again later.
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
-    /// Trying again cannot help, and going on could misread data: the service stops.
-    #[error("{what} has format version {found}, and this release reads up to {known}: upgrade Spanloom")]
-    LaterVersion { what: &'static str, found: u32, known: u32 },
+    /// A later release wrote a value in the store.
+    #[error(transparent)]
+    LaterVersion(#[from] LaterVersion),
     #[error("{0}")]
     Settings(String),
-}
-
-/// Refuses data that a later release wrote.
-pub fn check_version(what: &'static str, found: u32, known: u32) -> Result<(), StoreError> {
-    if found > known { Err(StoreError::LaterVersion { what, found, known }) } else { Ok(()) }
 }

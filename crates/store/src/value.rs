@@ -3,8 +3,9 @@
 //! A damaged value counts as lost, which is a fault that the services survive.
 
 use prost::Message;
+use spanloom_model::version::check_version;
 
-use crate::{Reply, StoreError, check_version};
+use crate::{Reply, StoreError};
 
 /// Version 2 adds fields: the topic of each offset, and the project and time of each person's ID.
 pub(crate) const VERSION: u8 = 2;

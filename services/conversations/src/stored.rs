@@ -7,8 +7,9 @@ use serde_json::{Map, Value};
 use spanloom_model::message::Role;
 use spanloom_model::record::{JoinedBy, Link, ResolvedBy};
 use spanloom_model::signal::{Evidence, SignalKind};
+use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Nanos, SpanId, TraceId};
-use spanloom_store::{StoreError, check_version};
+use spanloom_store::StoreError;
 
 use crate::content::MessageRef;
 use crate::sentiment::Sentiment;

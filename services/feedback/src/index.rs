@@ -7,10 +7,11 @@ use prost::Message;
 use serde::Deserialize;
 use spanloom_erasure::{Candidates, Erased, Provenance};
 use spanloom_model::record::{RecordType, SCHEMA};
+use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId};
 use spanloom_runner::{Failure, Input, Position};
 use spanloom_store::value::{read_list, read_reply, versioned};
-use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError, check_version};
+use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
 use crate::stored::{Answer, Kind, Subject, TraceNote, key};
 

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use spanloom_erasure::{Sweeper, SweptService};
 use spanloom_model::record::JoinedBy;
 use spanloom_model::signal::{self, Signal};
+use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Millis};
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Service, Subscription, Tally, Topic, isolate_panics,
 };
 use spanloom_store::value::{read_reply, versioned};
-use spanloom_store::{Key, Keyspace, Op, Store, StoreError, check_version};
+use spanloom_store::{Key, Keyspace, Op, Store, StoreError};
 
 use crate::FeedbackSettings;
 use crate::held::{Held, Waiting};

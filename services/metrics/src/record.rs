@@ -6,8 +6,8 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use spanloom_model::record::SCHEMA;
 use spanloom_model::text::non_empty;
+use spanloom_model::version::check_version;
 use spanloom_runner::Failure;
-use spanloom_store::check_version;
 
 use crate::label::Label;
 use crate::settings::OptionalLabels;

@@ -7,12 +7,13 @@ use foldhash::HashSet;
 use prost::Message;
 use spanloom_erasure::{Sweeper, SweptService};
 use spanloom_model::outline::{self, Envelope};
+use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Millis, Tenant, TraceId, envelope};
 use spanloom_prices::Prices;
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Service, Subscription, Topic, isolate_panics,
 };
-use spanloom_store::{Keyspace, Store, StoreError, check_version};
+use spanloom_store::{Keyspace, Store, StoreError};
 
 use crate::hold::{Held, Queue};
 use crate::identity::{self, Arrival};

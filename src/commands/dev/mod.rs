@@ -15,8 +15,8 @@ use spanloom_gateway::{Delivered, Destination, Gateway};
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_model::time;
 use spanloom_resolver::ResolverSettings;
-use spanloom_runner::{Clock, Pipeline, Service, Submission, Topic};
-use spanloom_store::{MemoryStore, Store, StoreError};
+use spanloom_runner::{Clock, Pipeline, PipelineError, Service, Submission, Topic};
+use spanloom_store::{MemoryStore, Store};
 use tokio::sync::oneshot;
 
 use crate::settings::Settings;
@@ -125,7 +125,7 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
     worker.await.context("the pipeline stopped")?.map_err(Into::into)
 }
 
-fn work(services: Vec<Box<dyn Service>>, parcels: &Receiver<Parcel>, shutdown: &Shutdown) -> Result<(), StoreError> {
+fn work(services: Vec<Box<dyn Service>>, parcels: &Receiver<Parcel>, shutdown: &Shutdown) -> Result<(), PipelineError> {
     let (mut pipeline, mut offset) = (Pipeline::new(services, MAX_RECORD_BYTES, console::show), 0);
     while !shutdown.is_requested() {
         pipeline.advance(Clock::caught_up(time::now()))?;

@@ -8,7 +8,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use prost::encoding::{decode_varint, encode_varint};
-use spanloom_store::check_version;
+use spanloom_model::version::check_version;
 
 use super::RunError;
 

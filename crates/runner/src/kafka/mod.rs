@@ -47,6 +47,9 @@ pub enum RunError {
     Topic(String, rdkafka::error::RDKafkaErrorCode),
     #[error(transparent)]
     Store(#[from] spanloom_store::StoreError),
+    /// A later release wrote a record, or the metadata of an offset.
+    #[error(transparent)]
+    LaterVersion(#[from] spanloom_model::version::LaterVersion),
     #[error("{0}")]
     Other(String),
 }

@@ -4,9 +4,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use spanloom_model::message::{Message, Role};
 use spanloom_model::record::{JoinedBy, SCHEMA};
+use spanloom_model::version::check_version;
 use spanloom_model::{Millis, Nanos, SpanId, Tenant, TraceId};
 use spanloom_runner::{Failure, Input};
-use spanloom_store::check_version;
 
 use crate::content::{Bodies, MessageRef};
 use crate::keys::ConversationRef;

@@ -2,8 +2,8 @@ use std::sync::atomic::Ordering;
 
 use serde_json::{Value, json};
 use spanloom_conversations::ConversationsSettings;
+use spanloom_model::version::LaterVersion;
 use spanloom_runner::{Accepted, Failure, Topic};
-use spanloom_store::StoreError;
 
 use crate::rig::*;
 
@@ -117,7 +117,7 @@ fn a_bad_record_is_refused_without_being_quoted() {
         assert!(rejection.detail.starts_with("not a record") && !rejection.detail.contains("private"));
     }
     let later = rig.accept(Topic::Records, br#"{"schema": 2}"#);
-    assert!(matches!(later, Err(Failure::Fatal(StoreError::LaterVersion { found: 2, .. }))));
+    assert!(matches!(later, Err(Failure::Fatal(LaterVersion { found: 2, .. }))));
     assert!(matches!(rig.accept(Topic::Records, record("novelty", 1).to_string().as_bytes()), Ok(Accepted::Done)));
     assert!(matches!(rig.accept(Topic::Spans, b"\n\xff spanloom.response.id"), Ok(Accepted::Done)));
 

@@ -7,7 +7,7 @@ use rdkafka::Offset;
 use rdkafka::error::KafkaError;
 use rdkafka::message::{BorrowedMessage, Message, Timestamp};
 use spanloom_model::Millis;
-use spanloom_store::StoreError;
+use spanloom_model::version::LaterVersion;
 
 use super::Runner;
 use crate::kafka::consumer::{self, Change};
@@ -78,7 +78,7 @@ impl Runner<'_> {
         }
     }
 
-    fn take(&mut self, message: &BorrowedMessage<'_>, now: Millis) -> Result<(), StoreError> {
+    fn take(&mut self, message: &BorrowedMessage<'_>, now: Millis) -> Result<(), LaterVersion> {
         let (topic_name, number, offset) = (message.topic(), message.partition(), message.offset());
         let Some((position, partition)) = self.assignment.find(topic_name, number, offset) else {
             self.assignment.missed(topic_name, number);
