@@ -72,6 +72,79 @@ fn flags_overrule_variables_and_variables_the_file() {
     assert_eq!(found, json!(["flag", "file:1", "2h", "2s", ["a", "b"]]));
 }
 
+fn shown(file: &str, variables: &[(&str, &str)], flags: &[&str]) -> Value {
+    serde_json::from_str(&spanloom(file, variables, &[&["config", "show"], flags].concat()).unwrap()).unwrap()
+}
+
+#[test]
+fn text_keeps_its_spelling_in_files_variables_and_flags() {
+    let hash = "1234567890".repeat(7)[..64].to_owned();
+    for text in ["007", "1.10", "1e3", "0x1F", "true", "no"] {
+        let keys = format!("[{{hash: {hash}, project: {text}}}]");
+        let file = format!(
+            "tenancy: {{project: {text}, topics: {{{text}: {text}}}}}\nspan_topics: [a, {text}]\nlog_topics: {text}\n\
+             projects: {{{text}: {{}}}}\ngateway: {{keys: {keys}}}"
+        );
+        let variables = [
+            ("SPANLOOM_NAMESPACE", text),
+            ("SPANLOOM_DIALECTS__USER_ATTRIBUTES", &format!("a,{text}")),
+            ("SPANLOOM_CONVERSATIONS__KEYS", &keys),
+        ];
+        let shown = shown(&file, &variables, &["--set", &format!("dialects.task_attributes=[{text}]")]);
+        let places = [
+            "/tenancy/project",
+            &format!("/tenancy/topics/{text}"),
+            "/span_topics/1",
+            "/log_topics/0",
+            "/gateway/keys/0/project",
+            "/namespace",
+            "/dialects/user_attributes/1",
+            "/conversations/keys/0/project",
+            "/dialects/task_attributes/0",
+        ];
+        for place in places {
+            assert_eq!(shown.pointer(place), Some(&json!(text)), "{place}");
+        }
+        assert!(shown["projects"][text].is_object(), "{text}");
+        assert_eq!(shown["gateway"]["keys"][0]["hash"], hash);
+    }
+}
+
+#[test]
+fn numbers_and_booleans_may_be_quoted() {
+    let file = "log_json: 'true'\nmetrics: {max_lines: \"50000\"}\nkafka: {max_record_bytes: 2_000_000}";
+    let shown = shown(file, &[("SPANLOOM_GATEWAY__MAX_REQUESTS", "'8'")], &["--set", "metrics.start_at_zero='no'"]);
+    assert_eq!([&shown["log_json"], &shown["metrics"]["start_at_zero"]], [true, false]);
+    assert_eq!(shown["gateway"]["max_requests"], 8);
+    assert_eq!(shown["kafka"]["max_record_bytes"], "2000000");
+    assert_eq!(shown["metrics"]["max_lines"], 50000);
+}
+
+#[test]
+fn a_pattern_in_a_variable_keeps_its_comma() {
+    let variables =
+        [("SPANLOOM_CONTENT__PATTERNS", "a{1,3},b"), ("SPANLOOM_PROJECTS__SHOP__CONTENT__PATTERNS", "[0-9]{4,}")];
+    let shown = shown("", &variables, &[]);
+    assert_eq!(shown["content"]["patterns"], json!(["a{1,3}", "b"]));
+    assert_eq!(shown["projects"]["shop"]["content"]["patterns"], json!(["[0-9]{4,}"]));
+}
+
+#[test]
+fn a_wrong_value_is_named_with_its_source() {
+    let file = "metrics: {max_lines: hunter2}";
+    let variable = [("SPANLOOM_METRICS__MAX_LINES", "hunter2")];
+    let errors = [
+        ("spanloom.yaml", spanloom(file, &[("SPANLOOM_METRICS__MAX_PROJECTS", "5")], &["config", "check"])),
+        ("SPANLOOM_METRICS__MAX_LINES", spanloom(file, &variable, &["config", "check"])),
+        ("--set metrics.max_lines", spanloom(file, &variable, &["config", "check", "--set", "metrics.max_lines=1.5"])),
+    ];
+    for (source, error) in errors {
+        let error = error.unwrap_err();
+        assert!(error.contains(&format!("{source}: metrics.max_lines: expected")), "{error}");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+}
+
 #[test]
 fn a_wrong_setting_is_named_and_no_secret_is_quoted() {
     let cases = [

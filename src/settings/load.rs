@@ -1,14 +1,16 @@
 //! Layers the file, the environment and the flags. No error quotes a value, which may be a secret.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use serde_json::{Value, json};
-use spanloom_model::text::clip;
+use spanloom_config::file::read_text;
+use spanloom_config::yaml;
 
-use super::Settings;
 use super::shape::{self, SCHEMA};
+use super::{Settings, typing};
 
 const PREFIX: &str = "SPANLOOM_";
 /// Variables with our prefix that are not settings.
@@ -39,90 +41,125 @@ pub struct Flags {
 
 impl Settings {
     pub fn load(flags: &Flags) -> anyhow::Result<Self> {
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        let mut variables: Vec<_> =
-            variables.filter_map(|(name, value)| Some((name.strip_prefix(PREFIX)?.to_owned(), value))).collect();
-        variables.retain(|(_, value)| !value.is_empty());
-        variables.sort();
-        let named_file = variables.iter().find(|(name, _)| name == "CONFIG").map(|(_, path)| PathBuf::from(path));
-        let mut tree = flags.config.clone().or(named_file).map_or(Ok(json!({})), |path| read_file(&path))?;
-        for (name, value) in variables.iter().filter(|(name, _)| !OTHER_VARIABLES.contains(&name.as_str())) {
-            let path = variable_path(name);
-            match schema_at(&path) {
-                Ok(schema) => put(&mut tree, &path, typed(schema, value).with_context(|| format!("{PREFIX}{name}"))?),
-                // Kubernetes makes such variables for every service whose name starts with ours.
-                Err(_) if name.contains("_PORT") || name.contains("SERVICE_HOST") => {}
-                Err(error) => eprintln!("warning: {PREFIX}{name} is ignored: {error}"),
-            }
+        let variables = variables();
+        let mut layers = Layers::default();
+        if let Some(path) = flags.config.clone().or(variables.get("CONFIG").map(PathBuf::from)) {
+            layers.add_file(&path).with_context(|| path.display().to_string())?;
         }
-        let named = [
-            ("brokers", &flags.brokers),
-            ("redis.url", &flags.redis_url),
-            ("namespace", &flags.namespace),
-            ("admin_addr", &flags.admin_addr),
-        ];
-        let named = named.into_iter().filter_map(|(key, value)| Some(Ok((key, value.as_deref()?))));
-        for assignment in
-            named.chain(flags.assignments.iter().map(|text| text.split_once('=').context("--set takes KEY=VALUE")))
-        {
-            let (key, value) = assignment?;
-            let path = flag_path(key);
-            put(&mut tree, &path, typed(schema_at(&path)?, value).with_context(|| format!("--set {key}"))?);
+        for (name, text) in &variables {
+            layers.add_variable(name, text)?;
         }
-        let settings: Self = serde_path_to_error::deserialize(tree)
-            .map_err(|error| anyhow!("{}: {}", error.path(), without_value(error.inner())))?;
+        layers.add_flags(flags)?;
+        let settings = layers.into_settings()?;
         settings.check()?;
-        settings.kafka.warnings().iter().for_each(|warning| eprintln!("warning: {warning}"));
+        for warning in settings.kafka.warnings() {
+            eprintln!("warning: {warning}");
+        }
         Ok(settings)
     }
 }
 
-fn read_file(path: &Path) -> anyhow::Result<Value> {
-    let read = || {
-        let mut tree = yaml(&spanloom_config::file::read_text(path)?)?;
+/// The variables that have our prefix and a value, by the rest of their name.
+fn variables() -> BTreeMap<String, String> {
+    let mut variables = BTreeMap::new();
+    for (name, value) in std::env::vars_os() {
+        if let Some(name) = name.to_str().and_then(|name| name.strip_prefix(PREFIX))
+            && let Some(value) = value.to_str().filter(|value| !value.is_empty())
+        {
+            variables.insert(name.to_owned(), value.to_owned());
+        }
+    }
+    variables
+}
+
+/// All that has been set, each layer on top of those before.
+#[derive(Default)]
+struct Layers {
+    tree: Value,
+    sources: Vec<Source>,
+}
+
+/// A file, variable or flag.
+struct Source {
+    name: String,
+    /// The setting that it gave. Empty for the file, which may give any.
+    path: Vec<String>,
+}
+
+impl Layers {
+    fn add_file(&mut self, file: &Path) -> anyhow::Result<()> {
+        let mut tree = yaml::read(&read_text(file)?).map_err(anyhow::Error::msg)?;
+        ensure!(tree.is_object() || tree.is_null(), "expected settings as `key: value` lines");
         if let Some(url) = tree.as_object_mut().and_then(|top| top.remove("redis_url")) {
             put(&mut tree, &flag_path("redis.url"), url);
         }
-        tidy(&mut tree, &SCHEMA, "")?;
-        anyhow::ensure!(tree.is_object() || tree.is_null(), "expected settings as `key: value` lines");
-        Ok(if tree.is_null() { json!({}) } else { tree })
-    };
-    read().with_context(|| path.display().to_string())
-}
+        typing::convert(&mut tree, &SCHEMA, "")?;
+        self.tree = tree;
+        self.sources.push(Source { name: file.display().to_string(), path: Vec::new() });
+        Ok(())
+    }
 
-fn yaml(text: &str) -> anyhow::Result<Value> {
-    serde_saphyr::from_str_with_options(text, serde_saphyr::options! { with_snippet: false, strict_booleans: true })
-        .map_err(|error| {
-            anyhow!("not YAML: {}", clip(&error.render_with_formatter(&serde_saphyr::UserMessageFormatter), 300))
-        })
-}
+    fn add_variable(&mut self, name: &str, text: &str) -> anyhow::Result<()> {
+        if OTHER_VARIABLES.contains(&name) {
+            return Ok(());
+        }
+        let source = Source { name: format!("{PREFIX}{name}"), path: variable_path(name) };
+        match schema_at(&source.path) {
+            Ok(schema) => self.add(source, schema, text)?,
+            // Kubernetes makes such variables for every service whose name starts with ours.
+            Err(_) if name.contains("_PORT") || name.contains("SERVICE_HOST") => {}
+            Err(error) => eprintln!("warning: {} is ignored: {error}", source.name),
+        }
+        Ok(())
+    }
 
-/// Refuses unknown keys, and takes what YAML reads as another type than was plainly meant.
-fn tidy(value: &mut Value, schema: &Value, path: &str) -> anyhow::Result<()> {
-    match value {
-        Value::Object(fields) if shape::is_a(schema, "object") => {
-            fields.retain(|name, field| !field.is_null() || shape::child(schema, name).is_none());
-            for (name, field) in fields {
-                let path =
-                    if path.is_empty() { clip(name, 80).to_owned() } else { format!("{path}.{}", clip(name, 80)) };
-                let Some(schema) = shape::child(schema, name) else {
-                    bail!("unknown key `{path}`{}", shape::suggestion(name, shape::names(schema)))
-                };
-                tidy(field, schema, &path)?;
+    fn add_flags(&mut self, flags: &Flags) -> anyhow::Result<()> {
+        let named = [
+            ("--brokers", "brokers", &flags.brokers),
+            ("--redis-url", "redis.url", &flags.redis_url),
+            ("--namespace", "namespace", &flags.namespace),
+            ("--admin-addr", "admin_addr", &flags.admin_addr),
+        ];
+        for (flag, key, text) in named {
+            if let Some(text) = text {
+                self.add_flag(flag.into(), key, text)?;
             }
         }
-        Value::Array(items) if path == "brokers" => {
-            *value = items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(",").into()
+        for assignment in &flags.assignments {
+            let (key, text) = assignment.split_once('=').context("--set takes KEY=VALUE")?;
+            self.add_flag(format!("--set {key}"), key, text)?;
         }
-        Value::Array(items) => {
-            items.iter_mut().try_for_each(|item| tidy(item, &shape::when_set(schema)["items"], path))?
-        }
-        Value::String(_) if shape::is_a(schema, "array") => *value = json!([value.take()]),
-        Value::Number(_) | Value::Bool(_) if shape::is_a(schema, "string") => *value = value.to_string().into(),
-        _ => {}
+        Ok(())
     }
-    Ok(())
+
+    fn add_flag(&mut self, name: String, key: &str, text: &str) -> anyhow::Result<()> {
+        let path = flag_path(key);
+        let schema = schema_at(&path)?;
+        self.add(Source { name, path }, schema, text)
+    }
+
+    fn add(&mut self, source: Source, schema: &Value, text: &str) -> anyhow::Result<()> {
+        let value = typing::from_text(text, schema, &source.path.join(".")).with_context(|| source.name.clone())?;
+        put(&mut self.tree, &source.path, value);
+        self.sources.push(source);
+        Ok(())
+    }
+
+    fn into_settings(self) -> anyhow::Result<Settings> {
+        if self.tree.is_null() {
+            return Ok(Settings::default());
+        }
+        serde_path_to_error::deserialize(&self.tree).map_err(|error| {
+            let path: Vec<String> = error.path().iter().map(ToString::to_string).collect();
+            let problem = anyhow!("{}: {}", error.path(), without_value(error.inner()));
+            // The last to give that setting, a section around it, or a part of it.
+            let source = self.sources.iter().rfind(|source| source.path.iter().zip(&path).all(|(own, key)| own == key));
+            match source {
+                Some(source) => problem.context(source.name.clone()),
+                None => problem,
+            }
+        })
+    }
 }
 
 fn variable_path(name: &str) -> Vec<String> {
@@ -140,33 +177,25 @@ fn flag_path(key: &str) -> Vec<String> {
 }
 
 fn schema_at(path: &[String]) -> anyhow::Result<&'static Value> {
-    path.iter().try_fold(&*SCHEMA, |schema, name| {
-        shape::child(schema, name)
-            .ok_or_else(|| anyhow!("unknown key `{}`{}", path.join("."), shape::suggestion(name, shape::names(schema))))
-    })
-}
-
-fn typed(schema: &Value, text: &str) -> anyhow::Result<Value> {
-    if shape::is_a(schema, "string") {
-        return Ok(text.into());
+    let mut schema = &*SCHEMA;
+    for name in path {
+        schema = shape::child(schema, name).ok_or_else(|| shape::unknown_key(schema, name, &path.join(".")))?;
     }
-    if shape::is_a(schema, "array") && !text.trim_start().starts_with('[') {
-        return Ok(text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect());
-    }
-    let mut value = yaml(text)?;
-    tidy(&mut value, schema, "")?;
-    Ok(value)
+    Ok(schema)
 }
 
 fn put(tree: &mut Value, path: &[String], value: Value) {
-    *path.iter().fold(tree, |node, name| {
+    let mut node = tree;
+    for name in path {
         if !node.is_object() {
             *node = json!({});
         }
-        &mut node[name]
-    }) = value;
+        node = &mut node[name];
+    }
+    *node = value;
 }
 
+/// serde writes `invalid type: string "hunter2", expected u32`.
 fn without_value(error: &serde_json::Error) -> String {
     let message = error.to_string();
     match message.rsplit_once(", expected ") {

@@ -1,8 +1,10 @@
 //! Every setting. They come from a YAML file, then `SPANLOOM_*` variables, then flags.
 
+mod lists;
 mod load;
 pub mod reference;
 mod shape;
+mod typing;
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};

@@ -7,60 +7,64 @@ use serde_json::{Value, json};
 use super::Settings;
 use super::shape::{self, SCHEMA};
 
-const INTRODUCTION: &str = "# Settings
-
-Settings come from a YAML file (`--config FILE` or `SPANLOOM_CONFIG`), then from variables, then from flags.
-
-| Way | Example |
-| --- | --- |
-| File | `content: {mode: redact}` |
-| Variable, with `__` between levels | `SPANLOOM_CONTENT__MODE=redact`, `SPANLOOM_SPAN_TOPICS=a,b` |
-| Flag | `--set content.mode=redact` |
-
-`SPANLOOM_REDIS_URL` is short for `redis.url`. In the name of a variable for `kafka.properties`, `_` stands for a dot.
-Any secret may be written `file:PATH`, and is never printed. An unknown key is an error; an unknown variable is a
-warning. `spanloom config check` checks the settings and the files they name, and `spanloom config show` prints them.
-`spanloom config reference` writes this page.
-";
+const INTRODUCTION: &str = include_str!("introduction.md");
 
 pub fn schema() -> Value {
     SCHEMA.clone()
 }
 
 pub fn markdown() -> String {
-    let (mut page, defaults) = (INTRODUCTION.to_owned(), json!(Settings::default()));
+    let mut page = INTRODUCTION.to_owned();
+    let defaults = json!(Settings::default());
     let (sections, general): (Vec<&str>, Vec<&str>) =
-        shape::names(&SCHEMA).partition(|name| shape::is_a(&SCHEMA["properties"][name], "object"));
-    for (title, names) in [("General", general)].into_iter().chain(sections.into_iter().map(|name| (name, vec![name])))
-    {
-        let _ = write!(page, "\n## {title}\n\n| Key | Default | Meaning |\n| --- | --- | --- |\n");
-        names.into_iter().for_each(|name| rows(&mut page, name, &SCHEMA["properties"][name], &defaults[name]));
+        shape::names(&SCHEMA).partition(|name| shape::allows(&SCHEMA["properties"][name], "object"));
+    write_table(&mut page, "General", &general, &defaults);
+    for name in sections {
+        write_table(&mut page, name, &[name], &defaults);
     }
     page
 }
 
-fn rows(page: &mut String, key: &str, schema: &Value, default: &Value) {
-    let inner = shape::when_set(schema);
-    let is_section = inner.get("properties").is_some() && !default.is_null();
+fn write_table(page: &mut String, title: &str, names: &[&str], defaults: &Value) {
+    let _ = write!(page, "\n## {title}\n\n| Key | Default | Meaning |\n| --- | --- | --- |\n");
+    for name in names {
+        write_rows(page, name, &SCHEMA["properties"][name], &defaults[name]);
+    }
+}
+
+/// The row of one setting, and those of the settings within it.
+fn write_rows(page: &mut String, key: &str, schema: &Value, default: &Value) {
+    let is_section = shape::names(schema).next().is_some() && !default.is_null();
     if let Some(description) = schema["description"].as_str().filter(|_| !is_section) {
-        let shown = match default {
-            Value::Null => String::new(),
-            Value::String(text) if text == "[hidden]" || text.is_empty() => String::new(),
-            Value::String(text) => format!("`{text}`"),
-            other if *other == json!([]) || *other == json!({}) => String::new(),
-            other => format!("`{other}`"),
-        };
-        let _ = writeln!(page, "| `{key}` | {shown} | {} |", description.replace('\n', " ").replace('|', "\\|"));
+        let meaning = description.replace('\n', " ").replace('|', "\\|");
+        let _ = writeln!(page, "| `{key}` | {} | {meaning} |", shown(default));
     }
     // A second Redis has the settings of the first, which are described there.
-    let is_repeat = key.ends_with(".redis");
-    let members = [
-        (key.to_owned(), inner),
-        (format!("{key}[]"), &inner["items"]),
-        (format!("{key}.NAME"), &inner["additionalProperties"]),
-    ];
-    for (prefix, member) in members.into_iter().skip(usize::from(is_repeat)) {
-        shape::names(member)
-            .for_each(|name| rows(page, &format!("{prefix}.{name}"), &member["properties"][name], &default[name]));
+    if !key.ends_with(".redis") {
+        write_members(page, key, schema, default);
+    }
+    if let Some(items) = shape::items(schema) {
+        write_members(page, &format!("{key}[]"), items, &Value::Null);
+    }
+    if let Some(values) = shape::map_values(schema) {
+        write_members(page, &format!("{key}.NAME"), values, &Value::Null);
+    }
+}
+
+fn write_members(page: &mut String, prefix: &str, schema: &Value, defaults: &Value) {
+    for name in shape::names(schema) {
+        if let Some(member) = shape::child(schema, name) {
+            write_rows(page, &format!("{prefix}.{name}"), member, &defaults[name]);
+        }
+    }
+}
+
+fn shown(default: &Value) -> String {
+    match default {
+        Value::Null => String::new(),
+        Value::String(text) if text == "[hidden]" || text.is_empty() => String::new(),
+        Value::String(text) => format!("`{text}`"),
+        other if *other == json!([]) || *other == json!({}) => String::new(),
+        other => format!("`{other}`"),
     }
 }

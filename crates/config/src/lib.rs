@@ -1,9 +1,10 @@
-//! What settings and other files that users write are made of: text files, values with units, secrets, keys and
-//! wildcards.
+//! What settings and other files that users write are made of: text files, YAML, values with units, secrets, keys
+//! and wildcards.
 
 pub mod file;
 pub mod keys;
 pub mod units;
 mod wildcard;
+pub mod yaml;
 
 pub use wildcard::Wildcard;

@@ -9,6 +9,7 @@ use serde_saphyr::Spanned;
 use spanloom_config::Wildcard;
 use spanloom_config::file::read_text;
 use spanloom_config::units::Scalar;
+use spanloom_config::yaml;
 use spanloom_model::Nanos;
 use spanloom_model::usage::UsageKind;
 
@@ -31,7 +32,8 @@ pub struct PricesError {
 struct PriceFile {
     /// The version of this format: 1.
     #[serde(rename = "version")]
-    _version: Option<Scalar>,
+    #[schemars(with = "Option<Scalar>")]
+    _version: Option<String>,
     #[schemars(with = "Vec<Entry>")]
     models: Vec<Spanned<Entry>>,
 }
@@ -47,16 +49,21 @@ struct Entry {
     /// The UTC date or time from which the entry applies.
     from: Option<String>,
     /// For a million input tokens.
-    input_mtok: f64,
+    input_mtok: Dollars,
     /// For a million output tokens. Write 0 for an embedding model.
-    output_mtok: f64,
+    output_mtok: Dollars,
     /// For a million tokens read from the cache. The default is the input rate.
-    cache_read_mtok: Option<f64>,
+    cache_read_mtok: Option<Dollars>,
     /// For a million tokens written to the cache. The default is the input rate.
-    cache_write_mtok: Option<f64>,
+    cache_write_mtok: Option<Dollars>,
     /// For each call, beside its tokens.
-    request: Option<f64>,
+    request: Option<Dollars>,
 }
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(transparent)]
+#[schemars(inline)]
+struct Dollars(#[serde(deserialize_with = "yaml::deserialize_number")] f64);
 
 pub fn json_schema() -> serde_json::Value {
     schemars::schema_for!(PriceFile).to_value()
@@ -91,12 +98,12 @@ impl OwnPrice {
         if written.is_empty() || model.contains('*') {
             return Err("`model` must be a name, with a `*` only at its end".into());
         }
-        let dollars = |name: &str, amount: f64| match amount {
+        let dollars = |name: &str, Dollars(amount)| match amount {
             0.0..=MILLION => Ok(amount),
             _ => Err(format!("`{name}` must be from 0 to {MILLION} US dollars")),
         };
-        let rate = |name: &str, amount: f64| dollars(name, amount).map(|amount| amount / MILLION);
-        let mut rates = Rates::per_request(dollars("request", entry.request.unwrap_or(0.0))?);
+        let rate = |name: &str, amount: Dollars| dollars(name, amount).map(|amount| amount / MILLION);
+        let mut rates = Rates::per_request(dollars("request", entry.request.unwrap_or(Dollars(0.0)))?);
         rates.set_with_parts(UsageKind::Output, rate("output_mtok", entry.output_mtok)?);
         rates.set_with_parts(UsageKind::Input, rate("input_mtok", entry.input_mtok)?);
         for (kind, name, amount) in [
@@ -133,11 +140,11 @@ pub fn read(path: &Path) -> Result<Vec<OwnPrice>, PricesError> {
 fn parse(text: &str) -> Result<Vec<OwnPrice>, String> {
     #[derive(Deserialize)]
     struct Versioned {
-        version: Scalar,
+        version: String,
     }
 
-    if let Ok(Versioned { version: Scalar(version) }) = serde_saphyr::from_str(text)
-        && version.parse() != Ok(f64::from(VERSION))
+    if let Ok(Versioned { version }) = serde_saphyr::from_str(text)
+        && yaml::number(&version) != Some(VERSION.into())
     {
         return Err(format!("it has version {version}, and this release reads version {VERSION}"));
     }

@@ -114,11 +114,25 @@ fn the_narrowest_and_latest_own_price_wins() {
 }
 
 #[test]
+fn names_keep_their_spelling_and_rates_may_be_quoted() {
+    let mut prices = load(
+        "version: '1'\nmodels:
+  - {model: 1.10, provider: no, input_mtok: '1.5', output_mtok: \"0\", cache_read_mtok: null, request: '1'}
+  - {model: 007, input_mtok: 1e1, output_mtok: 0}",
+    )
+    .unwrap();
+    let mut cost = |provider, model| prices.cost(&call(provider, model, 1_000_000, 0), Nanos(0));
+    assert_eq!([cost("no", "1.10"), cost("no", "1.1"), cost("", "007")], [Some(2.5), None, Some(10.0)]);
+}
+
+#[test]
 fn a_bad_file_is_refused_with_its_cause() {
     let entry = "\n  - {model: a, input_mtok: 1, output_mtok: 1}";
     let cases = [
         ("version: 2\nrates: {}".to_owned(), "version 2"),
         ("models:\n  - {model: a, input_mtok: -1, output_mtok: 1}".into(), "line 2, \"a\": `input_mtok` must be"),
+        ("version: 1.10\nmodels: []".to_owned(), "version 1.10"),
+        ("models:\n  - model: a\n    input_mtok: 1,5\n    output_mtok: 1".into(), "such as 1.25 at line 3"),
         ("models:\n  - {model: a, input: 1}".into(), "unknown field `input`"),
         ("models:\n  - {model: a, from: 01/02/2026, input_mtok: 1, output_mtok: 1}".into(), "not a date"),
         (format!("models:{entry}{entry}"), "line 3 prices the same calls as line 2"),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rdkafka::config::ClientConfig;
 use rdkafka::error::KafkaError;
 use spanloom_config::units::Secret;
+use spanloom_config::yaml;
 use spanloom_oauth::OidcSettings;
 
 use super::RunError;
@@ -57,7 +58,10 @@ impl Properties {
         let passed_on = given.iter().map(|(name, value)| (usual_name(name).to_owned(), value.clone())).collect();
         let mut properties = Self { passed_on, ..Self::default() };
         properties.read_oidc()?;
-        for (name, value) in &properties.passed_on {
+        for (name, value) in &mut properties.passed_on {
+            if let Some(digits) = in_plain_digits(name, value.expose()) {
+                *value = Secret::new(digits);
+            }
             let checked = ClientConfig::new().set(name, value.expose()).create_native_config();
             checked.map_err(|error| without_values(error).to_string())?;
         }
@@ -122,6 +126,15 @@ fn usual_name(name: &str) -> &str {
     let is_global = name.starts_with("topic.metadata.") || name == "topic.blacklist";
     let name = name.strip_prefix("topic.").filter(|rest| !is_global && !FIXED.contains(rest)).unwrap_or(name);
     ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, usual)| usual)
+}
+
+/// The value of a numeric property, respelt. librdkafka would take `100_000` for 100, and `1e6` for 1.
+fn in_plain_digits(name: &str, value: &str) -> Option<String> {
+    let number = yaml::number(value)?;
+    let read_back = ClientConfig::new().set(name, value).create_native_config().and_then(|config| config.get(name));
+    // Text, such as the password `007`, comes back as it was set.
+    let is_understood = read_back.is_ok_and(|read_back| read_back == value);
+    (!is_understood).then(|| number.to_string())
 }
 
 /// Why a value cannot be honoured. These are no errors, so that settings which have them still start.
@@ -189,6 +202,21 @@ mod tests {
             ["acks", "client.rack", "compression.type", "partitioner"]
         );
         assert!(properties.warnings.is_empty());
+    }
+
+    #[test]
+    fn a_number_is_respelt_for_librdkafka_and_text_is_not() {
+        let cases = [
+            ("batch.size", "100_000", "100000"),
+            ("message.max.bytes", "1e+06", "1000000"),
+            ("message.timeout.ms", "010000", "10000"),
+            ("linger.ms", "0.50", "0.5"),
+            ("sasl.password", "007", "007"),
+            ("client.rack", "1.10", "1.10"),
+        ];
+        for (name, written, passed_on) in cases {
+            assert_eq!(read(&format!("{name}={written}")).unwrap().get(name), Some(passed_on), "{name}");
+        }
     }
 
     #[test]
