@@ -3,8 +3,12 @@
 use std::borrow::Cow;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::Offset;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+const SECONDS_A_DAY: i32 = 86_400;
 
 /// Milliseconds since the Unix epoch, by the clocks of Kafka's producers and of our own processes.
 pub type Millis = i64;
@@ -31,21 +35,37 @@ impl Nanos {
         (self.0 / 1_000_000) as Millis
     }
 
-    /// Reads RFC 3339. A time with no offset is in UTC.
+    /// Reads a date and time in RFC 3339 or ISO 8601. A time with no offset is in UTC.
     pub fn parse(text: &str) -> Option<Self> {
-        let (local, offset_minutes) = split_offset(text).unwrap_or((text, 0));
-        let since_epoch = humantime::parse_rfc3339_weak(local).ok()?.duration_since(UNIX_EPOCH).ok()?;
-        u64::try_from(since_epoch.as_nanos()).ok()?.checked_sub_signed(offset_minutes * 60_000_000_000).map(Self)
+        Self::parse_standard(text).or_else(|| Self::parse_standard(&standardised(text)?))
+    }
+
+    fn parse_standard(text: &str) -> Option<Self> {
+        let pieces = Pieces::parse(text).ok()?;
+        let offset = match pieces.to_numeric_offset() {
+            Some(offset) if offset.seconds().abs() < SECONDS_A_DAY => offset,
+            // A zone that has only its name, such as `[Europe/Paris]`, would need a database of zones.
+            None if pieces.time_zone_annotation().is_none() => Offset::UTC,
+            _ => return None,
+        };
+        let time = offset.to_timestamp(pieces.date().to_datetime(pieces.time()?)).ok()?;
+        u64::try_from(time.as_nanosecond()).ok().map(Self)
     }
 }
 
-/// Takes off an ending such as `+02:00` or `-0530`, which `humantime` does not read.
-fn split_offset(text: &str) -> Option<(&str, i64)> {
-    let (local, offset) = text.split_at(text.rfind(['+', '-']).filter(|sign| *sign > "2026-01-31".len())?);
-    let (hours, minutes) = offset[1..].split_at_checked(2)?;
-    let number = |digits: &str, limit| digits.parse::<i64>().ok().filter(|number| digits.len() == 2 && *number < limit);
-    let length = number(hours, 24)? * 60 + number(minutes.strip_prefix(':').unwrap_or(minutes), 60)?;
-    Some((local, if offset.starts_with('-') { -length } else { length }))
+/// Mends the endings that `jiff` refuses: a fraction with no digits or more than nine, and text after the `Z`.
+fn standardised(text: &str) -> Option<String> {
+    let (whole_seconds, rest) = text.split_at_checked("2026-01-31T12:00:00".len())?;
+    let (fraction, zone) = match rest.strip_prefix('.') {
+        Some(rest) => rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count()),
+        None => ("", rest),
+    };
+    let zone = match zone.strip_prefix('Z') {
+        Some(offset) if offset.starts_with(['+', '-']) => offset,
+        Some(_) => "Z",
+        None => zone,
+    };
+    Some(format!("{whole_seconds}.{fraction:0<9.9}{zone}"))
 }
 
 impl std::fmt::Display for Nanos {
@@ -93,6 +113,41 @@ mod tests {
         }
         for time in ["12:00:00+2", "12:00:00+25:00", "12:00:00+é0", "12:00:00-"] {
             assert_eq!(Nanos::parse(&format!("2026-01-31T{time}")), None, "{time}");
+        }
+    }
+
+    #[test]
+    fn loose_spellings_are_read() {
+        let cases = [
+            ("1970-01-01 00:00:01", 1_000_000_000),
+            ("1970-01-01T00:00:60Z", 59_000_000_000),
+            ("1970-01-01T00:00:01.Z", 1_000_000_000),
+            ("1970-01-01T01:00:00.1234567899+01:00", 123_456_789),
+            ("1970-01-01T00:00:01-00:00", 1_000_000_000),
+            ("1970-01-01T00:00:01Z\n", 1_000_000_000),
+            ("1970-01-01T00:00:01Z+0000", 1_000_000_000),
+            ("1970-01-01T01:00:01+01:00[Europe/Paris]", 1_000_000_000),
+            ("2554-07-21T23:34:33.709551615Z", u64::MAX),
+        ];
+        for (text, nanos) in cases {
+            assert_eq!(Nanos::parse(text), Some(Nanos(nanos)), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_names_no_moment_in_range_is_refused() {
+        let cases = [
+            "",
+            "2026-01-31",
+            "2026-02-30T12:00:00Z",
+            "2026-01-31T12:00:0é",
+            "2026-01-31T12:00:00 CET",
+            "2026-01-31T12:00:00[Europe/Paris]",
+            "1969-12-31T23:59:59Z",
+            "2554-07-22T00:00:00Z",
+        ];
+        for text in cases {
+            assert_eq!(Nanos::parse(text), None, "{text}");
         }
     }
 }
