@@ -7,9 +7,9 @@ use spanloom_prices::Prices;
 use spanloom_runner::{Clock, Outbox, PANICKED, Tally};
 use spanloom_store::{Op, StoreError};
 
-use crate::analyse::{Analysis, Past};
+use crate::analyse::{Analysis, TraceHistory};
 use crate::hold::{Held, Outputs, Ticket, Urgency};
-use crate::link::{self, Ledger, Patience, Verdict};
+use crate::link::{self, BatchCache, Verdict, WaitState};
 use crate::publish::{Unfinished, Writer, tasks};
 use crate::state::{State, flushes};
 use crate::{identity, publish};
@@ -34,27 +34,27 @@ pub(crate) fn resolve(
     prices: &mut Prices,
     outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
-    let mut ledger = Ledger::new(state);
+    let mut cache = BatchCache::new(state);
     let mut unread: Vec<&mut Held> =
         tickets.iter_mut().map(|ticket| &mut ticket.trace).filter(|trace| trace.analysis.is_none()).collect();
-    analyse(&mut unread, state, prices, &mut ledger)?;
+    analyse(&mut unread, state, prices, &mut cache)?;
     let mut active = Vec::new();
     for ticket in tickets {
         if let Some(analysis) = ticket.trace.analysis.take() {
-            active.push((Patience::of(ticket, clock, &state.settings), &mut **ticket, analysis));
+            active.push((WaitState::of(ticket, clock, &state.settings), &mut **ticket, analysis));
             continue;
         }
         let unfinished = publish::plain(&ticket.trace, outbox);
         if !unfinished.is_empty() {
-            ledger.write(flushes::remember_plain(&ticket.trace, &unfinished, state));
+            cache.write(flushes::remember_plain(&ticket.trace, &unfinished, state));
         }
         release(ticket, outbox);
     }
-    let mut decided = decide(active, clock, &mut ledger)?;
+    let mut decided = decide(active, clock, &mut cache)?;
     let erased = erased_among(&decided, state)?;
-    remember(&mut decided, &erased, state, &mut ledger)?;
+    remember(&mut decided, &erased, state, &mut cache)?;
 
-    let mut encounters = ledger.flush()?.into_iter().peekable();
+    let mut encounters = cache.flush()?.into_iter().peekable();
     for (index, Decided { ticket, mut analysis, is_outdated, .. }) in decided.into_iter().enumerate() {
         if is_outdated {
             // Its merges are in the store, and the next analysis may not come upon them again.
@@ -64,36 +64,36 @@ pub(crate) fn resolve(
         }
         let (trace, own) =
             (&ticket.trace, std::iter::from_fn(|| encounters.next_if(|encounter| encounter.trace == index)));
-        link::reconcile(trace, &mut analysis, own, &mut ledger)?;
+        link::reconcile(trace, &mut analysis, own, &mut cache)?;
         let unfinished = outbox.with_first_ingested(analysis.first_ingested, |outbox| {
             let mut unfinished = publish::enriched(trace, &analysis, &state.settings, outbox);
             tasks::finish(trace, &analysis, state, outbox, &mut unfinished).map(|()| unfinished)
         })?;
         if !unfinished.is_empty() {
-            ledger.write(flushes::remember(trace, &analysis, &unfinished, &erased, state));
+            cache.write(flushes::remember(trace, &analysis, &unfinished, &erased, state));
         }
         release(ticket, outbox);
     }
-    ledger.flush().map(drop)
+    cache.flush().map(drop)
 }
 
 /// A trace that has to wait gets its analysis back.
 fn decide<'a>(
-    active: Vec<(Patience, &'a mut Ticket, Box<Analysis>)>,
+    active: Vec<(WaitState, &'a mut Ticket, Box<Analysis>)>,
     clock: &Clock,
-    ledger: &mut Ledger<'_>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<Vec<Decided<'a>>, StoreError> {
-    link::prefetch(active.iter().map(|(patience, _, analysis)| (*patience, &**analysis)), ledger)?;
+    link::prefetch(active.iter().map(|(patience, _, analysis)| (*patience, &**analysis)), cache)?;
     let mut decided = Vec::new();
     for (patience, ticket, mut analysis) in active {
-        let verdict = link::decide(&ticket.trace, &mut analysis, patience, ledger)?;
+        let verdict = link::decide(&ticket.trace, &mut analysis, patience, cache)?;
         if verdict == Verdict::Decided {
-            let postings = ledger.record_writes(|ledger| link::post(&ticket.trace, &analysis, decided.len(), ledger));
+            let postings = cache.record_writes(|cache| link::post(&ticket.trace, &analysis, decided.len(), cache));
             decided.push(Decided { ticket, analysis, postings, is_outdated: false });
             continue;
         }
         if patience.all_arrived && !std::mem::replace(&mut ticket.announced, true) {
-            link::announce(&analysis, ledger);
+            link::announce(&analysis, cache);
         }
         let is_behind = verdict == Verdict::BehindAnother;
         ticket.behind_since =
@@ -118,7 +118,7 @@ fn remember(
     decided: &mut [Decided<'_>],
     erased: &Erased,
     state: &State,
-    ledger: &mut Ledger<'_>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let memo =
         |one: &Decided<'_>| flushes::remember(&one.ticket.trace, &one.analysis, &Unfinished::new(), erased, state);
@@ -126,7 +126,7 @@ fn remember(
     for (one, list) in decided.iter_mut().zip(lists).rev() {
         one.is_outdated = flushes::is_outdated(&one.ticket.trace, &one.analysis, &list)?;
         if one.is_outdated {
-            ledger.withdraw(one.postings.clone());
+            cache.withdraw(one.postings.clone());
         }
     }
     Ok(())
@@ -137,24 +137,24 @@ fn analyse(
     traces: &mut [&mut Held],
     state: &State,
     prices: &mut Prices,
-    ledger: &mut Ledger<'_>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let replies = state.run(&traces.iter_mut().map(|trace| flushes::recall(trace, state)).collect::<Vec<_>>())?;
-    let mut read: Vec<(&mut Held, Box<Analysis>, Past)> = Vec::new();
+    let mut read: Vec<(&mut Held, Box<Analysis>, TraceHistory)> = Vec::new();
     for (trace, reply) in traces.iter_mut().zip(replies) {
-        let past = Past::read(&reply, &trace.piece())?;
+        let history = TraceHistory::read(&reply, &trace.range())?;
         trace.unpack();
-        past.drop_repeats(trace);
-        if trace.has_facts || past.has_context() {
-            let analysis = Box::new(Analysis::new(trace, &past, prices));
-            read.push((trace, analysis, past));
+        history.drop_repeats(trace);
+        if trace.has_facts || history.has_context() {
+            let analysis = Box::new(Analysis::new(trace, &history, prices));
+            read.push((trace, analysis, history));
         }
     }
     identity::apply(read.iter_mut().map(|(trace, analysis, _)| (&**trace, &mut analysis.contexts.all[..])), state)?;
-    for (trace, mut analysis, past) in read {
-        analysis.find_threads(trace, past);
+    for (trace, mut analysis, history) in read {
+        analysis.find_threads(trace, history);
         // Written before any wait, so that the trace with the task's outcome finds them.
-        tasks::parts(trace, &analysis, state).for_each(|part| ledger.write(part));
+        tasks::parts(trace, &analysis, state).for_each(|part| cache.write(part));
         trace.analysis = Some(analysis);
     }
     Ok(())

@@ -13,7 +13,7 @@ use spanloom_runner::{Outbox, Position, Tally, Topic};
 use spanloom_store::{Key, Op, Reply, StoreError};
 
 use crate::hold::Held;
-use crate::state::values::{self, Identity, Piece};
+use crate::state::values::{self, Identity, OffsetRange};
 use crate::state::{Kind, State, earlier_claim};
 
 const MAX_LIST_BYTES: usize = 4_096;
@@ -31,9 +31,9 @@ impl Arrival {
         Digest::of(&[&self.tenant.digest().0, b"identify", self.identify.signal_id.as_bytes()])
     }
 
-    fn piece(&self) -> Piece {
+    fn range(&self) -> OffsetRange {
         let Position { topic_id, source, offset } = self.position;
-        Piece { trace: 0, topic_id, source, first: offset, last: offset }
+        OffsetRange { trace: 0, topic_id, source, first: offset, last: offset }
     }
 
     /// Ends it as a dead letter, which can be replayed.
@@ -44,7 +44,7 @@ impl Arrival {
         state: &State,
         outbox: &mut Outbox,
     ) -> Result<(), StoreError> {
-        state.store.run_one(Op::Delete(state.claim_key(self.id(), &self.piece())))?;
+        state.store.run_one(Op::Delete(state.claim_key(self.id(), &self.range())))?;
         outbox.reject(self.position, reason, detail);
         self.release(Tally::dead_lettered("signal"), outbox);
         Ok(())
@@ -64,11 +64,11 @@ fn key_of(tenant: Digest, anonymous: &str) -> Digest {
 /// Stores each tie and publishes its record, once for each of the sender's IDs.
 pub(crate) fn record(arrivals: &[Arrival], state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
     let ttl = state.settings.trace_retention.0;
-    let claims = arrivals.iter().flat_map(|arrival| state.claim(arrival.id(), &arrival.piece(), ttl));
+    let claims = arrivals.iter().flat_map(|arrival| state.claim(arrival.id(), &arrival.range(), ttl));
     let operations: Vec<Op> = claims.chain(ties(arrivals, state)?).collect();
     let mut replies = state.run(&operations)?.into_iter();
     for arrival in arrivals {
-        if earlier_claim(&mut replies)?.is_some_and(|earlier| !arrival.piece().repeats(&earlier)) {
+        if earlier_claim(&mut replies)?.is_some_and(|earlier| !arrival.range().repeats(&earlier)) {
             arrival.release(Tally::duplicates("signal"), outbox);
         } else if outbox.with_first_ingested(arrival.ingested, |outbox| publish(arrival, outbox)) {
             arrival.release(Tally::items_out("signal"), outbox);

@@ -31,18 +31,18 @@ pub struct Resolver {
     queue: Queue,
     identifies: Vec<Arrival>,
     /// Services that have sent messages as log records. Their calls are worth a wait, whatever the library.
-    logging_services: Habits,
+    logging_services: SenderHints,
     /// The roots of traces that have had AI activity.
-    ai_routes: Habits,
+    ai_routes: SenderHints,
     sweeper: Sweeper,
     now: Millis,
 }
 
 /// What senders have been seen to do. It only sets waits, so it may be forgotten.
 #[derive(Default)]
-struct Habits(HashSet<Digest>);
+struct SenderHints(HashSet<Digest>);
 
-impl Habits {
+impl SenderHints {
     fn note(&mut self, habit: Digest) {
         if self.0.len() == MAX_HABITS {
             self.0.clear();
@@ -60,8 +60,8 @@ impl Resolver {
             prices,
             queue: Queue::default(),
             identifies: Vec::new(),
-            logging_services: Habits::default(),
-            ai_routes: Habits::default(),
+            logging_services: SenderHints::default(),
+            ai_routes: SenderHints::default(),
             sweeper,
             now: 0,
         }

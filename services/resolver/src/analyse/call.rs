@@ -9,7 +9,7 @@ use spanloom_model::{Digest, SpanId};
 
 use crate::hold::Held;
 use crate::state::hash_of;
-use crate::state::values::CallMemo;
+use crate::state::values::StoredCall;
 
 const MAX_DUPLICATES: usize = 64;
 
@@ -156,8 +156,8 @@ impl Call {
         }
     }
 
-    pub fn memo(&self) -> CallMemo {
-        CallMemo {
+    pub fn to_stored(&self) -> StoredCall {
+        StoredCall {
             span_id: self.span_id,
             response_id: hash_of(&self.facts.response_id),
             start: self.start,

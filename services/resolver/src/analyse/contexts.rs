@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use spanloom_model::facts::Context;
 
-use super::Past;
+use super::TraceHistory;
 use super::tree::{Tree, parent_id};
 use crate::hold::Member;
 
@@ -17,16 +17,16 @@ pub(crate) struct Contexts {
 }
 
 impl Contexts {
-    pub(super) fn new(members: &[Member], tree: &Tree, past: &Past) -> Self {
+    pub(super) fn new(members: &[Member], tree: &Tree, history: &TraceHistory) -> Self {
         let (mut all, mut place) = (Vec::new(), vec![0; members.len()]);
         let mut from_past: HashMap<Option<usize>, usize> = HashMap::default();
         let nobody = Context::default();
         for &index in &tree.order {
             let own = members[index].facts().map_or(&nobody, |facts| &facts.context);
-            let remembered = past.context_of(parent_id(&members[index]));
+            let remembered = history.context_of(parent_id(&members[index]));
             let known = tree.parent[index].map(|parent| place[parent]).or_else(|| from_past.get(&remembered).copied());
             let above =
-                known.map(|known| &all[known]).or(remembered.map(|place| &past.contexts[place])).unwrap_or(&nobody);
+                known.map(|known| &all[known]).or(remembered.map(|place| &history.contexts[place])).unwrap_or(&nobody);
             let adds_nothing =
                 fields(own).iter().zip(fields(above)).all(|(own, above)| own.is_empty() || *own == above);
             place[index] = match known.filter(|_| adds_nothing) {
@@ -40,7 +40,7 @@ impl Contexts {
                 }
             };
         }
-        let known = || all.iter().chain(&past.contexts);
+        let known = || all.iter().chain(&history.contexts);
         let are_several = |name: fn(&Context) -> &String| {
             let mut names = known().map(name).filter(|name| !name.is_empty());
             names.next().is_some_and(|first| names.any(|name| name != first))
@@ -49,7 +49,7 @@ impl Contexts {
         let has_several_people =
             are_several(|context| &context.user) || (are_several(|context| &context.anonymous) && has_visitor());
         let mut contexts = Self { all, place, has_several_people };
-        contexts.fall_back(members, past);
+        contexts.fall_back(members, history);
         contexts
     }
 
@@ -58,9 +58,9 @@ impl Contexts {
     }
 
     /// What neither a span nor its ancestors say comes from the rest of the trace: from its earliest span that does.
-    fn fall_back(&mut self, members: &[Member], past: &Past) {
+    fn fall_back(&mut self, members: &[Member], history: &TraceHistory) {
         type Field = (fn(&Context) -> &String, fn(&mut Context) -> &mut String);
-        if self.has_several_people || self.all.len() + past.contexts.len() < 2 {
+        if self.has_several_people || self.all.len() + history.contexts.len() < 2 {
             return;
         }
         let fields: [Field; 5] = [
@@ -76,7 +76,7 @@ impl Contexts {
             }
             let saying = (0..members.len()).filter(|index| !get(self.of(*index)).is_empty());
             let earliest = saying.min_by_key(|index| (members[*index].item.start, members[*index].item.span_id));
-            let remembered = past.contexts.iter().map(get).find(|value| !value.is_empty());
+            let remembered = history.contexts.iter().map(get).find(|value| !value.is_empty());
             if let Some(value) = remembered.or(earliest.map(|index| get(self.of(index)))).cloned() {
                 self.all
                     .iter_mut()

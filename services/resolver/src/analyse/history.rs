@@ -11,10 +11,10 @@ use spanloom_store::{Reply, StoreError};
 
 use super::Call;
 use crate::hold::{Held, Outputs};
-use crate::state::values::{self, CallMemo, Memo, Piece, ThreadMemo};
+use crate::state::values::{self, FlushRecord, OffsetRange, StoredCall, StoredPart};
 
 #[derive(Default)]
-pub(crate) struct Past {
+pub(crate) struct TraceHistory {
     /// With the place of each one's context.
     spans: HashMap<u64, Option<usize>>,
     logs: HashSet<u64>,
@@ -22,27 +22,27 @@ pub(crate) struct Past {
     unpublished: HashMap<(bool, u64), u32>,
     pub(super) contexts: Vec<Context>,
     pub(super) has_ai: bool,
-    pub(super) calls: Vec<CallMemo>,
+    pub(super) calls: Vec<StoredCall>,
     pub(super) above_calls: HashSet<u64>,
     /// Spans that describe a counted call.
     pub(super) call_spans: HashSet<u64>,
-    pub(super) threads: Vec<ThreadMemo>,
+    pub(super) threads: Vec<StoredPart>,
     /// Decided for these same records by an attempt that was not committed, or on an earlier topic. Others may have
     /// built on them.
-    pub(super) attempts: Vec<ThreadMemo>,
+    pub(super) attempts: Vec<StoredPart>,
     /// When the earliest piece reached Kafka.
     pub(super) first_ingested: Option<Millis>,
     /// The entries of other partitions that were in the list.
     pub(super) foreign_entries: Vec<u64>,
     /// The pieces that became dead letters.
-    pub(super) set_aside: Vec<Piece>,
+    pub(super) set_aside: Vec<OffsetRange>,
 }
 
-pub(crate) fn is_of_other_partition(memo: &Memo, piece: &Piece) -> bool {
-    memo.piece.is_in_topic_of(piece) && !memo.piece.is_in_partition_of(piece)
+pub(crate) fn is_of_other_partition(memo: &FlushRecord, range: &OffsetRange) -> bool {
+    memo.range.is_in_topic_of(range) && !memo.range.is_in_partition_of(range)
 }
 
-fn identities(memo: &Memo) -> impl Iterator<Item = (bool, u64)> {
+fn identities(memo: &FlushRecord) -> impl Iterator<Item = (bool, u64)> {
     memo.spans.iter().map(|id| (false, *id)).chain(memo.logs.iter().map(|id| (true, *id)))
 }
 
@@ -57,12 +57,12 @@ enum Relation {
 }
 
 impl Relation {
-    fn of(memo: &Memo, piece: &Piece, set_aside: &[Piece]) -> Self {
-        if !memo.piece.is_in_topic_of(piece) || set_aside.iter().any(|void| void.includes_start_of(&memo.piece)) {
+    fn of(memo: &FlushRecord, range: &OffsetRange, set_aside: &[OffsetRange]) -> Self {
+        if !memo.range.is_in_topic_of(range) || set_aside.iter().any(|void| void.includes_start_of(&memo.range)) {
             Self::Void
-        } else if is_of_other_partition(memo, piece) {
+        } else if is_of_other_partition(memo, range) {
             Self::OtherPartition
-        } else if memo.piece.last >= piece.first {
+        } else if memo.range.last >= range.first {
             Self::OwnAttempt
         } else {
             Self::EarlierPiece
@@ -70,31 +70,31 @@ impl Relation {
     }
 }
 
-impl Past {
-    pub fn read(reply: &Reply, piece: &Piece) -> Result<Self, StoreError> {
-        let memos = values::read_list::<Memo>(reply)?;
-        let set_aside = memos.iter().filter(|(_, memo)| memo.set_aside).map(|(_, memo)| memo.piece).collect();
-        let mut past = Self { set_aside, ..Self::default() };
+impl TraceHistory {
+    pub fn read(reply: &Reply, range: &OffsetRange) -> Result<Self, StoreError> {
+        let memos = values::read_list::<FlushRecord>(reply)?;
+        let set_aside = memos.iter().filter(|(_, memo)| memo.set_aside).map(|(_, memo)| memo.range).collect();
+        let mut history = Self { set_aside, ..Self::default() };
         // What attempts at this piece have listed so far.
         let mut listed: Option<HashSet<(bool, u64)>> = None;
         for (entry, memo) in memos {
-            past.foreign_entries.extend(is_of_other_partition(&memo, piece).then_some(entry));
-            match (Relation::of(&memo, piece, &past.set_aside), &listed) {
-                (Relation::Void, _) => past.attempts.extend(memo.threads),
+            history.foreign_entries.extend(is_of_other_partition(&memo, range).then_some(entry));
+            match (Relation::of(&memo, range, &history.set_aside), &listed) {
+                (Relation::Void, _) => history.attempts.extend(memo.threads),
                 (Relation::OwnAttempt, _) => {
                     listed.get_or_insert_default().extend(identities(&memo));
-                    past.attempts.extend(memo.threads);
+                    history.attempts.extend(memo.threads);
                 }
                 // It came after this piece and has allowed for it, so only what it was the first to list is past.
                 (Relation::OtherPartition, Some(listed)) => {
                     for (is_log, id) in identities(&memo).filter(|identity| !listed.contains(identity)) {
-                        past.add_id(is_log, id);
+                        history.add_id(is_log, id);
                     }
                 }
-                (Relation::OtherPartition, None) | (Relation::EarlierPiece, _) => past.add(memo),
+                (Relation::OtherPartition, None) | (Relation::EarlierPiece, _) => history.add(memo),
             }
         }
-        Ok(past)
+        Ok(history)
     }
 
     fn add_id(&mut self, is_log: bool, id: u64) {
@@ -105,7 +105,7 @@ impl Past {
         }
     }
 
-    fn add(&mut self, memo: Memo) {
+    fn add(&mut self, memo: FlushRecord) {
         if !self.unpublished.is_empty() {
             for identity in identities(&memo) {
                 self.unpublished.remove(&identity);
@@ -156,7 +156,7 @@ impl Past {
     /// A span that comes again stands for a call if it did the first time, though the spans around it are missing now.
     pub(super) fn restore_counted(&self, calls: &mut [Call], trace: &Held) {
         for call in calls.iter_mut().filter(|call| trace.members[call.member].outputs != Outputs::ALL) {
-            let is_same = |memo: &CallMemo| (memo.span_id, memo.from_log) == (call.span_id, call.from_log);
+            let is_same = |memo: &StoredCall| (memo.span_id, memo.from_log) == (call.span_id, call.from_log);
             call.counted = self.calls.iter().any(is_same);
         }
     }

@@ -7,13 +7,13 @@ use foldhash::HashMap;
 use spanloom_model::envelope::Content;
 
 use super::pairing::distance;
-use super::{Call, Past};
+use super::{Call, TraceHistory};
 use crate::hold::Held;
 
 /// How many calls a log record that names neither span nor response is compared with.
 const MAX_COMPARED: usize = 1_024;
 
-pub(super) fn attach(calls: &mut Vec<Call>, trace: &Held, past: &Past) {
+pub(super) fn attach(calls: &mut Vec<Call>, trace: &Held, history: &TraceHistory) {
     let described = described(trace);
     if described.is_empty() {
         return;
@@ -43,20 +43,22 @@ pub(super) fn attach(calls: &mut Vec<Call>, trace: &Held, past: &Past) {
                 .copied()
                 .filter(|index| fits(&calls[*index]) && !calls[*index].has_other_id_than(&log))
         };
-        let memo = log.memo();
+        let memo = log.to_stored();
         let alike = || {
             let open = calls.iter().enumerate().take(MAX_COMPARED).filter(|(index, _)| !has_log[*index]);
-            open.filter_map(|(index, call)| Some((distance(&memo, &call.memo())?, index))).min().map(|(_, index)| index)
+            open.filter_map(|(index, call)| Some((distance(&memo, &call.to_stored())?, index)))
+                .min()
+                .map(|(_, index)| index)
         };
         if let Some(index) = by_id.or_else(in_span).or_else(alike) {
             has_log[index] = true;
             calls[index].absorb(log);
             continue;
         }
-        let recent = past.calls.iter().rev().take(MAX_COMPARED);
+        let recent = history.calls.iter().rev().take(MAX_COMPARED);
         let is_known =
             recent.filter(|call| !call.from_log || call.response_id != 0).any(|call| distance(&memo, call).is_some());
-        log.counted &= !is_known && !past.call_spans.contains(&log.span_id);
+        log.counted &= !is_known && !history.call_spans.contains(&log.span_id);
         by_span.insert(log.span_id, calls.len());
         by_response.insert(log.facts.response_id.clone(), calls.len());
         has_log.push(true);

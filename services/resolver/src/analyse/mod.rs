@@ -12,15 +12,15 @@ mod turn;
 
 pub(crate) use call::Call;
 use foldhash::HashSet;
-pub(crate) use history::{Past, is_of_other_partition};
-pub(crate) use parts::{Scope, ScopeKind, Thread};
+pub(crate) use history::{TraceHistory, is_of_other_partition};
+pub(crate) use parts::{ConversationPart, Scope, ScopeKind};
 use spanloom_model::{Millis, Nanos};
 use spanloom_prices::Prices;
 
 use self::contexts::Contexts;
 use self::tree::Tree;
 use crate::hold::Held;
-use crate::state::values::Piece;
+use crate::state::values::OffsetRange;
 
 /// Refers to a trace's members by their place.
 pub(crate) struct Analysis {
@@ -32,7 +32,7 @@ pub(crate) struct Analysis {
     pub calls: Vec<Call>,
     /// Spans yet to come that have a call beneath them.
     pub above_calls: Vec<u64>,
-    pub threads: Vec<Thread>,
+    pub threads: Vec<ConversationPart>,
     thread_of_context: Vec<Option<usize>>,
     /// For each task that ends here, the member with its outcome.
     pub outcomes: Vec<usize>,
@@ -41,19 +41,19 @@ pub(crate) struct Analysis {
     /// The memos of other partitions that it has allowed for.
     pub foreign_entries: Vec<u64>,
     /// The trace's pieces that became dead letters.
-    pub set_aside: Vec<Piece>,
+    pub set_aside: Vec<OffsetRange>,
 }
 
 impl Analysis {
-    pub fn new(trace: &Held, past: &Past, prices: &mut Prices) -> Self {
+    pub fn new(trace: &Held, history: &TraceHistory, prices: &mut Prices) -> Self {
         let tree = Tree::new(&trace.members);
-        let contexts = Contexts::new(&trace.members, &tree, past);
-        let (mut calls, above_calls) = nesting::calls(trace, &tree, past);
-        pairing::fold_twins(&mut calls, trace, &contexts, past);
-        logs::attach(&mut calls, trace, past);
+        let contexts = Contexts::new(&trace.members, &tree, history);
+        let (mut calls, above_calls) = nesting::calls(trace, &tree, history);
+        pairing::fold_twins(&mut calls, trace, &contexts, history);
+        logs::attach(&mut calls, trace, history);
         calls.sort_by_key(|call| (call.start, call.end, call.id));
         nesting::drop_totals(&mut calls);
-        past.restore_counted(&mut calls, trace);
+        history.restore_counted(&mut calls, trace);
         for call in calls.iter_mut().filter(|call| call.counted) {
             call.cost = prices.cost(&call.facts, Nanos(call.start));
         }
@@ -66,7 +66,7 @@ impl Analysis {
         };
         let outcomes = (0..trace.members.len()).filter(ends_task).collect();
         Self {
-            has_ai: past.has_ai || trace.has_ai,
+            has_ai: history.has_ai || trace.has_ai,
             tree,
             contexts,
             calls,
@@ -74,13 +74,13 @@ impl Analysis {
             threads: Vec::new(),
             thread_of_context: Vec::new(),
             outcomes,
-            first_ingested: past.first_ingested.unwrap_or(Millis::MAX).min(trace.first_ingested),
-            foreign_entries: past.foreign_entries.clone(),
-            set_aside: past.set_aside.clone(),
+            first_ingested: history.first_ingested.unwrap_or(Millis::MAX).min(trace.first_ingested),
+            foreign_entries: history.foreign_entries.clone(),
+            set_aside: history.set_aside.clone(),
         }
     }
 
-    pub fn thread_of(&self, member: usize) -> Option<&Thread> {
+    pub fn thread_of(&self, member: usize) -> Option<&ConversationPart> {
         self.threads.get((*self.thread_of_context.get(self.contexts.place[member])?)?)
     }
 }

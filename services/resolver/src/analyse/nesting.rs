@@ -4,7 +4,7 @@ use foldhash::HashSet;
 use spanloom_model::facts::{Operation, Usage};
 
 use super::tree::Tree;
-use super::{Call, Past};
+use super::{Call, TraceHistory};
 use crate::hold::Held;
 
 /// What lies beneath a span, and not beneath a tool, whose calls are its own.
@@ -16,26 +16,26 @@ struct Beneath {
 }
 
 /// Returns the calls, and the missing spans that have one beneath them.
-pub(super) fn calls(trace: &Held, tree: &Tree, past: &Past) -> (Vec<Call>, Vec<u64>) {
+pub(super) fn calls(trace: &Held, tree: &Tree, history: &TraceHistory) -> (Vec<Call>, Vec<u64>) {
     let members = &trace.members;
     let describes_call =
         |index: usize| !members[index].is_log && members[index].facts().is_some_and(|facts| facts.call.is_some());
-    if past.above_calls.is_empty() && !(0..members.len()).any(describes_call) {
+    if history.above_calls.is_empty() && !(0..members.len()).any(describes_call) {
         return Default::default();
     }
     let is_tool =
         |index: usize| members[index].facts().is_some_and(|facts| facts.operation() == Operation::ExecuteTool);
     let mut within_counted = vec![false; members.len()];
-    for &index in tree.order.iter().filter(|index| !past.call_spans.is_empty() && !is_tool(**index)) {
-        let outside = || past.call_spans.contains(&members[index].item.parent_span_id);
+    for &index in tree.order.iter().filter(|index| !history.call_spans.is_empty() && !is_tool(**index)) {
+        let outside = || history.call_spans.contains(&members[index].item.parent_span_id);
         within_counted[index] = tree.parent[index].map_or_else(outside, |parent| within_counted[parent]);
     }
-    let lacked_usage = past.calls.iter().all(|call| call.input_tokens.is_none() && call.output_tokens.is_none());
+    let lacked_usage = history.calls.iter().all(|call| call.input_tokens.is_none() && call.output_tokens.is_none());
     let (mut calls, mut above, mut cut_off) = (Vec::new(), HashSet::default(), Vec::new());
     let mut beneath: Vec<Beneath> = members.iter().map(|_| Beneath::default()).collect();
     for &index in tree.order.iter().rev().filter(|index| !members[**index].is_log) {
         let (item, mut found) = (&members[index].item, std::mem::take(&mut beneath[index]));
-        found.counted_before |= past.above_calls.contains(&item.span_id);
+        found.counted_before |= history.above_calls.contains(&item.span_id);
         if describes_call(index) {
             let mut call = Call::new(trace, index);
             // Where only a late wrapper has the usage, one response too many is better than tokens lost.

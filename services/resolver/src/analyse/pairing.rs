@@ -1,21 +1,21 @@
 //! Finds one call that two instrumentations describe in different branches.
 
 use super::contexts::Contexts;
-use super::{Call, Past};
+use super::{Call, TraceHistory};
 use crate::hold::Held;
-use crate::state::values::CallMemo;
+use crate::state::values::StoredCall;
 
 /// Twins start at nearly the same time, so only neighbours in time are compared.
 const NEIGHBOURS: usize = 128;
 
-pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts, past: &Past) {
+pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts, history: &TraceHistory) {
     if calls.iter().any(|call| call.scope != calls[0].scope) {
         fold_within(calls, trace, contexts);
     }
-    let recent = &past.calls[past.calls.len().saturating_sub(8 * NEIGHBOURS)..];
+    let recent = &history.calls[history.calls.len().saturating_sub(8 * NEIGHBOURS)..];
     let mut taken = vec![false; recent.len()];
     for call in calls.iter_mut().filter(|call| call.counted && !recent.is_empty()) {
-        let own = call.memo();
+        let own = call.to_stored();
         let twins = recent.iter().enumerate().filter(|(index, _)| !taken[*index]);
         if let Some((_, index)) = twins.filter_map(|(index, other)| Some((distance(&own, other)?, index))).min() {
             (call.counted, taken[index]) = (false, true);
@@ -25,7 +25,7 @@ pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Held, contexts: &Context
 
 fn fold_within(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts) {
     calls.sort_by_key(|call| (call.start, call.id));
-    let memos: Vec<CallMemo> = calls.iter().map(Call::memo).collect();
+    let memos: Vec<StoredCall> = calls.iter().map(Call::to_stored).collect();
     let mut pairs = Vec::new();
     for (one, memo) in memos.iter().enumerate() {
         let later = memos.iter().enumerate().skip(one + 1).take(NEIGHBOURS);
@@ -33,7 +33,7 @@ fn fold_within(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts) {
     }
     // A model may have two names, but with nothing else in common, two names are two calls side by side.
     pairs.retain(|&(_, one, other)| {
-        let both = |has: fn(&CallMemo) -> bool| has(&memos[one]) && has(&memos[other]);
+        let both = |has: fn(&StoredCall) -> bool| has(&memos[one]) && has(&memos[other]);
         !calls[one].has_other_model_than(&calls[other])
             || both(|memo| memo.response_id != 0)
             || both(|memo| memo.reply != 0)
@@ -79,7 +79,7 @@ fn fold_within(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts) {
 }
 
 /// How far apart two descriptions are, if they can be of one call.
-pub(super) fn distance(one: &CallMemo, other: &CallMemo) -> Option<u64> {
+pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<u64> {
     let has_log = one.from_log || other.from_log;
     let (ids_known, same_id) = (one.response_id != 0 && other.response_id != 0, one.response_id == other.response_id);
     if one.embeddings != other.embeddings || (one.scope == other.scope && !has_log) {
@@ -102,7 +102,7 @@ pub(super) fn distance(one: &CallMemo, other: &CallMemo) -> Option<u64> {
         return (!ids_known && (one.span_id == other.span_id || is_confirmed))
             .then_some(u64::from(u32::MAX).saturating_add(gap));
     }
-    let end = |call: &CallMemo| call.start.saturating_add(call.duration);
+    let end = |call: &StoredCall| call.start.saturating_add(call.duration);
     let overlap = end(one).min(end(other)).checked_sub(one.start.max(other.start))?;
     let coincide =
         overlap >= if is_confirmed { one.duration.min(other.duration) } else { one.duration.max(other.duration) } / 2;

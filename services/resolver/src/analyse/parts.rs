@@ -5,10 +5,10 @@ use spanloom_model::facts::{Context, Operation};
 use spanloom_model::{Digest, Millis, Nanos};
 
 use super::contexts::Contexts;
-use super::{Analysis, Past, turn};
+use super::{Analysis, TraceHistory, turn};
 use crate::hold::Held;
 use crate::state::hash_of;
-use crate::state::values::{Conversation, Decision, KeyKind, Naming, Offer, ThreadMemo, Turn};
+use crate::state::values::{ConversationId, Decision, IdSource, KeyKind, LinkKey, StoredPart, StoredTurn};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum ScopeKind {
@@ -27,14 +27,14 @@ pub(crate) struct Scope {
 }
 
 /// The part of a trace that belongs to one conversation.
-pub(crate) struct Thread {
+pub(crate) struct ConversationPart {
     /// The earliest of its members.
     pub member: usize,
     pub user: u64,
-    pub explicit: Option<Conversation>,
+    pub explicit: Option<ConversationId>,
     /// What the conversation is called if it starts here.
-    pub if_new: Conversation,
-    pub turn: Turn,
+    pub if_new: ConversationId,
+    pub turn: StoredTurn,
     scopes: Vec<Scope>,
     project: [Scope; 1],
     /// What an earlier piece of the trace, or an earlier attempt at this one, decided.
@@ -46,17 +46,17 @@ pub(crate) struct Thread {
     pub merges: Vec<(String, String)>,
 }
 
-impl Thread {
-    pub fn scopes_to_search(&self, offer: &Offer) -> &[Scope] {
+impl ConversationPart {
+    pub fn scopes_to_search(&self, offer: &LinkKey) -> &[Scope] {
         match offer.kind() {
-            KeyKind::ResponseId | KeyKind::Tie => &self.project,
+            KeyKind::ResponseId | KeyKind::MintedId => &self.project,
             KeyKind::Retry if self.scopes[0].kind == ScopeKind::Service => &[],
             KeyKind::Reply | KeyKind::Retry => &self.scopes,
         }
     }
 
     /// A turn that names a person is found under that person alone.
-    pub fn scopes_to_give_in(&self, offer: &Offer) -> impl Iterator<Item = &Scope> {
+    pub fn scopes_to_give_in(&self, offer: &LinkKey) -> impl Iterator<Item = &Scope> {
         let scopes = self.scopes_to_search(offer);
         scopes.iter().filter(move |scope| scope.kind == scopes[0].kind)
     }
@@ -69,14 +69,14 @@ impl Thread {
         self.scopes[0].kind != ScopeKind::Person
     }
 
-    pub fn memo(&self, has_root: bool) -> ThreadMemo {
+    pub fn to_stored(&self, has_root: bool) -> StoredPart {
         let turn = (self.names_nobody() && !has_root).then(|| self.turn.clone());
-        ThreadMemo { user: self.user, decision: self.decision.clone(), turn }
+        StoredPart { user: self.user, decision: self.decision.clone(), turn }
     }
 }
 
 impl Analysis {
-    pub fn find_threads(&mut self, trace: &Held, past: Past) {
+    pub fn find_threads(&mut self, trace: &Held, history: TraceHistory) {
         let contexts = &self.contexts;
         let mut is_active = vec![false; contexts.all.len()];
         for call in self.calls.iter().filter(|call| !call.is_embeddings()) {
@@ -89,7 +89,8 @@ impl Analysis {
         }
         let mut places: HashMap<[&str; 3], usize> = HashMap::default();
         for (context, is_active) in contexts.all.iter().zip(is_active) {
-            if is_active || !context.conversation.is_empty() || !related(context, contexts, &past.threads).is_empty() {
+            if is_active || !context.conversation.is_empty() || !related(context, contexts, &history.threads).is_empty()
+            {
                 let next = places.len();
                 places.entry(whose(context)).or_insert(next);
             }
@@ -118,7 +119,7 @@ impl Analysis {
             let speaker = calls.first().map_or(member, |call| self.calls[*call].member);
             let mut turn = turn::read(&mut self.calls, &calls);
             turn.service.clone_from(&trace.origins[trace.members[speaker].origin].service);
-            self.threads.push(thread(trace, member, contexts.of(speaker), contexts, turn, &past));
+            self.threads.push(thread(trace, member, contexts.of(speaker), contexts, turn, &history));
         }
     }
 }
@@ -129,16 +130,16 @@ fn whose(context: &Context) -> [&str; 3] {
 }
 
 /// The threads of other pieces that a context continues. An ID that comes late takes over those that had none.
-fn related<'a>(context: &Context, all: &Contexts, threads: &'a [ThreadMemo]) -> Vec<&'a ThreadMemo> {
+fn related<'a>(context: &Context, all: &Contexts, threads: &'a [StoredPart]) -> Vec<&'a StoredPart> {
     /// Keeps a batch job with thousands of threads from comparing each with each.
     const MAX_COMPARED: usize = 256;
     if threads.is_empty() {
         return Vec::new();
     }
     let user = hash_of(&context.user);
-    let is_related = |thread: &&ThreadMemo| {
+    let is_related = |thread: &&StoredPart| {
         let is_inferred = thread.decision.step() != crate::state::values::Step::Explicit
-            || thread.decision.conversation.naming() != Naming::Explicit;
+            || thread.decision.conversation.id_source() != IdSource::Explicit;
         let is_same_person = match (user, thread.user) {
             (0, _) | (_, 0) => !all.has_several_people,
             (own, theirs) => own == theirs,
@@ -151,36 +152,45 @@ fn related<'a>(context: &Context, all: &Contexts, threads: &'a [ThreadMemo]) -> 
     threads.iter().rev().take(MAX_COMPARED).filter(is_related).collect()
 }
 
-fn thread(trace: &Held, member: usize, context: &Context, all: &Contexts, mut turn: Turn, past: &Past) -> Thread {
-    let earlier = related(context, all, &past.threads);
+fn thread(
+    trace: &Held,
+    member: usize,
+    context: &Context,
+    all: &Contexts,
+    mut turn: StoredTurn,
+    history: &TraceHistory,
+) -> ConversationPart {
+    let earlier = related(context, all, &history.threads);
     let is_named = !context.user.is_empty() || !context.anonymous.is_empty() || !context.session.is_empty();
     for carried in earlier.iter().filter_map(|thread| thread.turn.as_ref()).filter(|_| is_named).take(4) {
         if turn.gives.is_empty() && turn.needs.is_empty() {
             turn.service.clone_from(&carried.service);
         }
-        let is_text = |offer: &&Offer| matches!(offer.kind(), KeyKind::Reply | KeyKind::Retry);
+        let is_text = |offer: &&LinkKey| matches!(offer.kind(), KeyKind::Reply | KeyKind::Retry);
         turn.gives.extend(carried.gives.iter().filter(is_text).cloned());
         turn.needs.extend(carried.needs.iter().filter(is_text).cloned());
     }
     let start = Nanos(trace.members[member].item.start).as_millis();
-    let named =
-        |naming: Naming, id: &String| (!id.is_empty()).then(|| Conversation { naming: naming.into(), id: id.clone() });
-    let minted = named(Naming::Minted, &context.minted_conversation);
+    let named = |id_source: IdSource, id: &String| {
+        (!id.is_empty()).then(|| ConversationId { id_source: id_source.into(), id: id.clone() })
+    };
+    let minted = named(IdSource::Minted, &context.minted_conversation);
     if let Some(minted) = &minted {
-        let tie = Offer { kind: KeyKind::Tie.into(), key: hash_of(&minted.id), time: start, ..Offer::default() };
+        let tie =
+            LinkKey { kind: KeyKind::MintedId.into(), key: hash_of(&minted.id), time: start, ..LinkKey::default() };
         turn.needs.push(tie.clone());
         turn.gives.push(tie);
     }
     let mut priors: Vec<Decision> = earlier
         .into_iter()
-        .chain(related(context, all, &past.attempts))
+        .chain(related(context, all, &history.attempts))
         .map(|thread| thread.decision.clone())
         .collect();
     priors.dedup_by(|one, other| one.conversation == other.conversation);
-    Thread {
+    ConversationPart {
         member,
         user: hash_of(&context.user),
-        explicit: named(Naming::Explicit, &context.conversation),
+        explicit: named(IdSource::Explicit, &context.conversation),
         if_new: minted.unwrap_or_else(|| derived(trace, context, start)),
         scopes: scopes(trace, context, &turn.service),
         project: [Scope { kind: ScopeKind::Project, hash: trace.tenant_hash }],
@@ -193,11 +203,11 @@ fn thread(trace: &Held, member: usize, context: &Context, all: &Contexts, mut tu
 }
 
 /// It starts with the time, so that the older of two conversations survives their merge.
-fn derived(trace: &Held, context: &Context, start: Millis) -> Conversation {
+fn derived(trace: &Held, context: &Context, start: Millis) -> ConversationId {
     let [_, user, visitor] = whose(context);
     let hash = Digest::of(&[&trace.key.0, user.as_bytes(), visitor.as_bytes()]);
     let id = hash.with_hex(|hex| format!("conv_{:011x}{}", start.clamp(0, (1 << 44) - 1), &hex[..17]));
-    Conversation { naming: Naming::Derived.into(), id }
+    ConversationId { id_source: IdSource::Derived.into(), id }
 }
 
 fn scopes(trace: &Held, context: &Context, service: &str) -> Vec<Scope> {

@@ -6,7 +6,7 @@ use spanloom_model::{Digest, Nanos};
 
 use super::Call;
 use crate::state::hash_of;
-use crate::state::values::{Clue, KeyKind, Offer, Turn};
+use crate::state::values::{KeyKind, LinkKey, MatchContext, StoredTurn};
 
 const EARLIER_REPLIES: usize = 3;
 const NEEDS_OF_CALL: usize = 6;
@@ -23,13 +23,13 @@ fn keys(message: &MessageFingerprint) -> impl Iterator<Item = u64> {
     [message.key, message.text_key].into_iter().filter(|key| *key != 0)
 }
 
-fn offer(call: &Call, kind: KeyKind, key: u64, time: u64) -> Offer {
-    Offer { kind: kind.into(), key, time: Nanos(time).as_millis(), call: call.id.0.to_vec(), ..Offer::default() }
+fn offer(call: &Call, kind: KeyKind, key: u64, time: u64) -> LinkKey {
+    LinkKey { kind: kind.into(), key, time: Nanos(time).as_millis(), call: call.id.0.to_vec(), ..LinkKey::default() }
 }
 
 /// `own` are the places of the thread's calls, in the order in which they started.
-pub(super) fn read(calls: &mut [Call], own: &[usize]) -> Turn {
-    let (mut turn, mut replies, mut ids) = (Turn::default(), Vec::new(), Vec::new());
+pub(super) fn read(calls: &mut [Call], own: &[usize]) -> StoredTurn {
+    let (mut turn, mut replies, mut ids) = (StoredTurn::default(), Vec::new(), Vec::new());
     // What the calls so far have given, and who gave it.
     let mut given: HashMap<u64, Digest> = HashMap::default();
     let mut previous: Option<usize> = None;
@@ -40,13 +40,13 @@ pub(super) fn read(calls: &mut [Call], own: &[usize]) -> Turn {
         let call = &mut calls[index];
         add_needs(call, &given, &mut turn.needs);
         // A tool request that was answered within the trace is never the last thing that a later turn quotes.
-        replies.retain(|(is_request, give): &(bool, Offer)| {
+        replies.retain(|(is_request, give): &(bool, LinkKey)| {
             !is_request || call.follows.is_none_or(|follows| give.call != follows.0)
         });
         for message in call.output().iter().filter(|message| is_quotable(message)) {
             for key in keys(message) {
                 given.insert(key, call.id);
-                let give = Offer {
+                let give = LinkKey {
                     clue: clue(call.input(), message),
                     response_id: call.facts.response_id.clone(),
                     ..offer(call, KeyKind::Reply, key, call.end)
@@ -69,7 +69,7 @@ pub(super) fn read(calls: &mut [Call], own: &[usize]) -> Turn {
     turn
 }
 
-fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offer>) {
+fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<LinkKey>) {
     let giver = |message: &MessageFingerprint| keys(message).find_map(|key| given.get(&key)).copied();
     let previous_id = hash_of(&call.facts.previous_response_id);
     let quoted_last = || giver(call.input().iter().rfind(|message| is_quotable(message))?);
@@ -77,7 +77,7 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
     let last_quoted = call.input().iter().rfind(|message| is_quotable(message));
     let mut own = Vec::new();
     if previous_id != 0 && !given.contains_key(&previous_id) {
-        own.push(Offer {
+        own.push(LinkKey {
             response_id: call.facts.previous_response_id.clone(),
             ..offer(call, KeyKind::ResponseId, previous_id, call.start)
         });
@@ -97,7 +97,7 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
         input.iter().enumerate().rev().filter(is_needed).filter(|(place, message)| !is_given_here(*place, message));
     let mut depth = 0;
     for (place, message) in quoted.take(NEEDS_OF_CALL) {
-        let needs_of = keys(message).map(|key| Offer {
+        let needs_of = keys(message).map(|key| LinkKey {
             clue: clue(&input[..place], message),
             depth,
             ..offer(call, KeyKind::Reply, key, call.start)
@@ -114,8 +114,8 @@ fn add_needs(call: &mut Call, given: &HashMap<u64, Digest>, needs: &mut Vec<Offe
 }
 
 /// The question that a reply answers, and the replies before that.
-fn clue(before: &[MessageFingerprint], reply: &MessageFingerprint) -> Clue {
-    let mut clue = Clue { ending: reply.ending, weight: reply.weight, ..Clue::default() };
+fn clue(before: &[MessageFingerprint], reply: &MessageFingerprint) -> MatchContext {
+    let mut clue = MatchContext { ending: reply.ending, weight: reply.weight, ..MatchContext::default() };
     let asked = before.iter().rposition(|message| message.kind() == MessageKind::Question);
     if let Some(question) = asked.map(|place| &before[place]) {
         (clue.question, clue.words_low, clue.words_high) =
@@ -134,7 +134,7 @@ fn clue(before: &[MessageFingerprint], reply: &MessageFingerprint) -> Clue {
 }
 
 /// A first turn that failed has no reply to be quoted, so its retry finds it by the question.
-fn add_retry(first: &Call, turn: &mut Turn) {
+fn add_retry(first: &Call, turn: &mut StoredTurn) {
     let question = first.input().iter().rfind(|message| message.kind() == MessageKind::Question && message.key != 0);
     let Some(question) = question.filter(|_| turn.needs.is_empty()) else { return };
     turn.needs.push(offer(first, KeyKind::Retry, question.key, first.start));

@@ -16,7 +16,7 @@ use spanloom_runner::Position;
 use super::gaps::Gaps;
 use crate::ResolverSettings;
 use crate::analyse::Analysis;
-use crate::state::values::Piece;
+use crate::state::values::OffsetRange;
 
 /// What a decoded item and its analysis take beside the bytes they came in.
 const ITEM_BYTES: usize = 350;
@@ -244,10 +244,10 @@ impl Held {
         self.last_ingested.saturating_add(wait).min(self.first_ingested.saturating_add(settings.max_hold.millis()))
     }
 
-    pub fn piece(&self) -> Piece {
+    pub fn range(&self) -> OffsetRange {
         let (first, last) = (self.offsets.first().copied().unwrap_or(0), self.offsets.last().copied().unwrap_or(0));
         let Position { topic_id, source, .. } = self.first_position;
-        Piece { trace: self.key.short(), topic_id, source, first, last }
+        OffsetRange { trace: self.key.short(), topic_id, source, first, last }
     }
 
     pub fn position(&self, offset: i64) -> Position {

@@ -18,7 +18,7 @@ pub(crate) struct Gaps {
     spans: HashSet<u64>,
     logs: HashSet<u64>,
     /// Spans that are named and have not come.
-    missing: HashMap<u64, Patience>,
+    missing: HashMap<u64, WaitClass>,
     by_patience: [usize; 3],
     /// Calls whose reply has been logged, and those whose reply is yet to be.
     answered: HashSet<u64>,
@@ -27,7 +27,7 @@ pub(crate) struct Gaps {
 }
 
 #[derive(Clone, Copy)]
-enum Patience {
+enum WaitClass {
     /// It is in another process, or the library drops it.
     Short,
     Normal,
@@ -35,7 +35,7 @@ enum Patience {
 }
 
 impl Gaps {
-    fn expect(&mut self, span_id: u64, patience: impl FnOnce() -> Patience) {
+    fn expect(&mut self, span_id: u64, patience: impl FnOnce() -> WaitClass) {
         if span_id != 0 && !self.spans.contains(&span_id) && !self.missing.contains_key(&span_id) {
             let patience = patience();
             self.missing.insert(span_id, patience);
@@ -55,7 +55,7 @@ impl Gaps {
         self.expect(item.parent_span_id, || {
             let is_short = facts.is_some_and(|facts| facts.parents_may_be_dropped)
                 || matches!(SpanOutline::read(&item.otlp).kind_name(), "server" | "consumer");
-            if is_short { Patience::Short } else { Patience::Normal }
+            if is_short { WaitClass::Short } else { WaitClass::Normal }
         });
         let call = facts.filter(|facts| facts.operation().is_inference()).and_then(|facts| facts.call.as_ref());
         self.has_silent_call |= call.is_some_and(|call| !call.summary) && item.content.is_none();
@@ -71,7 +71,10 @@ impl Gaps {
             return false;
         }
         if let Some(content) = &item.content {
-            self.expect(item.span_id, || if content.output.is_empty() { Patience::OpenCall } else { Patience::Normal });
+            self.expect(
+                item.span_id,
+                || if content.output.is_empty() { WaitClass::OpenCall } else { WaitClass::Normal },
+            );
             if !content.output.is_empty() {
                 self.unanswered.remove(&item.span_id);
                 self.answered.insert(item.span_id);

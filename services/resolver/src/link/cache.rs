@@ -8,41 +8,41 @@ use spanloom_model::Digest;
 use spanloom_store::{Op, StoreError};
 
 use crate::analyse::{Scope, ScopeKind};
-use crate::state::values::{self, Alias, Offer, Posting};
+use crate::state::values::{self, Alias, IndexEntry, LinkKey};
 use crate::state::{Kind, State};
 
 /// Some twenty postings. A key with more than that is too common to tell anything.
 const MAX_LIST_BYTES: usize = 4_096;
 
-pub(super) type List = Vec<(u64, Posting)>;
+pub(super) type List = Vec<(u64, IndexEntry)>;
 
-pub(crate) struct Ledger<'a> {
+pub(crate) struct BatchCache<'a> {
     pub(super) state: &'a State,
     fetched: HashMap<Digest, List>,
     posted: HashMap<Digest, List>,
     pub(super) aliases: HashMap<Digest, Option<Alias>>,
     writes: Vec<Op>,
     /// The postings whose lists are to be looked at again, by their place in `writes`.
-    watched: Vec<(usize, Encounter)>,
+    watched: Vec<(usize, AppendResult)>,
 }
 
 /// A posting, and what its list held just before it.
-pub(crate) struct Encounter {
+pub(crate) struct AppendResult {
     pub trace: usize,
     pub(super) thread: usize,
     pub(super) scope: ScopeKind,
     pub(super) place: Digest,
     pub(super) id: u64,
-    pub(super) own: Posting,
+    pub(super) own: IndexEntry,
     pub(super) found: List,
 }
 
 /// Where the gives and needs of one key meet.
-pub(super) fn place(scope: &Scope, offer: &Offer) -> Digest {
+pub(super) fn place(scope: &Scope, offer: &LinkKey) -> Digest {
     Digest::of(&[&scope.hash.0, &[offer.kind as u8], &offer.key.to_le_bytes()])
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> BatchCache<'a> {
     pub fn new(state: &'a State) -> Self {
         let (fetched, posted, aliases, writes, watched) = Default::default();
         Self { state, fetched, posted, aliases, writes, watched }
@@ -56,13 +56,13 @@ impl<'a> Ledger<'a> {
                 Vec::new()
             });
         }
-        for (place, reply) in wanted.iter().zip(self.state.get_all(Kind::Meeting, &wanted)?) {
+        for (place, reply) in wanted.iter().zip(self.state.get_all(Kind::LinkIndex, &wanted)?) {
             self.fetched.insert(*place, values::read_list(&reply)?);
         }
         Ok(())
     }
 
-    pub(super) fn postings(&self, place: Digest) -> impl Iterator<Item = &(u64, Posting)> {
+    pub(super) fn postings(&self, place: Digest) -> impl Iterator<Item = &(u64, IndexEntry)> {
         let own = self.posted.get(&place).map_or(&[][..], Vec::as_slice);
         let stored = self.fetched.get(&place).into_iter().flatten();
         stored.filter(move |(id, _)| own.iter().all(|(newer, _)| newer != id)).chain(own)
@@ -72,7 +72,7 @@ impl<'a> Ledger<'a> {
         self.writes.push(operation);
     }
 
-    /// Returns the places of the writes that `post` makes, for [`Ledger::withdraw`].
+    /// Returns the places of the writes that `post` makes, for [`BatchCache::withdraw`].
     pub fn record_writes(&mut self, post: impl FnOnce(&mut Self)) -> Range<usize> {
         let start = self.writes.len();
         post(self);
@@ -88,12 +88,12 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    pub(super) fn post(&mut self, place: Digest, id: u64, mut posting: Posting) {
+    pub(super) fn post(&mut self, place: Digest, id: u64, mut posting: IndexEntry) {
         /// What a full list holds.
         const MAX_POSTED: usize = 32;
         // The place stands for the key.
         posting.offer.key = 0;
-        let (key, ttl) = (self.state.key(Kind::Meeting, place), self.state.settings.retention.0);
+        let (key, ttl) = (self.state.key(Kind::LinkIndex, place), self.state.settings.retention.0);
         self.writes.push(Op::Append { key, id, value: posting.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl });
         let own = self.posted.entry(place).or_default();
         own.retain(|(known, _)| *known != id);
@@ -101,13 +101,13 @@ impl<'a> Ledger<'a> {
         own.push((id, posting));
     }
 
-    /// Posts, and has [`Ledger::flush`] return the encounter if the list was not empty.
-    pub(super) fn post_and_watch(&mut self, encounter: Encounter) {
+    /// Posts, and has [`BatchCache::flush`] return the encounter if the list was not empty.
+    pub(super) fn post_and_watch(&mut self, encounter: AppendResult) {
         self.post(encounter.place, encounter.id, encounter.own.clone());
         self.watched.push((self.writes.len() - 1, encounter));
     }
 
-    pub fn flush(&mut self) -> Result<Vec<Encounter>, StoreError> {
+    pub fn flush(&mut self) -> Result<Vec<AppendResult>, StoreError> {
         let replies = self.state.run(&std::mem::take(&mut self.writes))?;
         let mut encounters = Vec::new();
         for (index, mut encounter) in self.watched.drain(..) {

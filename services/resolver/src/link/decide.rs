@@ -8,15 +8,15 @@ use spanloom_store::StoreError;
 use super::cache::place;
 use super::evidence::{self, SURE};
 use super::late::entry_id;
-use super::{Ledger, merge};
+use super::{BatchCache, merge};
 use crate::ResolverSettings;
-use crate::analyse::{Analysis, Call, ScopeKind, Thread};
+use crate::analyse::{Analysis, Call, ConversationPart, ScopeKind};
 use crate::hold::{Held, Ticket};
-use crate::state::values::{Decision, KeyKind, Naming, Offer, Posting, Side, Step};
+use crate::state::values::{Decision, IdSource, IndexEntry, KeyKind, LinkKey, Side, Step};
 
 /// What a trace has no more reason to wait for.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct WaitState {
     /// Every consumer has read what came before it.
     pub all_arrived: bool,
     /// And has published or announced that, and what came a little later.
@@ -25,7 +25,7 @@ pub(crate) struct Patience {
     exhausted: bool,
 }
 
-impl Patience {
+impl WaitState {
     pub fn of(ticket: &Ticket, clock: &Clock, settings: &ResolverSettings) -> Self {
         let is_urgent = ticket.urgency.is_some();
         let all_settled = is_urgent || ticket.due.saturating_add(settings.link_slack.millis()) <= clock.group_settled;
@@ -52,32 +52,32 @@ struct Match {
     score: i32,
     place: Digest,
     id: u64,
-    give: Posting,
+    give: IndexEntry,
     /// Other gives fitted too.
     is_contested: bool,
 }
 
-fn places<'a>(thread: &'a Thread, offers: impl Iterator<Item = &'a Offer>) -> impl Iterator<Item = Digest> {
+fn places<'a>(thread: &'a ConversationPart, offers: impl Iterator<Item = &'a LinkKey>) -> impl Iterator<Item = Digest> {
     offers.flat_map(|offer| thread.scopes_to_search(offer).iter().map(move |scope| place(scope, offer)))
 }
 
-fn leads(thread: &Thread) -> impl Iterator<Item = &Offer> {
+fn leads(thread: &ConversationPart) -> impl Iterator<Item = &LinkKey> {
     thread.turn.needs.iter().filter(|need| need.depth == 0)
 }
 
 /// Fetches what a batch is likely to look at. The last reply of a prompt nearly always settles the matter.
 pub(crate) fn prefetch<'a>(
-    traces: impl Iterator<Item = (Patience, &'a Analysis)> + Clone,
-    ledger: &mut Ledger<'_>,
+    traces: impl Iterator<Item = (WaitState, &'a Analysis)> + Clone,
+    cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let threads = traces.flat_map(|(patience, analysis)| analysis.threads.iter().map(move |thread| (patience, thread)));
-    ledger.fetch(threads.clone().flat_map(|(_, thread)| places(thread, leads(thread))))?;
+    cache.fetch(threads.clone().flat_map(|(_, thread)| places(thread, leads(thread))))?;
     let given_here: HashSet<u64> =
         threads.clone().flat_map(|(_, thread)| &thread.turn.gives).map(|give| give.key).collect();
     let (mut deeper, mut conversations) = (Vec::new(), Vec::new());
     for (patience, thread) in threads {
         let gives = places(thread, leads(thread))
-            .flat_map(|place| ledger.postings(place))
+            .flat_map(|place| cache.postings(place))
             .filter(|(_, posting)| posting.side() == Side::Give);
         let known = conversations.len();
         conversations.extend(gives.map(|(_, give)| (thread.tenant(), &give.conversation)).take(8));
@@ -88,19 +88,19 @@ pub(crate) fn prefetch<'a>(
             deeper.extend(places(thread, thread.turn.needs.iter()));
         }
         conversations
-            .extend(Some((thread.tenant(), &thread.if_new)).filter(|(_, name)| name.naming() == Naming::Minted));
+            .extend(Some((thread.tenant(), &thread.if_new)).filter(|(_, name)| name.id_source() == IdSource::Minted));
     }
-    conversations.retain(|(_, conversation)| conversation.naming() != Naming::Explicit);
+    conversations.retain(|(_, conversation)| conversation.id_source() != IdSource::Explicit);
     let aliases = conversations.into_iter().map(|(tenant, conversation)| merge::key_of(tenant, conversation)).collect();
-    ledger.fetch_aliases(aliases)?;
-    ledger.fetch(deeper.into_iter())
+    cache.fetch_aliases(aliases)?;
+    cache.fetch(deeper.into_iter())
 }
 
 pub(crate) fn decide(
     trace: &Held,
     analysis: &mut Analysis,
-    patience: Patience,
-    ledger: &mut Ledger<'_>,
+    patience: WaitState,
+    cache: &mut BatchCache<'_>,
 ) -> Result<Verdict, StoreError> {
     // Other traces of a task may still be on their way to the store.
     if !analysis.outcomes.is_empty() && !patience.all_settled {
@@ -108,28 +108,28 @@ pub(crate) fn decide(
     }
     let mut found = Vec::with_capacity(analysis.threads.len());
     for thread in &analysis.threads {
-        match search(thread, patience, ledger)? {
+        match search(thread, patience, cache)? {
             Ok(matches) => found.push(matches),
             Err(verdict) => return Ok(verdict),
         }
     }
     for (thread, matches) in analysis.threads.iter_mut().zip(found) {
-        settle(trace, thread, &mut analysis.calls, matches, ledger)?;
+        settle(trace, thread, &mut analysis.calls, matches, cache)?;
     }
     Ok(Verdict::Decided)
 }
 
 /// The matches of a thread, the best first, or the reason to wait.
 fn search(
-    thread: &Thread,
-    patience: Patience,
-    ledger: &mut Ledger<'_>,
+    thread: &ConversationPart,
+    patience: WaitState,
+    cache: &mut BatchCache<'_>,
 ) -> Result<Result<Vec<Match>, Verdict>, StoreError> {
     let needs = &thread.turn.needs;
-    let is_link = |need: &Offer| matches!(need.kind(), KeyKind::Reply | KeyKind::ResponseId);
+    let is_link = |need: &LinkKey| matches!(need.kind(), KeyKind::Reply | KeyKind::ResponseId);
     let mut matches: Vec<Match> = (0..needs.len())
         .filter(|need| needs[*need].depth == 0)
-        .filter_map(|need| best(thread, need, patience, ledger))
+        .filter_map(|need| best(thread, need, patience, cache))
         .collect();
     let strongest = matches.iter().filter(|found| is_link(&needs[found.need])).map(|found| found.score).max();
     if needs.iter().any(is_link) && strongest < Some(SURE) {
@@ -140,11 +140,11 @@ fn search(
             return Ok(Err(if is_behind { Verdict::BehindAnother } else { Verdict::Waiting }));
         }
         if strongest < Some(SURE - 2) {
-            ledger.fetch(places(thread, needs.iter()))?;
+            cache.fetch(places(thread, needs.iter()))?;
             matches.extend(
                 (0..needs.len())
                     .filter(|need| needs[*need].depth > 0)
-                    .filter_map(|need| best(thread, need, patience, ledger)),
+                    .filter_map(|need| best(thread, need, patience, cache)),
             );
         }
     }
@@ -161,18 +161,20 @@ fn search(
     Ok(Ok(matches))
 }
 
-fn best(thread: &Thread, index: usize, patience: Patience, ledger: &Ledger<'_>) -> Option<Match> {
-    let (need, window) = (&thread.turn.needs[index], ledger.state.settings.retention.millis());
+fn best(thread: &ConversationPart, index: usize, patience: WaitState, cache: &BatchCache<'_>) -> Option<Match> {
+    let (need, window) = (&thread.turn.needs[index], cache.state.settings.retention.millis());
     let (own_id, mut fitting) = (entry_id(need, Side::Need), Vec::new());
     for scope in thread.scopes_to_search(need) {
         let place = place(scope, need);
-        for (id, give) in ledger.postings(place) {
+        for (id, give) in cache.postings(place) {
             let is_open = give.taken_by == 0 || give.taken_by == own_id;
             let is_usable = match (give.side(), need.kind()) {
-                (Side::Need, _) | (Side::Pending, KeyKind::Tie) => false,
+                (Side::Need, _) | (Side::Pending, KeyKind::MintedId) => false,
                 (Side::Pending, _) if patience.exhausted => false,
                 (_, KeyKind::Retry) if !is_open => false,
-                _ => need.kind() == KeyKind::Tie || thread.turn.gives.iter().all(|own| own.call != give.offer.call),
+                _ => {
+                    need.kind() == KeyKind::MintedId || thread.turn.gives.iter().all(|own| own.call != give.offer.call)
+                }
             };
             let is_of_another =
                 need.kind() != KeyKind::ResponseId && thread.user != 0 && give.owner != 0 && give.owner != thread.user;
@@ -204,22 +206,22 @@ fn best(thread: &Thread, index: usize, patience: Patience, ledger: &Ledger<'_>) 
 
 fn settle(
     trace: &Held,
-    thread: &mut Thread,
+    thread: &mut ConversationPart,
     calls: &mut [Call],
     matches: Vec<Match>,
-    ledger: &mut Ledger<'_>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let mut linked = None;
     for found in &matches {
         let (need, give) = (&thread.turn.needs[found.need], &found.give);
-        let is_of_other_id = give.conversation.naming() == Naming::Explicit
+        let is_of_other_id = give.conversation.id_source() == IdSource::Explicit
             && thread.explicit.as_ref().is_some_and(|own| *own != give.conversation);
         if is_of_other_id && give.side() == Side::Give {
             continue;
         }
         if linked.is_none() && give.side() == Side::Give {
             let is_claim = need.kind() == KeyKind::Reply && thread.user != 0 && give.owner == 0;
-            if is_claim && !ledger.may_own(trace, &give.conversation, thread.user)? {
+            if is_claim && !cache.may_own(trace, &give.conversation, thread.user)? {
                 continue;
             }
             linked = Some(found);
@@ -238,34 +240,38 @@ fn settle(
     if let Some(found) = linked {
         let need = &thread.turn.needs[found.need];
         claims.push(decision(need, &found.give));
-        if need.kind() != KeyKind::Tie
+        if need.kind() != KeyKind::MintedId
             && (found.is_contested || found.score < SURE - 2 || need.kind() == KeyKind::Retry)
         {
-            ledger.post(found.place, found.id, Posting { taken_by: entry_id(need, Side::Need), ..found.give.clone() });
+            cache.post(
+                found.place,
+                found.id,
+                IndexEntry { taken_by: entry_id(need, Side::Need), ..found.give.clone() },
+            );
         }
     }
-    thread.is_unlinked = linked.is_none_or(|found| thread.turn.needs[found.need].kind() == KeyKind::Tie);
+    thread.is_unlinked = linked.is_none_or(|found| thread.turn.needs[found.need].kind() == KeyKind::MintedId);
     let owner = claims.iter().map(|claim| claim.owner).chain([thread.user]).rfind(|owner| *owner != 0).unwrap_or(0);
     let mut claims = claims.into_iter();
     let mut decision = claims.next().unwrap_or_else(|| {
-        if thread.if_new.naming() == Naming::Derived {
-            ledger.aliases.insert(merge::key_of(trace.tenant_hash, &thread.if_new), None);
+        if thread.if_new.id_source() == IdSource::Derived {
+            cache.aliases.insert(merge::key_of(trace.tenant_hash, &thread.if_new), None);
         }
         Decision { conversation: thread.if_new.clone(), step: Step::New.into(), ..Decision::default() }
     });
-    decision.conversation = ledger.current(trace, &decision.conversation, &mut thread.merges)?;
+    decision.conversation = cache.current(trace, &decision.conversation, &mut thread.merges)?;
     for claim in claims {
-        decision.conversation = ledger.merge(trace, &decision.conversation, &claim.conversation, &mut thread.merges)?;
+        decision.conversation = cache.merge(trace, &decision.conversation, &claim.conversation, &mut thread.merges)?;
     }
     thread.decision = Decision { owner, ..decision };
     Ok(())
 }
 
-fn decision(need: &Offer, give: &Posting) -> Decision {
+fn decision(need: &LinkKey, give: &IndexEntry) -> Decision {
     let (step, response_id) = match need.kind() {
         KeyKind::ResponseId => (Step::PreviousResponse, &need.response_id),
         KeyKind::Reply | KeyKind::Retry => (Step::History, &give.offer.response_id),
-        KeyKind::Tie => (Step::Explicit, &give.offer.response_id),
+        KeyKind::MintedId => (Step::Explicit, &give.offer.response_id),
     };
     let (conversation, linked_call) = (give.conversation.clone(), give.offer.call.clone());
     Decision {

@@ -3,7 +3,7 @@
 use spanloom_model::Millis;
 
 use crate::analyse::ScopeKind;
-use crate::state::values::{Clue, KeyKind, Offer};
+use crate::state::values::{KeyKind, LinkKey, MatchContext};
 
 /// How far the clocks of one app's replicas may differ.
 const CLOCK_SKEW: Millis = 2_000;
@@ -16,11 +16,11 @@ pub(super) const SURE: i32 = 7;
 const CONTRADICTION: i32 = -6;
 
 /// Nothing if the give cannot be what the need asks for. The wider the scope, the more evidence it takes.
-pub(super) fn score(give: &Offer, need: &Offer, scope: ScopeKind, window: Millis) -> Option<i32> {
+pub(super) fn score(give: &LinkKey, need: &LinkKey, scope: ScopeKind, window: Millis) -> Option<i32> {
     let gap = need.time - give.time;
     let is_within = |window: Millis| (-CLOCK_SKEW..=window).contains(&gap);
     match need.kind() {
-        KeyKind::Tie => Some(CERTAIN),
+        KeyKind::MintedId => Some(CERTAIN),
         _ if give.call == need.call => None,
         KeyKind::ResponseId => Some(CERTAIN),
         KeyKind::Retry => (0..=RETRY_WINDOW).contains(&gap).then_some(SURE),
@@ -42,14 +42,14 @@ pub(super) fn score(give: &Offer, need: &Offer, scope: ScopeKind, window: Millis
 }
 
 /// The model once repeated a greeting or an example from its own prompt, and the need quotes only that original.
-fn is_stock_phrase(give: &Offer, need: &Offer) -> bool {
+fn is_stock_phrase(give: &LinkKey, need: &LinkKey) -> bool {
     // The side that was stored has lost its key.
     let key = (give.key | need.key) as u32;
     give.clue.earlier.contains(&key) && !need.clue.earlier.contains(&key) && question(&give.clue, &need.clue) <= 0
 }
 
-fn question(give: &Clue, need: &Clue) -> i32 {
-    let words = |clue: &Clue| u128::from(clue.words_high) << 64 | u128::from(clue.words_low);
+fn question(give: &MatchContext, need: &MatchContext) -> i32 {
+    let words = |clue: &MatchContext| u128::from(clue.words_high) << 64 | u128::from(clue.words_low);
     let (asked, quoted) = (words(give), words(need));
     let (fewer, more) = if asked.count_ones() < quoted.count_ones() { (asked, quoted) } else { (quoted, asked) };
     if give.question == 0 || need.question == 0 {
@@ -81,7 +81,7 @@ fn earlier(given: &[u32], quoted: &[u32]) -> i32 {
     score
 }
 
-fn reply(give: &Clue, need: &Clue) -> i32 {
+fn reply(give: &MatchContext, need: &MatchContext) -> i32 {
     let by_length = match give.weight.min(need.weight) {
         ..12 => 0,
         12..32 => 1,

@@ -3,44 +3,47 @@
 use spanloom_model::Digest;
 use spanloom_store::StoreError;
 
-use super::Ledger;
-use super::cache::{Encounter, place};
+use super::BatchCache;
+use super::cache::{AppendResult, place};
 use super::evidence::{self, SURE};
-use crate::analyse::{Analysis, Thread};
+use crate::analyse::{Analysis, ConversationPart};
 use crate::hold::Held;
-use crate::state::values::{KeyKind, Offer, Posting, Side};
+use crate::state::values::{IndexEntry, KeyKind, LinkKey, Side};
 
 /// So that a turn is found even if the few before it were lost.
 const RECORDED_DEPTH: u32 = 4;
 
 /// A give replaces its own announcement, and work that is done again replaces itself.
-pub(super) fn entry_id(offer: &Offer, side: Side) -> u64 {
+pub(super) fn entry_id(offer: &LinkKey, side: Side) -> u64 {
     Digest::of(&[&offer.call, &[u8::from(side == Side::Need)], &offer.depth.to_le_bytes()]).short()
 }
 
 /// Tells the turns that need this one that it is worth waiting for.
-pub(crate) fn announce(analysis: &Analysis, ledger: &mut Ledger<'_>) {
+pub(crate) fn announce(analysis: &Analysis, cache: &mut BatchCache<'_>) {
     for thread in &analysis.threads {
-        for give in thread.turn.gives.iter().filter(|give| give.kind() != KeyKind::Tie) {
+        for give in thread.turn.gives.iter().filter(|give| give.kind() != KeyKind::MintedId) {
             for scope in thread.scopes_to_give_in(give) {
-                let posting = Posting {
+                let posting = IndexEntry {
                     side: Side::Pending.into(),
                     offer: give.clone(),
                     owner: thread.user,
-                    ..Posting::default()
+                    ..IndexEntry::default()
                 };
-                ledger.post(place(scope, give), entry_id(give, Side::Pending), posting);
+                cache.post(place(scope, give), entry_id(give, Side::Pending), posting);
             }
         }
     }
 }
 
 /// `number` comes back in the trace's encounters.
-pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, ledger: &mut Ledger<'_>) {
+pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, cache: &mut BatchCache<'_>) {
     for (index, thread) in analysis.threads.iter().enumerate() {
         let depth = if thread.explicit.is_some() { 1 } else { RECORDED_DEPTH };
-        let is_recorded = |need: &&Offer| {
-            thread.is_unlinked && need.depth < depth && need.kind() != KeyKind::Tie && need.kind() != KeyKind::Retry
+        let is_recorded = |need: &&LinkKey| {
+            thread.is_unlinked
+                && need.depth < depth
+                && need.kind() != KeyKind::MintedId
+                && need.kind() != KeyKind::Retry
         };
         let needs = thread
             .turn
@@ -55,12 +58,12 @@ pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, ledger: &mu
             .flat_map(|give| thread.scopes_to_give_in(give).map(move |scope| (Side::Give, give, scope)));
         for (side, offer, scope) in needs.chain(gives) {
             let (conversation, owner) = (thread.decision.conversation.clone(), thread.decision.owner);
-            let id = if offer.kind() == KeyKind::Tie {
+            let id = if offer.kind() == KeyKind::MintedId {
                 crate::state::hash_of(&conversation.id)
             } else {
                 entry_id(offer, side)
             };
-            let own = Posting {
+            let own = IndexEntry {
                 side: side.into(),
                 offer: offer.clone(),
                 conversation,
@@ -68,7 +71,7 @@ pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, ledger: &mu
                 taken_by: 0,
                 traceless: trace.traceless,
             };
-            ledger.post_and_watch(Encounter {
+            cache.post_and_watch(AppendResult {
                 trace: number,
                 thread: index,
                 scope: scope.kind,
@@ -85,8 +88,8 @@ pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, ledger: &mu
 pub(crate) fn reconcile(
     trace: &Held,
     analysis: &mut Analysis,
-    encounters: impl Iterator<Item = Encounter>,
-    ledger: &mut Ledger<'_>,
+    encounters: impl Iterator<Item = AppendResult>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     for encounter in encounters {
         let (own, thread) = (&encounter.own, &mut analysis.threads[encounter.thread]);
@@ -96,24 +99,24 @@ pub(crate) fn reconcile(
                 .iter_mut()
                 .filter(|call| call.id.0[..] == own.offer.call[..])
                 .for_each(|call| call.counted = false);
-            join(trace, thread, first, ledger)?;
+            join(trace, thread, first, cache)?;
         }
-        for (id, other) in partners(&encounter, ledger) {
+        for (id, other) in partners(&encounter, cache) {
             let claim = match (own.owner, other.owner) {
                 _ if own.offer.kind() != KeyKind::Reply => None,
                 (0, user @ 1..) => Some((&own.conversation, user)),
                 (user @ 1.., 0) => Some((&other.conversation, user)),
                 _ => None,
             };
-            if claim.map_or(Ok(true), |(conversation, user)| ledger.may_own(trace, conversation, user))? {
-                join(trace, thread, other, ledger)?;
+            if claim.map_or(Ok(true), |(conversation, user)| cache.may_own(trace, conversation, user))? {
+                join(trace, thread, other, cache)?;
                 // A need is met once, or a second give that looks the same would join its conversation too.
                 match (own.side(), other.side()) {
                     (Side::Need, _) => {
-                        ledger.post(encounter.place, encounter.id, Posting { taken_by: *id, ..own.clone() })
+                        cache.post(encounter.place, encounter.id, IndexEntry { taken_by: *id, ..own.clone() })
                     }
                     (_, Side::Need) => {
-                        ledger.post(encounter.place, *id, Posting { taken_by: encounter.id, ..other.clone() })
+                        cache.post(encounter.place, *id, IndexEntry { taken_by: encounter.id, ..other.clone() })
                     }
                     _ => {}
                 }
@@ -123,26 +126,31 @@ pub(crate) fn reconcile(
     Ok(())
 }
 
-fn join(trace: &Held, thread: &mut Thread, other: &Posting, ledger: &mut Ledger<'_>) -> Result<(), StoreError> {
+fn join(
+    trace: &Held,
+    thread: &mut ConversationPart,
+    other: &IndexEntry,
+    cache: &mut BatchCache<'_>,
+) -> Result<(), StoreError> {
     thread.decision.conversation =
-        ledger.merge(trace, &thread.decision.conversation, &other.conversation, &mut thread.merges)?;
+        cache.merge(trace, &thread.decision.conversation, &other.conversation, &mut thread.merges)?;
     Ok(())
 }
 
 /// A call may be told of by a span and by a log record that names no trace. The first to get here is counted.
-fn first_description(Encounter { own, id, found, .. }: &Encounter) -> Option<&Posting> {
+fn first_description(AppendResult { own, id, found, .. }: &AppendResult) -> Option<&IndexEntry> {
     let earlier = found.iter().take_while(|(other, _)| other != id).map(|(_, other)| other);
     let is_id = own.offer.kind() == KeyKind::ResponseId && own.side() == Side::Give;
     earlier.filter(|other| is_id && other.side() == Side::Give).find(|other| other.traceless || own.traceless)
 }
 
 /// The postings on the other side that this one meets.
-fn partners<'a>(encounter: &'a Encounter, ledger: &Ledger<'_>) -> Vec<&'a (u64, Posting)> {
-    let (own, window) = (&encounter.own, ledger.state.settings.retention.millis());
+fn partners<'a>(encounter: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<&'a (u64, IndexEntry)> {
+    let (own, window) = (&encounter.own, cache.state.settings.retention.millis());
     let mut fitting = Vec::new();
     for entry @ (id, other) in &encounter.found {
         let (give, need) = match (own.side(), other.side()) {
-            (Side::Give, Side::Give) if own.offer.kind() == KeyKind::Tie && *id != encounter.id => (own, other),
+            (Side::Give, Side::Give) if own.offer.kind() == KeyKind::MintedId && *id != encounter.id => (own, other),
             (Side::Give, Side::Need) if other.taken_by == 0 || other.taken_by == encounter.id => (own, other),
             (Side::Need, Side::Give) => (other, own),
             _ => continue,

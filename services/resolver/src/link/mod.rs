@@ -6,6 +6,6 @@ mod evidence;
 mod late;
 mod merge;
 
-pub(crate) use cache::Ledger;
-pub(crate) use decide::{Patience, Verdict, decide, prefetch};
+pub(crate) use cache::BatchCache;
+pub(crate) use decide::{Verdict, WaitState, decide, prefetch};
 pub(crate) use late::{announce, post, reconcile};

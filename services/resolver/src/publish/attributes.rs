@@ -10,7 +10,7 @@ use super::records::resolved_by;
 use crate::ResolverSettings;
 use crate::analyse::{Analysis, Call};
 use crate::hold::Held;
-use crate::state::values::Naming;
+use crate::state::values::IdSource;
 
 const MAX_MESSAGES_BYTES: usize = 256 << 10;
 
@@ -87,7 +87,7 @@ fn add_context(out: &mut Appender<'_>, trace: &Held, analysis: &Analysis, index:
         out.own("spanloom.conversation.id", &conversation.id);
         out.own("spanloom.conversation.resolved_by", resolved_by(decision).name());
         if settings.write_conversation_keys
-            || (conversation.naming() == Naming::Explicit && !context.conversation.is_empty())
+            || (conversation.id_source() == IdSource::Explicit && !context.conversation.is_empty())
         {
             out.standard("gen_ai.conversation.id", &conversation.id);
         }

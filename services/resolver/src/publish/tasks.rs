@@ -44,7 +44,7 @@ pub(crate) fn parts(trace: &Held, analysis: &Analysis, state: &State) -> impl It
     let mut writes = Vec::new();
     for (task, (extent, mut fields)) in tasks {
         fields.push((
-            Digest::of(&[&trace.key.0, &trace.piece().first.to_le_bytes()]).0.to_vec(),
+            Digest::of(&[&trace.key.0, &trace.range().first.to_le_bytes()]).0.to_vec(),
             values::versioned(&extent),
         ));
         let (key, ttl) = (state.key(Kind::Task, key_of(trace, task)), state.settings.long_retention.0);
@@ -66,13 +66,13 @@ pub(crate) fn finish(
     for &index in &analysis.outcomes {
         let (context, member) = (analysis.contexts.of(index), &trace.members[index]);
         let (id, ttl) = (key_of(trace, &context.task), state.settings.long_retention.0);
-        let cause = values::Piece { first: member.offset, ..trace.piece() };
+        let cause = values::OffsetRange { first: member.offset, ..trace.range() };
         let mut operations = Vec::from(state.claim(id, &cause, ttl));
         operations.push(Op::GetAllFields(state.key(Kind::Task, id)));
         let mut replies = state.run(&operations)?.into_iter();
-        if let Some(earlier) = earlier_claim(&mut replies)?.filter(|earlier| !trace.piece().repeats(earlier)) {
+        if let Some(earlier) = earlier_claim(&mut replies)?.filter(|earlier| !trace.range().repeats(earlier)) {
             // A piece that was set aside has published nothing, so its replay takes over its claim.
-            let was_set_aside = analysis.set_aside.iter().any(|piece| piece.includes_start_of(&earlier));
+            let was_set_aside = analysis.set_aside.iter().any(|range| range.includes_start_of(&earlier));
             if !was_set_aside || earlier.trace != cause.trace {
                 continue;
             }

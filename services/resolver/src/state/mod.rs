@@ -10,7 +10,7 @@ use spanloom_erasure::{Candidates, Erased};
 use spanloom_model::Digest;
 use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
-use self::values::Piece;
+use self::values::OffsetRange;
 use crate::ResolverSettings;
 
 #[derive(Clone, Copy)]
@@ -18,7 +18,7 @@ pub(crate) enum Kind {
     /// A list of memos.
     Trace,
     /// A list of postings.
-    Meeting,
+    LinkIndex,
     Alias,
     /// The first user to continue a conversation that had none.
     Owner,
@@ -40,7 +40,7 @@ impl Kind {
     pub const fn name(self) -> &'static str {
         match self {
             Kind::Trace => "trace",
-            Kind::Meeting => "meet",
+            Kind::LinkIndex => "meet",
             Kind::Alias => "alias",
             Kind::Owner => "owner",
             Kind::Identity => "anon",
@@ -56,13 +56,13 @@ impl State {
     }
 
     /// Claims the right to publish `id`. Give the replies to [`earlier_claim`].
-    pub fn claim(&self, id: Digest, claimant: &Piece, ttl: Duration) -> [Op; 2] {
+    pub fn claim(&self, id: Digest, claimant: &OffsetRange, ttl: Duration) -> [Op; 2] {
         let claim = Op::SetIfAbsent { key: self.claim_key(id, claimant), value: values::versioned(claimant), ttl };
         [Op::Get(self.key(Kind::Claim, id)), claim]
     }
 
     /// A claim holds for one topic. Version 1 named none, and has its claims under `id` alone.
-    pub fn claim_key(&self, id: Digest, claimant: &Piece) -> Key {
+    pub fn claim_key(&self, id: Digest, claimant: &OffsetRange) -> Key {
         self.key(Kind::Claim, Digest::of(&[&id.0, &claimant.topic_id.to_le_bytes()]))
     }
 
@@ -80,7 +80,7 @@ impl State {
 }
 
 /// Takes the two replies to [`State::claim`].
-pub(crate) fn earlier_claim(replies: &mut impl Iterator<Item = Reply>) -> Result<Option<Piece>, StoreError> {
+pub(crate) fn earlier_claim(replies: &mut impl Iterator<Item = Reply>) -> Result<Option<OffsetRange>, StoreError> {
     let of_version_one = values::read_reply(replies.next().unwrap_or_default())?;
     Ok(of_version_one.or(values::read_reply(replies.next().unwrap_or_default())?))
 }

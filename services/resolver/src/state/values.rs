@@ -8,7 +8,7 @@ pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
 /// The records of one trace that left together. It tells work that is done again from work that came before.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
-pub(crate) struct Piece {
+pub(crate) struct OffsetRange {
     #[prost(fixed64, tag = "1")]
     pub trace: u64,
     #[prost(uint32, tag = "2")]
@@ -22,7 +22,7 @@ pub(crate) struct Piece {
     pub topic_id: u32,
 }
 
-impl Piece {
+impl OffsetRange {
     pub fn is_in_topic_of(&self, other: &Self) -> bool {
         self.topic_id == other.topic_id || self.topic_id == 0 || other.topic_id == 0
     }
@@ -45,16 +45,16 @@ impl Piece {
 /// In a merge the lower kind survives, and then the lower ID. That order is total, so merges form no cycles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
 #[repr(i32)]
-pub(crate) enum Naming {
+pub(crate) enum IdSource {
     Explicit = 0,
     Minted = 1,
     Derived = 2,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Message)]
-pub(crate) struct Conversation {
-    #[prost(enumeration = "Naming", tag = "1")]
-    pub naming: i32,
+pub(crate) struct ConversationId {
+    #[prost(enumeration = "IdSource", tag = "1")]
+    pub id_source: i32,
     #[prost(string, tag = "2")]
     pub id: String,
 }
@@ -62,14 +62,14 @@ pub(crate) struct Conversation {
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Alias {
     #[prost(message, required, tag = "1")]
-    pub into: Conversation,
+    pub into: ConversationId,
     #[prost(message, required, tag = "2")]
-    pub cause: Piece,
+    pub cause: OffsetRange,
 }
 
 /// What stands around a reply.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Clue {
+pub(crate) struct MatchContext {
     #[prost(fixed32, tag = "1")]
     pub question: u32,
     #[prost(fixed64, tag = "2")]
@@ -95,12 +95,12 @@ pub(crate) enum KeyKind {
     /// The question of a first turn that failed.
     Retry = 2,
     /// A conversation ID that a library made up.
-    Tie = 3,
+    MintedId = 3,
 }
 
 /// A key that a call gives or needs.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Offer {
+pub(crate) struct LinkKey {
     #[prost(enumeration = "KeyKind", tag = "1")]
     pub kind: i32,
     #[prost(fixed64, tag = "2")]
@@ -109,7 +109,7 @@ pub(crate) struct Offer {
     #[prost(int64, tag = "3")]
     pub time: Millis,
     #[prost(message, required, tag = "4")]
-    pub clue: Clue,
+    pub clue: MatchContext,
     /// The ID of the call's `response` record.
     #[prost(bytes = "vec", tag = "5")]
     pub call: Vec<u8>,
@@ -131,13 +131,13 @@ pub(crate) enum Side {
 
 /// An entry in the list where the gives and needs of one key meet.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Posting {
+pub(crate) struct IndexEntry {
     #[prost(enumeration = "Side", tag = "1")]
     pub side: i32,
     #[prost(message, required, tag = "2")]
-    pub offer: Offer,
+    pub offer: LinkKey,
     #[prost(message, required, tag = "3")]
-    pub conversation: Conversation,
+    pub conversation: ConversationId,
     /// The hash of the user whose conversation it is, or zero.
     #[prost(fixed64, tag = "4")]
     pub owner: u64,
@@ -161,7 +161,7 @@ pub(crate) enum Step {
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Decision {
     #[prost(message, required, tag = "1")]
-    pub conversation: Conversation,
+    pub conversation: ConversationId,
     #[prost(enumeration = "Step", tag = "2")]
     pub step: i32,
     #[prost(bytes = "vec", tag = "3")]
@@ -173,17 +173,17 @@ pub(crate) struct Decision {
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Turn {
+pub(crate) struct StoredTurn {
     #[prost(string, tag = "1")]
     pub service: String,
     #[prost(message, repeated, tag = "2")]
-    pub gives: Vec<Offer>,
+    pub gives: Vec<LinkKey>,
     #[prost(message, repeated, tag = "3")]
-    pub needs: Vec<Offer>,
+    pub needs: Vec<LinkKey>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct ThreadMemo {
+pub(crate) struct StoredPart {
     /// The hash of the user, or zero.
     #[prost(fixed64, tag = "1")]
     pub user: u64,
@@ -191,12 +191,12 @@ pub(crate) struct ThreadMemo {
     pub decision: Decision,
     /// Kept while the trace names nobody, so that a late root can offer the keys in its user's name.
     #[prost(message, optional, tag = "3")]
-    pub turn: Option<Turn>,
+    pub turn: Option<StoredTurn>,
 }
 
 /// Enough of a call to know another description of it.
 #[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct CallMemo {
+pub(crate) struct StoredCall {
     #[prost(fixed64, tag = "1")]
     pub span_id: u64,
     #[prost(fixed64, tag = "2")]
@@ -224,9 +224,9 @@ pub(crate) struct CallMemo {
 
 /// What became of one piece of a trace.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct Memo {
+pub(crate) struct FlushRecord {
     #[prost(message, required, tag = "1")]
-    pub piece: Piece,
+    pub range: OffsetRange,
     #[prost(fixed64, repeated, tag = "2")]
     pub spans: Vec<u64>,
     #[prost(fixed64, repeated, tag = "3")]
@@ -239,7 +239,7 @@ pub(crate) struct Memo {
     #[prost(bool, tag = "6")]
     pub has_ai: bool,
     #[prost(message, repeated, tag = "7")]
-    pub calls: Vec<CallMemo>,
+    pub calls: Vec<StoredCall>,
     /// Spans yet to come that have a counted call beneath them.
     #[prost(fixed64, repeated, tag = "8")]
     pub above_calls: Vec<u64>,
@@ -247,7 +247,7 @@ pub(crate) struct Memo {
     #[prost(fixed64, repeated, tag = "9")]
     pub folded: Vec<u64>,
     #[prost(message, repeated, tag = "10")]
-    pub threads: Vec<ThreadMemo>,
+    pub threads: Vec<StoredPart>,
     /// Of the people in `contexts`. Its time is that of the trace's first piece.
     #[prost(message, optional, tag = "11")]
     pub provenance: Option<Provenance>,
