@@ -1,26 +1,23 @@
 //! The public records. Their JSON Schemas are generated from these types.
 //!
-//! They are for writing. A reader declares the fields it uses and ignores the rest, as any outside reader would.
+//! The types in this file write records, and [`Record`] reads them. A test holds the two to the same fields.
+
+mod field;
+mod read;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+pub use self::field::{Json, Text};
+pub use self::read::{EntityFields, Record, RecordError, schema_of};
 use crate::message::Message;
 use crate::signal::{Evidence, SignalKind};
 use crate::{Digest, Nanos, SpanId, Tenant, TraceId};
 
 /// The value of every record's `schema` field. Added fields do not change it.
 pub const SCHEMA: u32 = 1;
-
-/// The `schema` of an encoded record, which every version writes within its first bytes. Zero if it is not there.
-pub fn schema_of(record: &[u8]) -> u32 {
-    const FIELD: &[u8] = b"\"schema\":";
-    let start = record.windows(FIELD.len()).take(64).position(|bytes| bytes == FIELD);
-    let digits = start.into_iter().flat_map(|start| &record[start + FIELD.len()..]).skip_while(|byte| **byte == b' ');
-    digits.map_while(|byte| char::from(*byte).to_digit(10)).take(9).fold(0, |number, digit| number * 10 + digit)
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -31,6 +31,11 @@ impl Nanos {
         Self(u64::try_from(time).unwrap_or(0).saturating_mul(1_000_000))
     }
 
+    /// The end of something that starts at this time and has a record's `duration_ms`.
+    pub fn after_millis(self, duration: Option<f64>) -> Self {
+        Self(self.0.saturating_add((duration.unwrap_or(0.0) * 1e6) as u64))
+    }
+
     pub fn as_millis(self) -> Millis {
         (self.0 / 1_000_000) as Millis
     }

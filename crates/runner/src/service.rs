@@ -1,6 +1,7 @@
 //! What a runner asks of a service: records and the time go in, records come out.
 
 use spanloom_model::Millis;
+use spanloom_model::record::RecordError;
 use spanloom_model::version::LaterVersion;
 use spanloom_store::StoreError;
 
@@ -163,6 +164,15 @@ impl Failure {
 impl From<LaterVersion> for Failure {
     fn from(error: LaterVersion) -> Self {
         Self::Fatal(error)
+    }
+}
+
+impl From<RecordError> for Failure {
+    fn from(error: RecordError) -> Self {
+        match error {
+            RecordError::LaterVersion(later) => Self::Fatal(later),
+            RecordError::Malformed(_) => Self::undecodable(error.to_string()),
+        }
     }
 }
 

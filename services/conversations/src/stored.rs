@@ -1,18 +1,19 @@
-//! The values in the store: a version byte, then JSON. Some are read straight from records and served as they are.
+//! The values in the store: a version byte, then JSON. The API serves some of them as they are.
 
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use spanloom_model::message::Role;
-use spanloom_model::record::{JoinedBy, Link, ResolvedBy};
+use spanloom_model::record::{JoinedBy, Link, Record, RecordError, ResolvedBy};
 use spanloom_model::signal::{Evidence, SignalKind};
+use spanloom_model::usage::Usage;
 use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Nanos, SpanId, TraceId};
 use spanloom_store::StoreError;
 
 use crate::content::MessageRef;
-use crate::sentiment::Sentiment;
+use crate::sentiment::{self, Sentiment};
 
 const VERSION: u8 = 1;
 
@@ -74,6 +75,39 @@ pub(crate) struct Call {
 }
 
 impl Call {
+    pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
+        let usage = record.usage()?;
+        Ok(Self {
+            id: record.id.require()?,
+            time: record.time.require()?,
+            trace_id: record.trace_id.require()?,
+            span_id: record.span_id.decode()?,
+            duplicate_span_ids: record.duplicate_span_ids.decode_or_default()?,
+            conversation_id: record.conversation_id.owned(),
+            response_id: record.response_id.owned(),
+            operation: record.operation.owned(),
+            provider: record.provider.owned(),
+            model: record.model.owned(),
+            agent_name: record.agent_name.owned(),
+            duration_ms: record.duration_ms.decode()?,
+            input_tokens: usage.input,
+            output_tokens: usage.output,
+            cost_usd: record.cost_usd.decode()?,
+            error: record.failed(),
+            error_type: record.error_type.owned(),
+            error_message: record.error_message.owned(),
+            resolved_by: record.resolved_by.decode()?,
+            linked_to: record.linked_to.decode()?,
+            follows: record.follows.decode()?,
+            truncated: record.truncated == Some(true),
+        })
+    }
+
+    /// A transcript keeps only the totals, and not their parts.
+    pub fn usage(&self) -> Usage {
+        Usage { input: self.input_tokens, output: self.output_tokens, ..Usage::default() }
+    }
+
     /// Every call but those for embeddings. Only these appear in a transcript.
     pub fn is_chat(&self) -> bool {
         self.operation.as_deref() != Some("embeddings")
@@ -132,6 +166,31 @@ pub(crate) struct Feedback {
     pub evidence: Evidence,
 }
 
+impl Feedback {
+    pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
+        let mut feedback = Self {
+            id: record.id.require()?,
+            time: record.time.require()?,
+            kind: record.signal_kind()?,
+            name: record.name.require()?,
+            value: record.value.decode()?,
+            comment: record.comment.owned(),
+            properties: record.properties.decode()?,
+            sentiment: None,
+            user_id: record.user_id.owned(),
+            joined_by: record.joined_by.decode()?,
+            response_id: record.response_id.owned(),
+            response_record_id: record.response_record_id.decode()?,
+            trace_id: record.trace_id.decode()?,
+            span_id: record.span_id.decode()?,
+            message_id: None,
+            evidence: record.evidence()?,
+        };
+        feedback.sentiment = sentiment::of(&feedback);
+        Ok(feedback)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Entity {
     pub name: String,
@@ -173,6 +232,38 @@ pub(crate) struct Span {
     pub highlights: Option<Map<String, Value>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<Link>,
+}
+
+impl Span {
+    pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
+        let entity = match &record.entity {
+            Some(entity) => Some(Entity { name: entity.name.require()?, entity_type: entity.entity_type.require()? }),
+            None => None,
+        };
+        Ok(Self {
+            span_id: record.span_id.require()?,
+            parent_span_id: record.parent_span_id.decode()?,
+            name: record.name.require()?,
+            kind: record.kind.owned(),
+            time: record.time.require()?,
+            duration_ms: record.duration_ms.decode()?,
+            service: record.service.owned(),
+            conversation_id: record.conversation_id.owned(),
+            session_id: record.session_id.owned(),
+            user_id: record.user_id.owned(),
+            operation: record.operation.owned(),
+            error: record.failed(),
+            error_type: record.error_type.owned(),
+            error_message: record.error_message.owned(),
+            agent_name: record.agent_name.owned(),
+            workflow_name: record.workflow_name.owned(),
+            tool_name: record.tool_name.owned(),
+            task_id: record.task_id.owned(),
+            entity,
+            highlights: record.highlights.decode()?,
+            links: record.links.decode_or_default()?,
+        })
+    }
 }
 
 /// What a conversation has counted of one trace.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_model::Nanos;
+use spanloom_model::usage::Usage;
 
 use crate::keys::{ConversationRef, List};
 use crate::sentiment::Sentiment;
@@ -69,13 +70,23 @@ impl Counts {
         self.feedback += other.feedback;
         self.positive_feedback += other.positive_feedback;
         self.negative_feedback += other.negative_feedback;
-        add_known(&mut self.input_tokens, other.input_tokens);
-        add_known(&mut self.output_tokens, other.output_tokens);
+        self.add_usage(&other.usage());
+    }
+
+    fn usage(&self) -> Usage {
+        Usage { input: self.input_tokens, output: self.output_tokens, ..Usage::default() }
+    }
+
+    fn add_usage(&mut self, more: &Usage) {
+        let mut sum = self.usage();
+        sum.add(more);
+        self.input_tokens = sum.input;
+        self.output_tokens = sum.output;
     }
 }
 
-/// A total stays unknown until one of its amounts is known.
-fn add_known(total: &mut Option<u64>, amount: Option<u64>) {
+/// A cost stays unknown until one of its amounts is known.
+fn add_cost(total: &mut Option<u64>, amount: Option<u64>) {
     if let Some(amount) = amount {
         *total = Some(total.unwrap_or(0).saturating_add(amount));
     }
@@ -116,9 +127,8 @@ impl ConversationTotals {
     pub fn count_call(&mut self, call: &Call) {
         self.counts.calls += 1;
         self.models.note(call.model.as_deref(), call.time);
-        add_known(&mut self.counts.input_tokens, call.input_tokens);
-        add_known(&mut self.counts.output_tokens, call.output_tokens);
-        add_known(&mut self.cost_units, call.cost_usd.map(|cost| (cost * COST_UNITS_PER_USD).round() as u64));
+        self.counts.add_usage(&call.usage());
+        add_cost(&mut self.cost_units, call.cost_usd.map(|cost| (cost * COST_UNITS_PER_USD).round() as u64));
     }
 
     pub fn count_feedback(&mut self, feedback: &Feedback) {
@@ -141,7 +151,7 @@ impl ConversationTotals {
         self.models.merge(&other.models);
         self.entities.merge(&other.entities);
         self.counts.add(&other.counts);
-        add_known(&mut self.cost_units, other.cost_units);
+        add_cost(&mut self.cost_units, other.cost_units);
     }
 
     /// The lists in which the conversation belongs.

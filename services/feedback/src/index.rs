@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use prost::Message;
-use serde::Deserialize;
 use spanloom_erasure::{Candidates, Erased, Provenance};
-use spanloom_model::record::{RecordType, SCHEMA};
-use spanloom_model::version::check_version;
-use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId};
-use spanloom_runner::{Failure, Input, Position};
+use spanloom_model::record::{Record, RecordError, RecordType};
+use spanloom_model::{Digest, SpanId};
+use spanloom_runner::{Input, Position};
 use spanloom_store::value::{read_list, read_reply, versioned};
 use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
@@ -20,37 +18,6 @@ const MAX_TRACE_BYTES: usize = 1 << 20;
 const MAX_UNWRITTEN_RECORDS: usize = 10_000;
 /// The kinds of key that hold people's IDs.
 pub(crate) const SWEPT_KINDS: [&str; 3] = [Kind::Response.name(), Kind::Conversation.name(), Kind::Trace.name()];
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Record {
-    #[serde(rename = "type")]
-    record_type: Option<RecordType>,
-    id: Option<Digest>,
-    time: Nanos,
-    organization: String,
-    project: String,
-    service: String,
-    environment: String,
-    release: String,
-    conversation_id: String,
-    minted_conversation_id: String,
-    user_id: String,
-    anonymous_id: String,
-    session_id: String,
-    agent_name: String,
-    task_type: String,
-    trace_id: Option<TraceId>,
-    span_id: Option<SpanId>,
-    parent_span_id: Option<SpanId>,
-    duplicate_span_ids: Vec<SpanId>,
-    response_id: String,
-    operation: String,
-    duration_ms: f64,
-    error: bool,
-    from: String,
-    into: String,
-}
 
 /// What has been read and is yet to be written.
 #[derive(Default)]
@@ -69,61 +36,55 @@ impl Index {
         self.records >= MAX_UNWRITTEN_RECORDS
     }
 
-    pub fn note(&mut self, input: &Input<'_>, keyspace: &Keyspace) -> Result<(), Failure> {
-        check_version("a record", spanloom_model::record::schema_of(input.payload), SCHEMA)?;
-        let record: Record =
-            serde_json::from_slice(input.payload).map_err(|_| Failure::undecodable("not a Spanloom record"))?;
-        let tenant = Tenant::new(record.organization, record.project);
-        let key = |kind, id: &[u8]| key(keyspace, kind, &tenant, id);
+    pub fn note(&mut self, input: &Input<'_>, keyspace: &Keyspace) -> Result<(), RecordError> {
+        let record = Record::parse(input.payload)?;
         self.records += 1;
-        if record.record_type == Some(RecordType::Merge) {
-            self.merges.insert(key(Kind::Merge, record.from.as_bytes()), record.into);
+        match record.record_type {
+            Some(RecordType::Span | RecordType::Response) => self.note_activity(&record, input, keyspace),
+            Some(RecordType::Merge) => {
+                let key = key(keyspace, Kind::Merge, &record.tenant()?, record.from.or_empty().as_bytes());
+                self.merges.insert(key, record.into.require()?);
+                Ok(())
+            }
+            _ => Ok(()),
         }
-        let (Some(RecordType::Span | RecordType::Response), Some(trace_id)) = (record.record_type, record.trace_id)
-        else {
-            return Ok(());
-        };
-        let subject = Subject {
-            conversation: record.conversation_id,
-            user: record.user_id,
-            anonymous: record.anonymous_id,
-            session: record.session_id,
-            agent: record.agent_name,
-            service: record.service,
-            environment: record.environment,
-            release: record.release,
-            task_type: record.task_type,
-            provenance: Provenance::new(&tenant, input.first_ingested),
-        };
+    }
+
+    fn note_activity(
+        &mut self,
+        record: &Record<'_>,
+        input: &Input<'_>,
+        keyspace: &Keyspace,
+    ) -> Result<(), RecordError> {
+        let Some(trace_id) = record.trace_id.decode()? else { return Ok(()) };
+        let tenant = record.tenant()?;
+        let subject = Subject::of(record, Provenance::new(&tenant, input.first_ingested));
+        let span_id = record.span_id.decode()?.map_or(0, SpanId::number);
+        let parent_span_id = record.parent_span_id.decode()?.map_or(0, SpanId::number);
+        let is_response = record.record_type == Some(RecordType::Response);
+        let answer = is_response.then(|| Answer::of(record, trace_id, span_id)).transpose()?;
+
+        let key = |kind, id: &[u8]| key(keyspace, kind, &tenant, id);
         self.people.add_people(&tenant, subject.people());
         let (_, note) = self
             .traces
             .entry(key(Kind::Trace, &trace_id.0))
             .or_insert_with(|| (entry_id(input.position), TraceNote::default()));
-        let is_response = record.record_type == Some(RecordType::Response);
-        for name in [&subject.conversation, &record.minted_conversation_id] {
-            if !name.is_empty()
-                && (is_response
-                    || note.answers.last().is_none_or(|answer| answer.subject.conversation != subject.conversation))
-            {
-                self.conversations.insert(key(Kind::Conversation, name.as_bytes()), subject.clone());
+        // A response knows more of its conversation than the spans around it, so those do not replace its subject.
+        let follows_response =
+            note.answers.last().is_some_and(|last| last.subject.conversation == subject.conversation);
+        if is_response || !follows_response {
+            for id in [subject.conversation.as_str(), record.minted_conversation_id.or_empty()] {
+                if !id.is_empty() {
+                    self.conversations.insert(key(Kind::Conversation, id.as_bytes()), subject.clone());
+                }
             }
         }
-        let span_id = record.span_id.map_or(0, SpanId::number);
-        if !is_response {
-            note.add_span(span_id, record.parent_span_id.map_or(0, SpanId::number), subject);
+        let Some(mut answer) = answer else {
+            note.add_span(span_id, parent_span_id, subject);
             return Ok(());
-        }
-        let answer = Answer {
-            record_id: record.id.map(|id| id.0.to_vec()).unwrap_or_default(),
-            response_id: record.response_id,
-            trace_id: trace_id.0.to_vec(),
-            span_id,
-            duplicate_span_ids: record.duplicate_span_ids.into_iter().map(SpanId::number).collect(),
-            end: record.time.0.saturating_add((record.duration_ms * 1e6) as u64),
-            is_reply: !record.error && record.operation != "embeddings",
-            subject,
         };
+        answer.subject = subject;
         if !answer.response_id.is_empty() {
             self.answers.insert(key(Kind::Response, answer.response_id.as_bytes()), answer.clone());
         }

@@ -171,7 +171,10 @@ impl Service for Feedback {
     fn accept(&mut self, input: &Input<'_>, _: &mut Outbox) -> Result<Accepted, Failure> {
         match input.topic {
             Topic::Signals => self.hold(input),
-            _ => self.index.note(input, &self.keyspace).map(|()| Accepted::Done),
+            _ => {
+                self.index.note(input, &self.keyspace)?;
+                Ok(Accepted::Done)
+            }
         }
     }
 

@@ -2,7 +2,8 @@
 
 use prost::Message;
 use spanloom_erasure::{Erased, Provenance};
-use spanloom_model::{Digest, Tenant};
+use spanloom_model::record::{Record, RecordError};
+use spanloom_model::{Digest, SpanId, Tenant, TraceId};
 use spanloom_store::{Key, Keyspace};
 
 /// Whom and what a span belongs to.
@@ -31,6 +32,21 @@ pub(crate) struct Subject {
 }
 
 impl Subject {
+    pub fn of(record: &Record<'_>, provenance: Provenance) -> Self {
+        Self {
+            conversation: record.conversation_id.or_empty().into(),
+            user: record.user_id.or_empty().into(),
+            anonymous: record.anonymous_id.or_empty().into(),
+            session: record.session_id.or_empty().into(),
+            agent: record.agent_name.or_empty().into(),
+            service: record.service.or_empty().into(),
+            environment: record.environment.or_empty().into(),
+            release: record.release.or_empty().into(),
+            task_type: record.task_type.or_empty().into(),
+            provenance,
+        }
+    }
+
     pub fn people(&self) -> [&String; 2] {
         [&self.user, &self.anonymous]
     }
@@ -69,6 +85,27 @@ pub(crate) struct Answer {
     pub is_reply: bool,
     #[prost(message, required, tag = "8")]
     pub subject: Subject,
+}
+
+impl Answer {
+    /// The answer of a `response` record, as yet without its subject.
+    pub fn of(record: &Record<'_>, trace_id: TraceId, span_id: u64) -> Result<Self, RecordError> {
+        Ok(Self {
+            record_id: record.id.decode()?.map(|id| id.0.to_vec()).unwrap_or_default(),
+            response_id: record.response_id.or_empty().into(),
+            trace_id: trace_id.0.to_vec(),
+            span_id,
+            duplicate_span_ids: record
+                .duplicate_span_ids
+                .decode_or_default()?
+                .into_iter()
+                .map(SpanId::number)
+                .collect(),
+            end: record.end()?.0,
+            is_reply: !record.failed() && record.operation.get() != Some("embeddings"),
+            subject: Subject::default(),
+        })
+    }
 }
 
 /// The records of one trace that were read together.

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 
-use crate::key;
+use spanloom_model::record::{Record, RecordType};
+use spanloom_model::signal::SignalKind;
+
 use crate::label::Label;
-use crate::record::{Record, text};
 use crate::settings::{MetricsSettings, OptionalLabels};
 use crate::tables::Table;
+use crate::{extract, key};
 
 /// A batch of this many is due for a commit.
 const MAX_OBSERVATIONS: usize = 1 << 16;
@@ -33,20 +35,22 @@ impl Batch {
     }
 
     pub fn add(&mut self, record: &Record<'_>) {
-        match &*record.record_type.0 {
-            "span" => self.add_span(record),
-            "response" => self.add_response(record),
-            "feedback" if text(&record.kind) == "evaluation" => self.observe(Table::Evaluations, record, ""),
-            "feedback" => self.observe(Table::Feedback, record, ""),
-            "task" => self.observe(Table::Tasks, record, ""),
-            // A merge is written under the key of each conversation.
-            "merge" if text(&record.conversation_id) == text(&record.into) => self.observe(Table::Merges, record, ""),
-            _ => {}
+        let Some(record_type) = record.record_type else { return };
+        match record_type {
+            RecordType::Span => self.add_span(record),
+            RecordType::Response => self.add_response(record),
+            RecordType::Feedback if record.signal_kind() == Ok(SignalKind::Evaluation) => {
+                self.observe(Table::Evaluations, record, "");
+            }
+            RecordType::Feedback => self.observe(Table::Feedback, record, ""),
+            RecordType::Task => self.observe(Table::Tasks, record, ""),
+            RecordType::Merge if record.is_survivors_copy_of_merge() => self.observe(Table::Merges, record, ""),
+            RecordType::Merge | RecordType::Identify => {}
         }
     }
 
     fn add_span(&mut self, record: &Record<'_>) {
-        match text(&record.operation) {
+        match record.operation.or_empty() {
             "invoke_agent" | "create_agent" => self.observe(Table::Agents, record, ""),
             "invoke_workflow" => self.observe(Table::Workflows, record, ""),
             "execute_tool" => self.observe(Table::Tools, record, ""),
@@ -56,7 +60,7 @@ impl Batch {
             self.observe(Table::Entities, record, "");
         }
         for limit in record.limits.iter().flatten() {
-            self.observe(Table::Limits, record, &limit.0);
+            self.observe(Table::Limits, record, limit.or_empty());
         }
     }
 
@@ -64,7 +68,7 @@ impl Batch {
         for table in [Table::Calls, Table::Usage, Table::Streams] {
             self.observe(table, record, "");
         }
-        if record.resolved_by.is_some() {
+        if record.resolved_by.get().is_some() {
             self.observe(Table::Resolutions, record, "");
         }
     }
@@ -74,7 +78,7 @@ impl Batch {
         let first_value = self.values.len();
         let mut invalid = Vec::new();
         for metric in table.metrics() {
-            let value = record.measure(metric.measure);
+            let value = extract::measure(record, metric.measure);
             let valid = value.filter(|value| (0.0..=metric.max).contains(value));
             if value.is_some() && valid.is_none() {
                 invalid.push(metric.name);
@@ -94,13 +98,17 @@ impl Batch {
 
     fn push_key(&mut self, table: Table, record: &Record<'_>, subject: &str) -> Range<usize> {
         let start = self.keys.len();
-        key::push_bounded(&mut self.keys, text(&record.organization), self.max_label_bytes);
-        key::push_bounded(&mut self.keys, text(&record.project), self.max_label_bytes);
+        key::push_bounded(&mut self.keys, record.organization.or_empty(), self.max_label_bytes);
+        key::push_bounded(&mut self.keys, record.project.or_empty(), self.max_label_bytes);
         for &label in table.labels() {
             match label {
                 Label::Metric => key::push(&mut self.keys, subject),
                 Label::Limit => key::push_bounded(&mut self.keys, subject, self.max_label_bytes),
-                _ => key::push_bounded(&mut self.keys, record.label(label, self.optional), self.max_label_bytes),
+                _ => key::push_bounded(
+                    &mut self.keys,
+                    extract::label(record, label, self.optional),
+                    self.max_label_bytes,
+                ),
             }
         }
         start..self.keys.len()

@@ -1,10 +1,10 @@
 //! The `metrics` service: records in, observations out.
 
+use spanloom_model::record::Record;
 use spanloom_runner::{Accepted, Backlog, Clock, Failure, Input, Outbox, Service, Subscription, Tally, Topic};
 use spanloom_store::StoreError;
 
 use crate::batch::Batch;
-use crate::record::Record;
 use crate::registry::Registry;
 
 const KIND: &str = "record";

@@ -1,5 +1,7 @@
 //! Every product metric. Metrics with the same labels share a table, so that one lookup serves them all.
 
+use spanloom_model::usage::UsageKind;
+
 use crate::label::Label::{self, *};
 
 /// What a metric reads from a record.
@@ -9,11 +11,7 @@ pub enum Measure {
     Failed,
     Seconds,
     SecondsToFirstChunk,
-    InputTokens,
-    OutputTokens,
-    CacheReadTokens,
-    CacheWriteTokens,
-    ReasoningTokens,
+    Tokens(UsageKind),
     Cost,
     WithoutPrice,
     WithoutUsage,
@@ -50,9 +48,14 @@ impl Metric {
         Self::counter(name, Measure::Seconds, max, help).histogram(buckets)
     }
 
-    const fn tokens(measure: Measure, constant_label: &'static str) -> Self {
+    const fn token_total(kind: UsageKind, constant_label: &'static str) -> Self {
+        let measure = Measure::Tokens(kind);
         let usage = Self::counter("gen_ai_client_token_usage", measure, MAX_TOKENS, "Tokens of each model call.");
         Self { constant_label, ..usage.histogram(TOKEN_BUCKETS) }
+    }
+
+    const fn token_part(name: &'static str, kind: UsageKind, help: &'static str) -> Self {
+        Self::counter(name, Measure::Tokens(kind), MAX_TOKENS, help)
     }
 
     pub fn lines(&self) -> usize {
@@ -188,11 +191,11 @@ impl Table {
 }
 
 const USAGE: &[Metric] = &[
-    Metric::tokens(Measure::InputTokens, r#"gen_ai_token_type="input""#),
-    Metric::tokens(Measure::OutputTokens, r#"gen_ai_token_type="output""#),
-    Metric::counter("spanloom_cache_read_tokens_total", Measure::CacheReadTokens, MAX_TOKENS, "Input read from cache."),
-    Metric::counter("spanloom_cache_write_tokens_total", Measure::CacheWriteTokens, MAX_TOKENS, "Input put in cache."),
-    Metric::counter("spanloom_reasoning_tokens_total", Measure::ReasoningTokens, MAX_TOKENS, "Output spent reasoning."),
+    Metric::token_total(UsageKind::Input, r#"gen_ai_token_type="input""#),
+    Metric::token_total(UsageKind::Output, r#"gen_ai_token_type="output""#),
+    Metric::token_part("spanloom_cache_read_tokens_total", UsageKind::CacheRead, "Input read from cache."),
+    Metric::token_part("spanloom_cache_write_tokens_total", UsageKind::CacheWrite, "Input put in cache."),
+    Metric::token_part("spanloom_reasoning_tokens_total", UsageKind::Reasoning, "Output spent reasoning."),
     Metric::counter("spanloom_cost_usd_total", Measure::Cost, MAX_CALL_COST, "Cost of model calls."),
     Metric::counter("spanloom_call_cost_usd", Measure::Cost, MAX_CALL_COST, "Cost of each model call.")
         .histogram(COST_BUCKETS),
@@ -245,3 +248,16 @@ const OVERFLOWS: &[Metric] =
     &[Metric::count("spanloom_metric_overflows_total", "Observations folded into the overflow value.")];
 const INVALID_VALUES: &[Metric] =
     &[Metric::count("spanloom_metric_invalid_values_total", "Negative, absurd or non-numeric values left out.")];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_token_has_one_metric() {
+        for &kind in UsageKind::ALL {
+            let metrics = USAGE.iter().filter(|metric| matches!(metric.measure, Measure::Tokens(own) if own == kind));
+            assert_eq!(metrics.count(), 1, "{kind:?}");
+        }
+    }
+}

@@ -4,6 +4,9 @@ use std::fmt::Arguments;
 use std::io::Write;
 
 use serde_json::Value;
+use spanloom_model::message::{Message, Part, Role};
+use spanloom_model::record::{Record, RecordError, RecordType};
+use spanloom_runner::dead_letter::DeadLetter;
 use spanloom_runner::{Output, Topic};
 
 const MAX_SHOWN_CHARACTERS: usize = 96;
@@ -14,63 +17,78 @@ pub(super) fn say(line: Arguments<'_>) {
 }
 
 pub(super) fn show(output: Output<'_>) {
-    if !matches!(output.topic, Topic::Records | Topic::DeadLetter) {
-        return;
-    }
-    let Ok(record) = serde_json::from_slice::<Value>(output.payload) else { return };
-    let field = |name: &str| shown(&record[name]);
-    let conversation =
-        if record["conversation_id"].is_null() { "(no conversation)".into() } else { field("conversation_id") };
-    match record["type"].as_str() {
-        Some("response") => show_response(&record, &conversation),
-        Some("feedback") => say(format_args!(
-            "{conversation}  {} {} {}  joined by {}",
-            field("kind"),
-            field("name"),
-            field("value"),
-            field("joined_by")
-        )),
-        Some("merge") if record["conversation_id"] == record["into"] => {
-            say(format_args!("{conversation}  takes in {}", field("from")))
+    match output.topic {
+        // The pipeline in this process wrote it, so it is a good record.
+        Topic::Records => drop(show_record(output.payload)),
+        Topic::DeadLetter => {
+            if let Ok(letter) = serde_json::from_slice::<DeadLetter>(output.payload) {
+                say(format_args!("set aside by the {}: {}", letter.service, letter.detail));
+            }
         }
-        Some("task") => say(format_args!("{conversation}  task {} ended: {}", field("task_id"), field("outcome"))),
-        None => say(format_args!(
-            "set aside by the {}: {}",
-            field("service"),
-            record["detail"].as_str().unwrap_or_default()
-        )),
         _ => {}
     }
 }
 
-fn show_response(record: &Value, conversation: &str) {
-    let tokens = record["input_tokens"]
-        .as_u64()
-        .map(|input| format!("{input}+{} tokens", record["output_tokens"].as_u64().unwrap_or(0)));
-    let cost = record["cost_usd"].as_f64().map(|cost| format!("${cost:.5}"));
-    let failure = (record["error"] == true).then(|| format!("failed {}", shown(&record["error_type"])));
-    let names = ["resolved_by", "user_id", "agent_name", "model"].map(|name| shown(&record[name]));
-    let details: Vec<String> =
-        names.into_iter().filter(|name| !name.is_empty()).chain(tokens).chain(cost).chain(failure).collect();
+fn show_record(payload: &[u8]) -> Result<(), RecordError> {
+    let record = Record::parse(payload)?;
+    let conversation = shown(record.conversation_id.get().unwrap_or("(no conversation)"));
+    match record.record_type {
+        Some(RecordType::Response) => show_response(&record, &conversation)?,
+        Some(RecordType::Feedback) => {
+            let value = match record.value.decode()? {
+                Some(Value::String(text)) => text,
+                _ => record.value.raw().unwrap_or_default().to_owned(),
+            };
+            let [kind, name, value, joined_by] =
+                [record.kind.or_empty(), record.name.or_empty(), &value, record.joined_by.or_empty()].map(shown);
+            say(format_args!("{conversation}  {kind} {name} {value}  joined by {joined_by}"));
+        }
+        Some(RecordType::Merge) if record.is_survivors_copy_of_merge() => {
+            say(format_args!("{conversation}  takes in {}", shown(record.from.or_empty())));
+        }
+        Some(RecordType::Task) => {
+            let [task, outcome] = [record.task_id.or_empty(), record.outcome.or_empty()].map(shown);
+            say(format_args!("{conversation}  task {task} ended: {outcome}"));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn show_response(record: &Record<'_>, conversation: &str) -> Result<(), RecordError> {
+    let names = [record.resolved_by.get(), record.user_id.get(), record.agent_name.get(), record.model.get()];
+    let mut details: Vec<String> = names.into_iter().flatten().map(shown).collect();
+    let usage = record.usage()?;
+    details.extend(usage.input.map(|input| format!("{input}+{} tokens", usage.totals().output)));
+    details.extend(record.cost_usd.decode()?.map(|cost| format!("${cost:.5}")));
+    details.extend(record.failed().then(|| format!("failed {}", shown(record.error_type.or_empty()))));
     say(format_args!("{conversation}  {}", details.join(" · ")));
-    for message in record["messages"].as_array().into_iter().flatten().filter(|message| message["role"] != "tool") {
-        for part in message["parts"].as_array().into_iter().flatten() {
-            match part["type"].as_str() {
-                Some("text") => say(format_args!("  {:>9}: {}", shown(&message["role"]), shown(&part["content"]))),
-                Some("tool_call") => say(format_args!("  {:>9}: {}", "tool", shown(&part["name"]))),
-                _ => {}
-            }
+    for json in record.messages.decode_or_default()? {
+        if let Ok(message) = serde_json::from_str(json.get()) {
+            show_message(&message);
+        }
+    }
+    Ok(())
+}
+
+fn show_message(message: &Message<'_>) {
+    let role = match message.role {
+        Role::System => "system",
+        Role::User => "user",
+        Role::Assistant => "assistant",
+        Role::Tool => return,
+    };
+    for part in &message.parts {
+        match part {
+            Part::Text { content } => say(format_args!("  {role:>9}: {}", shown(content))),
+            Part::ToolCall { name, .. } => say(format_args!("  {:>9}: {}", "tool", shown(name))),
+            _ => {}
         }
     }
 }
 
 /// On one line, and with nothing that a terminal would obey.
-fn shown(value: &Value) -> String {
-    let text = match value {
-        Value::Null => return String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    };
+fn shown(text: &str) -> String {
     let is_command = |character: char| {
         character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };

@@ -1,40 +1,24 @@
 //! Where the output of `enrich` goes, and what is counted for its summary.
 
-use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufWriter, Stdout, Write};
 
 use foldhash::HashSet;
 use indicatif::ProgressBar;
-use serde::Deserialize;
 use spanloom_model::Digest;
-use spanloom_model::record::RecordType;
+use spanloom_model::record::{Record, RecordError, RecordType};
+use spanloom_model::usage::Usage;
 use spanloom_otlp::Signal;
 use spanloom_runner::dead_letter::DeadLetter;
 use spanloom_runner::{Output, Topic};
 
 const MAX_WARNINGS: usize = 20;
 
-#[derive(Deserialize)]
-struct Record<'a> {
-    #[serde(rename = "type")]
-    record_type: RecordType,
-    #[serde(borrow)]
-    organization: Cow<'a, str>,
-    #[serde(borrow)]
-    project: Cow<'a, str>,
-    conversation_id: Option<Cow<'a, str>>,
-    into: Option<Cow<'a, str>>,
-    input_tokens: Option<u64>,
-    output_tokens: Option<u64>,
-    cost_usd: Option<f64>,
-}
-
 #[derive(Default)]
 struct Totals {
     responses: u64,
     unpriced: u64,
-    tokens: u64,
+    usage: Usage,
     cost: f64,
     signals: u64,
     conversations: HashSet<Digest>,
@@ -66,7 +50,7 @@ impl Sink {
 
     fn write(&mut self, Output { topic, payload, .. }: Output<'_>) -> io::Result<()> {
         match (topic, &mut self.spans) {
-            (Topic::Records, _) if self.totals.add(&serde_json::from_slice(payload)?) => {
+            (Topic::Records, _) if self.totals.add(payload).map_err(io::Error::other)? => {
                 self.records.write_all(payload)?;
                 self.records.write_all(b"\n")
             }
@@ -122,7 +106,8 @@ impl Sink {
     }
 
     pub fn summary(&self, spans: u64, logs: u64, repeated: u64, released_early: u64) -> String {
-        let Totals { responses, unpriced, tokens, cost, signals, conversations, merged } = &self.totals;
+        let Totals { responses, unpriced, usage, cost, signals, conversations, merged } = &self.totals;
+        let tokens = usage.totals().input.saturating_add(usage.totals().output);
         let conversations = conversations.len().saturating_sub(merged.len());
         let notes = [
             (*unpriced, "responses without a cost"),
@@ -140,33 +125,34 @@ impl Sink {
 
 impl Totals {
     /// Says whether the record is to be printed. Kafka has a merge under the key of each side; a file needs it once.
-    fn add(&mut self, record: &Record<'_>) -> bool {
-        let conversation = record
-            .conversation_id
-            .as_ref()
-            .map(|id| Digest::of(&[record.organization.as_bytes(), record.project.as_bytes(), id.as_bytes()]));
+    fn add(&mut self, payload: &[u8]) -> Result<bool, RecordError> {
+        let record = Record::parse(payload)?;
+        let conversation = record.conversation_id.get().map(|id| {
+            Digest::of(&[
+                record.organization.or_empty().as_bytes(),
+                record.project.or_empty().as_bytes(),
+                id.as_bytes(),
+            ])
+        });
         match record.record_type {
-            RecordType::Merge if record.conversation_id != record.into => {
+            Some(RecordType::Merge) if !record.is_survivors_copy_of_merge() => {
                 self.conversations.extend(conversation);
                 self.merged.extend(conversation);
-                return false;
+                return Ok(false);
             }
-            RecordType::Feedback => {
+            Some(RecordType::Feedback) => {
                 self.signals += 1;
-                return true;
+                return Ok(true);
             }
-            RecordType::Response => {
-                (self.responses, self.unpriced) =
-                    (self.responses + 1, self.unpriced + u64::from(record.cost_usd.is_none()));
-                self.tokens = [record.input_tokens, record.output_tokens]
-                    .into_iter()
-                    .flatten()
-                    .fold(self.tokens, u64::saturating_add);
-                self.cost += record.cost_usd.unwrap_or(0.0);
+            Some(RecordType::Response) => {
+                self.responses += 1;
+                self.unpriced += u64::from(!record.cost_usd.is_present());
+                self.usage.add(&record.usage()?);
+                self.cost += record.cost_usd.decode()?.unwrap_or(0.0);
             }
             _ => {}
         }
         self.conversations.extend(conversation);
-        true
+        Ok(true)
     }
 }

@@ -1,18 +1,16 @@
 //! Reads a record into what it changes.
 
-use serde::Deserialize;
 use serde_json::value::RawValue;
 use spanloom_model::message::{Message, Role};
-use spanloom_model::record::{JoinedBy, SCHEMA};
-use spanloom_model::version::check_version;
+use spanloom_model::record::{JoinedBy, Record, RecordError, RecordType};
 use spanloom_model::{Millis, Nanos, SpanId, Tenant, TraceId};
-use spanloom_runner::{Failure, Input};
+use spanloom_runner::Input;
 
+use crate::ConversationsSettings;
 use crate::content::{Bodies, MessageRef};
 use crate::keys::ConversationRef;
 use crate::storage::MAX_SCORE;
-use crate::stored::{Call, Entity, Feedback, Prompt, Span, Turn};
-use crate::{ConversationsSettings, sentiment};
+use crate::stored::{Call, Feedback, Prompt, Span, Turn};
 
 const TITLE_CHARACTERS: usize = 140;
 
@@ -36,7 +34,7 @@ pub(super) enum Item {
 }
 
 /// The fields that records of several types have.
-#[derive(Default, Deserialize)]
+#[derive(Default)]
 pub(super) struct CommonFields {
     pub time: Nanos,
     pub duration_ms: Option<f64>,
@@ -47,82 +45,60 @@ pub(super) struct CommonFields {
     pub session_id: Option<String>,
     pub trace_id: Option<TraceId>,
     pub agent_name: Option<String>,
-    pub entity: Option<Entity>,
-    #[serde(default)]
+    pub entity_name: Option<String>,
     pub error: bool,
 }
 
 impl CommonFields {
+    fn of(record: &Record<'_>) -> Result<Self, RecordError> {
+        Ok(Self {
+            time: record.time.require()?,
+            duration_ms: record.duration_ms.decode()?,
+            service: record.service.owned(),
+            conversation_id: record.conversation_id.owned(),
+            user_id: record.user_id.owned(),
+            anonymous_id: record.anonymous_id.owned(),
+            session_id: record.session_id.owned(),
+            trace_id: record.trace_id.decode()?,
+            agent_name: record.agent_name.owned(),
+            entity_name: record.entity.as_ref().and_then(|entity| entity.name.owned()),
+            error: record.failed(),
+        })
+    }
+
     pub fn person(&self) -> Option<&str> {
         self.user_id.as_deref().or(self.anonymous_id.as_deref())
     }
 
     pub fn end(&self) -> Nanos {
-        Nanos(self.time.0.saturating_add((self.duration_ms.unwrap_or(0.0) * 1e6) as u64))
+        self.time.after_millis(self.duration_ms)
     }
 }
 
-#[derive(Deserialize)]
-struct Version {
-    schema: u32,
-}
-
-#[derive(Deserialize)]
-struct Outline<'a> {
-    #[serde(rename = "type")]
-    record_type: &'a str,
-    organization: String,
-    project: String,
-    #[serde(borrow)]
-    messages: Option<Vec<&'a RawValue>>,
-    #[serde(borrow)]
-    recovered_messages: Option<Vec<&'a RawValue>>,
-}
-
-#[derive(Deserialize)]
-struct Merge {
-    from: String,
-    into: String,
-}
-
-/// The parser's own message may quote the record, so only the place is reported.
-fn parse<'a, T: Deserialize<'a>>(payload: &'a [u8]) -> Result<T, Failure> {
-    serde_json::from_slice(payload).map_err(|error| {
-        let fault = if error.is_data() { "a field is missing or has the wrong type" } else { "it is not JSON" };
-        Failure::undecodable(format!("not a record: {fault} (line {}, column {})", error.line(), error.column()))
-    })
-}
-
 impl Change {
-    /// Nothing for a type that no view shows.
-    pub fn of_record(input: &Input<'_>, settings: &ConversationsSettings) -> Result<Option<Self>, Failure> {
-        let payload = input.payload;
-        check_version("a record", parse::<Version>(payload)?.schema, SCHEMA)?;
-        let outline: Outline<'_> = parse(payload)?;
+    /// `None` for a type of record that no view shows.
+    pub fn of_record(input: &Input<'_>, settings: &ConversationsSettings) -> Result<Option<Self>, RecordError> {
+        let record = Record::parse(input.payload)?;
         let mut bodies = Bodies::default();
-        let item = match outline.record_type {
-            "span" => Item::Span(parse(payload)?),
-            "response" => turn(parse(payload)?, &outline, settings, &mut bodies),
-            "feedback" => {
-                let feedback = parse(payload)?;
-                Item::Feedback(Box::new(Feedback { sentiment: sentiment::of(&feedback), ..feedback }))
-            }
-            "merge" => parse(payload).map(|Merge { from, into }| Item::Merge { from, into })?,
-            "identify" => Item::Identify,
-            _ => return Ok(None),
+        let item = match record.record_type {
+            Some(RecordType::Span) => Item::Span(Box::new(Span::of(&record)?)),
+            Some(RecordType::Response) => turn(&record, settings, &mut bodies)?,
+            Some(RecordType::Feedback) => Item::Feedback(Box::new(Feedback::of(&record)?)),
+            Some(RecordType::Merge) => Item::Merge { from: record.from.require()?, into: record.into.require()? },
+            Some(RecordType::Identify) => Item::Identify,
+            Some(RecordType::Task) | None => return Ok(None),
         };
-        let tenant = Tenant::new(outline.organization, outline.project);
         Ok(Some(Self {
-            tenant,
+            tenant: record.tenant()?,
             ingested: input.ingested,
             first_ingested: input.first_ingested,
-            common: parse(payload)?,
+            common: CommonFields::of(&record)?,
             item,
             bodies,
         }))
     }
 
-    /// Whose it is to erase.
+    /// The people whose erasure removes it.
     pub fn owners(&self) -> impl Iterator<Item = &str> {
         let also_anonymous = self.common.anonymous_id.as_deref().filter(|_| self.may_name_two_people());
         self.common.person().into_iter().chain(also_anonymous)
@@ -138,29 +114,31 @@ impl Change {
         self.common.conversation_id.as_deref().map(|id| ConversationRef::new(&self.tenant, id))
     }
 
-    /// A sender whose clock runs ahead must not hold the top of every list.
+    /// Its place in lists: when it ended, but no later than it reached Kafka, so that a sender whose clock runs ahead
+    /// does not stay at the top.
     pub fn score(&self) -> u64 {
         let arrival = u64::try_from(self.ingested).ok().filter(|time| *time > 0).unwrap_or(MAX_SCORE);
         (self.common.end().as_millis() as u64).min(arrival)
     }
 }
 
-fn turn(mut call: Call, outline: &Outline<'_>, settings: &ConversationsSettings, bodies: &mut Bodies) -> Item {
-    let mut read = |raw: &Option<Vec<&RawValue>>| {
-        let raw = raw.as_deref().unwrap_or_default();
+fn turn(record: &Record<'_>, settings: &ConversationsSettings, bodies: &mut Bodies) -> Result<Item, RecordError> {
+    let mut call = Call::of(record)?;
+    let mut read = |raw: Vec<&RawValue>| {
         let latest = raw.iter().skip(raw.len().saturating_sub(settings.max_call_messages));
         let mut messages: Vec<Message<'_>> = latest.filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
         call.truncated |= messages.len() < raw.len();
         messages.retain(|message| message.role != Role::System);
         messages
     };
-    let (recovered, messages) = (read(&outline.recovered_messages), read(&outline.messages));
+    let recovered = read(record.recovered_messages.decode_or_default()?);
+    let messages = read(record.messages.decode_or_default()?);
     let title = messages.iter().filter(|message| message.role == Role::User).find_map(title);
     let mut refer = |messages: Vec<Message<'_>>| -> Vec<MessageRef> {
         messages.into_iter().map(|message| bodies.refer_to(message, settings.max_message_size.0)).collect()
     };
     let title = title.filter(|_| call.is_chat());
-    Item::Turn { turn: Box::new(Turn { call, recovered: refer(recovered), messages: refer(messages) }), title }
+    Ok(Item::Turn { turn: Box::new(Turn { call, recovered: refer(recovered), messages: refer(messages) }), title })
 }
 
 fn title(message: &Message<'_>) -> Option<String> {

@@ -112,7 +112,7 @@ impl Entries {
         totals.sessions.note(common.session_id.as_deref(), time);
         totals.services.note(common.service.as_deref(), time);
         totals.agents.note(common.agent_name.as_deref(), time);
-        totals.entities.note(common.entity.as_ref().map(|entity| entity.name.as_str()), time);
+        totals.entities.note(common.entity_name.as_deref(), time);
     }
 
     fn update_trace_status(&mut self, name: Vec<u8>, change: &Change) -> Result<(), StoreError> {

@@ -1,0 +1,250 @@
+//! The one reader of records.
+
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::{JoinedBy, Json, Link, RecordType, ResolvedBy, SCHEMA, Text};
+use crate::signal::{Evidence, SignalKind};
+use crate::usage::{Usage, UsageKind};
+use crate::version::{LaterVersion, check_version};
+use crate::{Digest, Nanos, SpanId, Tenant, TraceId};
+
+/// A record of any type, borrowed from its JSON. The types that write records say what each field means.
+///
+/// It has every field of every type, and those that a record lacks are absent. Fields that a later release adds are
+/// ignored.
+#[derive(Debug, Default, Deserialize)]
+#[cfg_attr(test, derive(serde::Serialize))]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub struct Record<'a> {
+    // Every record.
+    /// `None` for a type that this release does not know, which a reader passes over.
+    #[serde(rename = "type", deserialize_with = "known_type")]
+    pub record_type: Option<RecordType>,
+    schema: Option<u32>,
+    pub id: Text<'a, Digest>,
+    pub time: Text<'a, Nanos>,
+    pub organization: Text<'a>,
+    pub project: Text<'a>,
+    pub service: Text<'a>,
+    pub environment: Text<'a>,
+    pub release: Text<'a>,
+    pub conversation_id: Text<'a>,
+    pub user_id: Text<'a>,
+    pub anonymous_id: Text<'a>,
+    pub session_id: Text<'a>,
+
+    // Spans and responses. Other types have some of these too.
+    pub trace_id: Text<'a, TraceId>,
+    pub span_id: Text<'a, SpanId>,
+    pub operation: Text<'a>,
+    pub duration_ms: Json<'a, f64>,
+    error: Option<bool>,
+    pub error_type: Text<'a>,
+    pub error_message: Text<'a>,
+    pub resolved_by: Text<'a, ResolvedBy>,
+    pub linked_to: Text<'a, Digest>,
+    pub linked_response_id: Text<'a>,
+    pub minted_conversation_id: Text<'a>,
+    pub agent_name: Text<'a>,
+    pub agent_id: Text<'a>,
+    pub workflow_name: Text<'a>,
+    pub workflow_version: Text<'a>,
+    pub framework: Text<'a>,
+    pub task_id: Text<'a>,
+    pub task_type: Text<'a>,
+    pub capability: Text<'a>,
+    pub step: Text<'a>,
+    pub entity: Option<EntityFields<'a>>,
+    pub dropped_attributes: Option<bool>,
+    pub truncated: Option<bool>,
+
+    // Spans. Feedback has a `name` and a `kind` too.
+    pub parent_span_id: Text<'a, SpanId>,
+    pub name: Text<'a>,
+    pub kind: Text<'a>,
+    pub tool_name: Text<'a>,
+    pub workflow_description: Text<'a>,
+    pub highlights: Json<'a, Map<String, Value>>,
+    pub links: Json<'a, Vec<Link>>,
+    pub limits: Option<Vec<Text<'a>>>,
+
+    // Responses.
+    pub response_id: Text<'a>,
+    pub previous_response_id: Text<'a>,
+    pub provider: Text<'a>,
+    pub model: Text<'a>,
+    pub request_model: Text<'a>,
+    pub finish_reason: Text<'a>,
+    input_tokens: Json<'a, u64>,
+    output_tokens: Json<'a, u64>,
+    cache_read_tokens: Json<'a, u64>,
+    cache_write_tokens: Json<'a, u64>,
+    reasoning_tokens: Json<'a, u64>,
+    pub cost_usd: Json<'a, f64>,
+    pub time_to_first_chunk_ms: Json<'a, f64>,
+    pub duplicate_span_ids: Json<'a, Vec<SpanId>>,
+    pub follows: Text<'a, Digest>,
+    /// Each is a [`Message`](crate::message::Message). They stay apart, so that a bad one does not spoil the rest.
+    pub recovered_messages: Json<'a, Vec<&'a RawValue>>,
+    pub messages: Json<'a, Vec<&'a RawValue>>,
+
+    // Feedback.
+    pub value: Json<'a, Value>,
+    pub comment: Text<'a>,
+    pub properties: Json<'a, Map<String, Value>>,
+    pub signal_id: Text<'a>,
+    pub joined_by: Text<'a, JoinedBy>,
+    pub response_record_id: Text<'a, Digest>,
+    pub criterion: Text<'a>,
+    pub score: Json<'a, f64>,
+    pub label: Text<'a>,
+    pub explanation: Text<'a>,
+    pub evaluator: Text<'a>,
+    pub evaluator_version: Text<'a>,
+    pub rubric_version: Text<'a>,
+    pub evidence_refs: Json<'a, Vec<String>>,
+
+    // Merges.
+    pub from: Text<'a>,
+    pub into: Text<'a>,
+
+    // Tasks.
+    pub outcome: Text<'a>,
+    pub traces: Json<'a, u64>,
+    pub responses: Json<'a, u64>,
+
+    // Identify.
+    pub traits: Json<'a, Map<String, Value>>,
+}
+
+#[derive(Debug, Deserialize)]
+#[cfg_attr(test, derive(serde::Serialize))]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub struct EntityFields<'a> {
+    pub name: Text<'a>,
+    #[serde(rename = "type")]
+    pub entity_type: Text<'a>,
+}
+
+fn known_type<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<RecordType>, D::Error> {
+    Ok(Text::<RecordType>::deserialize(deserializer)?.require().ok())
+}
+
+/// No message quotes the record, which may hold a user's words.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RecordError {
+    #[error("not a record: {0}")]
+    Malformed(String),
+    #[error(transparent)]
+    LaterVersion(#[from] LaterVersion),
+}
+
+impl RecordError {
+    fn of_parser(error: &serde_json::Error) -> Self {
+        let fault = if error.is_data() { "`type` is missing, or a field has the wrong type" } else { "it is not JSON" };
+        Self::Malformed(format!("{fault} (line {}, column {})", error.line(), error.column()))
+    }
+
+    pub(super) fn wrong_value<T>() -> Self {
+        Self::Malformed(format!("a field is not a valid {}", std::any::type_name::<T>()))
+    }
+
+    pub(super) fn missing<T>() -> Self {
+        Self::Malformed(format!("a required {} is missing", std::any::type_name::<T>()))
+    }
+}
+
+/// The `schema` field of a JSON object: a record, or a dead letter. Zero if there is none.
+pub fn schema_of(payload: &[u8]) -> u32 {
+    #[derive(Deserialize)]
+    struct SchemaOnly {
+        schema: u32,
+    }
+    serde_json::from_slice(payload).map_or(0, |SchemaOnly { schema }| schema)
+}
+
+fn has_unknown_type(json: &str) -> bool {
+    #[derive(Deserialize)]
+    struct TypeOnly {
+        #[serde(rename = "type", deserialize_with = "known_type")]
+        record_type: Option<RecordType>,
+    }
+    serde_json::from_str(json).is_ok_and(|TypeOnly { record_type }| record_type.is_none())
+}
+
+impl<'a> Record<'a> {
+    /// Reads a good record in one pass, and copies only text that has escapes.
+    pub fn parse(payload: &'a [u8]) -> Result<Self, RecordError> {
+        let Ok(json) = simdutf8::basic::from_utf8(payload) else {
+            return Err(RecordError::Malformed("it is not UTF-8".into()));
+        };
+        let parsed = serde_json::from_str::<Self>(json);
+        // A later version, or a later type of record, may give a field another type. Neither is a malformed record.
+        let schema = parsed.as_ref().map_or_else(|_| schema_of(payload), |record| record.schema.unwrap_or(0));
+        check_version("a record", schema, SCHEMA)?;
+        match parsed {
+            Ok(record) => Ok(record),
+            Err(_) if has_unknown_type(json) => Ok(Self::default()),
+            Err(error) => Err(RecordError::of_parser(&error)),
+        }
+    }
+
+    pub fn tenant(&self) -> Result<Tenant, RecordError> {
+        Ok(Tenant { organization: self.organization.require()?, project: self.project.require()? })
+    }
+
+    pub fn failed(&self) -> bool {
+        self.error == Some(true)
+    }
+
+    /// `time` plus `duration_ms`.
+    pub fn end(&self) -> Result<Nanos, RecordError> {
+        Ok(self.time.require()?.after_millis(self.duration_ms.decode()?))
+    }
+
+    pub fn tokens(&self, kind: UsageKind) -> &Json<'a, u64> {
+        match kind {
+            UsageKind::Input => &self.input_tokens,
+            UsageKind::Output => &self.output_tokens,
+            UsageKind::CacheRead => &self.cache_read_tokens,
+            UsageKind::CacheWrite => &self.cache_write_tokens,
+            UsageKind::Reasoning => &self.reasoning_tokens,
+        }
+    }
+
+    pub fn usage(&self) -> Result<Usage, RecordError> {
+        let mut usage = Usage::default();
+        for &kind in UsageKind::ALL {
+            usage.set(kind, self.tokens(kind).decode()?);
+        }
+        Ok(usage)
+    }
+
+    /// The `kind` of a `feedback` record.
+    pub fn signal_kind(&self) -> Result<SignalKind, RecordError> {
+        self.kind.spelling().require()
+    }
+
+    pub fn evidence(&self) -> Result<Evidence, RecordError> {
+        Ok(Evidence {
+            criterion: self.criterion.owned(),
+            score: self.score.decode()?,
+            label: self.label.owned(),
+            explanation: self.explanation.owned(),
+            evaluator: self.evaluator.owned(),
+            evaluator_version: self.evaluator_version.owned(),
+            rubric_version: self.rubric_version.owned(),
+            evidence_refs: self.evidence_refs.decode_or_default()?,
+        })
+    }
+
+    /// A merge is written under the key of each of its two conversations. Whatever must see it once takes this copy.
+    pub fn is_survivors_copy_of_merge(&self) -> bool {
+        self.record_type == Some(RecordType::Merge) && self.conversation_id.get() == self.into.get()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,249 @@
+use std::collections::BTreeSet;
+
+use schemars::{JsonSchema, schema_for};
+use serde::Serialize;
+use serde_json::json;
+
+use super::*;
+use crate::record::{
+    Activity, Entity, FeedbackRecord, Header, IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord,
+};
+
+const TRACE: TraceId = TraceId([1; 16]);
+
+fn header(record_type: RecordType) -> Header<'static> {
+    Header {
+        record_type,
+        schema: SCHEMA,
+        id: Digest([2; 16]),
+        time: Nanos(1_769_860_800_500_000_000),
+        organization: "acme",
+        project: "shop",
+        service: Some("support"),
+        environment: Some("production"),
+        release: Some("1.2"),
+        conversation_id: Some("ticket \"7\""),
+        user_id: Some("ann"),
+        anonymous_id: Some("browser"),
+        session_id: Some("visit"),
+    }
+}
+
+fn activity() -> Activity<'static> {
+    Activity {
+        trace_id: TRACE,
+        span_id: Some(SpanId([3; 8])),
+        operation: Some("chat"),
+        duration_ms: Some(1.5),
+        error: true,
+        error_type: Some("Timeout"),
+        error_message: Some("no reply\nin time"),
+        resolved_by: Some(ResolvedBy::PreviousResponse),
+        linked_to: Some(Digest([4; 16])),
+        linked_response_id: Some("resp-0"),
+        minted_conversation_id: Some("minted"),
+        agent_name: Some("triage"),
+        agent_id: Some("agent-1"),
+        workflow_name: Some("refund"),
+        workflow_version: Some("3"),
+        framework: Some("house"),
+        task_id: Some("task-1"),
+        task_type: Some("return"),
+        capability: Some("search"),
+        step: Some("plan"),
+        entity: Some(Entity { name: "PII filter", entity_type: "guardrail" }),
+    }
+}
+
+fn evidence() -> Evidence {
+    Evidence {
+        criterion: Some("grounded".into()),
+        score: Some(0.25),
+        label: Some("fail".into()),
+        explanation: Some("No source.".into()),
+        evaluator: Some("judge".into()),
+        evaluator_version: Some("5".into()),
+        rubric_version: Some("6".into()),
+        evidence_refs: vec!["doc-1".into()],
+    }
+}
+
+fn raw(json: &str) -> &RawValue {
+    serde_json::from_str(json).unwrap()
+}
+
+fn names(object: &Value) -> BTreeSet<String> {
+    object.as_object().unwrap().keys().cloned().collect()
+}
+
+/// Fails unless the sample sets every field that its type can write.
+fn in_full<Written: Serialize + JsonSchema>(sample: Written) -> String {
+    let json = serde_json::to_string(&sample).unwrap();
+    let written: Value = serde_json::from_str(&json).unwrap();
+    assert_eq!(names(&written), names(&schema_for!(Written).as_value()["properties"]));
+    json
+}
+
+fn span() -> String {
+    in_full(SpanRecord {
+        header: header(RecordType::Span),
+        activity: activity(),
+        parent_span_id: Some(SpanId([5; 8])),
+        name: "work",
+        kind: "client",
+        tool_name: Some("lookup"),
+        workflow_description: Some("Gives money back."),
+        highlights: Some(raw(r#"{"Query":"order"}"#)),
+        links: &[Link { trace_id: TraceId([6; 16]), span_id: SpanId([7; 8]) }],
+        limits: &["agent.budget.exhausted".into()],
+        dropped_attributes: true,
+        truncated: true,
+    })
+}
+
+fn response() -> String {
+    in_full(ResponseRecord {
+        header: header(RecordType::Response),
+        activity: activity(),
+        response_id: Some("resp-2"),
+        previous_response_id: Some("resp-1"),
+        provider: Some("openai"),
+        model: Some("gpt-4o-2024"),
+        request_model: Some("gpt-4o"),
+        finish_reason: Some("stop"),
+        input_tokens: Some(50),
+        output_tokens: Some(40),
+        cache_read_tokens: Some(30),
+        cache_write_tokens: Some(20),
+        reasoning_tokens: Some(10),
+        cost_usd: Some(0.125),
+        time_to_first_chunk_ms: Some(0.5),
+        duplicate_span_ids: &[SpanId([8; 8])],
+        follows: Some(Digest([9; 16])),
+        dropped_attributes: true,
+        truncated: true,
+        recovered_messages: Some(raw(r#"[{"role":"user","parts":[]}]"#)),
+        messages: Some(raw(r#"[{"role":"assistant","parts":[]}]"#)),
+    })
+}
+
+fn feedback() -> String {
+    in_full(FeedbackRecord {
+        header: header(RecordType::Feedback),
+        kind: SignalKind::Evaluation,
+        name: "thumbs",
+        value: Some(&json!(-1)),
+        comment: Some("Wrong city"),
+        properties: json!({"page": "help"}).as_object(),
+        signal_id: "signal-1",
+        joined_by: JoinedBy::Span,
+        response_id: Some("resp-2"),
+        response_record_id: Some(Digest([10; 16])),
+        trace_id: Some(TRACE),
+        span_id: Some(SpanId([11; 8])),
+        agent_name: Some("triage"),
+        task_type: Some("return"),
+        evidence: &evidence(),
+    })
+}
+
+fn one_of_each_type() -> [String; 6] {
+    let merge = MergeRecord { header: header(RecordType::Merge), from: "b", into: "a", trace_id: TRACE };
+    let task = TaskRecord {
+        header: header(RecordType::Task),
+        task_id: "task-1",
+        task_type: Some("return"),
+        workflow_name: Some("refund"),
+        outcome: "resolved",
+        duration_ms: 2.5,
+        traces: 2,
+        responses: 3,
+        input_tokens: Some(4),
+        output_tokens: Some(5),
+        cost_usd: Some(0.5),
+        trace_id: TRACE,
+        truncated: true,
+    };
+    let identify = IdentifyRecord { header: header(RecordType::Identify), traits: Some(raw(r#"{"plan":"pro"}"#)) };
+    [span(), response(), feedback(), in_full(merge), in_full(task), in_full(identify)]
+}
+
+#[test]
+fn every_field_that_is_written_is_read_under_its_name_and_with_its_type() {
+    for json in one_of_each_type() {
+        let mut read = json!(Record::parse(json.as_bytes()).unwrap());
+        read.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        assert_eq!(read, serde_json::from_str::<Value>(&json).unwrap());
+    }
+}
+
+#[test]
+fn no_field_is_read_that_is_never_written() {
+    let written = one_of_each_type().into_iter().flat_map(|json| names(&serde_json::from_str(&json).unwrap()));
+    assert_eq!(names(&json!(Record::default())), written.collect());
+}
+
+#[test]
+fn fields_that_belong_together_are_read_as_one() {
+    let json = response();
+    let record = Record::parse(json.as_bytes()).unwrap();
+    assert_eq!(record.tenant(), Ok(Tenant::new("acme", "shop")));
+    assert_eq!(record.end(), Ok(Nanos(1_769_860_800_501_500_000)));
+    let usage = record.usage().unwrap();
+    assert_eq!(Vec::from_iter(UsageKind::ALL.iter().filter_map(|&kind| usage.get(kind))), [50, 40, 30, 20, 10]);
+
+    let json = feedback();
+    let record = Record::parse(json.as_bytes()).unwrap();
+    assert_eq!(record.signal_kind(), Ok(SignalKind::Evaluation));
+    assert_eq!(record.evidence(), Ok(evidence()));
+}
+
+#[test]
+fn text_without_escapes_is_not_copied() {
+    let json = span();
+    let record = Record::parse(json.as_bytes()).unwrap();
+    assert!(json.as_bytes().as_ptr_range().contains(&record.user_id.or_empty().as_ptr()));
+}
+
+#[test]
+fn what_a_later_release_may_add_is_passed_over() {
+    let cases = [
+        (r#"{"type": "span", "schema": 1, "novelty": [1]}"#, Some(RecordType::Span)),
+        (r#"{"type": "novelty", "schema": 1}"#, None),
+        (r#"{"type": "novelty", "schema": 1, "name": {"of": "another type"}}"#, None),
+    ];
+    for (json, expected) in cases {
+        assert_eq!(Record::parse(json.as_bytes()).map(|record| record.record_type), Ok(expected), "{json}");
+    }
+}
+
+#[test]
+fn a_later_version_is_refused_wherever_it_is_named_and_whatever_its_fields() {
+    let late_in_the_record = format!(r#"{{"type": "span", "name": "{}", "schema": 2}}"#, "x".repeat(500));
+    for json in [r#"{"type": "span", "schema": 2}"#, r#"{"type": 1, "schema": 2}"#, &late_in_the_record] {
+        let later = LaterVersion { what: "a record", found: 2, known: SCHEMA };
+        assert_eq!(Record::parse(json.as_bytes()).err(), Some(later.into()), "{json}");
+    }
+}
+
+#[test]
+fn a_malformed_record_is_refused_without_being_quoted() {
+    let cases: [&[u8]; 6] =
+        [b"", b"secret", b"[1]", b"{}", br#"{"type": "span", "error": "secret"}"#, b"{\"type\": \"secret\xff\"}"];
+    for payload in cases {
+        let Err(RecordError::Malformed(detail)) = Record::parse(payload) else { panic!("{payload:?}") };
+        assert!(!detail.contains("secret"), "{detail}");
+    }
+}
+
+#[test]
+fn a_bad_value_fails_only_the_reader_that_asks_for_it() {
+    let json = r#"{"type": "span", "time": "secret", "input_tokens": "secret", "name": "work", "span_id": null}"#;
+    let record = Record::parse(json.as_bytes()).unwrap();
+    assert_eq!(record.name.get(), Some("work"));
+    assert_eq!(record.span_id.decode(), Ok(None));
+    for error in [record.time.decode().unwrap_err(), record.usage().unwrap_err(), record.span_id.require().unwrap_err()]
+    {
+        assert!(matches!(&error, RecordError::Malformed(detail) if !detail.contains("secret")), "{error}");
+    }
+}

@@ -1,0 +1,92 @@
+//! What a record gives for each label and each measure.
+
+use spanloom_model::record::Record;
+use spanloom_model::text::non_empty;
+use spanloom_model::usage::UsageKind;
+
+use crate::label::Label;
+use crate::settings::OptionalLabels;
+use crate::tables::Measure;
+
+/// Wide enough for thumbs, stars and scores out of ten.
+const RATINGS: std::ops::RangeInclusive<i8> = -10..=10;
+
+/// Empty when the record does not say, or the label is off.
+pub fn label<'a>(record: &'a Record<'_>, label: Label, optional: OptionalLabels) -> &'a str {
+    match label {
+        Label::Environment => record.environment.or_empty(),
+        Label::Service => record.service.or_empty(),
+        Label::Release => record.release.or_empty(),
+        Label::Operation => record.operation.or_empty(),
+        Label::Provider => record.provider.or_empty(),
+        Label::RequestModel => non_empty(record.request_model.or_empty()).unwrap_or(record.model.or_empty()),
+        Label::ResponseModel => record.model.or_empty(),
+        Label::Agent => record.agent_name.or_empty(),
+        Label::AgentId if optional.agent_id => record.agent_id.or_empty(),
+        Label::Capability if optional.capability => record.capability.or_empty(),
+        Label::Step if optional.step => record.step.or_empty(),
+        Label::Workflow => record.workflow_name.or_empty(),
+        Label::WorkflowVersion => non_empty(record.workflow_version.or_empty()).unwrap_or(record.release.or_empty()),
+        Label::Framework => record.framework.or_empty(),
+        Label::Tool => record.tool_name.or_empty(),
+        Label::Entity => record.entity.as_ref().map_or("", |entity| entity.name.or_empty()),
+        Label::EntityType => record.entity.as_ref().map_or("", |entity| entity.entity_type.or_empty()),
+        Label::ErrorType if record.failed() => error_class(record.error_type.or_empty()),
+        Label::TaskType => record.task_type.or_empty(),
+        Label::Outcome => record.outcome.or_empty(),
+        Label::SignalKind => record.kind.or_empty(),
+        Label::SignalName => record.name.or_empty(),
+        Label::SignalValue => rating(record),
+        Label::JoinedBy => record.joined_by.or_empty(),
+        Label::Criterion => non_empty(record.criterion.or_empty()).unwrap_or(record.name.or_empty()),
+        Label::Result => result(record),
+        Label::Evaluator => record.evaluator.or_empty(),
+        Label::EvaluatorVersion => record.evaluator_version.or_empty(),
+        Label::ResolvedBy => record.resolved_by.or_empty(),
+        Label::AgentId | Label::Capability | Label::Step | Label::ErrorType => "",
+        Label::Limit | Label::Overflowed | Label::Cap | Label::Metric => "",
+    }
+}
+
+pub fn measure(record: &Record<'_>, measure: Measure) -> Option<f64> {
+    let has_usage = || UsageKind::TOTALS.iter().any(|&kind| record.tokens(kind).is_present());
+    match measure {
+        Measure::One => Some(1.0),
+        Measure::Failed => Some(f64::from(record.failed())),
+        Measure::Seconds => number(record.duration_ms.raw()).map(|millis| millis / 1000.0),
+        Measure::SecondsToFirstChunk => number(record.time_to_first_chunk_ms.raw()).map(|millis| millis / 1000.0),
+        Measure::Tokens(kind) => number(record.tokens(kind).raw()),
+        Measure::Cost => number(record.cost_usd.raw()),
+        Measure::WithoutPrice => Some(f64::from(has_usage() && !record.cost_usd.is_present())),
+        Measure::WithoutUsage => Some(f64::from(!has_usage() && !record.failed())),
+        Measure::Score => number(record.score.raw()).or_else(|| record.value.raw()?.parse().ok()),
+    }
+}
+
+/// What is not a number becomes NaN, so that it spoils only its own metric and is counted as invalid.
+fn number(json: Option<&str>) -> Option<f64> {
+    json.map(|json| json.parse().unwrap_or(f64::NAN))
+}
+
+/// Thumbs and stars make a label. Other values may be free text or amounts, and would make series without end.
+fn rating<'a>(record: &Record<'a>) -> &'a str {
+    let value = record.value.raw().unwrap_or_default();
+    let value = value.strip_suffix(".0").unwrap_or(value);
+    let is_rating = matches!(value, "true" | "false") || value.parse().is_ok_and(|number| RATINGS.contains(&number));
+    if is_rating { value } else { "" }
+}
+
+fn result<'a>(record: &'a Record<'_>) -> &'a str {
+    non_empty(record.label.or_empty()).unwrap_or(match record.value.raw() {
+        Some("true") => "pass",
+        Some("false") => "fail",
+        _ => "",
+    })
+}
+
+/// Some senders put the exception's message where its class belongs, and a message must never be a label.
+fn error_class(error_type: &str) -> &str {
+    let class = error_type.strip_prefix("<class '").and_then(|rest| rest.strip_suffix("'>")).unwrap_or(error_type);
+    let class = class.split_once(": ").map_or(class, |(class, _)| class);
+    if class.is_empty() || class.contains(char::is_whitespace) { "_OTHER" } else { class }
+}
