@@ -12,7 +12,8 @@ impl Shutdown {
     pub fn on_signals() -> anyhow::Result<Self> {
         let shutdown = Self(watch::Sender::new(false));
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-            let (mut signals, shutdown) = (signal(kind).context("cannot listen for signals")?, shutdown.clone());
+            let mut signals = signal(kind).context("cannot listen for signals")?;
+            let shutdown = shutdown.clone();
             tokio::spawn(async move { signals.recv().await.inspect(|()| shutdown.request()) });
         }
         Ok(shutdown)

@@ -48,7 +48,8 @@ fn check(settings: &Settings) -> anyhow::Result<()> {
     settings.labeler()?;
     settings.resolver(&settings.store()?)?;
     settings.conversations_store()?;
-    let (kafka, gateway) = (&settings.kafka.tls, &settings.gateway);
+    let kafka = &settings.kafka.tls;
+    let gateway = &settings.gateway;
     let oidc_ca_file = settings.kafka.sasl.oidc.as_ref().and_then(|oidc| oidc.ca_file.clone());
     let files =
         [&kafka.ca_file, &kafka.cert_file, &kafka.key_file, &oidc_ca_file, &gateway.cert_file, &gateway.key_file];

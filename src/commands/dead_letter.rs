@@ -102,7 +102,9 @@ fn each_letter(
     filter: &Filter,
     mut each: impl FnMut(DeadLetter) -> anyhow::Result<()>,
 ) -> anyhow::Result<usize> {
-    let (reader, topic, mut count) = (Reader::new(cluster)?, cluster.names.topic(Topic::DeadLetter), 0);
+    let reader = Reader::new(cluster)?;
+    let topic = cluster.names.topic(Topic::DeadLetter);
+    let mut count = 0;
     let ranges =
         reader.partitions(&topic)?.map(|partition| reader.bounds(&topic, partition)).collect::<Result<Vec<_>, _>>()?;
     let mut take = |record: Record| {
@@ -183,8 +185,9 @@ fn original(reader: &Reader, letter: &DeadLetter) -> anyhow::Result<Record> {
 }
 
 fn replay(cluster: &Cluster, filter: &Filter, dry_run: bool) -> anyhow::Result<()> {
-    let (reader, publisher, runtime) =
-        (Reader::new(cluster)?, Publisher::new(cluster, Duration::from_secs(30))?, wiring::runtime(false)?);
+    let reader = Reader::new(cluster)?;
+    let publisher = Publisher::new(cluster, Duration::from_secs(30))?;
+    let runtime = wiring::runtime(false)?;
     let replayable: Vec<String> = [Topic::SpanInput, Topic::LogInput, Topic::Traces, Topic::Signals]
         .into_iter()
         .flat_map(|topic| cluster.names.topics(topic))

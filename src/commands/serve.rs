@@ -56,7 +56,8 @@ pub fn run(roles: &[Role], settings: &Settings) -> anyhow::Result<ExitCode> {
 }
 
 async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
-    let (shutdown, recorder) = (Shutdown::on_signals()?, admin::record_metrics()?);
+    let shutdown = Shutdown::on_signals()?;
+    let recorder = admin::record_metrics()?;
     let listener = admin::listen(settings.admin_addr, "admin_addr").await?;
     let registry = roles.contains(&Role::Metrics).then(|| Registry::new(&settings.metrics));
     let mut process = Process {
@@ -119,7 +120,8 @@ impl Process<'_> {
     }
 
     fn consume(&mut self, service: Box<dyn Service>, store: Arc<dyn Store>) {
-        let (name, cluster) = (service.subscription().name, self.cluster.clone());
+        let name = service.subscription().name;
+        let cluster = self.cluster.clone();
         let controls = Controls { stop: self.stop.clone(), readiness: Readiness::default() };
         self.parts.push((name, controls.readiness.clone()));
         self.tasks.spawn_blocking(move || {
@@ -144,7 +146,8 @@ impl Process<'_> {
             serving.await;
             Ok(())
         });
-        let (readiness, shutdown) = (Readiness::default(), self.shutdown.clone());
+        let readiness = Readiness::default();
+        let shutdown = self.shutdown.clone();
         // Not the log topic: a gateway that is taken out of its load balancer for that would lose the spans too.
         let span_topic = self.cluster.names.topic(Topic::SpanInput);
         self.parts.push(("gateway", readiness.clone()));

@@ -34,7 +34,8 @@ enum Action {
 
 pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCode> {
     let Action::Create { partitions, replication_factor } = arguments.action;
-    let (cluster, runtime) = (settings.cluster()?, wiring::runtime(false)?);
+    let cluster = settings.cluster()?;
+    let runtime = wiring::runtime(false)?;
     let admin = Admin::new(&cluster)?;
     let replicas = replication_factor.unwrap_or(admin.broker_count()?.clamp(1, 3) as i32);
     let mut created = Vec::new();
@@ -69,8 +70,8 @@ fn topic_settings(topic: Topic, replicas: i32, settings: &Settings) -> Vec<Topic
         (true, None) => TopicSetting { name: "cleanup.policy", value: "compact".into(), if_omitted: None },
         (false, _) => optional("cleanup.policy", "delete".into(), "its default applies, which must not be to compact"),
     };
-    let (largest_batch, in_sync) =
-        (settings.kafka.max_record_bytes.0 + BATCH_OVERHEAD_BYTES, (replicas - 1).clamp(1, 2));
+    let largest_batch = settings.kafka.max_record_bytes.0 + BATCH_OVERHEAD_BYTES;
+    let in_sync = (replicas - 1).clamp(1, 2);
     let mut all = vec![
         cleanup,
         optional("max.message.bytes", largest_batch.to_string(), "kafka.max_record_bytes has to fit its own limit"),

@@ -135,7 +135,8 @@ impl Dialect {
     }
 
     pub fn call(self, call: &Call<'_>) -> Described {
-        let (Call { provider, model, input, output, .. }, (input_tokens, output_tokens)) = (call, call.tokens());
+        let Call { provider, model, input, output, .. } = call;
+        let (input_tokens, output_tokens) = call.tokens();
         let response_id = output.map(|_| call.response_id);
         let mut standard = json!({
             "gen_ai.operation.name": "chat", "gen_ai.provider.name": provider, "gen_ai.request.model": model,

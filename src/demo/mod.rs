@@ -48,7 +48,8 @@ mod tests {
     #[test]
     fn stories_repeat_with_the_seed_and_end_on_time() {
         let end = Nanos::from_millis(1_800_000_000_000);
-        let (mut first, mut second) = (Traffic::new(3), Traffic::new(3));
+        let mut first = Traffic::new(3);
+        let mut second = Traffic::new(3);
         for _ in 0..STORIES {
             let story = first.next_story(end);
             assert_eq!(story, second.next_story(end));

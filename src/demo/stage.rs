@@ -114,7 +114,8 @@ impl Stage {
         failure: Option<(&str, &str)>,
         work: impl FnOnce(&mut Self),
     ) -> SpanId {
-        let (id, start) = (SpanId(self.random.u64(1..).to_be_bytes()), self.now);
+        let id = SpanId(self.random.u64(1..).to_be_bytes());
+        let start = self.now;
         let mut span = SpanBuilder::new(self.trace, id, &described.0).attributes(&described.1);
         span = match self.open_spans.last() {
             Some(&parent) => span.parent(parent).kind(INTERNAL),
@@ -149,9 +150,11 @@ impl Stage {
     /// An agent with a prompt of its own, outside the chat's history.
     pub fn helper(&mut self, name: &str, instructions: &str, task: &str, work: impl FnOnce(&mut Self)) {
         let own = vec![Line::System(instructions.into()), Line::User(task.into())];
-        let (history, last_reply) = (std::mem::replace(&mut self.history, own), self.last_reply.take());
+        let history = std::mem::replace(&mut self.history, own);
+        let last_reply = self.last_reply.take();
         self.agent(name, work);
-        (self.history, self.last_reply) = (history, last_reply);
+        self.history = history;
+        self.last_reply = last_reply;
     }
 
     pub fn search(&mut self, index: &str) {
@@ -227,7 +230,9 @@ impl Stage {
             "gen_ai.evaluation.score.label": if score >= 0.5 { "pass" } else { "fail" },
             "gen_ai.evaluation.explanation": explanation, "gen_ai.evaluation.evaluator": "model-judge",
         });
-        let (name, time, context) = ("gen_ai.evaluation.result".into(), self.now, (self.trace, span));
+        let name = "gen_ai.evaluation.result".into();
+        let time = self.now;
+        let context = (self.trace, span);
         self.current_request().logs.push(Log { name, time, context, body: Value::Null, attributes });
     }
 

@@ -71,7 +71,9 @@ const TUTOR: App = App {
 /// The app names its conversation, and a triage agent looks at each message first.
 fn support_turn(stage: &mut Stage, message: &str, agent: &str, work: impl FnOnce(&mut Stage)) {
     if stage.identity.get("user.id").is_none() {
-        let (user, session, ticket) = (stage.id("user"), stage.id("visit"), stage.id("ticket"));
+        let user = stage.id("user");
+        let session = stage.id("visit");
+        let ticket = stage.id("ticket");
         stage.identity = json!({"user.id": user, "session.id": session, "gen_ai.conversation.id": ticket});
     }
     stage.turn(message, |stage| {
@@ -83,7 +85,8 @@ fn support_turn(stage: &mut Stage, message: &str, agent: &str, work: impl FnOnce
 }
 
 fn refund_goes_wrong(stage: &mut Stage) {
-    let (order, (item, price)) = (stage.id("A"), stage.pick([("tent", 249), ("rain jacket", 129), ("stove", 84)]));
+    let order = stage.id("A");
+    let (item, price) = stage.pick([("tent", 249), ("rain jacket", 129), ("stove", 84)]);
     support_turn(stage, &format!("I was charged twice for my {item}, order {order}."), "billing", |stage| {
         stage.tool("look_up_order", json!({"order": order}), json!({"item": item, "charges": [price, price]}));
         stage.reply(&format!("You are right: there are two charges of ${price} for one {item}. Shall I refund one?"));
@@ -105,7 +108,8 @@ fn refund_goes_wrong(stage: &mut Stage) {
 }
 
 fn parcel_is_found(stage: &mut Stage) {
-    let (order, day) = (stage.id("A"), stage.pick(["Tuesday", "Thursday", "Friday"]));
+    let order = stage.id("A");
+    let day = stage.pick(["Tuesday", "Thursday", "Friday"]);
     support_turn(stage, &format!("Where is order {order}?"), "shipping", |stage| {
         stage.tool("track_parcel", json!({"order": order}), json!({"status": "in transit", "due": day}));
         stage.reply(&format!("It left the warehouse yesterday and is due on {day}."));
@@ -204,7 +208,8 @@ fn agents_write_a_brief(stage: &mut Stage) {
 /// Each call sends only the new message and names the response before it. The last one fails.
 fn chained_responses(stage: &mut Stage) {
     let table = stage.pick(["orders", "signups", "bookings"]);
-    (stage.identity, stage.chained) = (json!({"user.id": stage.id("user")}), true);
+    stage.identity = json!({"user.id": stage.id("user")});
+    stage.chained = true;
     let query = |filter: &str| {
         format!(
             "```sql\nSELECT date_trunc('week', created_at) AS week, count(*)\nFROM {table}{filter}\nGROUP BY 1 ORDER BY 1;\n```"

@@ -137,7 +137,8 @@ impl Default for Settings {
 
 impl Default for RetentionSettings {
     fn default() -> Self {
-        let (short, long) = (Period::days(3), Period::days(7));
+        let short = Period::days(3);
+        let long = Period::days(7);
         Self {
             span_input: short,
             log_input: short,

@@ -162,7 +162,9 @@ impl LogBuilder {
 
 /// An export request of spans or of log records. Two requests joined end to end are one request.
 pub fn export_request(resource_attributes: &Json, scope_name: &str, items: &[Vec<u8>]) -> Vec<u8> {
-    let (mut resource, mut scope, mut out) = (Vec::new(), Vec::new(), Vec::new());
+    let mut resource = Vec::new();
+    let mut scope = Vec::new();
+    let mut out = Vec::new();
     put_message(&mut resource, 1, |out| put_attributes(out, 1, resource_attributes));
     put_message(&mut scope, 1, |out| put_bytes(out, 1, scope_name.as_bytes()));
     request::put_block(&mut out, &resource, &scope, items.iter().map(|item| [item.as_slice()]));

@@ -105,7 +105,9 @@ pub fn decode_protobuf(protobuf: Cow<'_, [u8]>, expected: Option<Signal>) -> Res
 
 /// Spans, log records and metrics give different types to the same field numbers.
 fn signal_of(protobuf: &[u8]) -> Result<Option<Signal>, Error> {
-    let (mut spans, mut logs, mut metrics) = (0, 0, 0);
+    let mut spans = 0;
+    let mut logs = 0;
+    let mut metrics = 0;
     for item in request::items(protobuf).take(8) {
         for field in wire::fields(item).flatten().take(12) {
             match (field.number, field.payload) {

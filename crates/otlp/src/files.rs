@@ -89,7 +89,8 @@ fn is_length_prefixed(head: &[u8]) -> bool {
 
 fn read_frames(mut file: Source<'_>, limit: usize, each: &mut dyn FnMut(Piece)) -> io::Result<()> {
     loop {
-        let (mut prefix, mut payload) = (Vec::new(), Vec::new());
+        let mut prefix = Vec::new();
+        let mut payload = Vec::new();
         if file.by_ref().take(4).read_to_end(&mut prefix)? == 0 {
             return Ok(());
         }
@@ -136,7 +137,8 @@ fn read_protobuf(mut file: Source<'_>, head: &[u8], limit: usize, each: &mut dyn
 
 fn read_documents(mut file: impl BufRead, limit: usize, each: &mut dyn FnMut(Piece)) -> io::Result<()> {
     let mut scanner = Scanner { limit, line: 1, ..Scanner::default() };
-    let (mut chunk, mut starts_line) = (Vec::new(), true);
+    let mut chunk = Vec::new();
+    let mut starts_line = true;
     loop {
         chunk.clear();
         if file.by_ref().take(1 << 20).read_until(b'\n', &mut chunk)? == 0 {
@@ -184,7 +186,8 @@ impl Scanner {
                 _ if self.in_string || self.stray => {}
                 b'{' => {
                     if self.depth == 0 {
-                        (start, self.start_line) = (index, self.line);
+                        start = index;
+                        self.start_line = self.line;
                     }
                     self.depth += 1;
                 }
@@ -210,7 +213,10 @@ impl Scanner {
     }
 
     fn finish(&mut self, each: &mut dyn FnMut(Piece)) {
-        (self.depth, self.in_string, self.escaped, self.stray) = (0, false, false, false);
+        self.depth = 0;
+        self.in_string = false;
+        self.escaped = false;
+        self.stray = false;
         let document = std::mem::take(&mut self.document);
         if !document.is_empty() {
             let payload = if document.len() > self.limit { Err(Error::TooLarge(self.limit)) } else { Ok(document) };

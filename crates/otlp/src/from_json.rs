@@ -14,7 +14,8 @@ use crate::wire::{put_bytes, put_fixed32, put_fixed64, put_message, put_varint};
 use crate::{Error, Refused, Request, Signal};
 
 pub(crate) fn from_json(json: &str, signal: Signal) -> Result<Request<'static>, Error> {
-    let (mut out, mut refused) = (Vec::with_capacity(json.len() / 2), Refused::default());
+    let mut out = Vec::with_capacity(json.len() / 2);
+    let mut refused = Refused::default();
     let mut reader = serde_json::Deserializer::from_str(json);
     reader
         .deserialize_map(Fields { shape: signal.request_shape(), out: &mut out, refused: &mut refused })
@@ -91,7 +92,9 @@ impl Field<'_> {
 
     /// Some JavaScript exporters write a 64-bit number as its halves, and bytes as a `Buffer` or a `Uint8Array`.
     fn put_javascript_object<'de, A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        let (mut low, mut high, mut bytes) = (None, 0, Vec::new());
+        let mut low = None;
+        let mut high = 0;
+        let mut bytes = Vec::new();
         let takes_bytes = matches!(self.kind, Type::Bytes | Type::Id);
         while let Some(Key(name)) = map.next_key()? {
             match name.as_ref() {
@@ -194,7 +197,8 @@ impl<'de> Visitor<'de> for Field<'_> {
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<(), A::Error> {
         match self.kind {
             Type::Many(shape) => {
-                let (number, kind) = (self.number, Type::One(shape));
+                let number = self.number;
+                let kind = Type::One(shape);
                 while list.next_element_seed(Field { number, kind, out: self.out, refused: self.refused })?.is_some() {}
             }
             Type::Items(shape) => {

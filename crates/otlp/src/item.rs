@@ -80,7 +80,9 @@ impl Parts {
 
 impl<'a> Span<'a> {
     pub fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
-        let (mut trace_id, mut span_id, mut parts) = (None, None, Parts::default());
+        let mut trace_id = None;
+        let mut span_id = None;
+        let mut parts = Parts::default();
         let mut span = Self {
             trace_id: TraceId([0; 16]),
             span_id: SpanId([0; 8]),
@@ -217,7 +219,9 @@ impl<'a> Event<'a> {
 
 impl<'a> LogRecord<'a> {
     pub fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
-        let (mut log, mut observed, mut parts) = (Self::default(), 0, Parts::default());
+        let mut log = Self::default();
+        let mut observed = 0;
+        let mut parts = Parts::default();
         for field in wire::fields(encoded) {
             let field = field?;
             match (field.number, field.payload) {
@@ -248,7 +252,8 @@ impl<'a> LogRecord<'a> {
 impl<'a> Resource<'a> {
     /// Reads the resource among the fields of a `ResourceSpans` or `ResourceLogs`.
     pub fn parse(block: &'a [u8]) -> Result<Self, Error> {
-        let (mut resource, mut parts) = (Self::default(), Parts::default());
+        let mut resource = Self::default();
+        let mut parts = Parts::default();
         wire::children(block, 3).try_for_each(|schema_url| text(schema_url).map(drop))?;
         for field in wire::children(block, 1).flat_map(wire::fields) {
             let field = field?;

@@ -9,7 +9,8 @@ pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
         let digits = json.get(at..at + 6)?.strip_prefix("\\u")?;
         u16::from_str_radix(digits, 16).ok()
     };
-    let (mut repaired, mut next_unread) = (Cow::Borrowed(json), 0);
+    let mut repaired = Cow::Borrowed(json);
+    let mut next_unread = 0;
     for at in memchr::memchr_iter(b'\\', bytes) {
         if at < next_unread {
             continue;
@@ -26,7 +27,10 @@ pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
 
 /// Puts quotes around each bare `NaN` and `Infinity`, which Python writes and JSON forbids. `None` if there is none.
 pub(crate) fn quote_non_finite(json: &str) -> Option<String> {
-    let (mut quoted, mut copied, mut in_string, mut escaped) = (String::new(), 0, false, false);
+    let mut quoted = String::new();
+    let mut copied = 0;
+    let mut in_string = false;
+    let mut escaped = false;
     for (at, byte) in json.bytes().enumerate() {
         match byte {
             _ if escaped => escaped = false,
@@ -47,7 +51,8 @@ pub(crate) fn quote_non_finite(json: &str) -> Option<String> {
 
 /// Says where JSON is wrong. serde's own message may quote the input.
 pub fn describe(error: &serde_json::Error) -> String {
-    let (line, column) = (error.line(), error.column());
+    let line = error.line();
+    let column = error.column();
     let message = error.to_string();
     match message.rsplit_once(", expected ") {
         Some((_, expected)) if error.is_data() => format!("expected {expected}"),

@@ -88,7 +88,8 @@ impl OwnPrice {
 
     /// The narrowest entry comes first, and of equals the latest.
     fn rank(&self) -> impl Ord + use<> {
-        let (model, provider) = (self.model.clone(), self.provider.clone());
+        let model = self.model.clone();
+        let provider = self.provider.clone();
         (self.any_ending, Reverse(model.len()), model, Reverse(provider), Reverse(self.from))
     }
 

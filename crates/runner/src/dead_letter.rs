@@ -79,7 +79,8 @@ impl DeadLetter {
     pub(crate) fn post(mut self, reason: &'static str, outbox: &mut Outbox) {
         let key = self.id.to_string();
         if !outbox.push_json(Topic::DeadLetter, key.as_bytes(), &self) {
-            (self.key, self.payload) = (None, None);
+            self.key = None;
+            self.payload = None;
             let fits = outbox.push_json(Topic::DeadLetter, key.as_bytes(), &self);
             debug_assert!(fits);
         }

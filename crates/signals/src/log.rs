@@ -78,7 +78,8 @@ fn feedback(attributes: &Attributes<'_>) -> Signal {
 }
 
 fn identify(log: &LogRecord<'_>) -> Identify {
-    let (signal, traits) = (addressed(&log.attributes), under(&log.attributes, "context.traits."));
+    let signal = addressed(&log.attributes);
+    let traits = under(&log.attributes, "context.traits.");
     Identify {
         signal_id: signal.id,
         time: log.time.0,

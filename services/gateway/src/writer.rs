@@ -106,7 +106,8 @@ mod tests {
         }
 
         fn deliver(&self, _: Topic, _: &[(&str, &[u8])], payload: Vec<u8>) -> Delivered {
-            let (queued, size) = (self.queued.clone(), payload.len());
+            let queued = self.queued.clone();
+            let size = payload.len();
             self.peak.fetch_max(queued.fetch_add(size, Relaxed) + size, Relaxed);
             self.total.fetch_add(size, Relaxed);
             Box::pin(async move {

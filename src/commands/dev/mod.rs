@@ -74,7 +74,8 @@ pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<Exit
 
 /// Someone is watching, and there is no other consumer to wait for.
 fn shorten_waits(settings: &mut Settings) {
-    let (resolver, usual) = (&mut settings.resolver, ResolverSettings::default());
+    let resolver = &mut settings.resolver;
+    let usual = ResolverSettings::default();
     for (wait, usual, seconds) in [
         (&mut resolver.link_slack, usual.link_slack, 1),
         (&mut resolver.log_wait, usual.log_wait, 2),
@@ -88,8 +89,9 @@ fn shorten_waits(settings: &mut Settings) {
 }
 
 async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()> {
-    let (shutdown, recorder, registry) =
-        (Shutdown::on_signals()?, admin::record_metrics()?, Registry::new(&settings.metrics));
+    let shutdown = Shutdown::on_signals()?;
+    let recorder = admin::record_metrics()?;
+    let registry = Registry::new(&settings.metrics);
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
     let services: Vec<Box<dyn Service>> = vec![
         settings.labeler()?,
@@ -126,7 +128,8 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
 }
 
 fn work(services: Vec<Box<dyn Service>>, parcels: &Receiver<Parcel>, shutdown: &Shutdown) -> Result<(), PipelineError> {
-    let (mut pipeline, mut offset) = (Pipeline::new(services, MAX_RECORD_BYTES, console::show), 0);
+    let mut pipeline = Pipeline::new(services, MAX_RECORD_BYTES, console::show);
+    let mut offset = 0;
     while !shutdown.is_requested() {
         pipeline.advance(Clock::caught_up(time::now()))?;
         let deadline = Instant::now() + TICK;

@@ -38,8 +38,10 @@ const SERVICES: [Needs; 5] = [
 ];
 
 pub(super) fn check(settings: &Settings, findings: &mut Findings) -> anyhow::Result<()> {
-    let (cluster, runtime) = (settings.cluster()?, wiring::runtime(false)?);
-    let (admin, reader) = (Admin::new(&cluster)?, Reader::new(&cluster)?);
+    let cluster = settings.cluster()?;
+    let runtime = wiring::runtime(false)?;
+    let admin = Admin::new(&cluster)?;
+    let reader = Reader::new(&cluster)?;
     let Some(brokers) = findings.require("Kafka", admin.broker_count()) else { return Ok(()) };
     findings.pass(format_args!("Kafka: {brokers} brokers at {}", cluster.brokers));
     if brokers == 1 {
@@ -124,8 +126,10 @@ fn check_lag(needs: &Needs, admin: &Admin<'_>, cluster: &Cluster, findings: &mut
 
 /// The services share one Kafka user here, so each topic is tried only for the first that needs it.
 fn try_rights(cluster: &Cluster, findings: &mut Findings) {
-    let (failures, names) = (findings.failures, &cluster.names);
-    let (mut read, mut written) = (Vec::new(), Vec::new());
+    let failures = findings.failures;
+    let names = &cluster.names;
+    let mut read = Vec::new();
+    let mut written = Vec::new();
     for Needs { service, reads, writes } in &SERVICES {
         let group = names.group(service);
         let begun = Trial::begin(cluster, service);

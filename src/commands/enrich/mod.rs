@@ -57,7 +57,8 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode> {
     let settings = for_files(arguments, settings);
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
-    let (registry, transcripts) = (Registry::new(&settings.metrics), Arc::new(MemoryStore::new(usize::MAX)));
+    let registry = Registry::new(&settings.metrics);
+    let transcripts = Arc::new(MemoryStore::new(usize::MAX));
     let mut services = vec![settings.labeler()?, settings.resolver(&store)?, settings.feedback(&store)];
     if arguments.metrics.is_some() {
         services.push(Box::new(Metrics::new(registry.clone())));
@@ -66,8 +67,9 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
         services.push(Box::new(Conversations::new(&settings.conversations, transcripts.clone(), settings.keyspace())));
     }
     let create = |path: &Option<PathBuf>| path.as_deref().map(|path| create(path, &arguments.files)).transpose();
-    let (spans, conversations, metrics) =
-        (create(&arguments.spans)?, create(&arguments.conversations)?, create(&arguments.metrics)?);
+    let spans = create(&arguments.spans)?;
+    let conversations = create(&arguments.conversations)?;
+    let metrics = create(&arguments.metrics)?;
     let progress = progress_bar(&arguments.files);
     let sink = RefCell::new(Sink::new(spans, progress.clone()));
     let mut pipeline = Pipeline::new(services, MAX_RECORD_BYTES, |output: Output<'_>| sink.borrow_mut().take(output));
@@ -92,7 +94,8 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
     }
     let total =
         |service, tally: fn(&'static str) -> Tally| ["span", "log"].map(|kind| pipeline.total(service, tally(kind)));
-    let ([spans, logs], repeated) = (total("labeler", Tally::items_out), total("resolver", Tally::duplicates));
+    let [spans, logs] = total("labeler", Tally::items_out);
+    let repeated = total("resolver", Tally::duplicates);
     let early = pipeline.total("resolver", Tally::released_early("memory"));
     eprintln!("{}", sink.borrow().summary(spans, logs, repeated.iter().sum(), early));
     Ok(if failed_files > 0 || (arguments.strict && sink.borrow().set_aside > 0) {
@@ -138,11 +141,15 @@ fn read_file(
 ) -> anyhow::Result<()> {
     let file: Box<dyn Read> =
         if path == Path::new("-") { Box::new(io::stdin().lock()) } else { Box::new(File::open(path)?) };
-    let (origin, mut pieces, mut usable, mut outcome) = (path.display().to_string(), 0, 0, Ok(()));
+    let origin = path.display().to_string();
+    let mut pieces = 0;
+    let mut usable = 0;
+    let mut outcome = Ok(());
     let taken = |pipeline: &Pipeline<_>| ["span", "log"].map(|kind| pipeline.total("labeler", Tally::items_out(kind)));
     sink.borrow_mut().open_file();
     let read = read_pieces(progress.wrap_read(file), MAX_DOCUMENT_BYTES, |piece| {
-        let (line, before) = (piece.line.map_or(-1, |line| line as i64), (taken(pipeline), sink.borrow().set_aside));
+        let line = piece.line.map_or(-1, |line| line as i64);
+        let before = (taken(pipeline), sink.borrow().set_aside);
         match piece.payload {
             Ok(payload) if outcome.is_ok() && sink.borrow().is_open() => {
                 let submission = Submission {

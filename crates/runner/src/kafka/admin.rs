@@ -53,7 +53,8 @@ impl<'a> Admin<'a> {
     /// The records that a service has not committed, or nothing if there are some and it has never committed.
     pub fn lag(&self, service: &str, topics: &[Topic]) -> Result<Option<i64>, RunError> {
         let reader = Reader::for_group(self.cluster, service)?;
-        let (mut lag, mut has_committed) = (0, false);
+        let mut lag = 0;
+        let mut has_committed = false;
         for topic in self.cluster.names.all_of(topics) {
             let partitions =
                 consumer::list(reader.partitions(&topic)?.map(|number| (topic.as_str(), number, Offset::Invalid)))?;

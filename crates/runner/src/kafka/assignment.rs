@@ -121,7 +121,8 @@ impl Assignment {
         if self.is_loaded() {
             return Ok(Vec::new());
         }
-        let (client, names) = (&**members.for_offsets()?, Vec::from_iter(self.unloaded.keys().cloned()));
+        let client = &**members.for_offsets()?;
+        let names = Vec::from_iter(self.unloaded.keys().cloned());
         for (topic, number) in &names {
             if !self.facts.contains_key(topic) {
                 self.facts.insert(topic.clone(), TopicFacts::fetch(client, topic, timeout)?);
@@ -133,7 +134,8 @@ impl Assignment {
             }
         }
         let resumer = Resumer { cluster, group: &self.group, client, topics: &self.facts, timeout };
-        let (mut loaded, mut uncommitted) = (Vec::new(), Vec::new());
+        let mut loaded = Vec::new();
+        let mut uncommitted = Vec::new();
         for (name, Start { mut checkpoint, needs_commit }) in names.iter().zip(resumer.starts(&names)?) {
             self.cuts.get(name).inspect(|end| checkpoint.cut_at(**end));
             loaded.push(Advance { topic_name: name.0.clone(), number: name.1, checkpoint });

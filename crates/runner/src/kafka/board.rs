@@ -155,7 +155,8 @@ impl Board {
         } else if now - self.last_complete <= self.stall_timeout {
             return self.last_peers;
         }
-        let (mut peers, mut with_own) = (Peers::NONE, Peers::NONE);
+        let mut peers = Peers::NONE;
+        let mut with_own = Peers::NONE;
         for (name, member) in self.moving(now).filter(|(_, member)| member.is_live(now)) {
             let slower = |peers: Peers| Peers {
                 arrived: peers.arrived.min(member.report.arrived),
@@ -175,7 +176,8 @@ impl Board {
     pub fn upstream(&mut self, now: Instant) -> Option<Millis> {
         let live = self.moving(now).filter(|(_, member)| member.is_live(now));
         if let Some(settled) = live.map(|(_, member)| member.report.group_settled).min() {
-            (self.last_complete, self.last_peers.settled) = (now, settled);
+            self.last_complete = now;
+            self.last_peers.settled = settled;
         }
         (now - self.last_complete <= self.stall_timeout).then_some(self.last_peers.settled)
     }
@@ -195,7 +197,8 @@ mod tests {
     /// What a peer and a downstream reader make of a consumer that has reported the same time for long.
     fn seen_standing_still(rounds_a_second: u64) -> (Millis, Option<Millis>) {
         let start = Instant::now();
-        let (mut group, mut downstream) = (Board::new(STALL, start), Board::new(STALL, start));
+        let mut group = Board::new(STALL, start);
+        let mut downstream = Board::new(STALL, start);
         let slow = Report { partitions: 2, arrived: 100, settled: 100, group_settled: 100, ..Report::default() };
         let look = |seconds: u64| {
             let now = start + Duration::from_secs(seconds);
@@ -261,7 +264,8 @@ mod tests {
     #[test]
     fn an_outage_of_the_store_does_not_count_against_the_upstream() {
         let start = Instant::now();
-        let (mut board, later) = (Board::new(STALL, start), start + 10 * STALL);
+        let mut board = Board::new(STALL, start);
+        let later = start + 10 * STALL;
         board.update(vec![field("upstream", 0, 2, 100)], 1, start);
         assert_eq!(board.upstream(start), Some(100));
         board.reset_stall_timer(later);
@@ -271,7 +275,8 @@ mod tests {
 
     #[test]
     fn reports_from_another_cluster_are_passed_over() {
-        let (now, report) = (Instant::now(), Report { cluster: 2, group_confirmed: Some(900), ..Report::default() });
+        let now = Instant::now();
+        let report = Report { cluster: 2, group_confirmed: Some(900), ..Report::default() };
         let mut board = Board::new(STALL, now);
         board.update(vec![("stranger".into(), report.stamped(1))], 1, now);
         assert_eq!(board.upstream_confirmed(), 0);

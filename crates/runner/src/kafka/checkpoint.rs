@@ -45,7 +45,8 @@ impl Checkpoint {
     }
 
     pub fn encode(&self) -> String {
-        let (mut list, mut previous_end) = (Vec::new(), 0);
+        let mut list = Vec::new();
+        let mut previous_end = 0;
         encode_varint(self.next as u64, &mut list);
         for run in self.held.chunk_by(|earlier, later| earlier + 1 == *later) {
             encode_varint((run[0] - previous_end) as u64, &mut list);
@@ -89,7 +90,8 @@ impl Checkpoint {
         let bytes = BASE64_URL_SAFE_NO_PAD.decode(list).ok()?;
         let mut rest = bytes.as_slice();
         let next = i64::try_from(decode_varint(&mut rest).ok()?).ok()?;
-        let (mut held, mut end) = (Vec::new(), 0_i64);
+        let mut held = Vec::new();
+        let mut end = 0_i64;
         while !rest.is_empty() {
             let start = end.checked_add_unsigned(decode_varint(&mut rest).ok()?)?;
             let length = decode_varint(&mut rest).ok().filter(|length| *length <= MAX_HELD - held.len() as u64)?;

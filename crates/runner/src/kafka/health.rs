@@ -114,7 +114,8 @@ impl Health {
             failures.working_since = turn.obstacle.is_none().then(|| failures.working_since.unwrap_or(now));
         }
         self.forget_failures(CALM, now);
-        (self.turn, self.last_turn) = (turn, now);
+        self.turn = turn;
+        self.last_turn = now;
     }
 
     /// Work was thrown away, and is to be done again.
@@ -127,12 +128,14 @@ impl Health {
     pub fn committed(&mut self, advances: &[Advance], now: Instant) {
         for Advance { topic_name, number, checkpoint } in advances {
             let Some(offsets) = self.partitions.get_mut(&(topic_name.clone(), *number)) else { continue };
-            let (next, held) = (checkpoint.next, checkpoint.held.len() as i64);
+            let next = checkpoint.next;
+            let held = checkpoint.held.len() as i64;
             let has_finished = offsets.next.is_some_and(|before| next - held > before - offsets.held);
             if has_finished || offsets.next < Some(next) {
                 self.last_progress = now;
             }
-            (offsets.next, offsets.held) = (Some(next), held);
+            offsets.next = Some(next);
+            offsets.held = held;
             if has_finished {
                 self.forget_failures(CALM_WITH_WORK.max(self.probation()), now);
             }

@@ -54,10 +54,12 @@ impl Login {
     pub fn subscribe(&self, client: Handle, oauth: OAuth) -> Result<TokenRegistration, RunError> {
         let mut supply = lock(&self.0);
         if !supply.is_started {
-            let (OAuth { source, extensions }, shared) = (oauth, Arc::downgrade(&self.0));
+            let OAuth { source, extensions } = oauth;
+            let shared = Arc::downgrade(&self.0);
             let thread = std::thread::Builder::new().name("login".into());
             thread.spawn(move || refresh(&source, &shared)).map_err(RunError::no_thread)?;
-            (supply.extensions, supply.is_started) = (extensions, true);
+            supply.extensions = extensions;
+            supply.is_started = true;
         }
         supply.clients.push(client);
         supply.hand_to(client);

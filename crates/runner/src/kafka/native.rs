@@ -92,7 +92,8 @@ pub(super) fn describe_topics(
     timeout: Duration,
 ) -> KafkaResult<Vec<TopicDescription>> {
     let names: Vec<CString> = names.iter().map(|name| c_text(name)).collect();
-    let (Handle(client), millis) = (client.handle(), timeout.as_millis().min(600_000) as c_int);
+    let Handle(client) = client.handle();
+    let millis = timeout.as_millis().min(600_000) as c_int;
     let mut unread_error = [0 as c_char; 256];
     // SAFETY: the client is borrowed for the whole call, librdkafka copies the arguments, and the descriptions are
     // copied out before their event is freed.
@@ -110,8 +111,8 @@ pub(super) fn describe_topics(
         if event.0.is_null() {
             return Err(KafkaError::MetadataFetch(RDKafkaErrorCode::OperationTimedOut));
         }
-        let (code, result) =
-            (c::rd_kafka_event_error(event.0).into(), c::rd_kafka_event_DescribeTopics_result(event.0));
+        let code = c::rd_kafka_event_error(event.0).into();
+        let result = c::rd_kafka_event_DescribeTopics_result(event.0);
         if code != RDKafkaErrorCode::NoError || result.is_null() {
             return Err(KafkaError::MetadataFetch(code));
         }
@@ -125,7 +126,8 @@ pub(super) fn describe_topics(
 /// `topic` belongs to an event that is not yet freed.
 unsafe fn copy_description(topic: *const c::rd_kafka_TopicDescription_t) -> TopicDescription {
     unsafe {
-        let (mut partitions, mut right_count) = (0, 0);
+        let mut partitions = 0;
+        let mut right_count = 0;
         c::rd_kafka_TopicDescription_partitions(topic, &mut partitions);
         let first_right = c::rd_kafka_TopicDescription_authorized_operations(topic, &mut right_count);
         let rights = slice(first_right, right_count);

@@ -75,7 +75,8 @@ impl Partition {
         }
         self.cursor = self.cursor.max(offset);
         if offset > self.next {
-            (self.next, self.changed) = (offset, true);
+            self.next = offset;
+            self.changed = true;
         }
     }
 

@@ -67,7 +67,8 @@ impl Progress {
 
     /// It may go back, as when an upstream that was thought dead returns with a backlog.
     pub fn saw_watermark(&mut self, watermark: Millis, bytes: usize) {
-        (self.time, self.moved) = (watermark, true);
+        self.time = watermark;
+        self.moved = true;
         self.bytes += bytes as u64;
         if self.milestones.back().is_none_or(|(at, _)| self.bytes - at >= MILESTONE_BYTES) {
             if self.milestones.len() == MAX_MILESTONES {
@@ -98,7 +99,8 @@ impl Progress {
             self.time = time;
         }
         if std::mem::take(&mut self.moved) {
-            (self.last_moved, self.idle) = (now, Duration::ZERO);
+            self.last_moved = now;
+            self.idle = Duration::ZERO;
         }
     }
 
@@ -144,7 +146,8 @@ mod tests {
 
     /// Twice the timeout passes, in a partition that ends at offset 10 and whose time stands still.
     fn stalls(cursor: i64, idle: Duration) -> bool {
-        let (mut progress, timeout) = (Progress::new(), Duration::from_secs(10));
+        let mut progress = Progress::new();
+        let timeout = Duration::from_secs(10);
         let later = Instant::now() + 2 * timeout;
         progress.saw_end(End { offset: 10, time: 0, confirmed: 0 });
         progress.reached(cursor, later, idle);

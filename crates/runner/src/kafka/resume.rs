@@ -60,7 +60,8 @@ impl Resumer<'_> {
         let mut starts = Vec::new();
         for (topic, number) in partitions {
             let (committed, metadata) = find(&commits, topic, *number)?;
-            let (first, last_stable) = (find(&earliest, topic, *number)?.0, find(&latest, topic, *number)?.0);
+            let first = find(&earliest, topic, *number)?.0;
+            let last_stable = find(&latest, topic, *number)?.0;
             let offsets = PartitionOffsets { topic, number: *number, committed, metadata, first, last_stable };
             let needs_commit = skipped.contains(&topic);
             let checkpoint = if needs_commit {

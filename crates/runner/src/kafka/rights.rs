@@ -20,7 +20,8 @@ static NEVER_STOPS: AtomicBool = AtomicBool::new(false);
 
 /// Under a transactional ID like those of the service.
 fn open(cluster: &Cluster, service: &str) -> Result<Transactor, RunError> {
-    let (group, max_record_bytes) = (cluster.names.group(service), cluster.settings.max_record_bytes.0);
+    let group = cluster.names.group(service);
+    let max_record_bytes = cluster.settings.max_record_bytes.0;
     let transactor = Transactor::new(cluster, &group, DOCTOR, max_record_bytes, cluster.transaction_timeout())?;
     // A new cluster first has to create its transaction log.
     transactor.initialise(2 * TIMEOUT)?;
@@ -106,7 +107,8 @@ impl<'a> Trial<'a> {
 
 /// Commits an offset with as much metadata as a service may, in a group of its own, and says whether it comes back.
 pub fn keeps_offset_metadata(cluster: &Cluster) -> Result<bool, RunError> {
-    let (trial, topic) = (Trial::begin(cluster, DOCTOR)?, cluster.names.topic(Topic::Checkpoints));
+    let trial = Trial::begin(cluster, DOCTOR)?;
+    let topic = cluster.names.topic(Topic::Checkpoints);
     let metadata = format!("{:x<MAX_METADATA_BYTES$}", format!("spanloom/doctor/{}/", fastrand::u64(..)));
     if let Err(error) = trial.add_offset(&metadata) {
         // The refusal is what matters. If this fails too, the broker ends the transaction by itself.

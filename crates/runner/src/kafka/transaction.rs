@@ -191,7 +191,8 @@ impl Transactor {
         progress: Arc<(TopicPartitionList, ConsumerGroupMetadata)>,
         deadline: Instant,
     ) -> KafkaResult<()> {
-        let (producer, wait) = (self.producer.clone(), deadline.saturating_duration_since(Instant::now()));
+        let producer = self.producer.clone();
+        let wait = deadline.saturating_duration_since(Instant::now());
         let send = move || producer.send_offsets_to_transaction(&progress.0, &progress.1, wait);
         self.watchdog.call(wait + Duration::from_secs(1), send).unwrap_or_else(|| {
             // This asks for a connection, so that the call can end and its producer be freed.

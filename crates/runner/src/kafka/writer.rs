@@ -116,7 +116,8 @@ impl<'a> Writer<'a> {
             Ok(()) => self.pace.committed(outbox.bytes(), started.elapsed()),
             Err(error) => {
                 self.pace.aborted(started.elapsed());
-                (self.producer, self.placement) = (Producer::Closed, None);
+                self.producer = Producer::Closed;
+                self.placement = None;
                 if error.rdkafka_error_code() == Some(RDKafkaErrorCode::MessageSizeTooLarge) {
                     self.max_record_bytes = (self.max_record_bytes / 2).max(MIN_RECORD_BYTES);
                     tracing::error!(

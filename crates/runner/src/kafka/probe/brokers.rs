@@ -83,7 +83,8 @@ impl BrokerProbe {
         let is_measured = self.round_trips.len() == ROUND_TRIP_SAMPLES;
         self.next_description = Instant::now() + if is_measured { DESCRIBE_INTERVAL } else { Duration::ZERO };
 
-        let (mut topics, mut fault) = (BTreeMap::new(), None);
+        let mut topics = BTreeMap::new();
+        let mut fault = None;
         for topic in &described {
             match TopicFacts::of(topic, &self.client) {
                 Ok(facts) => drop(topics.insert(topic.name.clone(), facts)),
@@ -95,7 +96,8 @@ impl BrokerProbe {
         }
         let cluster_id = cluster_id(&self.client);
         let mut exchange = lock(&self.exchange);
-        (exchange.topics, exchange.cluster_id) = (topics, cluster_id);
+        exchange.topics = topics;
+        exchange.cluster_id = cluster_id;
         exchange.round_trip = self.round_trips.iter().min().copied().filter(|_| is_measured).unwrap_or_default();
         exchange.health.topic_fault = fault;
         exchange.health.kafka_answered = Some(Instant::now());
@@ -125,7 +127,8 @@ impl BrokerProbe {
         let exchange = lock(&self.exchange);
         let time = if self.subscription.watermark.is_some() { exchange.upstream } else { now };
         let confirmed = if self.subscription.upstream.is_some() { exchange.upstream_confirmed } else { now };
-        let (epoch, owned) = (exchange.epoch, Vec::from_iter(exchange.health.partitions.keys().cloned()));
+        let epoch = exchange.epoch;
+        let owned = Vec::from_iter(exchange.health.partitions.keys().cloned());
         drop(exchange);
         if owned.is_empty() {
             return Ok(());

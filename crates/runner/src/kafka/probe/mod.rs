@@ -57,7 +57,8 @@ impl Exchange {
     /// What was found out for other partitions no longer holds: one that left may be further behind than any peer was.
     pub fn reassign(&mut self, partitions: usize) {
         self.report = Report { partitions: partitions as u32, confirmed: Some(0), ..Report::default() };
-        (self.peers, self.ends) = (Peers::default(), Vec::new());
+        self.peers = Peers::default();
+        self.ends = Vec::new();
         self.epoch += 1;
     }
 

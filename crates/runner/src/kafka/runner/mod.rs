@@ -181,10 +181,12 @@ impl Runner<'_> {
             let mut exchange = self.probe.exchange();
             (std::mem::take(&mut exchange.ends), exchange.peers, exchange.upstream, exchange.group_confirmed)
         };
-        let (instant, now) = (Instant::now(), spanloom_model::time::now());
+        let instant = Instant::now();
+        let now = spanloom_model::time::now();
         self.assignment.catch_up(self.members, ends, instant, std::mem::take(&mut self.idle));
         let arrived = self.assignment.arrived(instant, self.cluster.settings.stall_timeout.0).unwrap_or(now);
-        let (group_arrived, group_settled) = (arrived.min(peers.arrived), arrived.min(peers.settled));
+        let group_arrived = arrived.min(peers.arrived);
+        let group_settled = arrived.min(peers.settled);
         Clock { now, arrived, group_arrived, group_settled, upstream, confirmed, finishing: false }
     }
 
@@ -288,7 +290,8 @@ impl Runner<'_> {
         self.committed_watermark = self.watermark;
         {
             let report = &mut self.probe.exchange().report;
-            (report.arrived, report.settled) = (clock.arrived, clock.arrived.min(unsettled));
+            report.arrived = clock.arrived;
+            report.settled = clock.arrived.min(unsettled);
             report.group_settled = self.watermark;
             report.confirmed = Some(confirmed.unwrap_or(clock.now));
             report.rounds += 1;

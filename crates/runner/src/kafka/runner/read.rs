@@ -28,7 +28,9 @@ impl Runner<'_> {
     pub(super) fn read(&mut self, deadline: Instant) -> Result<(), RunError> {
         // Always a moment, so that a slow commit cannot keep the consumer from being polled.
         let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_millis(1));
-        let (members, deadline, mut bytes) = (self.members, Instant::now() + wait, 0);
+        let members = self.members;
+        let deadline = Instant::now() + wait;
+        let mut bytes = 0;
         let latest = spanloom_model::time::now() + wait.as_millis() as Millis;
         members.take_turns();
         while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
@@ -79,7 +81,9 @@ impl Runner<'_> {
     }
 
     fn take(&mut self, message: &BorrowedMessage<'_>, now: Millis) -> Result<(), LaterVersion> {
-        let (topic_name, number, offset) = (message.topic(), message.partition(), message.offset());
+        let topic_name = message.topic();
+        let number = message.partition();
+        let offset = message.offset();
         let Some((position, partition)) = self.assignment.find(topic_name, number, offset) else {
             self.assignment.missed(topic_name, number);
             return Ok(());
