@@ -51,13 +51,16 @@ const HISTOGRAM_HELP: [(&str, &str); 3] = [
     ("spanloom_redis_duration_seconds", "The time of a round trip to Redis."),
 ];
 
-/// Each part of the process, and whether it can work.
-pub type Parts = Vec<(&'static str, Readiness)>;
+/// A service of this process, and whether it can work.
+pub struct Component {
+    pub name: &'static str,
+    pub readiness: Readiness,
+}
 
 struct Admin {
     pipeline: PrometheusHandle,
     product: Option<Registry>,
-    parts: Parts,
+    components: Vec<Component>,
 }
 
 /// Metrics that are recorded before this is called are lost.
@@ -91,11 +94,11 @@ pub async fn serve(
     listener: TcpListener,
     pipeline: PrometheusHandle,
     product: Option<Registry>,
-    parts: Parts,
+    components: Vec<Component>,
 ) -> std::io::Result<()> {
     let routes =
         Router::new().route("/metrics", get(scrape)).route("/healthz", get("ok\n")).route("/readyz", get(readiness));
-    let app = routes.with_state(Arc::new(Admin { pipeline, product, parts }));
+    let app = routes.with_state(Arc::new(Admin { pipeline, product, components }));
     axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
 }
 
@@ -117,8 +120,11 @@ async fn scrape(
 }
 
 async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
-    let waiting: Vec<(&str, String)> =
-        admin.parts.iter().filter_map(|(name, readiness)| Some((*name, readiness.get().err()?))).collect();
+    let waiting: Vec<(&str, String)> = admin
+        .components
+        .iter()
+        .filter_map(|Component { name, readiness }| Some((*name, readiness.get().err()?)))
+        .collect();
     if waiting.is_empty() {
         return (StatusCode::OK, "ready\n".into());
     }

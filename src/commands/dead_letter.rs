@@ -96,7 +96,7 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCod
     Ok(ExitCode::SUCCESS)
 }
 
-/// Letters that come while it reads are left out, so that a replay which fails again does not go round.
+/// Letters that come while it reads are left out, so that a replay which fails again does not loop.
 fn each_letter(
     cluster: &Cluster,
     filter: &Filter,

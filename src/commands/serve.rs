@@ -21,6 +21,9 @@ use crate::{admin, logging, wiring};
 /// For the record's headers, and what Kafka adds.
 const RECORD_OVERHEAD_BYTES: usize = 2_048;
 const KAFKA_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Of `gateway.timeout`. The producer has to give up first, or a record could be stored after its sender was told to
+/// try again.
+const PUBLISH_TIMEOUT_SHARE: f32 = 0.75;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -42,7 +45,7 @@ struct Process<'a> {
     cluster: Cluster,
     shutdown: Shutdown,
     stop: Arc<AtomicBool>,
-    parts: admin::Parts,
+    components: Vec<admin::Component>,
     tasks: JoinSet<anyhow::Result<()>>,
 }
 
@@ -65,7 +68,7 @@ async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
         cluster: settings.cluster()?,
         shutdown,
         stop: Arc::default(),
-        parts: Vec::new(),
+        components: Vec::new(),
         tasks: JoinSet::new(),
     };
     let mut services = Vec::new();
@@ -78,7 +81,7 @@ async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
     }
     services.into_iter().for_each(|(service, store)| process.consume(service, store));
     tracing::info!("spanloom {} started; admin on http://{}", env!("CARGO_PKG_VERSION"), listener.local_addr()?);
-    tokio::spawn(admin::serve(listener, recorder, registry, std::mem::take(&mut process.parts)));
+    tokio::spawn(admin::serve(listener, recorder, registry, std::mem::take(&mut process.components)));
     process.finish().await
 }
 
@@ -123,15 +126,14 @@ impl Process<'_> {
         let name = service.subscription().name;
         let cluster = self.cluster.clone();
         let controls = Controls { stop: self.stop.clone(), readiness: Readiness::default() };
-        self.parts.push((name, controls.readiness.clone()));
+        self.components.push(admin::Component { name, readiness: controls.readiness.clone() });
         self.tasks.spawn_blocking(move || {
             kafka::run(service, &cluster, store, &controls).map_err(|error| anyhow!("{name} stopped: {error}"))
         });
     }
 
     async fn start_gateway(&mut self) -> anyhow::Result<()> {
-        // Kafka has to give up first, or a record could be stored after its sender was told to try again.
-        let publisher = Publisher::new(&self.cluster, self.settings.gateway.timeout.0.mul_f32(0.75))?;
+        let publisher = Publisher::new(&self.cluster, self.settings.gateway.timeout.0.mul_f32(PUBLISH_TIMEOUT_SHARE))?;
         let max_record_bytes = self.cluster.settings.max_record_bytes.0 - RECORD_OVERHEAD_BYTES;
         let destination =
             InputTopics { publisher: publisher.clone(), names: self.cluster.names.clone(), max_record_bytes };
@@ -150,14 +152,14 @@ impl Process<'_> {
         let shutdown = self.shutdown.clone();
         // Not the log topic: a gateway that is taken out of its load balancer for that would lose the spans too.
         let span_topic = self.cluster.names.topic(Topic::SpanInput);
-        self.parts.push(("gateway", readiness.clone()));
+        self.components.push(admin::Component { name: "gateway", readiness: readiness.clone() });
         self.tasks.spawn_blocking(move || {
             while !shutdown.is_requested() {
                 publisher.fatal_error().map_or(Ok(()), |cause| Err(anyhow!("gateway stopped: Kafka: {cause}")))?;
-                let verdict =
+                let outcome =
                     publisher.check_topic(&span_topic, 4 * KAFKA_CHECK_INTERVAL).map_err(|error| error.to_string());
-                metrics::gauge!("spanloom_ready", "service" => "gateway").set(u8::from(verdict.is_ok()));
-                readiness.set(verdict);
+                metrics::gauge!("spanloom_ready", "service" => "gateway").set(u8::from(outcome.is_ok()));
+                readiness.set(outcome);
                 std::thread::sleep(KAFKA_CHECK_INTERVAL);
             }
             readiness.set(Err("it is stopping".into()));

@@ -13,7 +13,7 @@ pub enum Dialect {
 }
 
 #[derive(Clone)]
-pub enum Line {
+pub enum Message {
     System(String),
     User(String),
     Assistant(String),
@@ -25,15 +25,14 @@ pub struct Call<'a> {
     pub provider: &'a str,
     pub model: &'a str,
     pub response_id: &'a str,
-    pub input: &'a [Line],
+    pub input: &'a [Message],
     /// Absent when the call failed.
-    pub output: Option<&'a Line>,
+    pub output: Option<&'a Message>,
 }
 
-/// A span's name and attributes.
-pub type Described = (String, Value);
+pub type NameAndAttributes = (String, Value);
 
-impl Line {
+impl Message {
     fn role(&self) -> &'static str {
         match self {
             Self::System(_) => "system",
@@ -97,30 +96,31 @@ impl Line {
 impl Call<'_> {
     /// About four characters make a token, and the tool definitions add some.
     fn tokens(&self) -> (Option<usize>, Option<usize>) {
-        let count = |line: &Line| line.text().len() / 4 + 4;
+        let count = |message: &Message| message.text().len() / 4 + 4;
         (self.output.map(|_| 380 + self.input.iter().map(count).sum::<usize>()), self.output.map(count))
     }
 
     fn flatten(&self, attributes: &mut Value, prefix: impl Fn(bool, usize) -> String, tool_keys: [&str; 3]) {
-        for (index, line) in self.input.iter().enumerate() {
-            line.flatten(&prefix(true, index), tool_keys, attributes);
+        for (index, message) in self.input.iter().enumerate() {
+            message.flatten(&prefix(true, index), tool_keys, attributes);
         }
-        self.output.inspect(|line| line.flatten(&prefix(false, 0), tool_keys, attributes));
+        self.output.inspect(|message| message.flatten(&prefix(false, 0), tool_keys, attributes));
     }
 
     /// The names and bodies of its log records.
     pub fn events(&self) -> Vec<(String, Value)> {
-        let sent = |line: &Line| (format!("gen_ai.{}.message", line.role()), json!({"content": line.text()}));
-        let choice = |line: &Line| {
-            let message = json!({"role": "assistant", "content": line.text()});
+        let sent =
+            |message: &Message| (format!("gen_ai.{}.message", message.role()), json!({"content": message.text()}));
+        let choice = |message: &Message| {
+            let message = json!({"role": "assistant", "content": message.text()});
             ("gen_ai.choice".to_owned(), json!({"index": 0, "finish_reason": "stop", "message": message}))
         };
         self.input.iter().map(sent).chain(self.output.map(choice)).collect()
     }
 }
 
-fn as_json<'a>(lines: impl IntoIterator<Item = &'a Line>, form: fn(&Line) -> Value) -> String {
-    Value::from_iter(lines.into_iter().map(form)).to_string()
+fn as_json<'a>(messages: impl IntoIterator<Item = &'a Message>, form: fn(&Message) -> Value) -> String {
+    Value::from_iter(messages.into_iter().map(form)).to_string()
 }
 
 impl Dialect {
@@ -134,7 +134,7 @@ impl Dialect {
         }
     }
 
-    pub fn call(self, call: &Call<'_>) -> Described {
+    pub fn call(self, call: &Call<'_>) -> NameAndAttributes {
         let Call { provider, model, input, output, .. } = call;
         let (input_tokens, output_tokens) = call.tokens();
         let response_id = output.map(|_| call.response_id);
@@ -145,8 +145,9 @@ impl Dialect {
         });
         match self {
             Self::OpenTelemetry => {
-                standard["gen_ai.input.messages"] = as_json(*input, Line::conventional).into();
-                standard["gen_ai.output.messages"] = output.map(|line| as_json([line], Line::conventional)).into();
+                standard["gen_ai.input.messages"] = as_json(*input, Message::conventional).into();
+                standard["gen_ai.output.messages"] =
+                    output.map(|message| as_json([message], Message::conventional)).into();
                 (format!("chat {model}"), standard)
             }
             Self::OpenTelemetryEvents => (format!("chat {model}"), standard),
@@ -175,21 +176,21 @@ impl Dialect {
             Self::Vercel => {
                 let mut attributes = json!({
                     "ai.operationId": "ai.streamText.doStream", "ai.model.provider": provider, "ai.model.id": model,
-                    "ai.response.id": response_id, "ai.prompt.messages": as_json(*input, Line::vercel),
+                    "ai.response.id": response_id, "ai.prompt.messages": as_json(*input, Message::vercel),
                     "ai.usage.inputTokens": input_tokens, "ai.usage.outputTokens": output_tokens,
                 });
                 match output {
-                    Some(line @ Line::ToolCall { .. }) => {
-                        attributes["ai.response.toolCalls"] = line.vercel()["content"].to_string().into();
+                    Some(message @ Message::ToolCall { .. }) => {
+                        attributes["ai.response.toolCalls"] = message.vercel()["content"].to_string().into();
                     }
-                    _ => attributes["ai.response.text"] = output.map(Line::text).into(),
+                    _ => attributes["ai.response.text"] = output.map(Message::text).into(),
                 }
                 ("ai.streamText.doStream".into(), attributes)
             }
         }
     }
 
-    pub fn agent(self, name: &str) -> Described {
+    pub fn agent(self, name: &str) -> NameAndAttributes {
         match self {
             Self::OpenInference => (name.into(), json!({"openinference.span.kind": "AGENT", "agent.name": name})),
             Self::OpenLlmetry => {
@@ -205,7 +206,7 @@ impl Dialect {
         }
     }
 
-    pub fn tool(self, name: &str) -> Described {
+    pub fn tool(self, name: &str) -> NameAndAttributes {
         match self {
             Self::OpenInference => (name.into(), json!({"openinference.span.kind": "TOOL", "tool.name": name})),
             Self::OpenLlmetry => {

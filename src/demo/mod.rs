@@ -1,15 +1,15 @@
 //! Sample traffic from a few invented apps, for `dev --demo`.
 
 mod dialect;
+mod scenarios;
 mod send;
-mod stage;
-mod stories;
+mod simulator;
 
 pub use send::send;
 use spanloom_model::Nanos;
 
-/// This many stories in a row show everything once.
-pub const STORIES: usize = stories::ALL.len();
+/// This many scenarios in a row show everything once.
+pub const SCENARIOS: usize = scenarios::ALL.len();
 
 /// One HTTP post to the gateway.
 #[derive(Debug, PartialEq, Eq)]
@@ -21,21 +21,21 @@ pub struct Delivery {
 
 pub struct Traffic {
     random: fastrand::Rng,
-    told: usize,
+    sent: usize,
 }
 
 impl Traffic {
     pub fn new(seed: u64) -> Self {
-        Self { random: fastrand::Rng::with_seed(seed), told: 0 }
+        Self { random: fastrand::Rng::with_seed(seed), sent: 0 }
     }
 
     /// One conversation with its feedback, to be posted in order. Its times end at `end`.
-    pub fn next_story(&mut self, end: Nanos) -> Vec<Delivery> {
-        let (app, tell) = stories::ALL[self.told % STORIES];
-        self.told += 1;
-        let mut stage = stage::Stage::new(app, self.random.fork());
-        tell(&mut stage);
-        stage.finish(end)
+    pub fn next_scenario(&mut self, end: Nanos) -> Vec<Delivery> {
+        let (app, play) = scenarios::ALL[self.sent % SCENARIOS];
+        self.sent += 1;
+        let mut simulator = simulator::Simulator::new(app, self.random.fork());
+        play(&mut simulator);
+        simulator.finish(end)
     }
 }
 
@@ -46,14 +46,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn stories_repeat_with_the_seed_and_end_on_time() {
+    fn scenarios_repeat_with_the_seed_and_end_on_time() {
         let end = Nanos::from_millis(1_800_000_000_000);
         let mut first = Traffic::new(3);
         let mut second = Traffic::new(3);
-        for _ in 0..STORIES {
-            let story = first.next_story(end);
-            assert_eq!(story, second.next_story(end));
-            let traces = story.iter().filter(|delivery| delivery.path == "/v1/traces");
+        for _ in 0..SCENARIOS {
+            let scenario = first.next_scenario(end);
+            assert_eq!(scenario, second.next_scenario(end));
+            let traces = scenario.iter().filter(|delivery| delivery.path == "/v1/traces");
             let spans = traces.flat_map(|delivery| request::items(&delivery.body));
             assert_eq!(spans.map(|span| Span::parse(span).unwrap().end).max(), Some(end));
         }

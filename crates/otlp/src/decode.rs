@@ -103,13 +103,17 @@ pub fn decode_protobuf(protobuf: Cow<'_, [u8]>, expected: Option<Signal>) -> Res
     Ok(Request { signal, protobuf, refused: Refused::default() })
 }
 
-/// Spans, log records and metrics give different types to the same field numbers.
+/// Spans, log records and metrics give different types to the same field numbers. So each field of the first few items
+/// votes for the signal that it fits, with more weight the surer it is.
 fn signal_of(protobuf: &[u8]) -> Result<Option<Signal>, Error> {
+    const SAMPLED_ITEMS: usize = 8;
+    const SAMPLED_FIELDS: usize = 12;
+
     let mut spans = 0;
     let mut logs = 0;
     let mut metrics = 0;
-    for item in request::items(protobuf).take(8) {
-        for field in wire::fields(item).flatten().take(12) {
+    for item in request::items(protobuf).take(SAMPLED_ITEMS) {
+        for field in wire::fields(item).flatten().take(SAMPLED_FIELDS) {
             match (field.number, field.payload) {
                 (7 | 8, Payload::Fixed64(_)) | (6, Payload::Varint(_)) => spans += 2,
                 (1, Payload::Bytes(id)) if id.len() == 16 && !id.iter().all(u8::is_ascii_graphic) => spans += 2,

@@ -24,7 +24,7 @@ pub trait Editor {
     fn removes(&self, place: Place<'_>) -> bool;
     /// Called for every string at `place`, however deep in arrays and maps.
     fn rewrite<'t>(&self, place: Place<'_>, text: &'t str) -> Cow<'t, str>;
-    /// What to write in place of a whole member of a map, whose name gives it away.
+    /// What to write in place of a whole member of a map, whose name shows that it is secret.
     fn mask(&self, _place: Place<'_>, _name: &str) -> Option<&'static str> {
         None
     }

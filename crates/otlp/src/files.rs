@@ -18,7 +18,10 @@ pub struct Piece {
     pub payload: Result<Vec<u8>, Error>,
 }
 
+/// Enough of a file to tell its format.
 const HEAD_BYTES: usize = 128;
+/// How far into a file of unknown format a JSON request is looked for.
+const MAX_BANNER_BYTES: u64 = 4 << 20;
 
 type Source<'a> = Box<dyn Read + 'a>;
 
@@ -40,10 +43,10 @@ fn read(file: Source<'_>, limit: usize, each: &mut dyn FnMut(Piece)) -> io::Resu
     if is_utf16(&head) {
         (head, file) = peek(Box::new(utf16_reader(&head, file)))?;
     }
-    // The end of a log, or one with a banner, starts with something else.
+    // The tail of a log file, or a log with a banner, has other text before its first request.
     let is_unknown = !is_json(&head) && !head.starts_with(b"\n");
     if is_unknown {
-        (head, file) = peek_far(file, 4 << 20)?;
+        (head, file) = peek_far(file, MAX_BANNER_BYTES)?;
     }
     if is_json(&head) || (is_unknown && memchr::memmem::find(&head, b"\n{\"resource").is_some()) {
         return read_documents(BufReader::with_capacity(1 << 16, file), limit, each);

@@ -9,7 +9,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqA
 use serde_json::value::RawValue;
 
 use crate::json_text::describe;
-use crate::schema::{Shape, Type};
+use crate::schema::{MessageSchema, Type};
 use crate::wire::{put_bytes, put_fixed32, put_fixed64, put_message, put_varint};
 use crate::{Error, Refused, Request, Signal};
 
@@ -18,7 +18,7 @@ pub(crate) fn from_json(json: &str, signal: Signal) -> Result<Request<'static>, 
     let mut refused = Refused::default();
     let mut reader = serde_json::Deserializer::from_str(json);
     reader
-        .deserialize_map(Fields { shape: signal.request_shape(), out: &mut out, refused: &mut refused })
+        .deserialize_map(Fields { schema: signal.request_schema(), out: &mut out, refused: &mut refused })
         .and_then(|()| reader.end())
         .map_err(|error| Error::Json(describe(&error)))?;
     Ok(Request { signal, protobuf: Cow::Owned(out), refused })
@@ -29,7 +29,7 @@ pub(crate) struct Key<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
 /// Writes the fields of one JSON object.
 struct Fields<'a> {
-    shape: &'static Shape,
+    schema: &'static MessageSchema,
     out: &'a mut Vec<u8>,
     refused: &'a mut Refused,
 }
@@ -43,7 +43,7 @@ impl<'de> Visitor<'de> for Fields<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         while let Some(Key(name)) = map.next_key()? {
-            match self.shape.by_name(&name) {
+            match self.schema.by_name(&name) {
                 Some((number, kind)) => {
                     map.next_value_seed(Field { number, kind, out: self.out, refused: self.refused })?;
                 }
@@ -113,10 +113,14 @@ impl Field<'_> {
         Ok(())
     }
 
-    fn put_item(&mut self, shape: &'static Shape, item: &RawValue) {
+    fn put_item(&mut self, schema: &'static MessageSchema, item: &RawValue) {
         let before = self.out.len();
         let written = put_message(self.out, self.number, |out| {
-            serde_json::Deserializer::from_str(item.get()).deserialize_map(Fields { shape, out, refused: self.refused })
+            serde_json::Deserializer::from_str(item.get()).deserialize_map(Fields {
+                schema,
+                out,
+                refused: self.refused,
+            })
         });
         if let Err(error) = written {
             self.out.truncate(before);
@@ -190,20 +194,20 @@ impl<'de> Visitor<'de> for Field<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<(), A::Error> {
-        let Type::One(shape) = self.kind else { return self.put_javascript_object(map) };
-        put_message(self.out, self.number, |out| Fields { shape, out, refused: self.refused }.visit_map(map))
+        let Type::One(schema) = self.kind else { return self.put_javascript_object(map) };
+        put_message(self.out, self.number, |out| Fields { schema, out, refused: self.refused }.visit_map(map))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<(), A::Error> {
         match self.kind {
-            Type::Many(shape) => {
+            Type::Many(schema) => {
                 let number = self.number;
-                let kind = Type::One(shape);
+                let kind = Type::One(schema);
                 while list.next_element_seed(Field { number, kind, out: self.out, refused: self.refused })?.is_some() {}
             }
-            Type::Items(shape) => {
+            Type::Items(schema) => {
                 while let Some(item) = list.next_element::<&RawValue>()? {
-                    self.put_item(shape, item);
+                    self.put_item(schema, item);
                 }
             }
             _ => return Err(self.mismatch()),

@@ -61,9 +61,9 @@ pub struct Scope<'a> {
 
 /// Counts the parts of one item, because an empty one takes far more memory decoded than encoded.
 #[derive(Default)]
-struct Parts(usize);
+struct PartCount(usize);
 
-impl Parts {
+impl PartCount {
     #[inline]
     fn count(&mut self) -> Result<(), Error> {
         self.0 += 1;
@@ -82,7 +82,7 @@ impl<'a> Span<'a> {
     pub fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
         let mut trace_id = None;
         let mut span_id = None;
-        let mut parts = Parts::default();
+        let mut parts = PartCount::default();
         let mut span = Self {
             trace_id: TraceId([0; 16]),
             span_id: SpanId([0; 8]),
@@ -183,7 +183,7 @@ fn link_target(encoded: &[u8]) -> Option<Link> {
     })
 }
 
-fn check_link(encoded: &[u8], parts: &mut Parts) -> Result<(), Error> {
+fn check_link(encoded: &[u8], parts: &mut PartCount) -> Result<(), Error> {
     parts.count()?;
     for field in wire::fields(encoded) {
         let field = field?;
@@ -199,7 +199,7 @@ fn check_link(encoded: &[u8], parts: &mut Parts) -> Result<(), Error> {
 }
 
 impl<'a> Event<'a> {
-    fn parse(encoded: &'a [u8], parts: &mut Parts) -> Result<Self, Error> {
+    fn parse(encoded: &'a [u8], parts: &mut PartCount) -> Result<Self, Error> {
         parts.count()?;
         let mut event = Self::default();
         for field in wire::fields(encoded) {
@@ -221,7 +221,7 @@ impl<'a> LogRecord<'a> {
     pub fn parse(encoded: &'a [u8]) -> Result<Self, Error> {
         let mut log = Self::default();
         let mut observed = 0;
-        let mut parts = Parts::default();
+        let mut parts = PartCount::default();
         for field in wire::fields(encoded) {
             let field = field?;
             match (field.number, field.payload) {
@@ -253,7 +253,7 @@ impl<'a> Resource<'a> {
     /// Reads the resource among the fields of a `ResourceSpans` or `ResourceLogs`.
     pub fn parse(block: &'a [u8]) -> Result<Self, Error> {
         let mut resource = Self::default();
-        let mut parts = Parts::default();
+        let mut parts = PartCount::default();
         wire::children(block, 3).try_for_each(|schema_url| text(schema_url).map(drop))?;
         for field in wire::children(block, 1).flat_map(wire::fields) {
             let field = field?;

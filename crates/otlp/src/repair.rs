@@ -1,6 +1,6 @@
 //! Replaces invalid UTF-8 with U+FFFD. The Collector passes such strings on, and strict readers refuse them.
 
-use crate::schema::{MAX_MESSAGE_DEPTH, RESOURCE_SPANS, SCOPE_SPANS, Shape, Type};
+use crate::schema::{MAX_MESSAGE_DEPTH, MessageSchema, RESOURCE_SPANS, SCOPE_SPANS, Type};
 use crate::wire::{self, Payload};
 use crate::{Error, Signal};
 
@@ -16,19 +16,19 @@ pub fn repair_scope(heading: &[u8]) -> Result<Vec<u8>, Error> {
     repaired(heading, &SCOPE_SPANS)
 }
 
-fn repaired(message: &[u8], shape: &Shape) -> Result<Vec<u8>, Error> {
+fn repaired(message: &[u8], schema: &MessageSchema) -> Result<Vec<u8>, Error> {
     let mut out = Vec::with_capacity(message.len() + 16);
-    repair(message, shape, 0, &mut out)?;
+    repair(message, schema, 0, &mut out)?;
     Ok(out)
 }
 
-fn repair(message: &[u8], shape: &Shape, depth: usize, out: &mut Vec<u8>) -> Result<(), Error> {
+fn repair(message: &[u8], schema: &MessageSchema, depth: usize, out: &mut Vec<u8>) -> Result<(), Error> {
     if depth > MAX_MESSAGE_DEPTH {
         return Err(Error::TooDeep);
     }
     for field in wire::fields(message) {
         let field = field?;
-        match (shape.by_number(field.number), field.payload) {
+        match (schema.by_number(field.number), field.payload) {
             (Some((_, Type::Text)), Payload::Bytes(text)) => {
                 wire::put_bytes(out, field.number, String::from_utf8_lossy(text).as_bytes());
             }

@@ -16,31 +16,37 @@ pub(crate) enum Type {
     Flags,
     Double,
     Enum,
-    One(&'static Shape),
-    Many(&'static Shape),
+    One(&'static MessageSchema),
+    Many(&'static MessageSchema),
     /// Spans or log records, of which one may be refused while the others are kept.
-    Items(&'static Shape),
+    Items(&'static MessageSchema),
 }
 
 /// Each field's number, JSON name and type.
-pub(crate) struct Shape(pub &'static [(u32, &'static str, Type)]);
+pub(crate) struct MessageSchema(pub &'static [(u32, &'static str, Type)]);
 
-impl Shape {
+impl MessageSchema {
     pub fn by_number(&self, number: u32) -> Option<(&'static str, Type)> {
-        self.0.iter().find(|field| field.0 == number).map(|field| (field.1, field.2))
+        self.0.iter().find(|(own_number, ..)| *own_number == number).map(|&(_, name, kind)| (name, kind))
     }
 
     /// Also takes the snake_case names, which generic protobuf printers write.
     pub fn by_name(&self, name: &str) -> Option<(u32, Type)> {
         let folded = || name.bytes().filter(|byte| *byte != b'_').map(|byte| byte.to_ascii_lowercase());
-        let loosely = || self.0.iter().find(|field| field.1.bytes().map(|byte| byte.to_ascii_lowercase()).eq(folded()));
-        self.0.iter().find(|field| field.1 == name).or_else(loosely).map(|field| (field.0, field.2))
+        let loosely = || {
+            self.0.iter().find(|(_, own_name, _)| own_name.bytes().map(|byte| byte.to_ascii_lowercase()).eq(folded()))
+        };
+        self.0
+            .iter()
+            .find(|(_, own_name, _)| *own_name == name)
+            .or_else(loosely)
+            .map(|&(number, _, kind)| (number, kind))
     }
 }
 
 use Type::{Bool, Bytes, Count, Double, Enum, Flags, Id, Int64, Items, Many, One, Text, Time};
 
-static ANY_VALUE: Shape = Shape(&[
+static ANY_VALUE: MessageSchema = MessageSchema(&[
     (1, "stringValue", Text),
     (2, "boolValue", Bool),
     (3, "intValue", Int64),
@@ -49,23 +55,24 @@ static ANY_VALUE: Shape = Shape(&[
     (6, "kvlistValue", One(&MAP)),
     (7, "bytesValue", Bytes),
 ]);
-static ARRAY: Shape = Shape(&[(1, "values", Many(&ANY_VALUE))]);
-static MAP: Shape = Shape(&[(1, "values", Many(&KEY_VALUE))]);
-static KEY_VALUE: Shape = Shape(&[(1, "key", Text), (2, "value", One(&ANY_VALUE))]);
-static RESOURCE: Shape = Shape(&[(1, "attributes", Many(&KEY_VALUE)), (2, "droppedAttributesCount", Count)]);
-static SCOPE: Shape = Shape(&[
+static ARRAY: MessageSchema = MessageSchema(&[(1, "values", Many(&ANY_VALUE))]);
+static MAP: MessageSchema = MessageSchema(&[(1, "values", Many(&KEY_VALUE))]);
+static KEY_VALUE: MessageSchema = MessageSchema(&[(1, "key", Text), (2, "value", One(&ANY_VALUE))]);
+static RESOURCE: MessageSchema =
+    MessageSchema(&[(1, "attributes", Many(&KEY_VALUE)), (2, "droppedAttributesCount", Count)]);
+static SCOPE: MessageSchema = MessageSchema(&[
     (1, "name", Text),
     (2, "version", Text),
     (3, "attributes", Many(&KEY_VALUE)),
     (4, "droppedAttributesCount", Count),
 ]);
-static EVENT: Shape = Shape(&[
+static EVENT: MessageSchema = MessageSchema(&[
     (1, "timeUnixNano", Time),
     (2, "name", Text),
     (3, "attributes", Many(&KEY_VALUE)),
     (4, "droppedAttributesCount", Count),
 ]);
-static LINK: Shape = Shape(&[
+static LINK: MessageSchema = MessageSchema(&[
     (1, "traceId", Id),
     (2, "spanId", Id),
     (3, "traceState", Text),
@@ -73,8 +80,8 @@ static LINK: Shape = Shape(&[
     (5, "droppedAttributesCount", Count),
     (6, "flags", Flags),
 ]);
-static STATUS: Shape = Shape(&[(2, "message", Text), (3, "code", Enum)]);
-static SPAN: Shape = Shape(&[
+static STATUS: MessageSchema = MessageSchema(&[(2, "message", Text), (3, "code", Enum)]);
+static SPAN: MessageSchema = MessageSchema(&[
     (1, "traceId", Id),
     (2, "spanId", Id),
     (3, "traceState", Text),
@@ -92,7 +99,7 @@ static SPAN: Shape = Shape(&[
     (14, "droppedLinksCount", Count),
     (15, "status", One(&STATUS)),
 ]);
-static LOG_RECORD: Shape = Shape(&[
+static LOG_RECORD: MessageSchema = MessageSchema(&[
     (1, "timeUnixNano", Time),
     (11, "observedTimeUnixNano", Time),
     (2, "severityNumber", Enum),
@@ -105,37 +112,37 @@ static LOG_RECORD: Shape = Shape(&[
     (10, "spanId", Id),
     (12, "eventName", Text),
 ]);
-pub(crate) static SCOPE_SPANS: Shape = Shape(&[
+pub(crate) static SCOPE_SPANS: MessageSchema = MessageSchema(&[
     (1, "scope", One(&SCOPE)),
     (2, "spans", Items(&SPAN)),
     (3, "schemaUrl", Text),
     (1, "instrumentationLibrary", One(&SCOPE)),
 ]);
-static SCOPE_LOGS: Shape =
-    Shape(&[(1, "scope", One(&SCOPE)), (2, "logRecords", Items(&LOG_RECORD)), (3, "schemaUrl", Text)]);
-pub(crate) static RESOURCE_SPANS: Shape = Shape(&[
+static SCOPE_LOGS: MessageSchema =
+    MessageSchema(&[(1, "scope", One(&SCOPE)), (2, "logRecords", Items(&LOG_RECORD)), (3, "schemaUrl", Text)]);
+pub(crate) static RESOURCE_SPANS: MessageSchema = MessageSchema(&[
     (1, "resource", One(&RESOURCE)),
     (2, "scopeSpans", Many(&SCOPE_SPANS)),
     (3, "schemaUrl", Text),
     (2, "instrumentationLibrarySpans", Many(&SCOPE_SPANS)),
 ]);
-static RESOURCE_LOGS: Shape =
-    Shape(&[(1, "resource", One(&RESOURCE)), (2, "scopeLogs", Many(&SCOPE_LOGS)), (3, "schemaUrl", Text)]);
-static TRACES_REQUEST: Shape = Shape(&[(1, "resourceSpans", Many(&RESOURCE_SPANS))]);
-static LOGS_REQUEST: Shape = Shape(&[(1, "resourceLogs", Many(&RESOURCE_LOGS))]);
+static RESOURCE_LOGS: MessageSchema =
+    MessageSchema(&[(1, "resource", One(&RESOURCE)), (2, "scopeLogs", Many(&SCOPE_LOGS)), (3, "schemaUrl", Text)]);
+static TRACES_REQUEST: MessageSchema = MessageSchema(&[(1, "resourceSpans", Many(&RESOURCE_SPANS))]);
+static LOGS_REQUEST: MessageSchema = MessageSchema(&[(1, "resourceLogs", Many(&RESOURCE_LOGS))]);
 
-/// Messages nest three to a level of maps. Past this, no valid request goes.
+/// Each level of a map in an attribute is three nested messages. No valid request is deeper than this.
 pub(crate) const MAX_MESSAGE_DEPTH: usize = 3 * crate::MAX_VALUE_DEPTH + 10;
 
 impl Signal {
-    pub(crate) fn request_shape(self) -> &'static Shape {
+    pub(crate) fn request_schema(self) -> &'static MessageSchema {
         match self {
             Self::Traces => &TRACES_REQUEST,
             Self::Logs => &LOGS_REQUEST,
         }
     }
 
-    pub(crate) fn item_shape(self) -> &'static Shape {
+    pub(crate) fn item_shape(self) -> &'static MessageSchema {
         match self {
             Self::Traces => &SPAN,
             Self::Logs => &LOG_RECORD,

@@ -5,18 +5,18 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::{Map, Value as Json};
 
 use crate::Signal;
-use crate::schema::{MAX_MESSAGE_DEPTH, Shape, Type};
+use crate::schema::{MAX_MESSAGE_DEPTH, MessageSchema, Type};
 use crate::wire::{self, Payload};
 
 /// Fields that this version of OTLP does not know have no JSON name, and are left out.
 pub fn to_json(signal: Signal, request: &[u8]) -> Json {
-    object(request, signal.request_shape(), 0)
+    object(request, signal.request_schema(), 0)
 }
 
-fn object(message: &[u8], shape: &Shape, depth: usize) -> Json {
+fn object(message: &[u8], schema: &MessageSchema, depth: usize) -> Json {
     let mut object = Map::new();
     for field in wire::fields(message).flatten().take_while(|_| depth <= MAX_MESSAGE_DEPTH) {
-        let Some((name, kind)) = shape.by_number(field.number) else { continue };
+        let Some((name, kind)) = schema.by_number(field.number) else { continue };
         let Some(value) = value(field.payload, kind, depth) else { continue };
         if !matches!(kind, Type::Many(_) | Type::Items(_)) {
             object.insert(name.into(), value);
@@ -43,8 +43,8 @@ fn value(payload: Payload<'_>, kind: Type, depth: usize) -> Option<Json> {
             number if number.is_nan() => "NaN".into(),
             number => number.into(),
         },
-        (Type::One(shape) | Type::Many(shape) | Type::Items(shape), Payload::Bytes(message)) => {
-            object(message, shape, depth + 1)
+        (Type::One(schema) | Type::Many(schema) | Type::Items(schema), Payload::Bytes(message)) => {
+            object(message, schema, depth + 1)
         }
         _ => return None,
     })

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 use crate::wire::{self, Payload, WRONG_TYPE};
 use crate::{Error, MAX_VALUE_DEPTH};
 
-/// Only the last of two values would be checked, and both would be passed on.
+/// Two values in one field are refused: only the last would be checked, and both would be passed on.
 const REPEATED: Error = Error::Protobuf("an array or map is followed by a second value");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -82,19 +82,19 @@ impl<'a> Fields<'a> {
 
 /// The message is cut short, or is not protobuf.
 #[derive(Clone, Copy, Debug)]
-pub struct Broken;
+pub struct Malformed;
 
-impl From<Broken> for Error {
-    fn from(_: Broken) -> Self {
+impl From<Malformed> for Error {
+    fn from(_: Malformed) -> Self {
         Self::Protobuf("a field is cut short or has no valid tag")
     }
 }
 
-/// What is accepted is passed on, and a strict reader refuses a whole request for one such field.
+/// Such a field must not be passed on, since a strict reader would refuse the whole request for it.
 pub(crate) const WRONG_TYPE: Error = Error::Protobuf("a field has the wrong type");
 
 impl<'a> Iterator for Fields<'a> {
-    type Item = Result<Field<'a>, Broken>;
+    type Item = Result<Field<'a>, Malformed>;
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
@@ -105,7 +105,7 @@ impl<'a> Iterator for Fields<'a> {
         if field.is_none() {
             self.0 = &[];
         }
-        Some(field.ok_or(Broken))
+        Some(field.ok_or(Malformed))
     }
 }
 

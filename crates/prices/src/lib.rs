@@ -15,7 +15,7 @@ use spanloom_model::usage::Usage;
 pub use file::{PricesError, json_schema};
 
 use crate::file::OwnPrice;
-use crate::list::Listing;
+use crate::list::ListPrice;
 
 /// Senders choose the names, so the cache starts over when it is full.
 const MAX_CACHED_MODELS: usize = 2_048;
@@ -23,22 +23,22 @@ const MAX_CACHED_MODELS: usize = 2_048;
 pub struct Prices {
     own: Vec<OwnPrice>,
     /// By provider, response model and request model.
-    quotes: HashMap<Box<str>, Quote>,
+    by_model: HashMap<Box<str>, ModelPrices>,
     key: String,
 }
 
 /// The prices that may apply to one model of one provider.
-struct Quote {
-    /// Places in `Prices::own`, best first.
+struct ModelPrices {
+    /// Indexes into `Prices::own`, best first.
     own: Vec<usize>,
-    listing: Option<Listing>,
+    list_price: Option<ListPrice>,
 }
 
 impl Prices {
     /// With no file, only list prices apply.
     pub fn load(path: Option<&Path>) -> Result<Self, PricesError> {
         let own = path.map(file::read).transpose()?.unwrap_or_default();
-        Ok(Self { own, quotes: HashMap::default(), key: String::new() })
+        Ok(Self { own, by_model: HashMap::default(), key: String::new() })
     }
 
     /// In US dollars, at the rates in force `at` that time. Nothing when the price or the usage is unknown.
@@ -53,13 +53,13 @@ impl Prices {
             }
             self.key.extend([name, "\0"]);
         }
-        if let Some(quote) = self.quotes.get_mut(self.key.as_str()) {
-            return quote.cost(&self.own, &call.usage, at);
+        if let Some(prices) = self.by_model.get_mut(self.key.as_str()) {
+            return prices.cost(&self.own, &call.usage, at);
         }
-        if self.quotes.len() == MAX_CACHED_MODELS {
-            self.quotes.clear();
+        if self.by_model.len() == MAX_CACHED_MODELS {
+            self.by_model.clear();
         }
-        self.quotes.entry(self.key.as_str().into()).or_insert(Quote::find(&self.own, call)).cost(
+        self.by_model.entry(self.key.as_str().into()).or_insert(ModelPrices::find(&self.own, call)).cost(
             &self.own,
             &call.usage,
             at,
@@ -67,22 +67,22 @@ impl Prices {
     }
 }
 
-impl Quote {
+impl ModelPrices {
     fn find(own: &[OwnPrice], call: &Call) -> Self {
         let provider = call.provider.trim().to_lowercase();
         let models = [&call.response_model, &call.request_model].map(|model| model.trim().to_lowercase());
         let models = || models.iter().filter(|model| !model.is_empty());
-        let covering = |place: &usize| models().any(|model| own[*place].covers(&provider, model));
+        let covering = |index: &usize| models().any(|model| own[*index].covers(&provider, model));
         Self {
             own: (0..own.len()).filter(covering).collect(),
-            listing: models().find_map(|model| Listing::find(&provider, model)),
+            list_price: models().find_map(|model| ListPrice::find(&provider, model)),
         }
     }
 
     fn cost(&mut self, own: &[OwnPrice], usage: &Usage, at: Nanos) -> Option<f64> {
-        let cost = match self.own.iter().map(|place| &own[*place]).find(|price| price.from <= at) {
+        let cost = match self.own.iter().map(|index| &own[*index]).find(|price| price.from <= at) {
             Some(price) => price.rates.cost(usage),
-            None => self.listing.as_mut()?.cost(usage, at)?,
+            None => self.list_price.as_mut()?.cost(usage, at)?,
         };
         // Drops the noise of binary fractions, so that records show 0.00045 and not 0.00045000000000000004.
         Some((cost * 1e12).round() / 1e12)

@@ -18,7 +18,7 @@ const PERIOD_NANOS: u64 = 30 * 60 * 1_000_000_000;
 const MAX_CACHED_PERIODS: usize = 48;
 const TRIAL_TOKENS: u64 = 16_384;
 
-/// A name that starts so, and the ID that the price list has for it, where its own aliases miss or mislead.
+/// The start of a provider's name and its ID in the price list, for names that the list's aliases miss or get wrong.
 const PROVIDER_IDS: &[(&str, &str)] = &[
     ("az.ai", "azure"),
     ("azure", "azure"),
@@ -33,13 +33,19 @@ const SELF_HOSTED: &[&str] = &["ollama", "vllm", "lmstudio", "lm_studio", "llama
 /// Their client libraries are also used to call other providers.
 const COMMON_CLIENTS: &[&str] = &["openai", "anthropic"];
 
-pub struct Listing {
+pub struct ListPrice {
     provider: &'static str,
     model: String,
-    rates: Vec<(u64, Rates)>,
+    rates: Vec<PeriodRates>,
 }
 
-impl Listing {
+/// The rates in one half hour, numbered from the Unix epoch.
+struct PeriodRates {
+    period: u64,
+    rates: Rates,
+}
+
+impl ListPrice {
     /// Both names are in lower case.
     pub fn find(provider: &str, model: &str) -> Option<Self> {
         if SELF_HOSTED.iter().any(|name| provider.starts_with(name) || model.starts_with(name)) {
@@ -76,14 +82,14 @@ impl Listing {
             return self.calculate(usage, at);
         }
         let period = at.0 / PERIOD_NANOS;
-        if let Some((_, rates)) = self.rates.iter().rev().find(|(known, _)| *known == period) {
-            return Some(rates.cost(usage));
+        if let Some(cached) = self.rates.iter().rev().find(|cached| cached.period == period) {
+            return Some(cached.rates.cost(usage));
         }
         let rates = self.read_rates(at)?;
         if self.rates.len() == MAX_CACHED_PERIODS {
             self.rates.remove(0);
         }
-        self.rates.push((period, rates));
+        self.rates.push(PeriodRates { period, rates });
         Some(rates.cost(usage))
     }
 
@@ -137,7 +143,7 @@ mod tests {
         let mut compared = 0;
         for provider in Calculator::bundled().providers() {
             for model in provider.models() {
-                let Some(mut listing) = Listing::listed(Some(provider.id()), model.id()) else { continue };
+                let Some(mut list_price) = ListPrice::listed(Some(provider.id()), model.id()) else { continue };
                 let period = Nanos::parse("2026-12-01T00:00:00Z").unwrap().0 / PERIOD_NANOS + random.u64(..48);
                 let usage = &Usage {
                     input: Some(UNTIERED_INPUT),
@@ -146,10 +152,10 @@ mod tests {
                     cache_write: Some(random.u64(..9_000)),
                     reasoning: Some(300),
                 };
-                listing.cost(usage, Nanos(period * PERIOD_NANOS)).unwrap();
+                list_price.cost(usage, Nanos(period * PERIOD_NANOS)).unwrap();
                 let last_moment = Nanos((period + 1) * PERIOD_NANOS - 1);
-                let kept = listing.cost(usage, last_moment).unwrap();
-                let calculated = listing.calculate(usage, last_moment).unwrap();
+                let kept = list_price.cost(usage, last_moment).unwrap();
+                let calculated = list_price.calculate(usage, last_moment).unwrap();
                 assert!((kept - calculated).abs() < 1e-12, "{}: {kept} and {calculated}", model.id());
                 compared += 1;
             }

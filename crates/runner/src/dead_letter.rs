@@ -12,6 +12,8 @@ use spanloom_model::{Digest, Nanos};
 use crate::{Outbox, Position, Rejection, Tally, Topic};
 
 pub const SCHEMA: u32 = 1;
+/// Keeps a letter without a copy small enough to fit in any record.
+const MAX_TEXT_BYTES: usize = 1_000;
 
 /// A record, or part of one, that a service set aside.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,8 +55,8 @@ impl DeadLetter {
             time: Nanos::from_millis(spanloom_model::time::now()),
             service: service.into(),
             reason: rejection.reason.into(),
-            detail: clip(&rejection.detail, 1_000).into(),
-            topic: clip(topic, 1_000).into(),
+            detail: clip(&rejection.detail, MAX_TEXT_BYTES).into(),
+            topic: clip(topic, MAX_TEXT_BYTES).into(),
             topic_id: (topic_id != 0).then_some(topic_id),
             partition,
             offset,

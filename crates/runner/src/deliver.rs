@@ -8,14 +8,17 @@ use spanloom_model::version::LaterVersion;
 use crate::dead_letter::DeadLetter;
 use crate::{Accepted, Failure, Input, Outbox, PANICKED, Rejection, Service, Tally};
 
-pub(crate) struct Recipient {
+/// Keeps a dead letter small enough to fit in any record.
+const MAX_HEADER_BYTES: usize = 512;
+
+pub(crate) struct ServiceDriver {
     pub name: &'static str,
     /// The headers that a dead letter keeps.
     pub tenant_headers: Vec<String>,
     pub service: Box<dyn Service>,
 }
 
-impl Recipient {
+impl ServiceDriver {
     pub fn new(service: Box<dyn Service>) -> Self {
         Self { name: service.subscription().name, tenant_headers: service.tenant_headers(), service }
     }
@@ -36,7 +39,9 @@ impl Recipient {
         };
         let mut letter = DeadLetter::new(self.name, &rejection, input.topic_name, partition, input.position);
         for name in &self.tenant_headers {
-            letter.headers.extend(input.header(name).map(|value| (name.clone(), clip(value, 512).to_owned())));
+            letter
+                .headers
+                .extend(input.header(name).map(|value| (name.clone(), clip(value, MAX_HEADER_BYTES).to_owned())));
         }
         if rejection.may_copy && input.payload.len() < outbox.max_record_bytes() {
             letter.copy(input.key, input.payload);

@@ -7,7 +7,7 @@ use spanloom_model::version::LaterVersion;
 use spanloom_store::StoreError;
 
 use crate::dead_letter::DeadLetter;
-use crate::deliver::Recipient;
+use crate::deliver::ServiceDriver;
 use crate::{Clock, Input, Outbox, Output, Position, Service, Tally, Topic};
 
 /// Why a [`Pipeline`] stopped.
@@ -32,7 +32,7 @@ pub struct Submission<'a> {
 }
 
 struct Stage {
-    recipient: Recipient,
+    driver: ServiceDriver,
     topics: Vec<Topic>,
     outbox: Outbox,
     next_offset: i64,
@@ -50,7 +50,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
     pub fn new(services: Vec<Box<dyn Service>>, max_record_bytes: usize, sink: Sink) -> Self {
         let stage = |service: Box<dyn Service>| Stage {
             topics: service.subscription().topics,
-            recipient: Recipient::new(service),
+            driver: ServiceDriver::new(service),
             outbox: Outbox::new(max_record_bytes),
             next_offset: 0,
         };
@@ -68,7 +68,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         let Some(first) = self.stages.first_mut() else { return Ok(()) };
         let position = Position { offset, ..Position::default() };
         let input = Input { topic_name: origin, position, headers, ..Input::new(topic, payload, ingested) };
-        first.recipient.deliver(&input, 0, &mut first.outbox)?;
+        first.driver.deliver(&input, 0, &mut first.outbox)?;
         self.forward(0, ingested)
     }
 
@@ -92,7 +92,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
     fn advance_stage(&mut self, index: usize, clock: Clock) -> Result<(), PipelineError> {
         loop {
             let stage = &mut self.stages[index];
-            stage.recipient.service.advance(&clock, &mut stage.outbox)?;
+            stage.driver.service.advance(&clock, &mut stage.outbox)?;
             let made_progress = !stage.outbox.is_empty();
             self.forward(index, clock.now)?;
             if !made_progress {
@@ -104,11 +104,11 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
     fn forward(&mut self, index: usize, ingested: Millis) -> Result<(), PipelineError> {
         let stage = &mut self.stages[index];
         let mut outbox = std::mem::replace(&mut stage.outbox, Outbox::new(0));
-        let name = stage.recipient.name;
+        let name = stage.driver.name;
         for (position, rejection) in outbox.take_rejected() {
             DeadLetter::new(name, &rejection, name, 0, position).post(rejection.reason, &mut outbox);
         }
-        stage.recipient.service.committed();
+        stage.driver.service.committed();
         for (tally, amount) in outbox.counts() {
             *self.totals.entry((name, *tally)).or_default() += amount;
         }
@@ -134,8 +134,8 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         let first_ingested = first_ingested.unwrap_or(ingested);
         let input =
             Input { topic_name: topic.role(), position, key, first_ingested, ..Input::new(topic, payload, ingested) };
-        stage.recipient.deliver(&input, 0, &mut stage.outbox)?;
-        if stage.recipient.service.backlog().full || stage.outbox.is_full() {
+        stage.driver.deliver(&input, 0, &mut stage.outbox)?;
+        if stage.driver.service.backlog().full || stage.outbox.is_full() {
             self.advance_stage(index, self.clock)?;
         }
         Ok(())

@@ -9,7 +9,7 @@ use crate::Outbox;
 /// The detail of a dead letter whose reason is `internal_error`.
 pub const PANICKED: &str = "the service panicked";
 
-/// Runs `work` on a batch. If it panics, runs it on each item alone, and returns the places of those that panic again.
+/// Runs `work` on a batch. If it panics, runs it on each item alone, and returns the indexes of those that panic again.
 ///
 /// What a failed run put in the outbox is taken out, and `restore` undoes what it did to an item. What it wrote to the
 /// store stays, as after a transaction that aborts.
@@ -30,13 +30,13 @@ pub fn isolate_panics<Item>(
             }
         }
     };
-    let mut culprits = Vec::new();
+    let mut panicking = Vec::new();
     if !succeeds(batch)? {
-        for place in 0..batch.len() {
-            if !succeeds(&mut batch[place..=place])? {
-                culprits.push(place);
+        for index in 0..batch.len() {
+            if !succeeds(&mut batch[index..=index])? {
+                panicking.push(index);
             }
         }
     }
-    Ok(culprits)
+    Ok(panicking)
 }

@@ -99,9 +99,9 @@ pub struct Input<'a> {
     pub headers: &'a [(&'a str, &'a [u8])],
     /// When it reached Kafka.
     pub ingested: Millis,
-    /// When the sender's data behind it did. See [`Outbox::with_first_ingested`].
+    /// When the sender's data that it was made from reached Kafka. See [`Outbox::with_first_ingested`].
     pub first_ingested: Millis,
-    /// All input older than this has been processed by the group, and is committed no later than this.
+    /// The group has processed all input older than this, and commits that no later than this record's output.
     pub watermark: Millis,
 }
 
@@ -176,7 +176,8 @@ impl From<RecordError> for Failure {
     }
 }
 
-/// How far the input has come, in the time at which it reached Kafka. A backlog thus waits as live traffic would.
+/// How far the input has been read. All times but `now` are times at which records reached Kafka, so a wait covers
+/// the same input whether it is read live or from a backlog. docs/architecture.md has an example.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Clock {
     /// The wall clock.
@@ -190,7 +191,7 @@ pub struct Clock {
     /// The upstream service has finished all input that is older, or has been silent for too long to wait for.
     pub upstream: Millis,
     /// All input that is older has been through every service before this one, and this group has read the results.
-    /// Unlike the other times, it gives up on nobody: it stands still while any consumer on the way is dead or stuck.
+    /// Unlike the other times it has no timeout: it stands still while any consumer on the way is dead or stuck.
     pub confirmed: Millis,
     /// No more input will come: everything held must leave.
     pub finishing: bool,

@@ -90,6 +90,6 @@ impl Names {
 
 /// Each of `names` once, less those that are `taken`.
 fn distinct(names: &[String], taken: &[String]) -> Vec<String> {
-    let is_new = |(place, name): &(usize, &String)| !names[..*place].contains(name) && !taken.contains(name);
+    let is_new = |(index, name): &(usize, &String)| !names[..*index].contains(name) && !taken.contains(name);
     names.iter().enumerate().filter(is_new).map(|(_, name)| name.clone()).collect()
 }

@@ -111,7 +111,7 @@ impl Feedback {
     fn take_identity(&mut self, baggage: &Baggage) {
         let fill =
             |field: &mut Option<Scalar>, value: &Option<String>| *field = field.take().or(value.clone().map(Scalar));
-        // A target in the body is never overruled by a more exact one that merely came along.
+        // A target in the body is never overruled by a more exact one from the `baggage` header.
         if self.trace_id.is_none() && self.conversation_id.is_none() {
             fill(&mut self.response_id, &baggage.response);
         }

@@ -1,6 +1,6 @@
 //! Feedback, events and evaluations, read from the forms that senders use.
 //!
-//! Feedback JSON becomes an OTLP log record at the door, so that all signals travel the same way.
+//! Feedback JSON becomes an OTLP log record when it is received, so that all signals travel the same way.
 
 mod baggage;
 mod evaluation;

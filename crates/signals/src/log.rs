@@ -1,4 +1,4 @@
-//! Log records that are signals. Any other record is the app's own business.
+//! Log records that are signals. Any other record is left alone.
 
 use serde_json::{Map, Value as Json};
 use spanloom_model::envelope::Identify;

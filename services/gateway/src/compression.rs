@@ -140,23 +140,23 @@ mod tests {
 
     use super::*;
 
-    fn every_form(plain: &[u8]) -> Vec<(Compression, Vec<u8>)> {
+    fn every_form(uncompressed: &[u8]) -> Vec<(Compression, Vec<u8>)> {
         let all = |encoder: &mut dyn Read| {
             let mut packed = Vec::new();
             encoder.read_to_end(&mut packed).unwrap();
             packed
         };
         let mut lz4 = lz4_flex::frame::FrameEncoder::new(Vec::new());
-        lz4.write_all(plain).unwrap();
+        lz4.write_all(uncompressed).unwrap();
         let forms = [
-            ("gzip", all(&mut GzEncoder::new(plain, Default::default()))),
-            ("zstd", zstd::encode_all(plain, 0).unwrap()),
-            ("zlib", all(&mut ZlibEncoder::new(plain, Default::default()))),
-            ("deflate", all(&mut ZlibEncoder::new(plain, Default::default()))),
-            ("deflate", all(&mut DeflateEncoder::new(plain, Default::default()))),
-            ("snappy", snap::raw::Encoder::new().compress_vec(plain).unwrap()),
-            ("snappy", all(&mut snap::read::FrameEncoder::new(plain))),
-            ("x-snappy-framed", all(&mut snap::read::FrameEncoder::new(plain))),
+            ("gzip", all(&mut GzEncoder::new(uncompressed, Default::default()))),
+            ("zstd", zstd::encode_all(uncompressed, 0).unwrap()),
+            ("zlib", all(&mut ZlibEncoder::new(uncompressed, Default::default()))),
+            ("deflate", all(&mut ZlibEncoder::new(uncompressed, Default::default()))),
+            ("deflate", all(&mut DeflateEncoder::new(uncompressed, Default::default()))),
+            ("snappy", snap::raw::Encoder::new().compress_vec(uncompressed).unwrap()),
+            ("snappy", all(&mut snap::read::FrameEncoder::new(uncompressed))),
+            ("x-snappy-framed", all(&mut snap::read::FrameEncoder::new(uncompressed))),
             ("lz4", lz4.finish().unwrap()),
         ];
         forms.into_iter().map(|(name, packed)| (Compression::named(name).unwrap().unwrap(), packed)).collect()
@@ -164,11 +164,11 @@ mod tests {
 
     #[test]
     fn every_form_fills_a_buffer_exactly_and_stops_at_a_smaller_one() {
-        let plain = b"Some retrieved context. ".repeat(20_000);
-        for (compression, packed) in every_form(&plain) {
-            let mut output = vec![0; plain.len()];
-            assert_eq!(compression.decompress(&packed, &mut output), Ok(plain.len()), "{compression:?}");
-            assert!(output == plain, "{compression:?}");
+        let uncompressed = b"Some retrieved context. ".repeat(20_000);
+        for (compression, packed) in every_form(&uncompressed) {
+            let mut output = vec![0; uncompressed.len()];
+            assert_eq!(compression.decompress(&packed, &mut output), Ok(uncompressed.len()), "{compression:?}");
+            assert!(output == uncompressed, "{compression:?}");
             assert_eq!(compression.decompress(&packed, &mut output[1..]), Err(Failure::OutputFull), "{compression:?}");
             let cut = &packed[..packed.len() / 2 + 1];
             assert_eq!(compression.decompress(cut, &mut output), Err(Failure::Corrupt), "{compression:?}");

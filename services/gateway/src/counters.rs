@@ -1,14 +1,14 @@
 //! Counts every answer. gRPC answers are counted under the HTTP status of the same meaning.
 
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use metrics::Counter;
+use spanloom_runner::warnings;
 
 use crate::refusal::Refusal;
-use crate::screen::Rejected;
 use crate::settings::IngestKey;
+use crate::validate::Rejected;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -92,12 +92,9 @@ pub(crate) fn count_outcome(route: Route, outcome: &Result<Rejected, Refusal>, k
 
 /// The counters have no project label, so the log says whom to ask. A refusal's text could quote input, and is left out.
 fn warn_of_loss(route: Route, status: StatusCode, key: Option<&IngestKey>) {
-    static LAST_WARNING: Mutex<Option<Instant>> = Mutex::new(None);
-    let mut last = LAST_WARNING.lock().unwrap_or_else(PoisonError::into_inner);
-    if last.is_some_and(|last| last.elapsed() < WARNING_INTERVAL) {
+    if !warnings::is_due("refused data", WARNING_INTERVAL) {
         return;
     }
-    *last = Some(Instant::now());
     let sender = key.map_or("an unknown sender".into(), |key| format!("{}/{}", key.organization, key.project));
     tracing::warn!("refused data from {sender} on the {} route: {status}", route.label());
 }

@@ -14,7 +14,7 @@ use crate::compression::{Compression, Failure};
 use crate::data_points;
 use crate::json_cost::JsonCost;
 use crate::refusal::Refusal;
-use crate::screen::{self, Rejected, Rules, Screened};
+use crate::validate::{self, Rejected, RequestLimits, Validated};
 
 /// The first guess at how much a body grows when it is unpacked. Telemetry rarely does better.
 const EXPECTED_RATIO: usize = 16;
@@ -42,96 +42,99 @@ pub(crate) struct Payload {
 }
 
 #[derive(Debug)]
-pub(crate) enum Stop {
+pub(crate) enum DecodeError {
     Refused(Refusal),
     /// That much in all is not free now. To wait while holding some could deadlock, so the caller starts again.
     NeedsBytes(usize),
 }
 
-impl<T: Into<Refusal>> From<T> for Stop {
+impl<T: Into<Refusal>> From<T> for DecodeError {
     fn from(cause: T) -> Self {
         Self::Refused(cause.into())
     }
 }
 
-pub(crate) fn reserve(memory: &mut Reservation, total: usize) -> Result<(), Stop> {
-    if memory.try_grow_to(total) { Ok(()) } else { Err(Stop::NeedsBytes(total)) }
+pub(crate) fn reserve(memory: &mut Reservation, total: usize) -> Result<(), DecodeError> {
+    if memory.try_grow_to(total) { Ok(()) } else { Err(DecodeError::NeedsBytes(total)) }
 }
 
 impl Payload {
     /// What to reserve before the first try.
-    pub fn expected_bytes(&self, rules: &Rules) -> usize {
-        let unpacking = |compression: Compression| self.first_guess(rules) + compression.decoder_bytes();
-        self.compression.map_or(0, unpacking).max(screen::expected_bytes(self.body.len(), rules))
+    pub fn expected_bytes(&self, limits: &RequestLimits) -> usize {
+        let unpacking = |compression: Compression| self.first_guess(limits) + compression.decoder_bytes();
+        self.compression.map_or(0, unpacking).max(validate::expected_bytes(self.body.len(), limits))
     }
 
-    pub fn to_records(&self, rules: &Rules, memory: &mut Reservation) -> Result<Screened, Stop> {
-        let plain = self.unpack(rules, memory)?;
+    pub fn to_records(&self, limits: &RequestLimits, memory: &mut Reservation) -> Result<Validated, DecodeError> {
+        let uncompressed = self.unpack(limits, memory)?;
         match &self.content {
             Content::Otlp(signal, Encoding::Protobuf) => {
-                let request = otlp::decode_protobuf(Cow::Borrowed(&plain), Some(*signal))?;
-                screen::records(request, *signal, rules, plain.own_bytes(), memory)
+                let request = otlp::decode_protobuf(Cow::Borrowed(&uncompressed), Some(*signal))?;
+                validate::records(request, *signal, limits, uncompressed.own_bytes(), memory)
             }
             Content::Otlp(signal, Encoding::Json) => {
                 // The allocator still has the buffer that the conversion began with.
-                let outgrown = plain.len() / 2;
-                let request = from_json(plain, *signal, memory)?;
+                let outgrown = uncompressed.len() / 2;
+                let request = from_json(uncompressed, *signal, memory)?;
                 let size = request.protobuf.len() + outgrown;
-                screen::records(request, *signal, rules, size, memory)
+                validate::records(request, *signal, limits, size, memory)
             }
             Content::Feedback { baggage, baggage_bytes } => {
-                let request = from_feedback(plain, baggage, *baggage_bytes, memory)?;
+                let request = from_feedback(uncompressed, baggage, *baggage_bytes, memory)?;
                 let size = request.protobuf.len();
-                let mut screened = screen::records(request, Signal::Logs, rules, size, memory)?;
+                let mut validated = validate::records(request, Signal::Logs, limits, size, memory)?;
                 // The answer cannot report a partial success, so nothing is stored unless all is.
-                screened.rejected.first.take().map_or(Ok(screened), |refusal| Err(refusal.into()))
+                validated.rejected.first.take().map_or(Ok(validated), |refusal| Err(refusal.into()))
             }
             Content::Metrics(encoding) => {
                 let count = if *encoding == Encoding::Json {
-                    reserve(memory, plain.own_bytes() + JsonCost::of(&plain).as_otlp())?;
-                    data_points::in_json(&plain)
+                    reserve(memory, uncompressed.own_bytes() + JsonCost::of(&uncompressed).as_otlp())?;
+                    data_points::in_json(&uncompressed)
                 } else {
-                    data_points::in_protobuf(&plain)
+                    data_points::in_protobuf(&uncompressed)
                 };
-                Ok(Screened { records: Vec::new(), rejected: Rejected { count, first: Some(Refusal::MetricsNotKept) } })
+                Ok(Validated {
+                    records: Vec::new(),
+                    rejected: Rejected { count, first: Some(Refusal::MetricsNotKept) },
+                })
             }
         }
     }
 
-    fn first_guess(&self, rules: &Rules) -> usize {
-        (self.body.len() * EXPECTED_RATIO).max(MIN_UNPACKED_BYTES).min(rules.request_bytes)
+    fn first_guess(&self, limits: &RequestLimits) -> usize {
+        (self.body.len() * EXPECTED_RATIO).max(MIN_UNPACKED_BYTES).min(limits.request_bytes)
     }
 
-    fn unpack(&self, rules: &Rules, memory: &mut Reservation) -> Result<Plain<'_>, Stop> {
-        let Some(compression) = self.compression else { return Ok(Plain::AsSent(&self.body)) };
+    fn unpack(&self, limits: &RequestLimits, memory: &mut Reservation) -> Result<Uncompressed<'_>, DecodeError> {
+        let Some(compression) = self.compression else { return Ok(Uncompressed::AsSent(&self.body)) };
         let reserved = memory.held().saturating_sub(compression.decoder_bytes());
-        let mut guess = self.first_guess(rules);
+        let mut guess = self.first_guess(limits);
         loop {
             reserve(memory, guess + compression.decoder_bytes())?;
             let mut output = Buffer::zeroed(guess)?;
             match compression.decompress(&self.body, &mut output) {
                 Ok(length) => {
                     output.truncate(length);
-                    return Ok(Plain::Own(output));
+                    return Ok(Uncompressed::Own(output));
                 }
                 Err(Failure::Corrupt) => return Err(Refusal::Invalid("the body cannot be decompressed".into()).into()),
-                Err(Failure::OutputFull) if guess == rules.request_bytes => {
+                Err(Failure::OutputFull) if guess == limits.request_bytes => {
                     return Err(Refusal::larger_than(guess).into());
                 }
-                Err(Failure::OutputFull) => guess = (guess * GUESS_GROWTH).max(reserved).min(rules.request_bytes),
+                Err(Failure::OutputFull) => guess = (guess * GUESS_GROWTH).max(reserved).min(limits.request_bytes),
             }
         }
     }
 }
 
 /// A body that is not compressed.
-enum Plain<'a> {
+enum Uncompressed<'a> {
     /// The upload's reservation covers it.
     AsSent(&'a [u8]),
     Own(Buffer),
 }
 
-impl Plain<'_> {
+impl Uncompressed<'_> {
     fn own_bytes(&self) -> usize {
         if let Self::Own(buffer) = self { buffer.len() } else { 0 }
     }
@@ -141,7 +144,7 @@ impl Plain<'_> {
     }
 
     /// Replaces what is not UTF-8, and lone surrogates. Done here, each copy is counted and its original freed.
-    fn repaired(mut self, memory: &mut Reservation) -> Result<Self, Stop> {
+    fn repaired(mut self, memory: &mut Reservation) -> Result<Self, DecodeError> {
         if self.text().is_err() {
             let pieces = || {
                 let chunks = self.utf8_chunks();
@@ -161,7 +164,7 @@ impl Plain<'_> {
     }
 }
 
-impl Deref for Plain<'_> {
+impl Deref for Uncompressed<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -172,10 +175,14 @@ impl Deref for Plain<'_> {
     }
 }
 
-fn from_json(plain: Plain<'_>, signal: Signal, memory: &mut Reservation) -> Result<Request<'static>, Stop> {
-    let plain = plain.repaired(memory)?;
-    reserve(memory, plain.own_bytes() + JsonCost::of(&plain).as_otlp())?;
-    match otlp::decode_json(plain.text()?)? {
+fn from_json(
+    uncompressed: Uncompressed<'_>,
+    signal: Signal,
+    memory: &mut Reservation,
+) -> Result<Request<'static>, DecodeError> {
+    let uncompressed = uncompressed.repaired(memory)?;
+    reserve(memory, uncompressed.own_bytes() + JsonCost::of(&uncompressed).as_otlp())?;
+    match otlp::decode_json(uncompressed.text()?)? {
         Document::Otlp(request) => Ok(request),
         Document::Json(json) if json.split_whitespace().flat_map(str::chars).eq(['{', '}']) => {
             Ok(otlp::decode_protobuf(Cow::Borrowed(&[]), Some(signal))?)
@@ -187,15 +194,15 @@ fn from_json(plain: Plain<'_>, signal: Signal, memory: &mut Reservation) -> Resu
 }
 
 fn from_feedback(
-    plain: Plain<'_>,
+    uncompressed: Uncompressed<'_>,
     baggage: &Baggage,
     baggage_bytes: usize,
     memory: &mut Reservation,
-) -> Result<Request<'static>, Stop> {
-    let plain = plain.repaired(memory)?;
-    reserve(memory, plain.own_bytes() + JsonCost::of(&plain).as_feedback(baggage_bytes))?;
+) -> Result<Request<'static>, DecodeError> {
+    let uncompressed = uncompressed.repaired(memory)?;
+    reserve(memory, uncompressed.own_bytes() + JsonCost::of(&uncompressed).as_feedback(baggage_bytes))?;
     let complete = || Some((format!("{:032x}", fastrand::u128(..)), Nanos::from_millis(time::now())));
-    let protobuf = spanloom_signals::feedback_request(plain.text()?, baggage, complete)
+    let protobuf = spanloom_signals::feedback_request(uncompressed.text()?, baggage, complete)
         .map_err(|error| Refusal::Invalid(error.to_string()))?;
     Ok(otlp::decode_protobuf(Cow::Owned(protobuf), Some(Signal::Logs))?)
 }

@@ -18,8 +18,8 @@ use crate::counters::Route;
 use crate::decode::{Content, Encoding};
 use crate::intake::{Format, Framing, Intake};
 use crate::refusal::Refusal;
-use crate::screen::Rejected;
 use crate::unrouted;
+use crate::validate::Rejected;
 
 pub(crate) const PROTOBUF: &str = "application/x-protobuf";
 const JSON: &str = "application/json";

@@ -17,14 +17,14 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::GatewaySettings;
-use crate::admission::{Connection, DeclaredSize, Order, Pool, Reservation, Sender, Ticket};
+use crate::admission::{Connection, DeclaredSize, Order, Pool, RequestHandle, Reservation, Sender};
 use crate::compression::Compression;
 use crate::counters::{self, Route};
-use crate::decode::{Content, Payload, Stop};
+use crate::decode::{Content, DecodeError, Payload};
 use crate::refusal::Refusal;
-use crate::screen::{Rejected, Rules, Screened};
 use crate::settings::IngestKey;
 use crate::upload::Upload;
+use crate::validate::{Rejected, RequestLimits, Validated};
 use crate::writer::{self, Destination, RecordWriter};
 
 const WAITING_REQUESTS_PER_SLOT: usize = 2;
@@ -33,6 +33,10 @@ const MAX_BROWSER_REQUEST_BYTES: usize = 1 << 20;
 const MAX_BROWSER_WAIT: Duration = Duration::from_millis(500);
 /// Below this, what the allocator keeps is not worth the time to give back.
 const LARGE_DECODE_BYTES: usize = 16 << 20;
+/// So that one large request does not hold up all others.
+const MIN_DECODERS: usize = 2;
+/// Each thread that has decoded keeps some freed memory, so there are few.
+const MAX_DECODERS: usize = 8;
 
 /// How a body is wrapped.
 pub(crate) enum Framing {
@@ -61,7 +65,6 @@ pub(crate) struct Intake {
     slots: Pool,
     uploads: Pool,
     work: Pool,
-    /// Each thread that has decoded keeps some freed memory, so there are few.
     decoders: Semaphore,
     release_freed_memory: fn(),
     writer: RecordWriter,
@@ -84,7 +87,7 @@ impl Intake {
             // Only requests that have a slot wait for these.
             uploads: Pool::new(settings.upload_bytes(), Order::Overtaking, usize::MAX),
             work: Pool::new(settings.work_bytes(), Order::Strict, usize::MAX),
-            decoders: Semaphore::new(cores.clamp(2, 8)),
+            decoders: Semaphore::new(cores.clamp(MIN_DECODERS, MAX_DECODERS)),
             release_freed_memory,
             writer: RecordWriter::new(destination, settings.timeout.0),
         }
@@ -134,27 +137,27 @@ impl Intake {
         format: Format,
         body: &mut Body,
     ) -> Result<Rejected, Refusal> {
-        let ticket = Ticket::new(key.map(|key| key.sender).unwrap_or_default());
-        let _busy = connection.map(|connection| connection.begin_request(ticket.sender));
-        let rules = self.rules(key, &format.content);
+        let handle = RequestHandle::new(key.map(|key| key.sender).unwrap_or_default());
+        let _active = connection.map(|connection| connection.begin_request(handle.sender));
+        let limits = self.limits(key, &format.content);
         let is_traces = matches!(format.content, Content::Otlp(Signal::Traces, _));
-        if is_traces && rules.is_browser {
+        if is_traces && limits.is_browser {
             return Err(Refusal::NotForBrowsers);
         }
-        let max_wait = if rules.is_browser { MAX_BROWSER_WAIT.min(self.timeout) } else { self.timeout };
+        let max_wait = if limits.is_browser { MAX_BROWSER_WAIT.min(self.timeout) } else { self.timeout };
         let receive = async {
-            let slot = self.slots.reserve(&ticket, 1, max_wait).await?;
-            let upload = Upload::new(body, &ticket, self.timeout);
-            self.receive(upload, format, &rules, max_wait).await.map(|received| (slot, received))
+            let slot = self.slots.reserve(&handle, 1, max_wait).await?;
+            let upload = Upload::new(body, &handle, self.timeout);
+            self.receive(upload, format, &limits, max_wait).await.map(|received| (slot, received))
         };
         let (_slot, (payload, upload_memory)) = tokio::select! {
             received = receive => received?,
-            () = ticket.evicted() => return Err(Refusal::Busy),
+            () = handle.evicted() => return Err(Refusal::Busy),
         };
-        if !ticket.mark_received() {
+        if !handle.mark_received() {
             return Err(Refusal::Busy);
         }
-        let (screened, _work_memory) = self.decode(&ticket, payload, rules).await?;
+        let (validated, _work_memory) = self.decode(&handle, payload, limits).await?;
         drop(upload_memory);
 
         let mut headers = Vec::new();
@@ -163,11 +166,11 @@ impl Intake {
             headers.push((Tenant::PROJECT_HEADER, settings.project.as_bytes()));
         }
         let topic = if is_traces { Topic::SpanInput } else { Topic::LogInput };
-        self.writer.write(&ticket, topic, &headers, screened.records).await?;
-        Ok(screened.rejected)
+        self.writer.write(&handle, topic, &headers, validated.records).await?;
+        Ok(validated.rejected)
     }
 
-    fn rules(&self, key: Option<&Key>, content: &Content) -> Rules {
+    fn limits(&self, key: Option<&Key>, content: &Content) -> RequestLimits {
         let is_browser = key.is_some_and(|key| key.settings.browser);
         let mut request_bytes = self.max_request_bytes;
         if is_browser {
@@ -176,14 +179,14 @@ impl Intake {
         if matches!(content, Content::Feedback { .. }) {
             request_bytes = request_bytes.min(spanloom_signals::MAX_JSON_BYTES);
         }
-        Rules { is_browser, request_bytes, record_bytes: self.writer.max_record_bytes() }
+        RequestLimits { is_browser, request_bytes, record_bytes: self.writer.max_record_bytes() }
     }
 
     async fn receive(
         &self,
         mut upload: Upload<'_>,
         format: Format,
-        rules: &Rules,
+        limits: &RequestLimits,
         max_wait: Duration,
     ) -> Result<(Payload, Reservation), Refusal> {
         let (length, compression) = match format.framing {
@@ -198,33 +201,34 @@ impl Intake {
                 (Some(u32::from_be_bytes(length) as usize), compression)
             }
         };
-        let size = length.map_or(DeclaredSize::AtMost(rules.request_bytes), DeclaredSize::Exactly);
-        if size.limit() > rules.request_bytes {
-            return Err(Refusal::larger_than(rules.request_bytes));
+        let size = length.map_or(DeclaredSize::AtMost(limits.request_bytes), DeclaredSize::Exactly);
+        if size.limit() > limits.request_bytes {
+            return Err(Refusal::larger_than(limits.request_bytes));
         }
         let (body, memory) = upload.read_rest(size, &self.uploads, max_wait).await?;
         Ok((Payload { content: format.content, compression, body }, memory))
     }
 
-    /// What decoding takes shows only on the way. If that much is not free, it gives all back, waits, and starts again.
+    /// The memory that decoding needs is known only as it goes. If a step needs more than is free, the request frees
+    /// all that it holds, waits for the larger amount, and starts again.
     async fn decode(
         &self,
-        ticket: &Ticket,
+        handle: &RequestHandle,
         payload: Payload,
-        rules: Rules,
-    ) -> Result<(Screened, Reservation), Refusal> {
+        limits: RequestLimits,
+    ) -> Result<(Validated, Reservation), Refusal> {
         let payload = Arc::new(payload);
-        let mut wanted = payload.expected_bytes(&rules);
+        let mut wanted = payload.expected_bytes(&limits);
         let mut max_wait = self.timeout;
         loop {
             let start = Instant::now();
-            let mut memory = self.work.reserve(ticket, wanted.min(self.work.capacity()), max_wait).await?;
+            let mut memory = self.work.reserve(handle, wanted.min(self.work.capacity()), max_wait).await?;
             max_wait = max_wait.saturating_sub(start.elapsed());
             let _decoder = self.decoders.acquire().await;
             let payload = payload.clone();
             let release_freed_memory = self.release_freed_memory;
             let attempt = tokio::task::spawn_blocking(move || {
-                let outcome = payload.to_records(&rules, &mut memory);
+                let outcome = payload.to_records(&limits, &mut memory);
                 if memory.held() >= LARGE_DECODE_BYTES {
                     release_freed_memory();
                 }
@@ -232,16 +236,16 @@ impl Intake {
             });
             let (outcome, mut memory) = attempt.await.map_err(|_| Refusal::Unavailable)?;
             match outcome {
-                Ok(screened) => {
-                    memory.settle(writer::needed_bytes(&screened.records));
-                    return Ok((screened, memory));
+                Ok(validated) => {
+                    memory.settle(writer::needed_bytes(&validated.records));
+                    return Ok((validated, memory));
                 }
-                Err(Stop::Refused(refusal)) => return Err(refusal),
-                Err(Stop::NeedsBytes(total)) if total > self.work.capacity() => {
+                Err(DecodeError::Refused(refusal)) => return Err(refusal),
+                Err(DecodeError::NeedsBytes(total)) if total > self.work.capacity() => {
                     return Err(Refusal::TooLarge("decoding the request takes more than gateway.memory_budget".into()));
                 }
                 // Doubling keeps the tries few.
-                Err(Stop::NeedsBytes(total)) => wanted = total.max(2 * memory.held()),
+                Err(DecodeError::NeedsBytes(total)) => wanted = total.max(2 * memory.held()),
             }
         }
     }

@@ -1,7 +1,8 @@
 //! The gateway: OTLP over HTTP and gRPC, and feedback, for teams that have no Collector.
 //!
 //! It answers success only once its [`Destination`] has the data. A request goes from `listen` to `http` or `grpc`, and
-//! then `intake` takes it through `upload`, `decode`, `screen` and `store`. `admission` shares out what those steps use.
+//! then `intake` takes it through `upload`, `decode`, `validate` and `writer`. `admission` shares memory and
+//! connections among senders.
 
 mod admission;
 mod buffer;
@@ -15,11 +16,11 @@ mod intake;
 mod json_cost;
 mod listen;
 mod refusal;
-mod screen;
 mod session;
 mod settings;
 mod unrouted;
 mod upload;
+mod validate;
 mod writer;
 
 pub use listen::Gateway;

@@ -18,7 +18,7 @@ use crate::intake::Intake;
 use crate::session::Session;
 use crate::{Destination, GatewaySettings, counters, grpc, http};
 
-/// Connections that wait for a place. Beyond this, a client repeats its handshake a second or more later.
+/// Connections that wait for a slot. Beyond this, a client repeats its handshake a second or more later.
 const BACKLOG: u32 = 4_096;
 
 pub struct Gateway {
@@ -83,14 +83,14 @@ impl Gateway {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let place = connections.admit().await;
+                let slot = connections.admit().await;
                 let session = Session {
                     router: router.clone(),
-                    connection: place.connection.clone(),
+                    connection: slot.connection.clone(),
                     stopping: stopping.subscribe(),
                 };
                 let serving = session.open(stream, self.tls.clone(), self.settings.timeout.0);
-                tokio::spawn(async move { (serving.await, drop(place)) });
+                tokio::spawn(async move { (serving.await, drop(slot)) });
             }
         };
         tokio::select! {

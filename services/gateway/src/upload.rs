@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use tokio::time::{Instant, timeout_at};
 
-use crate::admission::{DeclaredSize, Pool, Reservation, Ticket};
+use crate::admission::{DeclaredSize, Pool, RequestHandle, Reservation};
 use crate::buffer::Buffer;
 use crate::refusal::Refusal;
 
@@ -19,7 +19,7 @@ const RESERVATION_STEP: usize = 256 << 10;
 
 pub(crate) struct Upload<'a> {
     body: &'a mut Body,
-    ticket: &'a Ticket,
+    handle: &'a RequestHandle,
     /// How far it may fall behind the minimum rate.
     timeout: Duration,
     on_pace_until: Instant,
@@ -28,8 +28,8 @@ pub(crate) struct Upload<'a> {
 }
 
 impl<'a> Upload<'a> {
-    pub fn new(body: &'a mut Body, ticket: &'a Ticket, timeout: Duration) -> Self {
-        Self { body, ticket, timeout, on_pace_until: Instant::now(), unread: Bytes::new() }
+    pub fn new(body: &'a mut Body, handle: &'a RequestHandle, timeout: Duration) -> Self {
+        Self { body, handle, timeout, on_pace_until: Instant::now(), unread: Bytes::new() }
     }
 
     pub fn content_length(&self) -> Option<usize> {
@@ -57,7 +57,7 @@ impl<'a> Upload<'a> {
         mut max_wait: Duration,
     ) -> Result<(Buffer, Reservation), Refusal> {
         let mut body = Buffer::Heap(Vec::new());
-        let mut memory = pool.open(self.ticket, size);
+        let mut memory = pool.open(self.handle, size);
         let mut covered = UNRESERVED_BYTES;
         while let Some(chunk) = self.next_chunk().await? {
             let length = body.len() + chunk.len();
@@ -69,7 +69,7 @@ impl<'a> Upload<'a> {
             if length > covered {
                 covered = length.next_multiple_of(RESERVATION_STEP).min(size.limit());
                 let start = Instant::now();
-                self.ticket.mark_waiting();
+                self.handle.mark_waiting();
                 memory.grow_to(covered, max_wait).await?;
                 max_wait = max_wait.saturating_sub(start.elapsed());
                 self.on_pace_until += start.elapsed();
@@ -87,12 +87,12 @@ impl<'a> Upload<'a> {
         if !self.unread.is_empty() {
             return Ok(Some(std::mem::take(&mut self.unread)));
         }
-        self.ticket.mark_uploading(self.on_pace_until);
+        self.handle.mark_uploading(self.on_pace_until);
         let frame = timeout_at(self.on_pace_until + self.timeout, self.body.frame()).await;
         let Some(frame) = frame.map_err(|_| Refusal::TimedOut)? else { return Ok(None) };
         // Trailers are the only other kind of frame, and they end a body.
         let Ok(chunk) = frame.map_err(|_| Refusal::Interrupted)?.into_data() else { return Ok(None) };
-        // A fast start earns no right to stall later.
+        // Capped at the present, so that a fast start does not excuse a stall later.
         let earned = Duration::from_secs_f64(chunk.len() as f64 / MIN_BYTES_PER_SECOND);
         self.on_pace_until = (self.on_pace_until + earned).min(Instant::now());
         Ok(Some(chunk))
@@ -121,11 +121,11 @@ mod tests {
                 let _ = link.send_data(vec![7; size].into()).await;
             }
         });
-        let ticket = Ticket::new(Sender::default());
+        let handle = RequestHandle::new(Sender::default());
         let pool = Pool::new(128 << 20, Order::Overtaking, 1);
         let timeout = Duration::from_secs(8);
         let (body, memory) =
-            Upload::new(&mut Body::new(body), &ticket, timeout).read_rest(size, &pool, timeout).await?;
+            Upload::new(&mut Body::new(body), &handle, timeout).read_rest(size, &pool, timeout).await?;
         Ok((body.len(), memory.held()))
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use spanloom_runner::Topic;
 
-use crate::admission::{Order, Pool, Ticket};
+use crate::admission::{Order, Pool, RequestHandle};
 use crate::buffer::Buffer;
 use crate::refusal::Refusal;
 
@@ -59,13 +59,13 @@ impl RecordWriter {
 
     pub async fn write(
         &self,
-        ticket: &Ticket,
+        handle: &RequestHandle,
         topic: Topic,
         headers: &[(&str, &[u8])],
         records: Vec<Buffer>,
     ) -> Result<(), Refusal> {
         let window = window_bytes(&records);
-        let _queued = self.queue.reserve(ticket, window, self.timeout).await?;
+        let _queued = self.queue.reserve(handle, window, self.timeout).await?;
         let mut in_flight = VecDeque::new();
         let mut bytes_in_flight = 0;
         let mut records = records.into_iter().peekable();
@@ -126,9 +126,9 @@ mod tests {
         for _ in 0..12 {
             let store = store.clone();
             let records = (0..10).map(|_| Buffer::zeroed(1 << 20).unwrap()).collect();
-            writes.spawn(
-                async move { store.write(&Ticket::new(Sender::default()), Topic::SpanInput, &[], records).await },
-            );
+            writes.spawn(async move {
+                store.write(&RequestHandle::new(Sender::default()), Topic::SpanInput, &[], records).await
+            });
         }
         assert!(writes.join_all().await.iter().all(Result::is_ok));
         assert_eq!((queue.peak.load(Relaxed), queue.total.load(Relaxed)), (QUEUE_BYTES, 120 << 20));

@@ -39,14 +39,14 @@ pub struct Arguments {
     entities: Option<std::path::PathBuf>,
 }
 
-struct Parcel {
+struct QueuedRequest {
     topic: Topic,
     headers: Vec<(String, Vec<u8>)>,
     payload: Vec<u8>,
     taken: oneshot::Sender<()>,
 }
 
-struct Queue(SyncSender<Parcel>);
+struct Queue(SyncSender<QueuedRequest>);
 
 impl Destination for Queue {
     fn max_record_bytes(&self) -> usize {
@@ -54,11 +54,11 @@ impl Destination for Queue {
     }
 
     fn deliver(&self, topic: Topic, headers: &[(&str, &[u8])], payload: Vec<u8>) -> Delivered {
-        let (taken, receipt) = oneshot::channel();
+        let (taken, on_taken) = oneshot::channel();
         let headers = headers.iter().map(|(name, value)| (name.to_string(), value.to_vec())).collect();
-        // A parcel that finds the queue full is dropped, which its receipt tells.
-        drop(self.0.try_send(Parcel { topic, headers, payload, taken }));
-        Box::pin(async { receipt.await.map_err(|_| "the queue is full".to_owned()) })
+        // If the queue is full, the request is dropped along with `taken`, and that fails `on_taken`.
+        drop(self.0.try_send(QueuedRequest { topic, headers, payload, taken }));
+        Box::pin(async { on_taken.await.map_err(|_| "the queue is full".to_owned()) })
     }
 }
 
@@ -72,7 +72,7 @@ pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<Exit
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
-/// Someone is watching, and there is no other consumer to wait for.
+/// Shortens the waits that have their defaults. A developer is waiting for the output, and no other consumer can lag.
 fn shorten_waits(settings: &mut Settings) {
     let resolver = &mut settings.resolver;
     let usual = ResolverSettings::default();
@@ -100,7 +100,7 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
         Box::new(Metrics::new(registry.clone())),
         Box::new(Conversations::new(&settings.conversations, store.clone(), settings.keyspace())),
     ];
-    let (sender, parcels) = mpsc::sync_channel(QUEUE_LENGTH);
+    let (sender, requests) = mpsc::sync_channel(QUEUE_LENGTH);
     let gateway = Gateway::bind(&settings.gateway, Arc::new(Queue(sender)), crate::allocator::release_freed_memory)
         .await
         .map_err(anyhow::Error::msg)?;
@@ -123,19 +123,23 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
             sent.inspect_err(|error| tracing::error!("the demo stopped: {error:#}"))
         });
     }
-    let worker = tokio::task::spawn_blocking(move || work(services, &parcels, &shutdown));
+    let worker = tokio::task::spawn_blocking(move || work(services, &requests, &shutdown));
     worker.await.context("the pipeline stopped")?.map_err(Into::into)
 }
 
-fn work(services: Vec<Box<dyn Service>>, parcels: &Receiver<Parcel>, shutdown: &Shutdown) -> Result<(), PipelineError> {
+fn work(
+    services: Vec<Box<dyn Service>>,
+    requests: &Receiver<QueuedRequest>,
+    shutdown: &Shutdown,
+) -> Result<(), PipelineError> {
     let mut pipeline = Pipeline::new(services, MAX_RECORD_BYTES, console::show);
     let mut offset = 0;
     while !shutdown.is_requested() {
         pipeline.advance(Clock::caught_up(time::now()))?;
         let deadline = Instant::now() + TICK;
         while let Some(remaining) = deadline.checked_duration_since(Instant::now()) {
-            let Parcel { topic, headers, payload, taken } = match parcels.recv_timeout(remaining) {
-                Ok(parcel) => parcel,
+            let QueuedRequest { topic, headers, payload, taken } = match requests.recv_timeout(remaining) {
+                Ok(request) => request,
                 Err(RecvTimeoutError::Timeout) => break,
                 Err(RecvTimeoutError::Disconnected) => return pipeline.finish(),
             };

@@ -6,7 +6,7 @@ use spanloom_runner::Topic;
 use spanloom_runner::kafka::Cluster;
 use spanloom_runner::kafka::admin::Admin;
 use spanloom_runner::kafka::reader::Reader;
-use spanloom_runner::kafka::rights::{self, Trial};
+use spanloom_runner::kafka::rights::{self, RightsCheck};
 
 use super::Findings;
 use crate::settings::Settings;
@@ -15,26 +15,26 @@ use crate::wiring;
 const HIGH_LAG: i64 = 100_000;
 
 /// The topics of one service. Each also writes dead letters, and writes and reads checkpoints.
-struct Needs {
+struct ServiceTopics {
     service: &'static str,
     reads: &'static [Topic],
     writes: &'static [Topic],
 }
 
-const SERVICES: [Needs; 5] = [
-    Needs {
+const SERVICES: [ServiceTopics; 5] = [
+    ServiceTopics {
         service: "labeler",
         reads: &[Topic::SpanInput, Topic::LogInput],
         writes: &[Topic::Traces, Topic::Signals, Topic::Logs],
     },
-    Needs {
+    ServiceTopics {
         service: "resolver",
         reads: &[Topic::Traces],
         writes: &[Topic::Spans, Topic::Logs, Topic::Records, Topic::Signals],
     },
-    Needs { service: "feedback", reads: &[Topic::Signals, Topic::Records], writes: &[Topic::Records] },
-    Needs { service: "metrics", reads: &[Topic::Records], writes: &[] },
-    Needs { service: "conversations", reads: &[Topic::Records, Topic::Spans], writes: &[Topic::Conversations] },
+    ServiceTopics { service: "feedback", reads: &[Topic::Signals, Topic::Records], writes: &[Topic::Records] },
+    ServiceTopics { service: "metrics", reads: &[Topic::Records], writes: &[] },
+    ServiceTopics { service: "conversations", reads: &[Topic::Records, Topic::Spans], writes: &[Topic::Conversations] },
 ];
 
 pub(super) fn check(settings: &Settings, findings: &mut Findings) -> anyhow::Result<()> {
@@ -66,7 +66,7 @@ pub(super) fn check(settings: &Settings, findings: &mut Findings) -> anyhow::Res
         return Ok(());
     }
     // First, since the tries leave aborted records behind, which count as lag until a service has passed them.
-    SERVICES.iter().for_each(|needs| check_lag(needs, &admin, &cluster, findings));
+    SERVICES.iter().for_each(|topics| check_lag(topics, &admin, &cluster, findings));
     try_rights(&cluster, findings);
     Ok(())
 }
@@ -114,9 +114,9 @@ fn check_topic(
     }
 }
 
-fn check_lag(needs: &Needs, admin: &Admin<'_>, cluster: &Cluster, findings: &mut Findings) {
-    let group = format!("group {}", cluster.names.group(needs.service));
-    match findings.require(&group, admin.lag(needs.service, needs.reads)) {
+fn check_lag(topics: &ServiceTopics, admin: &Admin<'_>, cluster: &Cluster, findings: &mut Findings) {
+    let group = format!("group {}", cluster.names.group(topics.service));
+    match findings.require(&group, admin.lag(topics.service, topics.reads)) {
         Some(None) => findings.warn(format_args!("{group} has committed nothing yet")),
         Some(Some(lag @ HIGH_LAG..)) => findings.warn(format_args!("{group}: lag {lag}")),
         Some(Some(lag)) => findings.pass(format_args!("{group}: lag {lag}")),
@@ -130,20 +130,20 @@ fn try_rights(cluster: &Cluster, findings: &mut Findings) {
     let names = &cluster.names;
     let mut read = Vec::new();
     let mut written = Vec::new();
-    for Needs { service, reads, writes } in &SERVICES {
+    for ServiceTopics { service, reads, writes } in &SERVICES {
         let group = names.group(service);
-        let begun = Trial::begin(cluster, service);
-        let Some(mut trial) = findings.require(&format!("transactional IDs {group}.*"), begun) else { continue };
-        findings.require(&format!("using the group {group}"), trial.use_group());
+        let begun = RightsCheck::begin(cluster, service);
+        let Some(mut check) = findings.require(&format!("transactional IDs {group}.*"), begun) else { continue };
+        findings.require(&format!("using the group {group}"), check.use_group());
         for name in names.all_of(&[reads, &[Topic::Checkpoints][..]].concat()) {
             if !read.contains(&name) {
-                findings.require(&format!("reading {name}"), trial.read(&name));
+                findings.require(&format!("reading {name}"), check.read(&name));
                 read.push(name);
             }
         }
         for topic in writes.iter().chain(&[Topic::DeadLetter, Topic::Checkpoints]) {
             if !written.contains(topic) {
-                findings.require(&format!("writing {}", names.topic(*topic)), trial.write(*topic));
+                findings.require(&format!("writing {}", names.topic(*topic)), check.write(*topic));
                 written.push(*topic);
             }
         }

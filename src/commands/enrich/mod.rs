@@ -26,7 +26,8 @@ use crate::settings::Settings;
 const MAX_DOCUMENT_BYTES: usize = 512 << 20;
 const MAX_RECORD_BYTES: usize = 256 << 20;
 const STORE_BYTES: usize = 4 << 30;
-/// The clocks stand still, and all input comes after them, so nothing is released but for want of memory.
+/// The clock stays at 0 and all input has this time, so no wait ever ends. Traces leave when the input ends, or when
+/// memory runs out.
 const INGESTED: i64 = 1;
 
 #[derive(Args)]
@@ -149,7 +150,8 @@ fn read_file(
     sink.borrow_mut().open_file();
     let read = read_pieces(progress.wrap_read(file), MAX_DOCUMENT_BYTES, |piece| {
         let line = piece.line.map_or(-1, |line| line as i64);
-        let before = (taken(pipeline), sink.borrow().set_aside);
+        let taken_before = taken(pipeline);
+        let set_aside_before = sink.borrow().set_aside;
         match piece.payload {
             Ok(payload) if outcome.is_ok() && sink.borrow().is_open() => {
                 let submission = Submission {
@@ -166,7 +168,7 @@ fn read_file(
             Err(error) => sink.borrow_mut().warn(&origin, line, &error.to_string()),
         }
         pieces += 1;
-        usable += usize::from(taken(pipeline) != before.0 || sink.borrow().set_aside == before.1);
+        usable += usize::from(taken(pipeline) != taken_before || sink.borrow().set_aside == set_aside_before);
     });
     outcome?;
     let cause = sink.borrow_mut().close_file(usable > 0);

@@ -9,10 +9,10 @@ use spanloom_model::Millis;
 
 use super::client::TopicFacts;
 use super::members::Members;
-use super::partition::Partition;
+use super::partition::{Partition, PartitionId};
 use super::probe::Ends;
 use super::resume::{Resumer, Start};
-use super::transaction::Advance;
+use super::transaction::PartitionCommit;
 use super::{Cluster, RunError};
 use crate::{Position, Subscription, Topic};
 
@@ -20,6 +20,8 @@ use crate::{Position, Subscription, Topic};
 const LEAD_BYTES: u64 = 48 << 20;
 /// Well above what one fetch brings, or partitions would be paused for taking turns.
 const MIN_PARTITION_LEAD_BYTES: u64 = 6 << 20;
+/// A [`Position::source`] has the partition's number in this many low bits, and the topic's index above them.
+const PARTITION_BITS: u32 = 20;
 
 pub(super) struct Assignment {
     group: String,
@@ -27,12 +29,12 @@ pub(super) struct Assignment {
     /// Of the topics whose partitions are loaded.
     facts: BTreeMap<String, TopicFacts>,
     pausable: Option<Topic>,
-    /// By source.
+    /// By [`Position::source`].
     partitions: BTreeMap<u32, Partition>,
     /// Assigned, with their checkpoints yet to be loaded; and whether the consumer has to be moved back to them.
-    unloaded: BTreeMap<(String, i32), bool>,
+    unloaded: BTreeMap<PartitionId, bool>,
     /// Where the log of a partition was cut back to, until its checkpoint is next loaded.
-    pub cuts: BTreeMap<(String, i32), i64>,
+    pub cuts: BTreeMap<PartitionId, i64>,
     /// A partition was loaded with [`Start::needs_commit`].
     pub has_uncommitted_start: bool,
 }
@@ -55,7 +57,7 @@ impl Assignment {
 
     fn source(&self, topic_name: &str, number: i32) -> Option<(Topic, u32)> {
         let index = self.topics.iter().position(|(_, name)| name == topic_name)?;
-        Some((self.topics[index].0, (index as u32) << 20 | number as u32))
+        Some((self.topics[index].0, (index as u32) << PARTITION_BITS | number as u32))
     }
 
     /// The partition of a record, if it is loaded, with the record's position.
@@ -89,12 +91,12 @@ impl Assignment {
         self.unloaded.is_empty()
     }
 
-    pub fn add(&mut self, names: Vec<(String, i32)>) {
+    pub fn add(&mut self, names: Vec<PartitionId>) {
         self.unloaded.extend(names.into_iter().map(|name| (name, false)));
     }
 
     /// Call [`Assignment::unload`] first.
-    pub fn remove(&mut self, names: &[(String, i32)]) {
+    pub fn remove(&mut self, names: &[PartitionId]) {
         self.unloaded.retain(|name, _| !names.contains(name));
     }
 
@@ -102,28 +104,34 @@ impl Assignment {
     pub fn unload(&mut self) {
         self.facts.clear();
         for partition in std::mem::take(&mut self.partitions).into_values() {
-            self.unloaded.insert((partition.topic_name, partition.number), partition.was_read);
+            self.unloaded
+                .insert(PartitionId { topic: partition.topic_name, number: partition.number }, partition.was_read);
         }
     }
 
     /// A record came for a partition that is not loaded, and was passed over.
     pub fn missed(&mut self, topic_name: &str, number: i32) {
-        self.unloaded.entry((topic_name.into(), number)).and_modify(|was_read| *was_read = true);
+        self.unloaded.entry(PartitionId::new(topic_name, number)).and_modify(|was_read| *was_read = true);
     }
 
     pub fn pause_unloaded(&self, members: &Members) -> KafkaResult<()> {
-        let unloaded = self.unloaded.keys().map(|(topic, number)| (topic.as_str(), *number, Offset::Invalid));
+        let unloaded = self.unloaded.keys().map(|id| (id.topic.as_str(), id.number, Offset::Invalid));
         members.pause(&unloaded.collect::<Vec<_>>())
     }
 
     /// Starts the unloaded partitions from what is committed, and returns that.
-    pub fn load(&mut self, cluster: &Cluster, members: &Members, timeout: Duration) -> Result<Vec<Advance>, RunError> {
+    pub fn load(
+        &mut self,
+        cluster: &Cluster,
+        members: &Members,
+        timeout: Duration,
+    ) -> Result<Vec<PartitionCommit>, RunError> {
         if self.is_loaded() {
             return Ok(Vec::new());
         }
         let client = &**members.for_offsets()?;
         let names = Vec::from_iter(self.unloaded.keys().cloned());
-        for (topic, number) in &names {
+        for PartitionId { topic, number } in &names {
             if !self.facts.contains_key(topic) {
                 self.facts.insert(topic.clone(), TopicFacts::fetch(client, topic, timeout)?);
             }
@@ -138,7 +146,7 @@ impl Assignment {
         let mut uncommitted = Vec::new();
         for (name, Start { mut checkpoint, needs_commit }) in names.iter().zip(resumer.starts(&names)?) {
             self.cuts.get(name).inspect(|end| checkpoint.cut_at(**end));
-            loaded.push(Advance { topic_name: name.0.clone(), number: name.1, checkpoint });
+            loaded.push(PartitionCommit { topic_name: name.topic.clone(), number: name.number, checkpoint });
             uncommitted.push(needs_commit);
         }
         let starts: Vec<_> = loaded
@@ -149,7 +157,9 @@ impl Assignment {
         members.resume(&starts)?;
         let rewinds = starts.iter().zip(self.unloaded.values()).filter(|(_, was_read)| **was_read);
         members.seek(&rewinds.map(|(start, _)| *start).collect::<Vec<_>>(), timeout)?;
-        for (Advance { topic_name, number, checkpoint }, needs_commit) in loaded.iter().cloned().zip(uncommitted) {
+        for (PartitionCommit { topic_name, number, checkpoint }, needs_commit) in
+            loaded.iter().cloned().zip(uncommitted)
+        {
             if let Some((topic, source)) = self.source(&topic_name, number) {
                 let mut partition = Partition::new(topic, topic_name, number, checkpoint);
                 partition.changed = needs_commit;
@@ -164,8 +174,8 @@ impl Assignment {
 
     /// Takes in where the partitions end, and where the consumer stands: past markers and aborted records too.
     pub fn catch_up(&mut self, members: &Members, ends: Ends, now: Instant, idle: Duration) {
-        for ((topic_name, number), end) in ends {
-            if let Some(partition) = self.by_name(&topic_name, number) {
+        for (id, end) in ends {
+            if let Some(partition) = self.by_name(&id.topic, id.number) {
                 partition.progress.saw_end(end);
             }
         }
@@ -185,6 +195,7 @@ impl Assignment {
         }
     }
 
+    /// The partitions that the clocks wait for.
     fn clocked(&self) -> impl Iterator<Item = &Partition> {
         self.partitions.values().filter(|partition| Some(partition.topic) != self.pausable)
     }
@@ -208,7 +219,7 @@ impl Assignment {
         self.clocked().any(|partition| partition.paused)
     }
 
-    /// Pauses the partitions that are far ahead of `slowest`, and resumes them when it has come halfway.
+    /// Pauses the partitions that are far ahead of `slowest`, and resumes them when their lead has halved.
     pub fn keep_in_step(&mut self, members: &Members, slowest: Millis) -> KafkaResult<()> {
         let lead = (LEAD_BYTES / self.partitions.len().max(1) as u64).max(MIN_PARTITION_LEAD_BYTES);
         self.partitions.values_mut().try_for_each(|partition| {
@@ -223,12 +234,12 @@ impl Assignment {
         pausable.try_for_each(|partition| set_paused(partition, is_wanted, members))
     }
 
-    pub fn take_advances(&mut self) -> Vec<Advance> {
-        let advance = |partition: &mut Partition| {
+    pub fn take_commits(&mut self) -> Vec<PartitionCommit> {
+        let commit = |partition: &mut Partition| {
             let checkpoint = partition.take_checkpoint()?;
-            Some(Advance { topic_name: partition.topic_name.clone(), number: partition.number, checkpoint })
+            Some(PartitionCommit { topic_name: partition.topic_name.clone(), number: partition.number, checkpoint })
         };
-        self.partitions.values_mut().filter_map(advance).collect()
+        self.partitions.values_mut().filter_map(commit).collect()
     }
 }
 

@@ -33,7 +33,7 @@ pub struct Cluster {
     login: Login,
 }
 
-/// A client, with its supply of tokens if it needs one.
+/// A client, with its registration for tokens if it needs one.
 pub(super) struct Connected<Client> {
     /// First, so that it is dropped before the client that it points to.
     _tokens: Option<TokenRegistration>,
@@ -76,7 +76,7 @@ impl Cluster {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.brokers).set("client.id", "spanloom");
         config.set("reconnect.backoff.max.ms", "1000").set("socket.nagle.disable", "true");
-        // Load balancers and Event Hubs drop idle connections without a word.
+        // Load balancers and Event Hubs drop idle connections silently.
         config.set("socket.keepalive.enable", "true");
         // Added partitions are noticed soon, so producers agree on where a key goes, and consumers read them.
         config.set("topic.metadata.refresh.interval.ms", "10000");

@@ -9,11 +9,15 @@ use rdkafka::error::KafkaError;
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
-use super::instruments::warn_sparingly;
+use super::partition::PartitionId;
+use crate::warnings::warn_throttled;
+
+/// Bounds the work on a record with very many headers. The last of a name is the one that counts.
+const MAX_HEADERS: usize = 256;
 
 pub(super) enum Change {
-    Assigned(Vec<(String, i32)>),
-    Revoked(Vec<(String, i32)>),
+    Assigned(Vec<PartitionId>),
+    Revoked(Vec<PartitionId>),
 }
 
 /// Rebalance callbacks run inside `poll`. They only take note; the runner acts before it touches another record.
@@ -35,7 +39,7 @@ impl Events {
 pub(super) fn log_librdkafka(level: RDKafkaLogLevel, facility: &str, message: &str) {
     // Every client is given all properties, and says so of those meant for the other kind.
     if (level as i32) <= RDKafkaLogLevel::Warning as i32 && facility != "CONFWARN" {
-        warn_sparingly("librdkafka", format_args!("Kafka: {message}"));
+        warn_throttled("librdkafka", format_args!("Kafka: {message}"));
     } else {
         tracing::debug!("Kafka: {message}");
     }
@@ -48,14 +52,14 @@ impl ClientContext for Events {
 
     fn error(&self, _: KafkaError, reason: &str) {
         self.first_error.get_or_init(|| reason.into());
-        warn_sparingly("librdkafka", format_args!("Kafka: {reason}"));
+        warn_throttled("librdkafka", format_args!("Kafka: {reason}"));
     }
 }
 
 impl ConsumerContext for Events {
     fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
         let named = |list: &TopicPartitionList| {
-            list.elements().iter().map(|element| (element.topic().to_owned(), element.partition())).collect()
+            list.elements().iter().map(|element| PartitionId::new(element.topic(), element.partition())).collect()
         };
         let change = match rebalance {
             Rebalance::Assign(list) => Change::Assigned(named(list)),
@@ -77,10 +81,10 @@ pub(super) fn list<'a>(
     Ok(list)
 }
 
-/// The crate panics on a header name that is not UTF-8, and any producer can send one.
+/// The `rdkafka` crate panics on a header name that is not UTF-8, and any producer can send one.
 pub(super) fn headers<'a>(message: &'a BorrowedMessage<'_>) -> Vec<(&'a str, &'a [u8])> {
     let Some(headers) = message.headers() else { return Vec::new() };
     let read = |index| std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| headers.try_get(index))).ok().flatten();
-    let last_ones = headers.count().saturating_sub(256)..headers.count();
+    let last_ones = headers.count().saturating_sub(MAX_HEADERS)..headers.count();
     last_ones.filter_map(read).map(|header| (header.key, header.value.unwrap_or_default())).collect()
 }

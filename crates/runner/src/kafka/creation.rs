@@ -24,7 +24,7 @@ pub struct TopicPlan {
 pub struct TopicSetting {
     pub name: &'static str,
     pub value: String,
-    /// What follows if the topic is made without it. Nothing if it must not be.
+    /// The consequence of creating the topic without it. `None` for a setting that is essential.
     pub if_omitted: Option<&'static str>,
 }
 
@@ -45,7 +45,8 @@ fn omissions(plan: &TopicPlan) -> Vec<Vec<&TopicSetting>> {
 }
 
 impl Admin<'_> {
-    /// The crate drops the broker's message, which has no set form anyway. So a forbidden setting is found by trial.
+    /// `rdkafka` drops the broker's message, which has no set form anyway. So a forbidden setting is found by
+    /// leaving settings out until the broker accepts.
     pub async fn create<'a>(&self, plan: &'a TopicPlan) -> Result<Creation<'a>, RunError> {
         let name = &plan.name;
         // A user who may not create a topic is refused even if it exists.

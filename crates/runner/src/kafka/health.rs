@@ -1,24 +1,26 @@
 //! Whether a service is ready, and how far behind it is.
 //!
-//! The runner and its probe both report here, and either can draw the conclusion. So a runner that is paused, or is
-//! blocked in a call, still shows its lag, and is found out.
+//! The runner and its probe both report here, and either can publish the result. So a runner that is paused or
+//! blocked in a call still has its lag and readiness reported.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::transaction::Advance;
+use super::partition::PartitionId;
+use super::transaction::PartitionCommit;
 
 /// Kafka is taken to be away when it has not answered the probe for this long.
-const KAFKA_SILENCE: Duration = Duration::from_secs(10);
+const KAFKA_TIMEOUT: Duration = Duration::from_secs(10);
 /// A member is briefly out of its group in every rebalance.
 const REBALANCE_GRACE: Duration = Duration::from_secs(10);
 /// After a second failure in a row, a service has to work for this long to count as ready. It doubles with each more.
-const FIRST_PROBATION: Duration = Duration::from_secs(2);
-const LONGEST_PROBATION: Duration = Duration::from_secs(30);
+const MIN_RECOVERY_TIME: Duration = Duration::from_secs(2);
+const MAX_RECOVERY_TIME: Duration = Duration::from_secs(30);
 /// Failures are forgotten after this long without one, if work was finished since.
-const CALM_WITH_WORK: Duration = Duration::from_secs(5);
-const CALM: Duration = Duration::from_secs(60);
+const FORGET_FAILURES_AFTER_WORK: Duration = Duration::from_secs(5);
+/// The same if there was no work to finish.
+const FORGET_FAILURES_AFTER: Duration = Duration::from_secs(60);
 
 /// Whether a part of the process can work, or else why not.
 #[derive(Clone)]
@@ -35,8 +37,8 @@ impl Readiness {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn set(&self, verdict: Result<(), String>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = verdict;
+    pub fn set(&self, readiness: Result<(), String>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = readiness;
     }
 }
 
@@ -50,11 +52,11 @@ pub(super) struct Offsets {
     pub end: Option<i64>,
 }
 
-/// What the runner says of itself at each turn of its loop.
+/// What the runner reports after each pass through its loop.
 #[derive(Default)]
-pub(super) struct Turn {
+pub(super) struct LoopStatus {
     /// What it is waiting for, if it cannot work.
-    pub obstacle: Option<String>,
+    pub blocked_by: Option<String>,
     pub is_in_group: bool,
     /// It has paused partitions, to let the rest of its group catch up.
     pub is_held_back: bool,
@@ -72,9 +74,9 @@ struct Failures {
 
 pub(super) struct Health {
     stuck_after: Duration,
-    pub partitions: BTreeMap<(String, i32), Offsets>,
-    turn: Turn,
-    last_turn: Instant,
+    pub partitions: BTreeMap<PartitionId, Offsets>,
+    status: LoopStatus,
+    last_loop: Instant,
     last_in_group: Option<Instant>,
     last_progress: Instant,
     waiting_for_upstream_since: Option<Instant>,
@@ -89,8 +91,8 @@ impl Health {
         Self {
             stuck_after,
             partitions: BTreeMap::new(),
-            turn: Turn::default(),
-            last_turn: now,
+            status: LoopStatus::default(),
+            last_loop: now,
             last_in_group: None,
             last_progress: now,
             waiting_for_upstream_since: None,
@@ -101,21 +103,21 @@ impl Health {
         }
     }
 
-    pub fn turned(&mut self, turn: Turn, now: Instant) {
-        if turn.is_in_group {
+    pub fn record_loop(&mut self, status: LoopStatus, now: Instant) {
+        if status.is_in_group {
             self.last_in_group = Some(now);
         }
-        if turn.is_held_back {
+        if status.is_held_back {
             self.last_progress = now;
         }
         self.waiting_for_upstream_since =
-            turn.waits_for_upstream.then(|| self.waiting_for_upstream_since.unwrap_or(now));
+            status.waits_for_upstream.then(|| self.waiting_for_upstream_since.unwrap_or(now));
         if let Some(failures) = &mut self.failures {
-            failures.working_since = turn.obstacle.is_none().then(|| failures.working_since.unwrap_or(now));
+            failures.working_since = status.blocked_by.is_none().then(|| failures.working_since.unwrap_or(now));
         }
-        self.forget_failures(CALM, now);
-        self.turn = turn;
-        self.last_turn = now;
+        self.forget_failures(FORGET_FAILURES_AFTER, now);
+        self.status = status;
+        self.last_loop = now;
     }
 
     /// Work was thrown away, and is to be done again.
@@ -125,9 +127,9 @@ impl Health {
     }
 
     /// Takes checkpoints that were committed or loaded. Reading held records again is no progress.
-    pub fn committed(&mut self, advances: &[Advance], now: Instant) {
-        for Advance { topic_name, number, checkpoint } in advances {
-            let Some(offsets) = self.partitions.get_mut(&(topic_name.clone(), *number)) else { continue };
+    pub fn committed(&mut self, commits: &[PartitionCommit], now: Instant) {
+        for PartitionCommit { topic_name, number, checkpoint } in commits {
+            let Some(offsets) = self.partitions.get_mut(&PartitionId::new(topic_name, *number)) else { continue };
             let next = checkpoint.next;
             let held = checkpoint.held.len() as i64;
             let has_finished = offsets.next.is_some_and(|before| next - held > before - offsets.held);
@@ -137,19 +139,19 @@ impl Health {
             offsets.next = Some(next);
             offsets.held = held;
             if has_finished {
-                self.forget_failures(CALM_WITH_WORK.max(self.probation()), now);
+                self.forget_failures(FORGET_FAILURES_AFTER_WORK.max(self.recovery_time()), now);
             }
         }
     }
 
-    fn forget_failures(&mut self, calm: Duration, now: Instant) {
-        self.failures.take_if(|failures| failures.working_since.is_some_and(|since| now - since >= calm));
+    fn forget_failures(&mut self, failure_free: Duration, now: Instant) {
+        self.failures.take_if(|failures| failures.working_since.is_some_and(|since| now - since >= failure_free));
     }
 
-    fn probation(&self) -> Duration {
+    fn recovery_time(&self) -> Duration {
         match self.failures.as_ref().map_or(0, |failures| failures.count) {
             0 | 1 => Duration::ZERO,
-            count => (FIRST_PROBATION * (1 << (count - 2).min(8))).min(LONGEST_PROBATION),
+            count => (MIN_RECOVERY_TIME * (1 << (count - 2).min(8))).min(MAX_RECOVERY_TIME),
         }
     }
 
@@ -157,34 +159,35 @@ impl Health {
         self.partitions.values().filter_map(|offsets| Some((offsets.end? - offsets.next?).max(0))).sum()
     }
 
-    /// What a service that is not ready holds is waiting for it too.
+    /// While the service is not ready, the records that it holds count as lag too.
     pub fn lag(&self, is_ready: bool) -> i64 {
         self.unread() + if is_ready { 0 } else { self.partitions.values().map(|offsets| offsets.held).sum() }
     }
 
-    pub fn verdict(&mut self, now: Instant) -> Result<(), String> {
+    pub fn check_ready(&mut self, now: Instant) -> Result<(), String> {
         if self.unread() == 0 {
             self.last_progress = now;
         }
-        if self.kafka_answered.is_none_or(|answered| now - answered > KAFKA_SILENCE) {
+        if self.kafka_answered.is_none_or(|answered| now - answered > KAFKA_TIMEOUT) {
             return Err("Kafka does not answer".into());
         }
-        if let Some(fault) = self.topic_fault.as_ref().or(self.store_fault.as_ref()).or(self.turn.obstacle.as_ref()) {
+        if let Some(fault) = self.topic_fault.as_ref().or(self.store_fault.as_ref()).or(self.status.blocked_by.as_ref())
+        {
             return Err(fault.clone());
         }
-        if now - self.last_turn > self.stuck_after {
+        if now - self.last_loop > self.stuck_after {
             return Err("a call to Kafka or Redis has not returned".into());
         }
-        if !self.turn.is_in_group && self.last_in_group.is_none_or(|time| now - time > REBALANCE_GRACE) {
+        if !self.status.is_in_group && self.last_in_group.is_none_or(|time| now - time > REBALANCE_GRACE) {
             return Err("it is not a member of its consumer group".into());
         }
-        // Only finished turns count as work, since the next call to fail may block for long.
+        // Only finished passes of the loop count as work, since the next call to fail may block for long.
         if let Some(Failures { count: 2.., last_cause, working_since }) = &self.failures
-            && working_since.is_none_or(|since| self.last_turn - since < self.probation())
+            && working_since.is_none_or(|since| self.last_loop - since < self.recovery_time())
         {
             return Err(format!("its work keeps failing: {last_cause}"));
         }
-        if let Some(partition) = &self.turn.stalled_partition {
+        if let Some(partition) = &self.status.stalled_partition {
             return Err(format!(
                 "{partition} gives no records: it has no leader, is forbidden, or has an open transaction"
             ));
@@ -216,25 +219,25 @@ mod tests {
         fn new() -> Self {
             let now = Instant::now();
             let mut rig = Self { health: Health::new(Duration::from_secs(60), now), now };
-            rig.health.partitions.insert(("t".into(), 0), Offsets { end: Some(100), ..Offsets::default() });
+            rig.health.partitions.insert(PartitionId::new("t", 0), Offsets { end: Some(100), ..Offsets::default() });
             rig.commit(0, 0);
             rig
         }
 
         fn commit(&mut self, next: i64, held: i64) {
             let checkpoint = Checkpoint { next, held: (0..held).collect() };
-            self.health.committed(&[Advance { topic_name: "t".into(), number: 0, checkpoint }], self.now);
+            self.health.committed(&[PartitionCommit { topic_name: "t".into(), number: 0, checkpoint }], self.now);
         }
 
         fn is_ready_after_blocking(&mut self, seconds: u64) -> bool {
             self.now += Duration::from_secs(seconds);
             self.health.kafka_answered = Some(self.now);
-            self.health.verdict(self.now).is_ok()
+            self.health.check_ready(self.now).is_ok()
         }
 
         fn is_ready_after(&mut self, seconds: u64) -> bool {
             self.is_ready_after_blocking(seconds);
-            self.health.turned(Turn { is_in_group: true, ..Turn::default() }, self.now);
+            self.health.record_loop(LoopStatus { is_in_group: true, ..LoopStatus::default() }, self.now);
             self.is_ready_after_blocking(0)
         }
     }

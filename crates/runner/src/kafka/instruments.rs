@@ -1,38 +1,15 @@
-//! What a runner tells of itself: metrics, and warnings that cannot flood the log.
+//! A runner's own metrics.
 
-use std::collections::BTreeMap;
-use std::fmt::Arguments;
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use metrics::{counter, gauge, histogram};
 
-use super::pace::Pace;
+use super::transaction_limits::TransactionLimits;
+use crate::warnings::warn_throttled;
 use crate::{Backlog, Outbox, Subscription, Tally, Topic};
 
-const WARNING_INTERVAL: Duration = Duration::from_secs(5);
-const RARE_WARNING_INTERVAL: Duration = Duration::from_secs(60);
-/// Until then, not being ready is no news.
+/// For this long after its start, a service that is not ready logs no warning.
 const START_TIME: Duration = Duration::from_secs(5);
-
-/// At most one warning on a subject every few seconds.
-pub(super) fn warn_sparingly(subject: &'static str, message: Arguments<'_>) {
-    warn_at_most_every(WARNING_INTERVAL, subject, message);
-}
-
-/// For a state that may be meant, and may last.
-pub(super) fn warn_rarely(subject: &'static str, message: Arguments<'_>) {
-    warn_at_most_every(RARE_WARNING_INTERVAL, subject, message);
-}
-
-fn warn_at_most_every(interval: Duration, subject: &'static str, message: Arguments<'_>) {
-    static LAST: Mutex<BTreeMap<(Duration, &str), Instant>> = Mutex::new(BTreeMap::new());
-    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
-    if last.get(&(interval, subject)).is_none_or(|time| time.elapsed() >= interval) {
-        last.insert((interval, subject), Instant::now());
-        tracing::warn!("{message}");
-    }
-}
 
 #[derive(Clone, Copy)]
 pub(super) struct Instruments {
@@ -83,7 +60,7 @@ impl Instruments {
             self.add(Self::records_out(topic), count);
             if topic == Topic::DeadLetter {
                 let message = format_args!("{} set input aside; see `spanloom dead-letter list`", self.service);
-                warn_sparingly("dead letters", message);
+                warn_throttled("dead letters", message);
             }
         }
         if let Some(oldest) = outbox.oldest_input() {
@@ -111,9 +88,9 @@ impl Instruments {
         self.set("spanloom_ready", f64::from(u8::from(is_ready)));
     }
 
-    pub fn observe_pace(self, pace: &Pace) {
-        self.set("spanloom_transaction_limit_bytes", pace.bytes as f64);
-        self.set("spanloom_transaction_timeout_seconds", pace.timeout.as_secs_f64());
+    pub fn observe_limits(self, limits: &TransactionLimits) {
+        self.set("spanloom_transaction_limit_bytes", limits.bytes as f64);
+        self.set("spanloom_transaction_timeout_seconds", limits.timeout.as_secs_f64());
     }
 
     fn set(self, name: &'static str, value: f64) {

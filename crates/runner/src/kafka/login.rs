@@ -10,8 +10,8 @@ use spanloom_model::time::now;
 use spanloom_oauth::{Token, TokenSource};
 
 use super::RunError;
-use super::instruments::warn_sparingly;
 use super::native::Handle;
+use crate::warnings::warn_throttled;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(10);
@@ -28,7 +28,7 @@ pub(super) struct OAuth {
 }
 
 #[derive(Default)]
-struct Supply {
+struct TokenState {
     clients: Vec<Handle>,
     extensions: Vec<(String, String)>,
     /// The latest token, or why there is no valid one.
@@ -37,7 +37,7 @@ struct Supply {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Login(Arc<Mutex<Supply>>);
+pub(super) struct Login(Arc<Mutex<TokenState>>);
 
 /// A client gets tokens until this is dropped, which has to come before the client is.
 pub(super) struct TokenRegistration {
@@ -45,24 +45,24 @@ pub(super) struct TokenRegistration {
     client: Handle,
 }
 
-fn lock(supply: &Mutex<Supply>) -> MutexGuard<'_, Supply> {
-    supply.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(state: &Mutex<TokenState>) -> MutexGuard<'_, TokenState> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Login {
     /// A client that has no token yet waits for one before it connects.
     pub fn subscribe(&self, client: Handle, oauth: OAuth) -> Result<TokenRegistration, RunError> {
-        let mut supply = lock(&self.0);
-        if !supply.is_started {
+        let mut state = lock(&self.0);
+        if !state.is_started {
             let OAuth { source, extensions } = oauth;
             let shared = Arc::downgrade(&self.0);
             let thread = std::thread::Builder::new().name("login".into());
             thread.spawn(move || refresh(&source, &shared)).map_err(RunError::no_thread)?;
-            supply.extensions = extensions;
-            supply.is_started = true;
+            state.extensions = extensions;
+            state.is_started = true;
         }
-        supply.clients.push(client);
-        supply.hand_to(client);
+        state.clients.push(client);
+        state.send_token_to(client);
         Ok(TokenRegistration { login: self.clone(), client })
     }
 }
@@ -73,8 +73,8 @@ impl Drop for TokenRegistration {
     }
 }
 
-impl Supply {
-    fn hand_to(&self, client: Handle) {
+impl TokenState {
+    fn send_token_to(&self, client: Handle) {
         match &self.latest {
             Some(Ok(token)) => {
                 let expires = token.expires.min(now() + LONGEST_LIFETIME_MILLIS);
@@ -92,13 +92,13 @@ impl Supply {
         let has_valid_token = matches!(&self.latest, Some(Ok(token)) if token.expires > now());
         if fetched.is_ok() || !has_valid_token {
             self.latest = Some(fetched);
-            self.clients.iter().for_each(|client| self.hand_to(*client));
+            self.clients.iter().for_each(|client| self.send_token_to(*client));
         }
     }
 }
 
 /// Replaces each token halfway through its life, so that an outage of its source is not felt at once.
-fn refresh(source: &TokenSource, supply: &Weak<Mutex<Supply>>) {
+fn refresh(source: &TokenSource, state: &Weak<Mutex<TokenState>>) {
     let longest = if matches!(source, TokenSource::File(_)) { FILE_INTERVAL } else { LONGEST_INTERVAL };
     let mut retry_pause = SHORTEST_PAUSE;
     loop {
@@ -109,13 +109,13 @@ fn refresh(source: &TokenSource, supply: &Weak<Mutex<Supply>>) {
                 Duration::from_millis((token.expires - now()).max(0) as u64 / 2).clamp(SHORTEST_PAUSE, longest)
             }
             Err(cause) => {
-                warn_sparingly("login", format_args!("no new token for Kafka: {cause}"));
+                warn_throttled("login", format_args!("no new token for Kafka: {cause}"));
                 retry_pause = (2 * retry_pause).min(LONGEST_RETRY_PAUSE);
                 retry_pause
             }
         };
-        match supply.upgrade() {
-            Some(supply) => lock(&supply).update(fetched),
+        match state.upgrade() {
+            Some(state) => lock(&state).update(fetched),
             None => return,
         }
         std::thread::sleep(pause);

@@ -15,8 +15,8 @@ use spanloom_model::Digest;
 
 use super::client::Connected;
 use super::consumer::{self, Change, Events};
-use super::pace::REQUEST_TIMEOUT;
-use super::transaction::{Advance, Claim};
+use super::transaction::{MemberCommits, PartitionCommit};
+use super::transaction_limits::REQUEST_TIMEOUT;
 use super::{Cluster, RunError};
 use crate::Subscription;
 
@@ -39,9 +39,9 @@ struct Member {
 
 pub(super) struct Members {
     members: Vec<Member>,
-    /// No member. A member's request for offsets queues behind its request to join, and that is not answered until
-    /// the other members here have been polled.
-    outsider: Option<Client>,
+    /// Asks for the group's offsets without joining it. A member's request for offsets queues behind its request
+    /// to join, and that is not answered until the other members here have been polled.
+    non_member: Option<Client>,
     turn: Cell<usize>,
 }
 
@@ -63,14 +63,14 @@ impl Members {
             Ok(Member { topics, client })
         };
         let members = shares.into_iter().map(join).collect::<Result<Vec<_>, RunError>>()?;
-        let outsider = (members.len() > 1).then(|| cluster.client(&properties(cluster, &group), Events::default()));
-        Ok(Self { members, outsider: outsider.transpose()?, turn: Cell::new(0) })
+        let non_member = (members.len() > 1).then(|| cluster.client(&properties(cluster, &group), Events::default()));
+        Ok(Self { members, non_member: non_member.transpose()?, turn: Cell::new(0) })
     }
 
     /// A member is read for as long as it has records, until this lets the next one go first.
     pub fn take_turns(&self) {
         self.turn.set(self.turn.get() + 1);
-        while self.outsider.as_ref().is_some_and(|outsider| outsider.poll(Duration::ZERO).is_some()) {}
+        while self.non_member.as_ref().is_some_and(|non_member| non_member.poll(Duration::ZERO).is_some()) {}
     }
 
     /// Does not block.
@@ -99,20 +99,20 @@ impl Members {
 
     /// A client that can ask for the group's offsets.
     pub fn for_offsets(&self) -> KafkaResult<&Client> {
-        self.outsider.as_ref().or(self.members.first().map(|member| &member.client)).ok_or(KafkaError::Canceled)
+        self.non_member.as_ref().or(self.members.first().map(|member| &member.client)).ok_or(KafkaError::Canceled)
     }
 
-    /// Sorts `advances` by the member that has to vouch for them. Nothing if a member was evicted: it has no generation
-    /// and no ID, which the broker takes for a commit from outside.
-    pub fn claims<'a>(&self, advances: &'a [Advance]) -> Option<Vec<Claim<'a>>> {
-        let mut claims = Vec::new();
+    /// Groups `commits` by the member that owns their partitions. `None` if a member was evicted: it then has no
+    /// generation or ID, and the broker would accept its commit as one from outside the group.
+    pub fn by_member<'a>(&self, commits: &'a [PartitionCommit]) -> Option<Vec<MemberCommits<'a>>> {
+        let mut by_member = Vec::new();
         for Member { topics, client } in &self.members {
-            let advances: Vec<_> = advances.iter().filter(|advance| topics.contains(&advance.topic_name)).collect();
-            if !advances.is_empty() {
-                claims.push(Claim { advances, member: client.group_metadata()? });
+            let commits: Vec<_> = commits.iter().filter(|commit| topics.contains(&commit.topic_name)).collect();
+            if !commits.is_empty() {
+                by_member.push(MemberCommits { commits, member: client.group_metadata()? });
             }
         }
-        self.members.iter().all(|member| !member.client.assignment_lost()).then_some(claims)
+        self.members.iter().all(|member| !member.client.assignment_lost()).then_some(by_member)
     }
 
     /// Has the group share out `topic` again. librdkafka does that by itself only when a topic gains partitions.
@@ -164,10 +164,10 @@ impl Members {
 }
 
 impl Drop for Members {
-    /// They leave together, since the first to leave starts a rebalance that the others would have to sit out.
+    /// They leave together, since the first to leave starts a rebalance that the others would have to wait for.
     fn drop(&mut self) {
         std::thread::scope(|scope| {
-            for client in self.members.drain(..).map(|member| member.client).chain(self.outsider.take()) {
+            for client in self.members.drain(..).map(|member| member.client).chain(self.non_member.take()) {
                 // Without a thread, it leaves on this one.
                 let _ = std::thread::Builder::new().spawn_scoped(scope, move || drop(client));
             }

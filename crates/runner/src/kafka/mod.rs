@@ -2,31 +2,31 @@
 
 pub mod admin;
 mod assignment;
-mod board;
 mod checkpoint;
 mod client;
 mod consumer;
 pub mod creation;
+mod delivery_report;
 mod failpoint;
 mod health;
 mod instruments;
+mod key_partitioner;
 mod login;
 mod members;
 mod native;
-mod pace;
 mod partition;
-mod placement;
+mod peer_progress;
 mod probe;
 mod progress;
 mod properties;
 mod publisher;
 pub mod reader;
-mod receipt;
 mod resume;
 pub mod rights;
 mod runner;
 mod settings;
 mod transaction;
+mod transaction_limits;
 mod writer;
 
 pub use client::Cluster;

@@ -9,6 +9,18 @@ use super::failpoint;
 use super::progress::Progress;
 use crate::Topic;
 
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct PartitionId {
+    pub topic: String,
+    pub number: i32,
+}
+
+impl PartitionId {
+    pub fn new(topic: &str, number: i32) -> Self {
+        Self { topic: topic.into(), number }
+    }
+}
+
 pub(super) struct Partition {
     pub topic: Topic,
     pub topic_name: String,
@@ -19,6 +31,7 @@ pub(super) struct Partition {
     pub was_read: bool,
     /// The offset after the last record or transaction marker that the consumer has passed.
     pub cursor: i64,
+    /// See [`Checkpoint::next`].
     next: i64,
     held: BTreeSet<i64>,
     /// Held by an earlier owner, and not yet read again.
@@ -47,8 +60,9 @@ impl Partition {
         }
     }
 
-    /// After an unclean election, or a topic made anew, librdkafka goes back without a word. A record that merely
-    /// comes again is no newer than those that were read.
+    /// Whether the log was truncated, as by an unclean election or a recreated topic. librdkafka then goes back to
+    /// an earlier offset and reports nothing. A record that is only delivered again has no newer timestamp than
+    /// those already read, so a newer one at an old offset shows the truncation.
     pub fn has_gone_back(&mut self, offset: i64, timestamp: Option<Millis>) -> bool {
         let is_new = self.newest.is_some() && timestamp > self.newest;
         self.newest = self.newest.max(timestamp);

@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use spanloom_model::Millis;
 
+/// Two wrong timestamps among this many do not move their median.
+const MEDIAN_WINDOW: usize = 5;
 const MAX_ENDS: usize = 64;
-const MILESTONE_BYTES: u64 = 256 << 10;
-const MAX_MILESTONES: usize = 1_024;
-/// A stall counts only if the consumer had nothing to read for one part in this many of the timeout.
-const IDLE_PARTS: u32 = 10;
+const SAMPLE_BYTES: u64 = 256 << 10;
+const MAX_SAMPLES: usize = 1_024;
+/// A stall counts only if the consumer was idle for a tenth of the timeout. A busy one may not have got to the partition.
+const MIN_IDLE_DIVISOR: u32 = 10;
 
-/// Where a partition ended at some moment, and the times that reading up to there proves.
+/// A partition's end offset at some moment. Once it is read up to there, its times can move up to these.
 #[derive(Clone, Copy)]
 pub(super) struct End {
     pub offset: i64,
@@ -20,16 +22,22 @@ pub(super) struct End {
     pub confirmed: Millis,
 }
 
+/// The bytes that had been read when the partition reached a time.
+struct Sample {
+    bytes: u64,
+    time: Millis,
+}
+
 pub(super) struct Progress {
     /// All of the partition's records that are older have been read.
     time: Millis,
-    recent_timestamps: [Millis; 5],
+    recent_timestamps: [Millis; MEDIAN_WINDOW],
     ends: VecDeque<End>,
     latest_end: i64,
     pub confirmed: Millis,
     bytes: u64,
-    /// The bytes read when `time` had some earlier values.
-    milestones: VecDeque<(u64, Millis)>,
+    /// Oldest first, one for every `SAMPLE_BYTES`.
+    samples: VecDeque<Sample>,
     moved: bool,
     last_moved: Instant,
     /// How long the consumer has had nothing to read since then.
@@ -40,12 +48,12 @@ impl Progress {
     pub fn new() -> Self {
         Self {
             time: 0,
-            recent_timestamps: [0; 5],
+            recent_timestamps: [0; MEDIAN_WINDOW],
             ends: VecDeque::new(),
             latest_end: 0,
             confirmed: 0,
             bytes: 0,
-            milestones: VecDeque::new(),
+            samples: VecDeque::new(),
             moved: false,
             last_moved: Instant::now(),
             idle: Duration::ZERO,
@@ -59,10 +67,10 @@ impl Progress {
     /// The median of the last few records counts, so that one producer's wrong clock does not move the time.
     pub fn saw_timestamp(&mut self, timestamp: Millis, bytes: usize) {
         self.recent_timestamps.rotate_left(1);
-        self.recent_timestamps[4] = timestamp;
+        self.recent_timestamps[MEDIAN_WINDOW - 1] = timestamp;
         let mut sorted = self.recent_timestamps;
         sorted.sort_unstable();
-        self.saw_watermark(self.time.max(sorted[2]), bytes);
+        self.saw_watermark(self.time.max(sorted[MEDIAN_WINDOW / 2]), bytes);
     }
 
     /// It may go back, as when an upstream that was thought dead returns with a backlog.
@@ -70,11 +78,11 @@ impl Progress {
         self.time = watermark;
         self.moved = true;
         self.bytes += bytes as u64;
-        if self.milestones.back().is_none_or(|(at, _)| self.bytes - at >= MILESTONE_BYTES) {
-            if self.milestones.len() == MAX_MILESTONES {
-                self.milestones.pop_front();
+        if self.samples.back().is_none_or(|sample| self.bytes - sample.bytes >= SAMPLE_BYTES) {
+            if self.samples.len() == MAX_SAMPLES {
+                self.samples.pop_front();
             }
-            self.milestones.push_back((self.bytes, self.time));
+            self.samples.push_back(Sample { bytes: self.bytes, time: self.time });
         }
     }
 
@@ -91,10 +99,10 @@ impl Progress {
         self.idle += idle;
         while let Some(End { offset: end, time, confirmed }) = self.ends.pop_front_if(|end| end.offset <= cursor) {
             self.confirmed = self.confirmed.max(confirmed);
-            // At the very end there is no newer knowledge, so the time holds even if it is a step back.
+            // With nothing left to read, the end's time is the latest news, so it counts even if it is earlier.
             let is_at_end = end == self.latest_end && end == cursor;
             let time = if is_at_end { time } else { self.time.max(time) };
-            // A time that stands still there is that of a slow upstream, which has a timeout of its own.
+            // Waiting at the end is no stall: it is the upstream that is slow, and that has its own timeout.
             self.moved |= is_at_end || time != self.time;
             self.time = time;
         }
@@ -111,13 +119,13 @@ impl Progress {
 
     /// While the consumer is busy with other partitions, this one may only be waiting for its turn.
     pub fn is_stalled(&self, now: Instant, timeout: Duration) -> bool {
-        now.duration_since(self.last_moved) > timeout && self.idle > timeout / IDLE_PARTS
+        now.duration_since(self.last_moved) > timeout && self.idle > timeout / MIN_IDLE_DIVISOR
     }
 
     /// More than `lead_bytes` have been read since the partition passed the time of the slowest one.
     pub fn is_ahead_of(&self, slowest: Millis, lead_bytes: u64) -> bool {
-        let passed = self.milestones.iter().find(|(_, time)| *time > slowest);
-        self.time > slowest && passed.is_some_and(|(at, _)| self.bytes - at > lead_bytes)
+        let passed = self.samples.iter().find(|sample| sample.time > slowest);
+        self.time > slowest && passed.is_some_and(|sample| self.bytes - sample.bytes > lead_bytes)
     }
 }
 

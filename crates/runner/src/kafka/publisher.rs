@@ -10,8 +10,8 @@ use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 
 use super::client::Connected;
 use super::consumer::Events;
-use super::instruments::warn_sparingly;
-use super::{Cluster, RunError, native, receipt};
+use super::{Cluster, RunError, delivery_report, native};
+use crate::warnings::warn_throttled;
 
 #[derive(Clone)]
 pub struct Publisher {
@@ -46,10 +46,10 @@ impl Publisher {
         async move {
             let delivered = async {
                 let report = queued?.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
-                receipt::confirm(report.offset)
+                delivery_report::confirm(report.offset)
             };
             let report = |error: &KafkaError| {
-                warn_sparingly("publisher", format_args!("a record may not be stored: {error}"));
+                warn_throttled("publisher", format_args!("a record may not be stored: {error}"));
                 if error.rdkafka_error_code() == Some(RDKafkaErrorCode::TopicAuthorizationFailed) {
                     was_forbidden.store(true, Ordering::Relaxed);
                 }

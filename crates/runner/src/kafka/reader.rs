@@ -107,8 +107,8 @@ impl Reader {
             return Ok(());
         }
         self.0.assign(&consumer::list([(topic, partition, Offset::Offset(offsets.start))])?)?;
-        let mut heard = Instant::now();
-        while heard.elapsed() < TIMEOUT {
+        let mut last_heard = Instant::now();
+        while last_heard.elapsed() < TIMEOUT {
             match self.0.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) if message.offset() < offsets.start => {}
                 Some(Ok(message)) if message.offset() >= offsets.end => return Ok(()),
@@ -124,7 +124,7 @@ impl Reader {
                     if each(record).is_break() {
                         return Ok(());
                     }
-                    heard = Instant::now();
+                    last_heard = Instant::now();
                 }
                 // The end may only be another producer's open transaction, with the wanted records behind it.
                 Some(Err(KafkaError::PartitionEOF(_))) if self.position(topic, partition) >= Some(offsets.end) => {

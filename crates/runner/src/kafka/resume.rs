@@ -10,14 +10,15 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::checkpoint::{Checkpoint, Stored};
 use super::client::TopicFacts;
 use super::consumer::{Events, list};
-use super::instruments::warn_sparingly;
+use super::partition::PartitionId;
 use super::reader::Reader;
 use super::{Cluster, RunError};
 use crate::Topic;
+use crate::warnings::warn_throttled;
 
 pub(super) struct Start {
     pub checkpoint: Checkpoint,
-    /// Another owner would choose another place, unless this one is committed.
+    /// The start is the partition's present end. Unless it is committed, the next owner would start at a later end.
     pub needs_commit: bool,
 }
 
@@ -49,16 +50,16 @@ fn find(list: &TopicPartitionList, topic: &str, number: i32) -> Result<(i64, Str
 
 impl Resumer<'_> {
     /// One for each of `partitions`. The broker answers only once no transaction has offsets pending for them.
-    pub fn starts(&self, partitions: &[(String, i32)]) -> Result<Vec<Start>, RunError> {
-        let all = |offset| list(partitions.iter().map(|(topic, number)| (topic.as_str(), *number, offset)));
+    pub fn starts(&self, partitions: &[PartitionId]) -> Result<Vec<Start>, RunError> {
+        let all = |offset| list(partitions.iter().map(|id| (id.topic.as_str(), id.number, offset)));
         let commits = self.client.committed_offsets(all(Offset::Invalid)?, self.timeout).inspect_err(|_| {
-            warn_sparingly("offsets", format_args!("no committed offsets yet: Kafka is away, or a transaction is open"))
+            warn_throttled("offsets", format_args!("no committed offsets yet: Kafka is away, or a transaction is open"))
         })?;
         let earliest = self.client.offsets_for_times(all(Offset::Beginning)?, self.timeout)?;
         let latest = self.client.offsets_for_times(all(Offset::End)?, self.timeout)?;
         let skipped = self.topics_to_start_at_end()?;
         let mut starts = Vec::new();
-        for (topic, number) in partitions {
+        for PartitionId { topic, number } in partitions {
             let (committed, metadata) = find(&commits, topic, *number)?;
             let first = find(&earliest, topic, *number)?.0;
             let last_stable = find(&latest, topic, *number)?.0;

@@ -10,7 +10,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::admin::TIMEOUT;
 use super::checkpoint::MAX_METADATA_BYTES;
 use super::reader::Reader;
-use super::transaction::Transactor;
+use super::transaction::TransactionalProducer;
 use super::{Cluster, RunError, consumer, native};
 use crate::{Outbox, Topic};
 
@@ -19,13 +19,14 @@ const DOCTOR: &str = "doctor";
 static NEVER_STOPS: AtomicBool = AtomicBool::new(false);
 
 /// Under a transactional ID like those of the service.
-fn open(cluster: &Cluster, service: &str) -> Result<Transactor, RunError> {
+fn open(cluster: &Cluster, service: &str) -> Result<TransactionalProducer, RunError> {
     let group = cluster.names.group(service);
     let max_record_bytes = cluster.settings.max_record_bytes.0;
-    let transactor = Transactor::new(cluster, &group, DOCTOR, max_record_bytes, cluster.transaction_timeout())?;
+    let producer =
+        TransactionalProducer::new(cluster, &group, DOCTOR, max_record_bytes, cluster.transaction_timeout())?;
     // A new cluster first has to create its transaction log.
-    transactor.initialise(2 * TIMEOUT)?;
-    Ok(transactor)
+    producer.initialise(2 * TIMEOUT)?;
+    Ok(producer)
 }
 
 /// What a reader of uncommitted data can take without harm. Elsewhere it is a tombstone.
@@ -39,26 +40,26 @@ fn harmless_payload(topic: Topic) -> &'static [u8] {
 }
 
 /// One service's rights. A right that is refused ends the transaction, so each try has its own, which is aborted.
-pub struct Trial<'a> {
+pub struct RightsCheck<'a> {
     cluster: &'a Cluster,
     service: &'a str,
-    transactor: Transactor,
+    producer: TransactionalProducer,
     reader: Reader,
 }
 
-impl<'a> Trial<'a> {
+impl<'a> RightsCheck<'a> {
     /// Fails without the right to the service's transactional IDs.
     pub fn begin(cluster: &'a Cluster, service: &'a str) -> Result<Self, RunError> {
-        Ok(Self { cluster, service, transactor: open(cluster, service)?, reader: Reader::for_group(cluster, service)? })
+        Ok(Self { cluster, service, producer: open(cluster, service)?, reader: Reader::for_group(cluster, service)? })
     }
 
     pub fn write(&mut self, topic: Topic) -> Result<(), RunError> {
         let mut outbox = Outbox::new(self.cluster.settings.max_record_bytes.0);
         let fits = outbox.push(topic, DOCTOR.as_bytes(), |bytes| bytes.extend(harmless_payload(topic)));
         debug_assert!(fits);
-        let deadline = Instant::now() + self.transactor.timeout;
+        let deadline = Instant::now() + self.producer.timeout;
         let written =
-            self.transactor.write(&outbox, None, deadline).and_then(|()| self.transactor.await_deliveries(deadline));
+            self.producer.write(&outbox, None, deadline).and_then(|()| self.producer.await_deliveries(deadline));
         self.abort(written)
     }
 
@@ -87,19 +88,19 @@ impl<'a> Trial<'a> {
 
     /// It is an offset in the checkpoints topic, which no group consumes.
     fn add_offset(&self, metadata: &str) -> KafkaResult<()> {
-        let deadline = Instant::now() + self.transactor.timeout;
+        let deadline = Instant::now() + self.producer.timeout;
         let mut offsets = TopicPartitionList::new();
         let mut element = offsets.add_partition(&self.cluster.names.topic(Topic::Checkpoints), 0);
         element.set_offset(Offset::Offset(0))?;
         element.set_metadata(metadata);
-        self.transactor.write(&Outbox::new(0), None, deadline)?;
-        let outsider = self.reader.0.group_metadata().ok_or(KafkaError::Canceled)?;
-        self.transactor.add_offsets(offsets, outsider, deadline, &NEVER_STOPS)
+        self.producer.write(&Outbox::new(0), None, deadline)?;
+        let non_member = self.reader.0.group_metadata().ok_or(KafkaError::Canceled)?;
+        self.producer.add_offsets(offsets, non_member, deadline, &NEVER_STOPS)
     }
 
     fn abort(&mut self, outcome: KafkaResult<()>) -> Result<(), RunError> {
-        if self.transactor.abort().is_err() {
-            self.transactor = open(self.cluster, self.service)?;
+        if self.producer.abort().is_err() {
+            self.producer = open(self.cluster, self.service)?;
         }
         Ok(outcome?)
     }
@@ -107,21 +108,21 @@ impl<'a> Trial<'a> {
 
 /// Commits an offset with as much metadata as a service may, in a group of its own, and says whether it comes back.
 pub fn keeps_offset_metadata(cluster: &Cluster) -> Result<bool, RunError> {
-    let trial = Trial::begin(cluster, DOCTOR)?;
+    let check = RightsCheck::begin(cluster, DOCTOR)?;
     let topic = cluster.names.topic(Topic::Checkpoints);
     let metadata = format!("{:x<MAX_METADATA_BYTES$}", format!("spanloom/doctor/{}/", fastrand::u64(..)));
-    if let Err(error) = trial.add_offset(&metadata) {
+    if let Err(error) = check.add_offset(&metadata) {
         // The refusal is what matters. If this fails too, the broker ends the transaction by itself.
-        let _ = trial.transactor.abort();
+        let _ = check.producer.abort();
         let is_too_large = error.rdkafka_error_code() == Some(RDKafkaErrorCode::OffsetMetadataTooLarge);
         return if is_too_large { Ok(false) } else { Err(error.into()) };
     }
-    trial.transactor.end(Instant::now() + TIMEOUT, &NEVER_STOPS)?;
-    let stored = trial.reader.0.committed_offsets(consumer::list([(topic.as_str(), 0, Offset::Invalid)])?, TIMEOUT)?;
+    check.producer.end(Instant::now() + TIMEOUT, &NEVER_STOPS)?;
+    let stored = check.reader.0.committed_offsets(consumer::list([(topic.as_str(), 0, Offset::Invalid)])?, TIMEOUT)?;
     Ok(stored.elements().iter().any(|element| element.metadata() == metadata))
 }
 
-/// The broker's own word, if it gives one. Others may read an input topic too, so nothing is written there.
+/// What the broker says of this right, if anything. Others may read an input topic too, so nothing is written there.
 pub fn may_write_input(cluster: &Cluster, topic: &str) -> Result<Option<bool>, RunError> {
     let Reader(client) = Reader::new(cluster)?;
     let described = native::describe_topics(&*client, &[topic.to_owned()], true, TIMEOUT)?;

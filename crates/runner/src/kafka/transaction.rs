@@ -15,26 +15,26 @@ use spanloom_store::watchdog::Watchdog;
 use super::checkpoint::Checkpoint;
 use super::client::Connected;
 use super::consumer::log_librdkafka;
-use super::instruments::warn_sparingly;
-use super::pace::REQUEST_TIMEOUT;
-use super::placement::Placement;
-use super::{Cluster, FIRST_INGESTED_HEADER, RunError, failpoint, receipt};
+use super::key_partitioner::KeyPartitioner;
+use super::transaction_limits::REQUEST_TIMEOUT;
+use super::{Cluster, FIRST_INGESTED_HEADER, RunError, delivery_report, failpoint};
+use crate::warnings::warn_throttled;
 use crate::{Outbox, Output, Topic};
 
-/// The crate's `flush` waits in steps of 100 ms, which would be the least that a transaction takes.
+/// `rdkafka`'s `flush` waits in steps of 100 ms, which would be the least that a transaction takes.
 const DELIVERY_POLL: Duration = Duration::from_millis(2);
 
 /// The progress of one partition, to be committed.
 #[derive(Clone, PartialEq)]
-pub(super) struct Advance {
+pub(super) struct PartitionCommit {
     pub topic_name: String,
     pub number: i32,
     pub checkpoint: Checkpoint,
 }
 
 /// The progress of one member's partitions.
-pub(super) struct Claim<'a> {
-    pub advances: Vec<&'a Advance>,
+pub(super) struct MemberCommits<'a> {
+    pub commits: Vec<&'a PartitionCommit>,
     /// It carries the group's generation, so a member that has lost its partitions cannot commit.
     pub member: ConsumerGroupMetadata,
 }
@@ -62,12 +62,12 @@ impl ProducerContext for Deliveries {
 
     fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
         let reported = result.as_ref().map(Message::offset).map_err(|(error, _)| error.clone());
-        match reported.and_then(receipt::confirm) {
+        match reported.and_then(delivery_report::confirm) {
             Ok(_) if tag == 0 => {}
             Ok(offset) => self.checkpoints.lock().unwrap_or_else(PoisonError::into_inner).push((tag - 1, offset)),
             Err(error) => {
                 let topic = result.as_ref().unwrap_or_else(|(_, record)| record).topic();
-                warn_sparingly("delivery", format_args!("a record for {topic} was not stored: {error}"));
+                warn_throttled("delivery", format_args!("a record for {topic} was not stored: {error}"));
                 self.first_error.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
             }
         }
@@ -75,7 +75,7 @@ impl ProducerContext for Deliveries {
 }
 
 /// After any error it is dropped. Its successor has the same transactional ID, and so ends what it left open.
-pub(super) struct Transactor {
+pub(super) struct TransactionalProducer {
     producer: Arc<Connected<BaseProducer<Deliveries>>>,
     watchdog: Watchdog,
     topic_names: Vec<String>,
@@ -83,7 +83,7 @@ pub(super) struct Transactor {
     pub timeout: Duration,
 }
 
-impl Transactor {
+impl TransactionalProducer {
     /// It has to be [initialised](Self::initialise) before it can commit.
     pub fn new(
         cluster: &Cluster,
@@ -121,29 +121,35 @@ impl Transactor {
     pub fn commit(
         &self,
         outbox: &Outbox,
-        placement: Option<&Placement>,
-        claims: Vec<Claim<'_>>,
+        key_partitioner: Option<&KeyPartitioner>,
+        by_member: Vec<MemberCommits<'_>>,
         stop: &AtomicBool,
     ) -> KafkaResult<()> {
         let deadline = Instant::now() + self.timeout;
-        self.write(outbox, placement, deadline)?;
-        for Claim { advances, member } in claims {
-            self.add_offsets(self.offsets(&advances, deadline)?, member, deadline, stop)?;
+        self.write(outbox, key_partitioner, deadline)?;
+        for MemberCommits { commits, member } in by_member {
+            self.add_offsets(self.offsets(&commits, deadline)?, member, deadline, stop)?;
         }
         self.await_deliveries(deadline)?;
         if !outbox.is_empty() {
             failpoint::crash_at("crash_before_commit");
         }
-        // The broker may be in the middle of it when the deadline passes. If it never says, the offsets will.
+        // The broker may be in the middle of it when the deadline passes. If it never answers, the committed
+        // offsets show whether it succeeded.
         self.end(deadline + self.timeout, stop)
     }
 
     /// Begins a transaction, and queues the outbox.
-    pub fn write(&self, outbox: &Outbox, placement: Option<&Placement>, deadline: Instant) -> KafkaResult<()> {
+    pub fn write(
+        &self,
+        outbox: &Outbox,
+        key_partitioner: Option<&KeyPartitioner>,
+        deadline: Instant,
+    ) -> KafkaResult<()> {
         self.producer.begin_transaction()?;
         for output in outbox.outputs() {
-            match placement.filter(|placement| placement.topic == output.topic) {
-                Some(placement) => placement
+            match key_partitioner.filter(|key_partitioner| key_partitioner.topic == output.topic) {
+                Some(key_partitioner) => key_partitioner
                     .partitions_for(&output)
                     .try_for_each(|partition| self.send(self.record(&output).partition(partition), deadline))?,
                 None => self.send(self.record(&output), deadline)?,
@@ -219,12 +225,12 @@ impl Transactor {
         }
     }
 
-    fn offsets(&self, advances: &[&Advance], deadline: Instant) -> KafkaResult<TopicPartitionList> {
-        let mut metadata: Vec<String> = advances.iter().map(|advance| advance.checkpoint.encode()).collect();
+    fn offsets(&self, commits: &[&PartitionCommit], deadline: Instant) -> KafkaResult<TopicPartitionList> {
+        let mut metadata: Vec<String> = commits.iter().map(|commit| commit.checkpoint.encode()).collect();
         let long: Vec<usize> =
-            (0..advances.len()).filter(|index| !Checkpoint::fits_metadata(&metadata[*index])).collect();
+            (0..commits.len()).filter(|index| !Checkpoint::fits_metadata(&metadata[*index])).collect();
         for &index in &long {
-            let key = Checkpoint::key(&self.group, &advances[index].topic_name, advances[index].number);
+            let key = Checkpoint::key(&self.group, &commits[index].topic_name, commits[index].number);
             let record = BaseRecord::with_opaque_to(&self.topic_names[Topic::Checkpoints as usize], index + 1);
             let sent = self.send(record.partition(0).key(key.as_bytes()).payload(metadata[index].as_bytes()), deadline);
             // The runner would answer this error with a lower limit, which is no help here.
@@ -243,9 +249,9 @@ impl Transactor {
             }
         }
         let mut offsets = TopicPartitionList::new();
-        for (advance, metadata) in advances.iter().zip(metadata) {
-            let mut element = offsets.add_partition(&advance.topic_name, advance.number);
-            element.set_offset(Offset::Offset(advance.checkpoint.offset_to_commit()))?;
+        for (commit, metadata) in commits.iter().zip(metadata) {
+            let mut element = offsets.add_partition(&commit.topic_name, commit.number);
+            element.set_offset(Offset::Offset(commit.checkpoint.offset_to_commit()))?;
             element.set_metadata(metadata);
         }
         Ok(offsets)

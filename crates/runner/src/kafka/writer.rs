@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 
-use super::pace::Pace;
-use super::placement::Placement;
+use super::key_partitioner::KeyPartitioner;
 use super::settings::MIN_RECORD_BYTES;
-use super::transaction::{Claim, Transactor};
+use super::transaction::{MemberCommits, TransactionalProducer};
+use super::transaction_limits::TransactionLimits;
 use super::{Cluster, RunError};
 use crate::Outbox;
 
@@ -17,9 +17,9 @@ const TIMEOUTS_TO_INITIALISE: u32 = 3;
 
 enum Producer {
     Closed,
-    /// With when it is given up.
-    Opening(Transactor, Instant),
-    Open(Transactor),
+    /// Until the deadline, initialising is retried on this producer.
+    Opening(TransactionalProducer, Instant),
+    Open(TransactionalProducer),
 }
 
 pub(super) struct Writer<'a> {
@@ -29,9 +29,9 @@ pub(super) struct Writer<'a> {
     /// How many transactional IDs have been left behind.
     abandoned_ids: u32,
     producer: Producer,
-    pub pace: Pace,
+    pub limits: TransactionLimits,
     /// Of the service's compacted output. It is loaded anew for each producer, since the topic may have changed.
-    pub placement: Option<Placement>,
+    pub key_partitioner: Option<KeyPartitioner>,
     max_record_bytes: usize,
 }
 
@@ -43,15 +43,15 @@ impl<'a> Writer<'a> {
             replica: replica.into(),
             abandoned_ids: 0,
             producer: Producer::Closed,
-            pace: Pace::new(cluster.transaction_timeout()),
-            placement: None,
+            limits: TransactionLimits::new(cluster.transaction_timeout()),
+            key_partitioner: None,
             max_record_bytes: cluster.settings.max_record_bytes.0,
         }
     }
 
     pub fn new_outbox(&self) -> Outbox {
         let mut outbox = Outbox::new(self.max_record_bytes);
-        outbox.set_capacity(self.pace.bytes);
+        outbox.set_capacity(self.limits.bytes);
         outbox
     }
 
@@ -65,24 +65,24 @@ impl<'a> Writer<'a> {
 
     /// Makes sure that there is a producer which can commit.
     pub fn open(&mut self, round_trip: Duration) -> Result<(), RunError> {
-        self.pace.saw_round_trip(round_trip);
-        let timeout = self.pace.timeout;
-        let (transactor, given_up) = match std::mem::replace(&mut self.producer, Producer::Closed) {
-            Producer::Open(transactor) if transactor.timeout == timeout => {
-                self.producer = Producer::Open(transactor);
+        self.limits.saw_round_trip(round_trip);
+        let timeout = self.limits.timeout;
+        let (producer, given_up) = match std::mem::replace(&mut self.producer, Producer::Closed) {
+            Producer::Open(producer) if producer.timeout == timeout => {
+                self.producer = Producer::Open(producer);
                 return Ok(());
             }
-            Producer::Opening(transactor, given_up) if Instant::now() < given_up => (transactor, given_up),
+            Producer::Opening(producer, given_up) if Instant::now() < given_up => (producer, given_up),
             _ => (
-                Transactor::new(self.cluster, &self.group, &self.id(), self.max_record_bytes, timeout)?,
+                TransactionalProducer::new(self.cluster, &self.group, &self.id(), self.max_record_bytes, timeout)?,
                 Instant::now() + timeout * TIMEOUTS_TO_INITIALISE,
             ),
         };
-        let outcome = transactor.initialise(self.pace.request_timeout());
+        let outcome = producer.initialise(self.limits.request_timeout());
         match &outcome {
-            Ok(()) => self.producer = Producer::Open(transactor),
+            Ok(()) => self.producer = Producer::Open(producer),
             Err(KafkaError::Transaction(error)) if error.code() == RDKafkaErrorCode::InvalidTransactionTimeout => {
-                if self.pace.timeout_refused() {
+                if self.limits.timeout_refused() {
                     tracing::warn!("the brokers refuse a transaction timeout of {timeout:?}; now trying half of it");
                 }
             }
@@ -96,28 +96,33 @@ impl<'a> Writer<'a> {
                 self.abandoned_ids += 1;
             }
             Err(KafkaError::Transaction(error)) if error.is_retriable() => {
-                self.producer = Producer::Opening(transactor, given_up);
+                self.producer = Producer::Opening(producer, given_up);
             }
             Err(_) => {}
         }
         Ok(outcome?)
     }
 
-    /// `claims` is nothing if a member has lost its partitions.
-    pub fn commit(&mut self, outbox: &Outbox, claims: Option<Vec<Claim<'_>>>, stop: &AtomicBool) -> KafkaResult<()> {
+    /// `by_member` is `None` if a member has lost its partitions.
+    pub fn commit(
+        &mut self,
+        outbox: &Outbox,
+        by_member: Option<Vec<MemberCommits<'_>>>,
+        stop: &AtomicBool,
+    ) -> KafkaResult<()> {
         let started = Instant::now();
-        let outcome = match (&self.producer, claims) {
-            (Producer::Open(transactor), Some(claims)) => {
-                transactor.commit(outbox, self.placement.as_ref(), claims, stop)
+        let outcome = match (&self.producer, by_member) {
+            (Producer::Open(producer), Some(by_member)) => {
+                producer.commit(outbox, self.key_partitioner.as_ref(), by_member, stop)
             }
             _ => Err(KafkaError::Canceled),
         };
         match &outcome {
-            Ok(()) => self.pace.committed(outbox.bytes(), started.elapsed()),
+            Ok(()) => self.limits.committed(outbox.bytes(), started.elapsed()),
             Err(error) => {
-                self.pace.aborted(started.elapsed());
+                self.limits.aborted(started.elapsed());
                 self.producer = Producer::Closed;
-                self.placement = None;
+                self.key_partitioner = None;
                 if error.rdkafka_error_code() == Some(RDKafkaErrorCode::MessageSizeTooLarge) {
                     self.max_record_bytes = (self.max_record_bytes / 2).max(MIN_RECORD_BYTES);
                     tracing::error!(

@@ -1,4 +1,4 @@
-//! The open connections, and which of them closes when a new one needs its place.
+//! The open connections, and which of them closes when a new one needs its slot.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
 use super::Sender;
-use super::sender::Shares;
+use super::sender::SenderCounts;
 
 /// A new connection has this long to show a key before it can be closed for a newer one.
 const MIN_AGE: Duration = Duration::from_secs(1);
@@ -32,7 +32,7 @@ struct Table {
 }
 
 pub(crate) struct Connections {
-    places: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
     table: Arc<Mutex<Table>>,
 }
 
@@ -42,16 +42,16 @@ fn lock(table: &Mutex<Table>) -> MutexGuard<'_, Table> {
 
 impl Connections {
     pub fn new(limit: usize) -> Self {
-        Self { places: Arc::new(Semaphore::new(limit)), table: Arc::default() }
+        Self { slots: Arc::new(Semaphore::new(limit)), table: Arc::default() }
     }
 
     /// At the limit, it asks another connection to close and waits for that.
-    pub async fn admit(&self) -> Place {
+    pub async fn admit(&self) -> ConnectionSlot {
         let permit = loop {
-            if self.places.available_permits() == 0 {
+            if self.slots.available_permits() == 0 {
                 self.close_one();
             }
-            if let Ok(Ok(permit)) = timeout(RECHECK_INTERVAL, self.places.clone().acquire_owned()).await {
+            if let Ok(Ok(permit)) = timeout(RECHECK_INTERVAL, self.slots.clone().acquire_owned()).await {
                 break permit;
             }
         };
@@ -62,7 +62,7 @@ impl Connections {
         table.last_id += 1;
         let id = table.last_id;
         table.open.insert(id, state.clone());
-        Place { id, table: self.table.clone(), connection: Connection(state), _permit: permit }
+        ConnectionSlot { id, table: self.table.clone(), connection: Connection(state), _permit: permit }
     }
 
     /// Picks the sender with the most connections, and of those the one that has been idle for longest.
@@ -71,7 +71,7 @@ impl Connections {
         let mut candidates: Vec<_> = table.open.values().map(|channel| (*channel.borrow(), channel)).collect();
         let is_any_closing = candidates.iter().any(|(state, _)| state.is_closing);
         candidates.retain(|(state, _)| !state.is_closing);
-        let mut counts = Shares::default();
+        let mut counts = SenderCounts::default();
         for (state, _) in &candidates {
             counts.update(state.sender, |count| count + 1);
         }
@@ -80,7 +80,7 @@ impl Connections {
         let chosen = candidates.iter().max_by_key(|(state, _)| {
             (counts.of(state.sender), is_old_enough(state), state.requests == 0, Reverse(state.last_used))
         });
-        // Closing a busy connection may cost a request, so it is done only when no place is about to be free.
+        // Closing a busy connection may cost a request, so it is done only when no slot is about to be free.
         let may_close = |state: &State| is_old_enough(state) && (state.requests == 0 || !is_any_closing);
         if let Some((_, channel)) = chosen.filter(|(state, _)| may_close(state)) {
             channel.send_modify(|state| state.is_closing = true);
@@ -89,14 +89,14 @@ impl Connections {
 }
 
 /// Counts against the limit until it is dropped.
-pub(crate) struct Place {
+pub(crate) struct ConnectionSlot {
     pub connection: Connection,
     id: u64,
     table: Arc<Mutex<Table>>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl Drop for Place {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         lock(&self.table).open.remove(&self.id);
     }
@@ -108,12 +108,12 @@ pub(crate) struct Connection(watch::Sender<State>);
 
 impl Connection {
     /// Counts the connection against `sender`, and as busy until the result is dropped.
-    pub fn begin_request(&self, sender: Sender) -> Busy {
+    pub fn begin_request(&self, sender: Sender) -> ActiveRequest {
         self.0.send_modify(|state| {
             state.sender = sender;
             state.requests += 1;
         });
-        Busy(self.clone())
+        ActiveRequest(self.clone())
     }
 
     pub fn is_idle(&self) -> bool {
@@ -134,9 +134,9 @@ impl Connection {
     }
 }
 
-pub(crate) struct Busy(Connection);
+pub(crate) struct ActiveRequest(Connection);
 
-impl Drop for Busy {
+impl Drop for ActiveRequest {
     fn drop(&mut self) {
         self.0.0.send_modify(|state| {
             state.requests -= 1;
@@ -152,16 +152,16 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_sender_with_most_connections_loses_an_idle_one_but_never_a_new_one() {
         let connections = Connections::new(4);
-        let mut places = Vec::new();
+        let mut slots = Vec::new();
         let mut requests = Vec::new();
         for key in [1, 2, 2, 2] {
-            let place = connections.admit().await;
-            requests.push(place.connection.begin_request(Sender { project: 1, key }));
-            places.push(place);
+            let slot = connections.admit().await;
+            requests.push(slot.connection.begin_request(Sender { project: 1, key }));
+            slots.push(slot);
         }
         requests.remove(2);
         requests.remove(0);
-        let closing = || Vec::from_iter(places.iter().map(|place| place.connection.0.borrow().is_closing));
+        let closing = || Vec::from_iter(slots.iter().map(|slot| slot.connection.0.borrow().is_closing));
 
         connections.close_one();
         assert_eq!(closing(), [false; 4]);

@@ -6,8 +6,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::ledger::{AccountId, Ledger};
-use super::{DeclaredSize, Order, Ticket};
+use super::accounting::{AccountId, Accounting};
+use super::{DeclaredSize, Order, RequestHandle};
 use crate::refusal::Refusal;
 
 /// Uploads stall without any event, so a waiting request looks again this often.
@@ -16,12 +16,12 @@ const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
 #[derive(Clone)]
 pub(crate) struct Pool {
     capacity: usize,
-    ledger: Arc<Mutex<Ledger>>,
+    accounting: Arc<Mutex<Accounting>>,
 }
 
 impl Pool {
     pub fn new(capacity: usize, order: Order, max_waiting: usize) -> Self {
-        Self { capacity, ledger: Arc::new(Mutex::new(Ledger::new(capacity, order, max_waiting))) }
+        Self { capacity, accounting: Arc::new(Mutex::new(Accounting::new(capacity, order, max_waiting))) }
     }
 
     pub fn capacity(&self) -> usize {
@@ -29,20 +29,25 @@ impl Pool {
     }
 
     /// A reservation that holds nothing yet.
-    pub fn open(&self, ticket: &Ticket, size: DeclaredSize) -> Reservation {
+    pub fn open(&self, handle: &RequestHandle, size: DeclaredSize) -> Reservation {
         let granted = Arc::<Notify>::default();
-        let id = self.ledger().open(ticket.clone(), size, granted.clone());
+        let id = self.accounting().open(handle.clone(), size, granted.clone());
         Reservation { pool: self.clone(), id, granted }
     }
 
-    pub async fn reserve(&self, ticket: &Ticket, amount: usize, max_wait: Duration) -> Result<Reservation, Refusal> {
-        let mut reservation = self.open(ticket, DeclaredSize::Exactly(amount));
+    pub async fn reserve(
+        &self,
+        handle: &RequestHandle,
+        amount: usize,
+        max_wait: Duration,
+    ) -> Result<Reservation, Refusal> {
+        let mut reservation = self.open(handle, DeclaredSize::Exactly(amount));
         reservation.grow_to(amount, max_wait).await?;
         Ok(reservation)
     }
 
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    fn accounting(&self) -> MutexGuard<'_, Accounting> {
+        self.accounting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -55,37 +60,37 @@ pub(crate) struct Reservation {
 
 impl Reservation {
     pub fn held(&self) -> usize {
-        self.pool.ledger().held(self.id)
+        self.pool.accounting().held(self.id)
     }
 
-    /// After an error it stays in line until it is dropped.
+    /// After an error it stays in the queue until it is dropped.
     pub async fn grow_to(&mut self, total: usize, max_wait: Duration) -> Result<(), Refusal> {
         let start = Instant::now();
-        self.pool.ledger().ask(self.id, total, start);
-        while self.pool.ledger().is_waiting(self.id) {
+        self.pool.accounting().ask(self.id, total, start);
+        while self.pool.accounting().is_waiting(self.id) {
             if start.elapsed() >= max_wait {
                 return Err(Refusal::Busy);
             }
             if timeout(RECHECK_INTERVAL, self.granted.notified()).await.is_err() {
-                self.pool.ledger().evict_for(self.id, Instant::now());
+                self.pool.accounting().evict_for(self.id, Instant::now());
             }
         }
         Ok(())
     }
 
-    /// Never waits, so it cannot deadlock with others that grow beyond their claims.
+    /// Never waits, so it cannot deadlock with others that grow beyond their declared size.
     pub fn try_grow_to(&mut self, total: usize) -> bool {
-        self.pool.ledger().try_grow(self.id, total)
+        self.pool.accounting().try_grow(self.id, total)
     }
 
     /// Keeps at most `total`, and will not grow again.
     pub fn settle(&mut self, total: usize) {
-        self.pool.ledger().settle(self.id, total, Instant::now());
+        self.pool.accounting().settle(self.id, total, Instant::now());
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.pool.ledger().close(self.id, Instant::now());
+        self.pool.accounting().close(self.id, Instant::now());
     }
 }

@@ -9,21 +9,21 @@ pub(crate) struct Sender {
 
 /// A number for one sender. The order of the fields makes the project count before the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Share {
+pub(super) struct SenderCount {
     pub project: usize,
     pub key: usize,
 }
 
 /// A number for each project and each key.
 #[derive(Default)]
-pub(super) struct Shares {
+pub(super) struct SenderCounts {
     projects: Vec<usize>,
     keys: Vec<usize>,
 }
 
-impl Shares {
-    pub fn of(&self, sender: Sender) -> Share {
-        Share {
+impl SenderCounts {
+    pub fn of(&self, sender: Sender) -> SenderCount {
+        SenderCount {
             project: self.projects.get(sender.project).copied().unwrap_or(0),
             key: self.keys.get(sender.key).copied().unwrap_or(0),
         }

@@ -5,41 +5,45 @@ use spanloom_otlp::{request, to_json, wire};
 
 use super::*;
 use crate::GatewaySettings;
-use crate::admission::{DeclaredSize, Order, Pool, Sender, Ticket};
+use crate::admission::{DeclaredSize, Order, Pool, RequestHandle, Sender};
 
 const MIB: usize = 1 << 20;
-const SERVER: Rules = Rules { is_browser: false, record_bytes: 1_000_000, request_bytes: 64 * MIB };
-const BROWSER: Rules = Rules { is_browser: true, request_bytes: MIB, ..SERVER };
+const SERVER: RequestLimits = RequestLimits { is_browser: false, record_bytes: 1_000_000, request_bytes: 64 * MIB };
+const BROWSER: RequestLimits = RequestLimits { is_browser: true, request_bytes: MIB, ..SERVER };
 
-fn plain(content: Content, body: impl Into<Vec<u8>>) -> Payload {
+fn uncompressed(content: Content, body: impl Into<Vec<u8>>) -> Payload {
     Payload { content, compression: None, body: Buffer::Heap(body.into()) }
 }
 
 fn packed(content: Content, body: &[u8]) -> Payload {
-    Payload { compression: Some(Compression::Zstd), ..plain(content, zstd::encode_all(body, 1).unwrap()) }
+    Payload { compression: Some(Compression::Zstd), ..uncompressed(content, zstd::encode_all(body, 1).unwrap()) }
 }
 
 fn feedback(body: &str) -> Payload {
-    plain(Content::Feedback { baggage: Baggage::default(), baggage_bytes: 0 }, body)
+    uncompressed(Content::Feedback { baggage: Baggage::default(), baggage_bytes: 0 }, body)
 }
 
 fn logs(protobuf: Vec<u8>) -> Payload {
-    plain(Content::Otlp(Signal::Logs, Encoding::Protobuf), protobuf)
+    uncompressed(Content::Otlp(Signal::Logs, Encoding::Protobuf), protobuf)
 }
 
 /// Returns the outcome, and the most that was reserved on the way.
-fn decode_within(capacity: usize, payload: &Payload, rules: &Rules) -> (Result<Screened, Stop>, usize) {
+fn decode_within(
+    capacity: usize,
+    payload: &Payload,
+    limits: &RequestLimits,
+) -> (Result<Validated, DecodeError>, usize) {
     let mut memory =
-        Pool::new(capacity, Order::Strict, 0).open(&Ticket::new(Sender::default()), DeclaredSize::Exactly(0));
-    (payload.to_records(rules, &mut memory), memory.held())
+        Pool::new(capacity, Order::Strict, 0).open(&RequestHandle::new(Sender::default()), DeclaredSize::Exactly(0));
+    (payload.to_records(limits, &mut memory), memory.held())
 }
 
-fn decode(payload: &Payload, rules: &Rules) -> Result<Screened, Stop> {
-    decode_within(GatewaySettings::default().work_bytes(), payload, rules).0
+fn decode(payload: &Payload, limits: &RequestLimits) -> Result<Validated, DecodeError> {
+    decode_within(GatewaySettings::default().work_bytes(), payload, limits).0
 }
 
-fn stored_items(screened: &Screened) -> usize {
-    screened.records.iter().flat_map(|record| request::items(record)).count()
+fn stored_items(validated: &Validated) -> usize {
+    validated.records.iter().flat_map(|record| request::items(record)).count()
 }
 
 fn spans(count: usize, resource: &Value, prompt_bytes: usize) -> Vec<u8> {
@@ -53,8 +57,8 @@ fn the_largest_request_fits_the_default_budget_even_as_compressed_json_that_need
     let json = to_json(Signal::Traces, &spans(1_020, &json!({}), 65_000)).to_string().replacen("xxxxxx", r"\ud83d", 1);
     assert!((63 * MIB..=64 * MIB).contains(&json.len()));
     let payload = packed(Content::Otlp(Signal::Traces, Encoding::Json), json.as_bytes());
-    let (screened, reserved) = decode_within(GatewaySettings::default().work_bytes(), &payload, &SERVER);
-    assert_eq!(stored_items(&screened.unwrap()), 1_020);
+    let (validated, reserved) = decode_within(GatewaySettings::default().work_bytes(), &payload, &SERVER);
+    assert_eq!(stored_items(&validated.unwrap()), 1_020);
     assert!(reserved > 2 * json.len(), "the text and its protobuf are both counted");
 }
 
@@ -62,34 +66,36 @@ fn the_largest_request_fits_the_default_budget_even_as_compressed_json_that_need
 fn a_bomb_takes_no_more_than_the_limit_and_asks_before_it_takes_that() {
     let bomb = packed(Content::Otlp(Signal::Traces, Encoding::Protobuf), &vec![0; 65 * MIB]);
     let (outcome, reserved) = decode_within(usize::MAX / 2, &bomb, &SERVER);
-    assert!(matches!(outcome, Err(Stop::Refused(Refusal::TooLarge(_)))) && (64 * MIB..65 * MIB).contains(&reserved));
-    assert!(matches!(decode_within(8 * MIB, &bomb, &SERVER).0, Err(Stop::NeedsBytes(total)) if total > 8 * MIB));
+    assert!(
+        matches!(outcome, Err(DecodeError::Refused(Refusal::TooLarge(_)))) && (64 * MIB..65 * MIB).contains(&reserved)
+    );
+    assert!(matches!(decode_within(8 * MIB, &bomb, &SERVER).0, Err(DecodeError::NeedsBytes(total)) if total > 8 * MIB));
 }
 
 #[test]
 fn headings_that_splitting_repeats_are_counted_and_bounded() {
-    let rules = Rules { record_bytes: 100_000, request_bytes: 16 * MIB, ..SERVER };
+    let limits = RequestLimits { record_bytes: 100_000, request_bytes: 16 * MIB, ..SERVER };
     let repeating = |count| {
         let body = spans(count, &json!({"note": "x".repeat(99_000)}), 500);
-        plain(Content::Otlp(Signal::Traces, Encoding::Protobuf), body)
+        uncompressed(Content::Otlp(Signal::Traces, Encoding::Protobuf), body)
     };
-    let (screened, reserved) = decode_within(100 * MIB, &repeating(300), &rules);
-    assert!(screened.unwrap().records.len() == 300 && reserved > 300 * 99_000);
-    assert!(matches!(decode(&repeating(400), &rules), Err(Stop::Refused(Refusal::TooLarge(_)))));
+    let (validated, reserved) = decode_within(100 * MIB, &repeating(300), &limits);
+    assert!(validated.unwrap().records.len() == 300 && reserved > 300 * 99_000);
+    assert!(matches!(decode(&repeating(400), &limits), Err(DecodeError::Refused(Refusal::TooLarge(_)))));
 }
 
 #[test]
 fn feedback_is_counted_as_the_tree_that_it_becomes() {
     let body = format!(r#"{{"name":"n","user_id":"u","value":[{}0]}}"#, "[0],".repeat(100_000));
     let tree_bytes = 100_000 * 5 * size_of::<Value>();
-    assert!(matches!(decode_within(tree_bytes, &feedback(&body), &SERVER).0, Err(Stop::NeedsBytes(_))));
+    assert!(matches!(decode_within(tree_bytes, &feedback(&body), &SERVER).0, Err(DecodeError::NeedsBytes(_))));
 }
 
 #[test]
 fn text_that_is_not_utf8_is_repaired() {
     let body = b"{\"resourceLogs\":[{\"scopeLogs\":[{\"logRecords\":[{\"body\":{\"stringValue\":\"a\xffb\"}}]}]}]}";
-    let screened = decode(&plain(Content::Otlp(Signal::Logs, Encoding::Json), body), &SERVER).unwrap();
-    assert!(screened.records[0].ends_with("a\u{fffd}b".as_bytes()));
+    let validated = decode(&uncompressed(Content::Otlp(Signal::Logs, Encoding::Json), body), &SERVER).unwrap();
+    assert!(validated.records[0].ends_with("a\u{fffd}b".as_bytes()));
 }
 
 #[test]
@@ -107,12 +113,12 @@ fn a_browser_key_sends_no_evaluation_in_any_spelling() {
     ];
     for (number, payload) in evaluations.iter().enumerate() {
         assert!(decode(payload, &SERVER).is_ok(), "{number}");
-        assert!(matches!(decode(payload, &BROWSER), Err(Stop::Refused(Refusal::NotForBrowsers))), "{number}");
+        assert!(matches!(decode(payload, &BROWSER), Err(DecodeError::Refused(Refusal::NotForBrowsers))), "{number}");
     }
     let mixed = ["introspection.feedback", "gen_ai.evaluation.result", "identify", "clicked"];
     let mixed = export_request(&json!({}), "introspection", &mixed.map(|name| log(name).build()));
-    let screened = decode(&logs(mixed), &BROWSER).unwrap();
-    assert_eq!((stored_items(&screened), screened.rejected.count), (3, 1));
+    let validated = decode(&logs(mixed), &BROWSER).unwrap();
+    assert_eq!((stored_items(&validated), validated.rejected.count), (3, 1));
 }
 
 #[test]
@@ -125,12 +131,12 @@ fn a_browser_key_cannot_pass_a_log_as_an_event_under_a_scope_that_a_second_one_o
     let mut log = Vec::new();
     wire::put_bytes(&mut log, 12, b"claude_code.api_request");
     request::put_block(&mut protobuf, &[], &scopes, [[&log[..]]].into_iter());
-    assert!(matches!(decode(&logs(protobuf), &BROWSER), Err(Stop::Refused(Refusal::NotForBrowsers))));
+    assert!(matches!(decode(&logs(protobuf), &BROWSER), Err(DecodeError::Refused(Refusal::NotForBrowsers))));
 }
 
 #[test]
 fn a_browser_keys_signal_is_small() {
     let large = feedback(&json!({"name": "n", "user_id": "u", "comment": "x".repeat(70_000)}).to_string());
     assert!(decode(&large, &SERVER).is_ok());
-    assert!(matches!(decode(&large, &BROWSER), Err(Stop::Refused(Refusal::TooLarge(_)))));
+    assert!(matches!(decode(&large, &BROWSER), Err(DecodeError::Refused(Refusal::TooLarge(_)))));
 }

@@ -8,10 +8,11 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::{Exchange, lock};
+use super::{SharedState, lock};
 use crate::Subscription;
 use crate::kafka::client::{Connected, TopicFacts, cluster_id};
 use crate::kafka::consumer::{self, Events};
+use crate::kafka::partition::PartitionId;
 use crate::kafka::progress::End;
 use crate::kafka::{Cluster, RunError, native};
 
@@ -22,7 +23,7 @@ const DESCRIBE_INTERVAL: Duration = Duration::from_secs(3);
 const ROUND_TRIP_SAMPLES: usize = 3;
 
 pub(super) struct BrokerProbe {
-    exchange: Arc<Mutex<Exchange>>,
+    shared: Arc<Mutex<SharedState>>,
     /// Not the group's consumer, whose connections are taken up by long polls.
     client: Connected<BaseConsumer<Events>>,
     subscription: Subscription,
@@ -31,23 +32,23 @@ pub(super) struct BrokerProbe {
     round_trips: VecDeque<Duration>,
 }
 
-fn offsets(list: &TopicPartitionList) -> BTreeMap<(String, i32), i64> {
+fn offsets(list: &TopicPartitionList) -> BTreeMap<PartitionId, i64> {
     let known = list.elements().into_iter().filter_map(|element| match (element.error(), element.offset()) {
-        (Ok(()), Offset::Offset(offset)) => Some(((element.topic().into(), element.partition()), offset)),
+        (Ok(()), Offset::Offset(offset)) => Some((PartitionId::new(element.topic(), element.partition()), offset)),
         _ => None,
     });
     known.collect()
 }
 
-fn list(partitions: &[(String, i32)], offset: Offset) -> KafkaResult<TopicPartitionList> {
-    consumer::list(partitions.iter().map(|(topic, number)| (topic.as_str(), *number, offset)))
+fn list(partitions: &[PartitionId], offset: Offset) -> KafkaResult<TopicPartitionList> {
+    consumer::list(partitions.iter().map(|id| (id.topic.as_str(), id.number, offset)))
 }
 
 impl BrokerProbe {
     pub fn new(
         cluster: &Cluster,
         subscription: &Subscription,
-        exchange: Arc<Mutex<Exchange>>,
+        shared: Arc<Mutex<SharedState>>,
     ) -> Result<Self, RunError> {
         let properties = [
             // It never joins the group, but may ask for its offsets.
@@ -57,7 +58,7 @@ impl BrokerProbe {
             ("isolation.level", "read_uncommitted".into()),
         ];
         Ok(Self {
-            exchange,
+            shared,
             client: cluster.client(&properties, Events::default())?,
             subscription: subscription.clone(),
             topics: cluster.names.all_of(&subscription.topics),
@@ -66,8 +67,8 @@ impl BrokerProbe {
         })
     }
 
-    /// A call that fails is made again at a later look, and shows as silence meanwhile.
-    pub fn look(&mut self) {
+    /// A call that fails is made again at the next refresh. Until one succeeds, Kafka counts as not answering.
+    pub fn refresh(&mut self) {
         while self.client.poll(Duration::ZERO).is_some() {}
         if Instant::now() >= self.next_description {
             let _ = self.describe_topics().and_then(|()| self.find_unknown_positions());
@@ -95,19 +96,19 @@ impl BrokerProbe {
             }
         }
         let cluster_id = cluster_id(&self.client);
-        let mut exchange = lock(&self.exchange);
-        exchange.topics = topics;
-        exchange.cluster_id = cluster_id;
-        exchange.round_trip = self.round_trips.iter().min().copied().filter(|_| is_measured).unwrap_or_default();
-        exchange.health.topic_fault = fault;
-        exchange.health.kafka_answered = Some(Instant::now());
+        let mut shared = lock(&self.shared);
+        shared.topics = topics;
+        shared.cluster_id = cluster_id;
+        shared.round_trip = self.round_trips.iter().min().copied().filter(|_| is_measured).unwrap_or_default();
+        shared.health.topic_fault = fault;
+        shared.health.kafka_answered = Some(Instant::now());
         Ok(())
     }
 
     /// A runner that could never start on a partition has a lag there all the same.
     fn find_unknown_positions(&self) -> KafkaResult<()> {
-        let unknown: Vec<(String, i32)> = {
-            let partitions = &lock(&self.exchange).health.partitions;
+        let unknown: Vec<PartitionId> = {
+            let partitions = &lock(&self.shared).health.partitions;
             partitions.iter().filter(|(_, offsets)| offsets.next.is_none()).map(|(name, _)| name.clone()).collect()
         };
         if unknown.is_empty() {
@@ -115,7 +116,7 @@ impl BrokerProbe {
         }
         let mut positions = offsets(&self.client.offsets_for_times(list(&unknown, Offset::Beginning)?, TIMEOUT)?);
         positions.extend(offsets(&self.client.committed_offsets(list(&unknown, Offset::Invalid)?, TIMEOUT)?));
-        for (name, offsets) in &mut lock(&self.exchange).health.partitions {
+        for (name, offsets) in &mut lock(&self.shared).health.partitions {
             offsets.next = offsets.next.or(positions.get(name).copied());
         }
         Ok(())
@@ -123,25 +124,25 @@ impl BrokerProbe {
 
     fn find_ends(&self) -> KafkaResult<()> {
         let now = spanloom_model::time::now();
-        // The upstream's progress is read first, so what it stands for lies before these ends.
-        let exchange = lock(&self.exchange);
-        let time = if self.subscription.watermark.is_some() { exchange.upstream } else { now };
-        let confirmed = if self.subscription.upstream.is_some() { exchange.upstream_confirmed } else { now };
-        let epoch = exchange.epoch;
-        let owned = Vec::from_iter(exchange.health.partitions.keys().cloned());
-        drop(exchange);
+        // The upstream's progress is read before the end offsets, so every record that it covers lies before them.
+        let shared = lock(&self.shared);
+        let time = if self.subscription.watermark.is_some() { shared.upstream } else { now };
+        let confirmed = if self.subscription.upstream.is_some() { shared.upstream_confirmed } else { now };
+        let epoch = shared.epoch;
+        let owned = Vec::from_iter(shared.health.partitions.keys().cloned());
+        drop(shared);
         if owned.is_empty() {
             return Ok(());
         }
         let ends = offsets(&self.client.offsets_for_times(list(&owned, Offset::End)?, TIMEOUT)?);
 
-        let mut exchange = lock(&self.exchange);
-        exchange.health.kafka_answered = Some(Instant::now());
-        for (name, offsets) in &mut exchange.health.partitions {
+        let mut shared = lock(&self.shared);
+        shared.health.kafka_answered = Some(Instant::now());
+        for (name, offsets) in &mut shared.health.partitions {
             offsets.end = ends.get(name).copied().or(offsets.end);
         }
-        if exchange.epoch == epoch {
-            exchange.ends = ends.into_iter().map(|(name, offset)| (name, End { offset, time, confirmed })).collect();
+        if shared.epoch == epoch {
+            shared.ends = ends.into_iter().map(|(name, offset)| (name, End { offset, time, confirmed })).collect();
         }
         Ok(())
     }

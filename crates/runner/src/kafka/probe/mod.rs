@@ -17,27 +17,33 @@ use spanloom_store::Store;
 
 use self::brokers::BrokerProbe;
 use self::peers::PeerProbe;
-use super::board::{Peers, Report};
 use super::client::TopicFacts;
 use super::health::{Health, Readiness};
-use super::instruments::{Instruments, warn_sparingly};
+use super::instruments::Instruments;
+use super::partition::PartitionId;
+use super::peer_progress::{ProgressReport, SlowestPeer};
 use super::progress::End;
 use super::{Cluster, RunError};
 use crate::Subscription;
+use crate::warnings::warn_throttled;
 
+/// How often progress is exchanged. Both are well within the heartbeat timeout.
+const PEER_INTERVAL: Duration = Duration::from_millis(500);
+/// Consumers that keep in step wait for one another's reports, so this adds to their delay.
+const IN_STEP_PEER_INTERVAL: Duration = Duration::from_millis(100);
 /// Kafka is asked after each exchange with the peers, and at least this often.
 const LONGEST_BROKER_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) type Ends = Vec<((String, i32), End)>;
+pub(super) type Ends = Vec<(PartitionId, End)>;
 
 /// What the runner and the two threads tell one another.
-pub(super) struct Exchange {
+pub(super) struct SharedState {
     // From the runner.
-    pub report: Report,
-    /// Counts the calls of [`Exchange::reassign`].
+    pub report: ProgressReport,
+    /// Counts the calls of [`SharedState::reassign`].
     epoch: u64,
     // From the peers.
-    pub peers: Peers,
+    pub peers: SlowestPeer,
     pub upstream: Millis,
     upstream_confirmed: Millis,
     pub group_confirmed: Millis,
@@ -53,38 +59,38 @@ pub(super) struct Exchange {
     readiness: Readiness,
 }
 
-impl Exchange {
-    /// What was found out for other partitions no longer holds: one that left may be further behind than any peer was.
+impl SharedState {
+    /// Forgets what the probes have found. A partition that this consumer gave up may be behind every peer.
     pub fn reassign(&mut self, partitions: usize) {
-        self.report = Report { partitions: partitions as u32, confirmed: Some(0), ..Report::default() };
-        self.peers = Peers::default();
+        self.report = ProgressReport { partitions: partitions as u32, confirmed: Some(0), ..ProgressReport::default() };
+        self.peers = SlowestPeer::default();
         self.ends = Vec::new();
         self.epoch += 1;
     }
 
     pub fn publish_health(&mut self) {
-        let verdict = self.health.verdict(Instant::now());
+        let readiness = self.health.check_ready(Instant::now());
         self.instruments.observe_health(
             self.health.partitions.len(),
-            self.health.lag(verdict.is_ok()),
-            verdict.is_ok(),
+            self.health.lag(readiness.is_ok()),
+            readiness.is_ok(),
         );
-        if let Err(reason) = &verdict
+        if let Err(reason) = &readiness
             && self.instruments.has_had_time_to_start()
         {
             let service = self.instruments.service;
-            warn_sparingly(service, format_args!("{service} is not ready: {reason}"));
+            warn_throttled(service, format_args!("{service} is not ready: {reason}"));
         }
-        self.readiness.set(verdict);
+        self.readiness.set(readiness);
     }
 }
 
-fn lock(exchange: &Mutex<Exchange>) -> MutexGuard<'_, Exchange> {
-    exchange.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(shared: &Mutex<SharedState>) -> MutexGuard<'_, SharedState> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub(super) struct Probe {
-    exchange: Arc<Mutex<Exchange>>,
+    shared: Arc<Mutex<SharedState>>,
     stop: mpsc::Sender<()>,
     threads: [JoinHandle<()>; 2],
 }
@@ -98,10 +104,10 @@ impl Probe {
         instruments: Instruments,
         readiness: Readiness,
     ) -> Result<Self, RunError> {
-        let exchange = Arc::new(Mutex::new(Exchange {
-            report: Report { confirmed: Some(0), ..Report::default() },
+        let shared = Arc::new(Mutex::new(SharedState {
+            report: ProgressReport { confirmed: Some(0), ..ProgressReport::default() },
             epoch: 0,
-            peers: Peers::default(),
+            peers: SlowestPeer::default(),
             upstream: 0,
             upstream_confirmed: 0,
             group_confirmed: 0,
@@ -114,15 +120,15 @@ impl Probe {
             instruments,
             readiness,
         }));
-        let mut peers = PeerProbe::new(cluster, subscription, store, replica, exchange.clone());
-        let mut brokers = BrokerProbe::new(cluster, subscription, exchange.clone())?;
-        let interval = Duration::from_millis(if subscription.keeps_in_step { 100 } else { 500 });
+        let mut peers = PeerProbe::new(cluster, subscription, store, replica, shared.clone());
+        let mut brokers = BrokerProbe::new(cluster, subscription, shared.clone())?;
+        let interval = if subscription.keeps_in_step { IN_STEP_PEER_INTERVAL } else { PEER_INTERVAL };
         let (stop, stopped) = mpsc::channel();
         let (exchanged, exchanges) = mpsc::sync_channel(1);
         let watch_peers = move || {
             loop {
-                peers.look();
-                // It is refused only while the other thread is busy and has one waiting.
+                peers.refresh();
+                // Wakes the broker probe. If the channel is full, it has been woken already.
                 let _ = exchanged.try_send(());
                 if stopped.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
                     break;
@@ -132,8 +138,8 @@ impl Probe {
         };
         let watch_brokers = move || {
             while exchanges.recv_timeout(LONGEST_BROKER_INTERVAL) != Err(RecvTimeoutError::Disconnected) {
-                brokers.look();
-                // An exchange that came meanwhile would delay a stop by another look.
+                brokers.refresh();
+                // Drops a wake-up that came meanwhile, which would delay a stop by one more refresh.
                 let _ = exchanges.try_recv();
             }
         };
@@ -141,11 +147,11 @@ impl Probe {
             Builder::new().name("peers".into()).spawn(watch_peers).map_err(RunError::no_thread)?,
             Builder::new().name("brokers".into()).spawn(watch_brokers).map_err(RunError::no_thread)?,
         ];
-        Ok(Self { exchange, stop, threads })
+        Ok(Self { shared, stop, threads })
     }
 
-    pub fn exchange(&self) -> MutexGuard<'_, Exchange> {
-        lock(&self.exchange)
+    pub fn shared(&self) -> MutexGuard<'_, SharedState> {
+        lock(&self.shared)
     }
 
     pub fn stop(self) {

@@ -14,16 +14,17 @@ use spanloom_store::{Store, StoreError};
 
 use super::assignment::Assignment;
 use super::client::TopicFacts;
-use super::health::{Readiness, Turn};
-use super::instruments::{Instruments, warn_sparingly};
+use super::health::{LoopStatus, Readiness};
+use super::instruments::Instruments;
+use super::key_partitioner::KeyPartitioner;
 use super::members::Members;
-use super::placement::Placement;
 use super::probe::Probe;
-use super::transaction::Advance;
+use super::transaction::PartitionCommit;
 use super::writer::Writer;
 use super::{Cluster, RunError, failpoint};
 use crate::dead_letter::DeadLetter;
-use crate::deliver::Recipient;
+use crate::deliver::ServiceDriver;
+use crate::warnings::warn_throttled;
 use crate::{Clock, Outbox, PANICKED, Service, Subscription};
 
 mod read;
@@ -58,7 +59,7 @@ pub fn run(
         assignment: Assignment::new(cluster, &subscription),
         instruments,
         subscription,
-        recipient: Recipient::new(service),
+        driver: ServiceDriver::new(service),
         outbox: writer.new_outbox(),
         writer,
         has_more_to_do: false,
@@ -72,11 +73,16 @@ pub fn run(
     };
     let mut outcome = Ok(());
     while outcome.is_ok() && !controls.stop.load(Ordering::Relaxed) {
-        outcome = runner.turn();
+        outcome = runner.run_once();
     }
     runner.observe(Some("it is stopping".into()));
     runner.probe.stop();
     outcome
+}
+
+struct StoreFailure {
+    time: Instant,
+    cause: String,
 }
 
 struct Runner<'a> {
@@ -85,7 +91,7 @@ struct Runner<'a> {
     members: &'a Members,
     store: Arc<dyn Store>,
     subscription: Subscription,
-    recipient: Recipient,
+    driver: ServiceDriver,
     assignment: Assignment,
     probe: Probe,
     instruments: Instruments,
@@ -97,30 +103,29 @@ struct Runner<'a> {
     next_commit: Instant,
     /// How long there has been nothing to read since the last clock.
     idle: Duration,
-    /// When the store failed, and with what error.
-    paused_for_store: Option<(Instant, String)>,
+    paused_for_store: Option<StoreFailure>,
     /// A commit that failed without a clear answer. The broker may have it all the same.
-    in_doubt: Vec<Advance>,
+    in_doubt: Vec<PartitionCommit>,
     watermark: Millis,
     committed_watermark: Millis,
 }
 
 impl Runner<'_> {
-    fn turn(&mut self) -> Result<(), RunError> {
-        let obstacle = self.recover()?;
+    fn run_once(&mut self) -> Result<(), RunError> {
+        let blocked_by = self.recover()?;
         if !std::mem::take(&mut self.has_more_to_do) {
-            self.read(if obstacle.is_none() { self.next_commit } else { Instant::now() + RETRY_PAUSE })?;
+            self.read(if blocked_by.is_none() { self.next_commit } else { Instant::now() + RETRY_PAUSE })?;
         }
-        if obstacle.is_none() && self.assignment.is_loaded() {
+        if blocked_by.is_none() && self.assignment.is_loaded() {
             self.advance()?;
         }
-        self.observe(obstacle);
+        self.observe(blocked_by);
         Ok(())
     }
 
     /// Gets all that work needs: a producer, the store, and the checkpoints. Returns what stands in the way.
     fn recover(&mut self) -> Result<Option<String>, RunError> {
-        let obstacle = match self.try_to_recover() {
+        let blocked_by = match self.try_to_recover() {
             Ok(()) => return Ok(None),
             Err(RunError::Kafka(error)) if !matches!(error, KafkaError::ClientCreation(_)) => {
                 format!("it is waiting for Kafka: {error}")
@@ -131,45 +136,47 @@ impl Runner<'_> {
         // Nothing can be committed, so nothing more is read.
         self.start_over();
         let _ = self.assignment.pause_unloaded(self.members);
-        Ok(Some(obstacle))
+        Ok(Some(blocked_by))
     }
 
     fn try_to_recover(&mut self) -> Result<(), RunError> {
-        let (round_trip, store_answered, replaced_topic) = {
-            let exchange = self.probe.exchange();
-            (exchange.round_trip, exchange.store_answered, self.assignment.replaced_topic(&exchange.topics))
-        };
+        let shared = self.probe.shared();
+        let round_trip = shared.round_trip;
+        let store_answered = shared.store_answered;
+        let replaced_topic = self.assignment.replaced_topic(&shared.topics);
+        drop(shared);
         self.writer.open(round_trip)?;
-        if let Some((failed, cause)) = &self.paused_for_store {
-            if store_answered.is_none_or(|answered| answered < *failed + RETRY_PAUSE) {
+        if let Some(StoreFailure { time, cause }) = &self.paused_for_store {
+            if store_answered.is_none_or(|answered| answered < *time + RETRY_PAUSE) {
                 return Err(StoreError::Unavailable(cause.clone()).into());
             }
             self.paused_for_store = None;
         }
-        let timeout = self.writer.pace.request_timeout();
-        if let Some(topic) = self.subscription.compacted_output.filter(|_| self.writer.placement.is_none()) {
+        let timeout = self.writer.limits.request_timeout();
+        if let Some(topic) = self.subscription.compacted_output.filter(|_| self.writer.key_partitioner.is_none()) {
             let facts = TopicFacts::fetch(self.members.for_offsets()?, &self.cluster.names.topic(topic), timeout)?;
-            self.writer.placement = Some(Placement::load(self.cluster, topic, facts, &*self.store)?);
+            self.writer.key_partitioner = Some(KeyPartitioner::load(self.cluster, topic, facts, &*self.store)?);
         }
         if let Some(topic) = replaced_topic {
             tracing::warn!("{topic} has been deleted and made anew");
-            // It may be the probe that is behind. Its next look will tell.
-            self.probe.exchange().topics.remove(&topic);
+            // The probe's topic ID may be the outdated one, so it is dropped until the probe has asked again.
+            self.probe.shared().topics.remove(&topic);
             self.start_over();
         }
         if !self.assignment.is_loaded() || !self.in_doubt.is_empty() {
             let loaded = self.assignment.load(self.cluster, self.members, timeout)?;
             if !self.in_doubt.is_empty() {
-                if std::mem::take(&mut self.in_doubt).iter().any(|advance| loaded.contains(advance)) {
-                    self.recipient.service.committed();
+                if std::mem::take(&mut self.in_doubt).iter().any(|commit| loaded.contains(commit)) {
+                    self.driver.service.committed();
                 }
-                self.recipient.service.reset();
+                self.driver.service.reset();
             }
-            let mut exchange = self.probe.exchange();
-            exchange.reassign(self.assignment.loaded_count());
-            exchange.health.committed(&loaded, Instant::now());
+            let mut shared = self.probe.shared();
+            shared.reassign(self.assignment.loaded_count());
+            shared.health.committed(&loaded, Instant::now());
         }
-        // On its own, or each abort of the first output would move a start at the end further on.
+        // A start at the end is committed in a transaction of its own. If it went with the first output, each abort
+        // would start again at a later end, and skip what came between.
         if std::mem::take(&mut self.assignment.has_uncommitted_start) {
             self.commit();
         }
@@ -177,10 +184,12 @@ impl Runner<'_> {
     }
 
     fn clock(&mut self) -> Clock {
-        let (ends, peers, upstream, confirmed) = {
-            let mut exchange = self.probe.exchange();
-            (std::mem::take(&mut exchange.ends), exchange.peers, exchange.upstream, exchange.group_confirmed)
-        };
+        let mut shared = self.probe.shared();
+        let ends = std::mem::take(&mut shared.ends);
+        let peers = shared.peers;
+        let upstream = shared.upstream;
+        let confirmed = shared.group_confirmed;
+        drop(shared);
         let instant = Instant::now();
         let now = spanloom_model::time::now();
         self.assignment.catch_up(self.members, ends, instant, std::mem::take(&mut self.idle));
@@ -192,11 +201,12 @@ impl Runner<'_> {
 
     fn advance(&mut self) -> Result<(), RunError> {
         let clock = self.clock();
-        // Services set aside what they can pin a panic on. For any other, saying so is better than a crash loop.
-        match catch_unwind(AssertUnwindSafe(|| self.recipient.service.advance(&clock, &mut self.outbox))) {
+        // Services dead-letter an item that they know to cause a panic. Any other panic fails this batch and makes
+        // the service not ready, which is better than a crash loop.
+        match catch_unwind(AssertUnwindSafe(|| self.driver.service.advance(&clock, &mut self.outbox))) {
             Ok(Ok(())) => {}
             Ok(Err(StoreError::Unavailable(cause))) => {
-                self.paused_for_store = Some((Instant::now(), cause.clone()));
+                self.paused_for_store = Some(StoreFailure { time: Instant::now(), cause: cause.clone() });
                 self.fail(StoreError::Unavailable(cause).to_string());
                 return Ok(());
             }
@@ -207,11 +217,11 @@ impl Runner<'_> {
                 return Ok(());
             }
         }
-        self.is_pausing = self.recipient.service.backlog().wants_pause;
+        self.is_pausing = self.driver.service.backlog().wants_pause;
         if let Err(error) = self.assignment.pause_on_request(self.members, self.is_pausing) {
-            warn_sparingly("consumer", format_args!("Kafka: {error}"));
+            warn_throttled("consumer", format_args!("Kafka: {error}"));
         }
-        // What is written from now on is committed with, or after, all that this stands for.
+        // Output from now on carries this watermark, and is committed no earlier than the input that it covers.
         self.watermark = clock.group_settled.min(self.unsettled_since());
         if !self.outbox.is_full() && Instant::now() < self.next_commit && !self.controls.stop.load(Ordering::Relaxed) {
             return Ok(());
@@ -238,58 +248,58 @@ impl Runner<'_> {
                 partition.release(position.offset);
             }
         }
-        let advances = self.assignment.take_advances();
-        if advances.is_empty() && self.outbox.is_empty() {
+        let commits = self.assignment.take_commits();
+        if commits.is_empty() && self.outbox.is_empty() {
             return true;
         }
         if !self.outbox.is_empty() {
             failpoint::crash_at("crash_before_transaction");
         }
         let started = Instant::now();
-        if let Err(error) = self.writer.commit(&self.outbox, self.members.claims(&advances), &self.controls.stop) {
+        if let Err(error) = self.writer.commit(&self.outbox, self.members.by_member(&commits), &self.controls.stop) {
             self.instruments.aborted();
-            self.in_doubt = advances;
+            self.in_doubt = commits;
             self.fail(format!("a transaction aborted: {error}"));
             return false;
         }
-        if advances.iter().any(|advance| !advance.checkpoint.held.is_empty()) {
+        if commits.iter().any(|commit| !commit.checkpoint.held.is_empty()) {
             failpoint::crash_at("crash_while_holding");
         }
-        self.recipient.service.committed();
+        self.driver.service.committed();
         self.instruments.committed(&self.outbox, started.elapsed());
-        self.probe.exchange().health.committed(&advances, Instant::now());
+        self.probe.shared().health.committed(&commits, Instant::now());
         self.outbox.clear();
-        self.outbox.set_capacity(self.writer.pace.bytes);
+        self.outbox.set_capacity(self.writer.limits.bytes);
         true
     }
 
     fn fail(&mut self, cause: String) {
-        warn_sparingly("failure", format_args!("{} does its last batch again: {cause}", self.subscription.name));
-        self.probe.exchange().health.failed(cause);
+        warn_throttled("failure", format_args!("{} does its last batch again: {cause}", self.subscription.name));
+        self.probe.shared().health.failed(cause);
         self.start_over();
     }
 
     fn start_over(&mut self) {
         if self.in_doubt.is_empty() {
-            self.recipient.service.reset();
+            self.driver.service.reset();
         }
         self.outbox = self.writer.new_outbox();
         self.assignment.unload();
         self.watermark = self.committed_watermark;
-        self.probe.exchange().reassign(0);
+        self.probe.shared().reassign(0);
     }
 
     fn unsettled_since(&self) -> Millis {
-        self.recipient.service.backlog().unsettled_since.unwrap_or(Millis::MAX)
+        self.driver.service.backlog().unsettled_since.unwrap_or(Millis::MAX)
     }
 
     /// Only committed progress is reported, so a peer that reads it can rely on it.
     fn report(&mut self, clock: &Clock) {
         let unsettled = self.unsettled_since();
-        let confirmed = self.assignment.confirmed().into_iter().chain(self.recipient.service.oldest_due()).min();
+        let confirmed = self.assignment.confirmed().into_iter().chain(self.driver.service.oldest_due()).min();
         self.committed_watermark = self.watermark;
         {
-            let report = &mut self.probe.exchange().report;
+            let report = &mut self.probe.shared().report;
             report.arrived = clock.arrived;
             report.settled = clock.arrived.min(unsettled);
             report.group_settled = self.watermark;
@@ -299,24 +309,24 @@ impl Runner<'_> {
         if self.subscription.keeps_in_step
             && let Err(error) = self.assignment.keep_in_step(self.members, clock.group_arrived)
         {
-            warn_sparingly("consumer", format_args!("Kafka: {error}"));
+            warn_throttled("consumer", format_args!("Kafka: {error}"));
         }
     }
 
-    fn observe(&self, obstacle: Option<String>) {
+    fn observe(&self, blocked_by: Option<String>) {
         let now = Instant::now();
-        let backlog = self.recipient.service.backlog();
-        let turn = Turn {
-            obstacle,
+        let backlog = self.driver.service.backlog();
+        let status = LoopStatus {
+            blocked_by,
             is_in_group: self.members.are_all_in_group(),
             is_held_back: self.assignment.is_held_back(),
             waits_for_upstream: backlog.waits_for_upstream,
             stalled_partition: self.assignment.stalled_partition(now, self.cluster.settings.stuck_after.0),
         };
         self.instruments.observe_backlog(backlog);
-        self.instruments.observe_pace(&self.writer.pace);
-        let mut exchange = self.probe.exchange();
-        exchange.health.turned(turn, now);
-        exchange.publish_health();
+        self.instruments.observe_limits(&self.writer.limits);
+        let mut shared = self.probe.shared();
+        shared.health.record_loop(status, now);
+        shared.publish_health();
     }
 }

@@ -11,22 +11,23 @@ use spanloom_model::version::LaterVersion;
 
 use super::Runner;
 use crate::kafka::consumer::{self, Change};
-use crate::kafka::instruments::warn_sparingly;
 use crate::kafka::members::{Members, Polled};
+use crate::kafka::partition::PartitionId;
 use crate::kafka::{FIRST_INGESTED_HEADER, RunError};
+use crate::warnings::warn_throttled;
 use crate::{Accepted, Input, Topic};
 
 /// The service works after this much input, while that is still in the processor's cache.
 const STEP_BYTES: usize = 1 << 20;
 
-fn topics_of(partitions: &[(String, i32)]) -> String {
-    let topics: BTreeSet<&str> = partitions.iter().map(|(topic, _)| topic.as_str()).collect();
+fn topics_of(partitions: &[PartitionId]) -> String {
+    let topics: BTreeSet<&str> = partitions.iter().map(|id| id.topic.as_str()).collect();
     Vec::from_iter(topics).join(", ")
 }
 
 impl Runner<'_> {
     pub(super) fn read(&mut self, deadline: Instant) -> Result<(), RunError> {
-        // Always a moment, so that a slow commit cannot keep the consumer from being polled.
+        // At least a millisecond, so that a slow commit cannot keep the consumer from being polled.
         let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_millis(1));
         let members = self.members;
         let deadline = Instant::now() + wait;
@@ -38,14 +39,14 @@ impl Runner<'_> {
                 Polled::Record(Ok(message)) => {
                     self.take(&message, latest)?;
                     bytes += message.payload_len();
-                    let backlog = self.recipient.service.backlog();
+                    let backlog = self.driver.service.backlog();
                     let has_enough = bytes >= STEP_BYTES.min(self.outbox.capacity()) || self.outbox.is_full();
                     if has_enough || backlog.full || (backlog.wants_pause && !self.is_pausing) {
                         break;
                     }
                 }
                 Polled::Record(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(error.into()),
-                Polled::Record(Err(error)) => warn_sparingly("consumer", format_args!("Kafka: {error}")),
+                Polled::Record(Err(error)) => warn_throttled("consumer", format_args!("Kafka: {error}")),
                 Polled::Rebalance(changes) => {
                     self.follow_rebalance(&changes);
                     break;
@@ -64,7 +65,7 @@ impl Runner<'_> {
                     tracing::info!("{name} takes {} partitions of {}", names.len(), topics_of(names));
                     self.assignment.add(names.clone());
                     self.probe
-                        .exchange()
+                        .shared()
                         .health
                         .partitions
                         .extend(names.iter().map(|name| (name.clone(), Default::default())));
@@ -73,7 +74,7 @@ impl Runner<'_> {
                     tracing::info!("{name} gives up {} partitions of {}", names.len(), topics_of(names));
                     self.start_over();
                     self.assignment.remove(names);
-                    self.probe.exchange().health.partitions.retain(|name, _| !names.contains(name));
+                    self.probe.shared().health.partitions.retain(|name, _| !names.contains(name));
                 }
                 _ => {}
             }
@@ -88,19 +89,19 @@ impl Runner<'_> {
             self.assignment.missed(topic_name, number);
             return Ok(());
         };
-        // A replay starts later than the earliest offset, where a consumer with nothing committed does. It is moved
-        // here and not on loading, since librdkafka refuses a seek until it has begun to fetch the partition.
+        // With nothing committed, the consumer starts at the earliest offset, but a replay has to start later. The
+        // seek is made here and not on loading, since librdkafka refuses it until it fetches the partition.
         if !partition.was_read && offset < partition.cursor {
             partition.was_read = true;
             let start = [(topic_name, number, Offset::Offset(partition.cursor))];
-            if self.members.seek(&start, self.writer.pace.request_timeout()).is_err() {
+            if self.members.seek(&start, self.writer.limits.request_timeout()).is_err() {
                 self.start_over();
             }
             return Ok(());
         }
         if partition.has_gone_back(offset, message.timestamp().to_millis()) {
             tracing::error!("{topic_name}/{number} was cut back to offset {offset}, and is read on from there");
-            self.assignment.cuts.insert((topic_name.into(), number), offset);
+            self.assignment.cuts.insert(PartitionId::new(topic_name, number), offset);
             self.start_over();
             return Ok(());
         }
@@ -136,7 +137,7 @@ impl Runner<'_> {
         if is_output && let Some(time) = input.header(FIRST_INGESTED_HEADER).and_then(|time| time.parse().ok()) {
             input.first_ingested = time;
         }
-        match self.recipient.deliver(&input, number, &mut self.outbox)? {
+        match self.driver.deliver(&input, number, &mut self.outbox)? {
             Accepted::Held => partition.hold(offset),
             Accepted::Done => self.outbox.note_ingested(timestamp),
         }

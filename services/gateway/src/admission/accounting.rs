@@ -1,4 +1,4 @@
-//! The accounting of one pool: who holds what, who is served next, and who has to give way.
+//! The accounting of one pool: who holds what, who is served next, and who is evicted.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::Ticket;
-use super::sender::Shares;
+use super::RequestHandle;
+use super::sender::SenderCounts;
 
 /// Room usually comes by itself, so a request waits this long before it evicts one that is making progress.
 const EVICTION_DELAY: Duration = Duration::from_millis(100);
@@ -19,9 +19,9 @@ pub(super) type AccountId = usize;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Order {
-    /// Nobody passes the first in line, so small requests cannot starve a large one.
+    /// Nobody passes the first in the queue, so small requests cannot starve a large one.
     Strict,
-    /// Whoever fits is served. Requests that grow need this, since the first in line may be waiting for their room.
+    /// Whoever fits is served. Requests that grow need this, since the first in the queue may be waiting for their room.
     Overtaking,
 }
 
@@ -40,7 +40,7 @@ impl DeclaredSize {
 }
 
 struct Account {
-    ticket: Ticket,
+    handle: RequestHandle,
     size: DeclaredSize,
     held: usize,
     /// What it is waiting for, on top of `held`.
@@ -59,19 +59,20 @@ impl Account {
     }
 }
 
-pub(super) struct Ledger {
+pub(super) struct Accounting {
     order: Order,
     max_waiting: usize,
     free: usize,
     accounts: BTreeMap<AccountId, Account>,
     waiting: BTreeSet<AccountId>,
-    held: Shares,
-    /// The value of `clock` when each sender was last served, so that equals take turns.
-    last_served: Shares,
-    clock: usize,
+    held: SenderCounts,
+    /// The value of `sequence` when each sender was last served, so that equals take turns.
+    last_served: SenderCounts,
+    /// Rises with each account that is opened or served.
+    sequence: usize,
 }
 
-impl Ledger {
+impl Accounting {
     pub fn new(capacity: usize, order: Order, max_waiting: usize) -> Self {
         Self {
             order,
@@ -79,16 +80,16 @@ impl Ledger {
             free: capacity,
             accounts: BTreeMap::new(),
             waiting: BTreeSet::new(),
-            held: Shares::default(),
-            last_served: Shares::default(),
-            clock: 0,
+            held: SenderCounts::default(),
+            last_served: SenderCounts::default(),
+            sequence: 0,
         }
     }
 
-    pub fn open(&mut self, ticket: Ticket, size: DeclaredSize, granted: Arc<Notify>) -> AccountId {
-        self.clock += 1;
-        self.accounts.insert(self.clock, Account { ticket, size, held: 0, wanted: 0, first_blocked: None, granted });
-        self.clock
+    pub fn open(&mut self, handle: RequestHandle, size: DeclaredSize, granted: Arc<Notify>) -> AccountId {
+        self.sequence += 1;
+        self.accounts.insert(self.sequence, Account { handle, size, held: 0, wanted: 0, first_blocked: None, granted });
+        self.sequence
     }
 
     pub fn close(&mut self, id: AccountId, now: Instant) {
@@ -106,24 +107,24 @@ impl Ledger {
         self.waiting.contains(&id)
     }
 
-    /// Grants `total` in all, or puts the account in line for it.
+    /// Grants `total` in all, or puts the account in the queue for it.
     pub fn ask(&mut self, id: AccountId, total: usize, now: Instant) {
         let Some(account) = self.accounts.get_mut(&id).filter(|account| account.held < total) else { return };
         account.wanted = total - account.held;
         self.waiting.insert(id);
         match self.order {
             Order::Strict => self.serve(),
-            // Nothing was freed, so the others in line still do not fit.
+            // Nothing was freed, so the others in the queue still do not fit.
             Order::Overtaking => drop(self.grant_if_safe(id)),
         }
         if self.is_waiting(id) {
             self.accounts.entry(id).and_modify(|account| account.first_blocked = account.first_blocked.or(Some(now)));
-            self.shorten_line();
+            self.shorten_queue();
             self.evict_for(id, now);
         }
     }
 
-    /// Grants `total` in all if that much is free, ahead of the line: the account has had its turn already.
+    /// Grants `total` in all if that much is free, ahead of the queue: the account has had its turn already.
     pub fn try_grow(&mut self, id: AccountId, total: usize) -> bool {
         let total = total.max(self.held(id));
         let fits = total - self.held(id) <= self.free;
@@ -142,77 +143,78 @@ impl Ledger {
 
     /// Evicts one request in favour of a waiting one, if that is fair.
     ///
-    /// A sender gives way if it holds more than the waiting sender will once its request is whole. With 64 slots, one
-    /// project may hold all 64, and a second can push it back to 32. A stalled upload also gives way to an equal.
+    /// A request is evicted if its sender holds more than the waiting sender will hold once its request is whole. With
+    /// 64 slots, one project may hold all 64, and a second can push it back to 32. A stalled upload is evicted even if
+    /// the two senders hold the same.
     pub fn evict_for(&mut self, id: AccountId, now: Instant) {
-        let Some(waiter) = self.accounts.get(&id).filter(|waiter| waiter.wanted > 0 && !waiter.ticket.is_evicted())
+        let Some(waiter) = self.accounts.get(&id).filter(|waiter| waiter.wanted > 0 && !waiter.handle.is_evicted())
         else {
             return;
         };
         let holders = || self.accounts.iter().filter(|(_, holder)| holder.held > 0);
-        // The room that is on its way back may be enough.
-        if holders().any(|(_, holder)| holder.ticket.is_evicted()) {
+        // An evicted request is about to free its room, which may be enough.
+        if holders().any(|(_, holder)| holder.handle.is_evicted()) {
             return;
         }
         let has_waited = waiter.first_blocked.is_some_and(|since| now >= since + EVICTION_DELAY);
-        let own = self.held.of(waiter.ticket.sender);
-        let gives_way = |holder: &Account| {
-            let other = self.held.of(holder.ticket.sender);
-            let is_same_project = holder.ticket.sender.project == waiter.ticket.sender.project;
+        let own = self.held.of(waiter.handle.sender);
+        let may_evict = |holder: &Account| {
+            let other = self.held.of(holder.handle.sender);
+            let is_same_project = holder.handle.sender.project == waiter.handle.sender.project;
             let (own, other) = if is_same_project { (own.key, other.key) } else { (own.project, other.project) };
-            if holder.ticket.is_stalled(now) {
+            if holder.handle.is_stalled(now) {
                 return other >= own;
             }
-            has_waited && holder.ticket.can_be_evicted() && other > own + waiter.expected_growth()
+            has_waited && holder.handle.can_be_evicted() && other > own + waiter.expected_growth()
         };
         // Among one sender's requests, the smallest and latest has the least to send again.
-        let victim = holders().filter(|(_, holder)| gives_way(holder)).max_by_key(|(id, holder)| {
-            (holder.ticket.is_stalled(now), self.held.of(holder.ticket.sender), Reverse(holder.held), **id)
+        let victim = holders().filter(|(_, holder)| may_evict(holder)).max_by_key(|(id, holder)| {
+            (holder.handle.is_stalled(now), self.held.of(holder.handle.sender), Reverse(holder.held), **id)
         });
         if let Some((_, victim)) = victim {
-            victim.ticket.evict();
+            victim.handle.evict();
         }
     }
 
     fn serve_and_evict(&mut self, now: Instant) {
         self.serve();
-        if let Some(first) = self.first_in_line(&self.waiting) {
+        if let Some(first) = self.first_in_queue(&self.waiting) {
             self.evict_for(first, now);
         }
     }
 
     fn serve(&mut self) {
-        let mut line = self.waiting.clone();
-        while let Some(first) = self.first_in_line(&line) {
+        let mut queue = self.waiting.clone();
+        while let Some(first) = self.first_in_queue(&queue) {
             if !self.grant_if_safe(first) && self.order == Order::Strict {
                 return;
             }
-            line.remove(&first);
+            queue.remove(&first);
         }
     }
 
     /// The project that holds least, then the key of it that holds least, then that key's oldest request.
-    fn first_in_line(&self, line: &BTreeSet<AccountId>) -> Option<AccountId> {
-        line.iter().copied().min_by_key(|id| {
-            let sender = self.accounts.get(id).map(|account| account.ticket.sender).unwrap_or_default();
+    fn first_in_queue(&self, queue: &BTreeSet<AccountId>) -> Option<AccountId> {
+        queue.iter().copied().min_by_key(|id| {
+            let sender = self.accounts.get(id).map(|account| account.handle.sender).unwrap_or_default();
             let held = self.held.of(sender);
             let served = self.last_served.of(sender);
             (held.project, served.project, held.key, served.key, *id)
         })
     }
 
-    /// When the line is too long, the sender with the most requests in it loses its latest.
-    fn shorten_line(&self) {
-        let tickets = self.waiting.iter().filter_map(|id| self.accounts.get(id)).map(|account| &account.ticket);
-        let line: Vec<&Ticket> = tickets.filter(|ticket| !ticket.is_evicted()).collect();
-        if line.len() <= self.max_waiting {
+    /// When the queue is too long, the sender with the most requests in it loses its latest.
+    fn shorten_queue(&self) {
+        let handles = self.waiting.iter().filter_map(|id| self.accounts.get(id)).map(|account| &account.handle);
+        let queue: Vec<&RequestHandle> = handles.filter(|handle| !handle.is_evicted()).collect();
+        if queue.len() <= self.max_waiting {
             return;
         }
-        let mut counts = Shares::default();
-        for ticket in &line {
-            counts.update(ticket.sender, |count| count + 1);
+        let mut counts = SenderCounts::default();
+        for handle in &queue {
+            counts.update(handle.sender, |count| count + 1);
         }
-        if let Some(latest) = line.iter().max_by_key(|ticket| counts.of(ticket.sender)) {
+        if let Some(latest) = queue.iter().max_by_key(|handle| counts.of(handle.sender)) {
             latest.evict();
         }
     }
@@ -224,8 +226,8 @@ impl Ledger {
         let Some(account) = self.accounts.get_mut(&id) else { return false };
         let total = account.held + std::mem::take(&mut account.wanted);
         account.granted.notify_one();
-        self.clock += 1;
-        self.last_served.update(account.ticket.sender, |_| self.clock);
+        self.sequence += 1;
+        self.last_served.update(account.handle.sender, |_| self.sequence);
         self.waiting.remove(&id);
         self.set_held(id, total);
         true
@@ -258,7 +260,7 @@ impl Ledger {
         let Some(account) = self.accounts.get_mut(&id) else { return };
         let before = std::mem::replace(&mut account.held, total);
         self.free = self.free + before - total;
-        self.held.update(account.ticket.sender, |held| held + total - before);
+        self.held.update(account.handle.sender, |held| held + total - before);
     }
 }
 

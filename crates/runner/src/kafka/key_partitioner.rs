@@ -15,14 +15,14 @@ use crate::{Output, Topic};
 
 const TTL: Duration = Duration::from_secs(10 * 365 * 24 * 3_600);
 
-pub(super) struct Placement {
+pub(super) struct KeyPartitioner {
     pub topic: Topic,
     partitioner: String,
     first_partitions: i32,
     partitions: i32,
 }
 
-impl Placement {
+impl KeyPartitioner {
     pub fn load(cluster: &Cluster, topic: Topic, facts: TopicFacts, store: &dyn Store) -> Result<Self, StoreError> {
         let key = Keyspace::new(&cluster.names.namespace).named("first-partitions", &format!("{:08x}", facts.id));
         let stored = store.run_one(Op::SetIfAbsent { key, value: versioned(&facts.partitions), ttl: TTL })?;

@@ -20,8 +20,14 @@ const ROUND_TRIPS_PER_REQUEST: u32 = 10;
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// A long timeout holds up readers after a crash, so it is halved after this many commits that had no use for it.
 const QUICK_COMMITS_TO_SHORTEN: u32 = 50;
+/// A commit that takes over half of the timeout is close to aborting, so transactions shrink.
+const SLOW_DIVISOR: u32 = 2;
+/// Below a third of the timeout, a transaction can grow by a quarter and still not be slow.
+const GROW_DIVISOR: u32 = 3;
+/// A commit within a sixteenth of the timeout would be far from slow under half of it too.
+const QUICK_DIVISOR: u32 = 16;
 
-pub(super) struct Pace {
+pub(super) struct TransactionLimits {
     /// What one transaction may hold.
     pub bytes: usize,
     pub timeout: Duration,
@@ -31,7 +37,7 @@ pub(super) struct Pace {
     quick_commits: u32,
 }
 
-impl Pace {
+impl TransactionLimits {
     pub fn new(timeout: Duration) -> Self {
         Self {
             bytes: FIRST_BYTES,
@@ -55,15 +61,15 @@ impl Pace {
     }
 
     pub fn committed(&mut self, bytes: usize, took: Duration) {
-        if took > self.timeout / 2 {
+        if took > self.timeout / SLOW_DIVISOR {
             if bytes <= 2 * LEAST_BYTES || self.bytes == LEAST_BYTES {
                 self.lengthen();
             }
             self.bytes = (self.bytes.min(bytes) / 2).max(LEAST_BYTES);
-        } else if took < self.timeout / 3 && bytes >= self.bytes {
+        } else if took < self.timeout / GROW_DIVISOR && bytes >= self.bytes {
             self.bytes = (self.bytes + self.bytes / 4).min(Outbox::MAX_CAPACITY);
         }
-        self.quick_commits = if took < self.timeout / 16 { self.quick_commits + 1 } else { 0 };
+        self.quick_commits = if took < self.timeout / QUICK_DIVISOR { self.quick_commits + 1 } else { 0 };
         if self.quick_commits == QUICK_COMMITS_TO_SHORTEN {
             self.timeout = (self.timeout / 2).max(self.least_timeout());
             self.quick_commits = 0;
@@ -72,7 +78,7 @@ impl Pace {
 
     /// A quota's penalty for the lost transaction falls on the next one, so that is both smaller and given longer.
     pub fn aborted(&mut self, took: Duration) {
-        if took > self.timeout / 2 {
+        if took > self.timeout / SLOW_DIVISOR {
             self.bytes = (self.bytes / 4).max(LEAST_BYTES);
             self.lengthen();
         }
@@ -103,15 +109,15 @@ mod tests {
     const TIMEOUT: Duration = Duration::from_secs(10);
 
     /// Sends full transactions, none smaller than one record, over a link of this speed. Returns how many aborted.
-    fn drive(pace: &mut Pace, bytes_a_second: usize, record_bytes: usize) -> usize {
+    fn drive(limits: &mut TransactionLimits, bytes_a_second: usize, record_bytes: usize) -> usize {
         let mut aborts = 0;
         for _ in 0..400 {
-            let bytes = pace.bytes.max(record_bytes);
+            let bytes = limits.bytes.max(record_bytes);
             let took = Duration::from_secs_f64(bytes as f64 / bytes_a_second as f64);
-            if took < pace.timeout {
-                pace.committed(bytes, took);
+            if took < limits.timeout {
+                limits.committed(bytes, took);
             } else {
-                pace.aborted(pace.timeout);
+                limits.aborted(limits.timeout);
                 aborts += 1;
             }
         }
@@ -120,34 +126,34 @@ mod tests {
 
     #[test]
     fn transactions_shrink_to_what_a_slow_broker_takes_and_grow_back() {
-        let mut pace = Pace::new(TIMEOUT);
-        assert_eq!(drive(&mut pace, 100 << 20, 1), 0);
-        assert_eq!(pace.bytes, Outbox::MAX_CAPACITY);
-        assert_eq!(drive(&mut pace, 100 << 10, 1), 1);
-        assert_eq!(drive(&mut pace, 100 << 20, 1), 0);
-        assert_eq!((pace.bytes, pace.timeout), (Outbox::MAX_CAPACITY, TIMEOUT));
+        let mut limits = TransactionLimits::new(TIMEOUT);
+        assert_eq!(drive(&mut limits, 100 << 20, 1), 0);
+        assert_eq!(limits.bytes, Outbox::MAX_CAPACITY);
+        assert_eq!(drive(&mut limits, 100 << 10, 1), 1);
+        assert_eq!(drive(&mut limits, 100 << 20, 1), 0);
+        assert_eq!((limits.bytes, limits.timeout), (Outbox::MAX_CAPACITY, TIMEOUT));
     }
 
     #[test]
     fn the_timeout_rises_until_a_single_record_fits() {
-        let mut pace = Pace::new(TIMEOUT);
-        assert_eq!(drive(&mut pace, 20 << 10, 1 << 20), 3);
-        assert!(pace.timeout > Duration::from_secs(2 * 52));
+        let mut limits = TransactionLimits::new(TIMEOUT);
+        assert_eq!(drive(&mut limits, 20 << 10, 1 << 20), 3);
+        assert!(limits.timeout > Duration::from_secs(2 * 52));
     }
 
     #[test]
     fn a_long_round_trip_raises_both_timeouts() {
-        let mut pace = Pace::new(TIMEOUT);
-        pace.saw_round_trip(Duration::from_secs(1));
-        assert_eq!((pace.timeout, pace.request_timeout()), (4 * TIMEOUT, TIMEOUT));
+        let mut limits = TransactionLimits::new(TIMEOUT);
+        limits.saw_round_trip(Duration::from_secs(1));
+        assert_eq!((limits.timeout, limits.request_timeout()), (4 * TIMEOUT, TIMEOUT));
     }
 
     #[test]
     fn the_timeout_stays_below_one_that_the_broker_refused() {
-        let mut pace = Pace::new(TIMEOUT);
-        assert!(pace.timeout_refused());
-        pace.aborted(TIMEOUT);
-        pace.saw_round_trip(Duration::from_secs(1));
-        assert_eq!(pace.timeout, TIMEOUT / 2);
+        let mut limits = TransactionLimits::new(TIMEOUT);
+        assert!(limits.timeout_refused());
+        limits.aborted(TIMEOUT);
+        limits.saw_round_trip(Duration::from_secs(1));
+        assert_eq!(limits.timeout, TIMEOUT / 2);
     }
 }

@@ -1,4 +1,4 @@
-//! The consumers of a group tell one another their progress, in one map in the store.
+//! How far the other consumers have come. Each writes a report to its service's `progress` hash in the store.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use prost::Message;
 use spanloom_model::Millis;
 
-/// A live consumer reports several times a second.
-const SILENCE: Duration = Duration::from_millis(1_500);
+/// A consumer whose heartbeat stands still for this long is taken for dead. A live one reports several times a second.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1_500);
 const VERSION: u32 = 1;
 
 #[derive(Clone, Copy, PartialEq, Message)]
-pub(super) struct Report {
+pub(super) struct ProgressReport {
     #[prost(uint32, tag = "1")]
     pub version: u32,
-    /// Changes with every report. Readers time that change on their own clock.
+    /// Changes with every report. Readers note when they see it change, so the hosts' clocks need not agree.
     #[prost(uint64, tag = "2")]
-    pub beat: u64,
+    pub heartbeat: u64,
     #[prost(uint32, tag = "3")]
     pub partitions: u32,
     #[prost(int64, tag = "4")]
@@ -40,88 +40,96 @@ pub(super) struct Report {
     pub group_confirmed: Option<Millis>,
 }
 
-impl Report {
-    pub fn stamped(self, beat: u64) -> Vec<u8> {
-        Self { version: VERSION, beat, ..self }.encode_to_vec()
+impl ProgressReport {
+    pub fn encode_with_heartbeat(self, heartbeat: u64) -> Vec<u8> {
+        Self { version: VERSION, heartbeat, ..self }.encode_to_vec()
     }
 }
 
 /// The slowest of the other consumers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Peers {
+pub(super) struct SlowestPeer {
     pub arrived: Millis,
     pub settled: Millis,
 }
 
-impl Peers {
+impl SlowestPeer {
     pub const NONE: Self = Self { arrived: Millis::MAX, settled: Millis::MAX };
 }
 
 struct Member {
-    report: Report,
-    heard: Instant,
-    moved: Instant,
+    report: ProgressReport,
+    /// When its heartbeat last changed.
+    last_heard: Instant,
+    /// When its `rounds` last rose.
+    last_worked: Instant,
 }
 
 impl Member {
     fn is_live(&self, now: Instant) -> bool {
-        now - self.heard <= SILENCE
+        now - self.last_heard <= HEARTBEAT_TIMEOUT
     }
 }
 
-/// One reader's view of a board.
-pub(super) struct Board {
+/// What one consumer knows of a group's progress: its own group's, or that of the service before it.
+pub(super) struct PeerProgress {
     members: HashMap<Vec<u8>, Member>,
     stall_timeout: Duration,
     /// When every partition last had an owner that reports.
     last_complete: Instant,
-    last_peers: Peers,
+    last_peers: SlowestPeer,
     confirmed: Millis,
 }
 
-impl Board {
+impl PeerProgress {
     pub fn new(stall_timeout: Duration, now: Instant) -> Self {
-        Self { members: HashMap::new(), stall_timeout, last_complete: now, last_peers: Peers::default(), confirmed: 0 }
+        Self {
+            members: HashMap::new(),
+            stall_timeout,
+            last_complete: now,
+            last_peers: SlowestPeer::default(),
+            confirmed: 0,
+        }
     }
 
     /// The store could not be read until now, so the members' silence says nothing about them.
     pub fn reset_stall_timer(&mut self, now: Instant) {
         self.last_complete = now;
-        self.members.values_mut().for_each(|member| member.moved = now);
+        self.members.values_mut().for_each(|member| member.last_worked = now);
     }
 
-    /// Progress is advice, so a report that cannot be read is passed over.
+    /// A report that cannot be read is ignored, and its consumer then counts as silent.
     pub fn update(&mut self, fields: Vec<(Vec<u8>, Vec<u8>)>, cluster: u32, now: Instant) {
-        let is_ours = |report: &Report| report.version == VERSION && [0, cluster].contains(&report.cluster);
+        let is_ours = |report: &ProgressReport| report.version == VERSION && [0, cluster].contains(&report.cluster);
         let mut before = std::mem::take(&mut self.members);
         for (name, value) in fields {
-            let Some(report) = Report::decode(&*value).ok().filter(is_ours) else {
+            let Some(report) = ProgressReport::decode(&*value).ok().filter(is_ours) else {
                 continue;
             };
-            let mut member = before.remove(&name).unwrap_or(Member { report, heard: now, moved: now });
-            if member.report.beat != report.beat {
-                member.heard = now;
+            let mut member = before.remove(&name).unwrap_or(Member { report, last_heard: now, last_worked: now });
+            if member.report.heartbeat != report.heartbeat {
+                member.last_heard = now;
             }
             if member.report.rounds != report.rounds {
-                member.moved = now;
+                member.last_worked = now;
             }
             self.members.insert(name, Member { report, ..member });
         }
     }
 
-    /// Members that are long dead, for the reader to strike off.
+    /// Members that have been silent for so long that their reports can be deleted.
     pub fn dead(&self, now: Instant) -> Vec<Vec<u8>> {
-        let is_dead = |member: &Member| now - member.heard > 2 * self.stall_timeout + SILENCE;
+        let is_dead = |member: &Member| now - member.last_heard > 2 * self.stall_timeout + HEARTBEAT_TIMEOUT;
         self.members.iter().filter(|(_, member)| is_dead(member)).map(|(name, _)| name.clone()).collect()
     }
 
-    fn moving(&self, now: Instant) -> impl Iterator<Item = (&Vec<u8>, &Member)> {
+    fn working(&self, now: Instant) -> impl Iterator<Item = (&Vec<u8>, &Member)> {
         self.members
             .iter()
-            .filter(move |(_, member)| member.report.partitions > 0 && now - member.moved <= self.stall_timeout)
+            .filter(move |(_, member)| member.report.partitions > 0 && now - member.last_worked <= self.stall_timeout)
     }
 
-    fn owners(&self, now: Instant) -> impl Iterator<Item = &Report> {
+    fn owners(&self, now: Instant) -> impl Iterator<Item = &ProgressReport> {
         let live = self.members.values().filter(move |member| member.is_live(now));
         live.map(|member| &member.report).filter(|report| report.partitions > 0)
     }
@@ -139,7 +147,7 @@ impl Board {
         self.confirmed
     }
 
-    /// What a group that feeds this one has confirmed. That stays true, whatever has become of the reporter.
+    /// What a group that feeds this one has confirmed. It never goes back, so a dead consumer's report counts too.
     pub fn upstream_confirmed(&mut self) -> Millis {
         let reports = self.members.values().map(|member| &member.report);
         self.confirmed = reports
@@ -148,17 +156,18 @@ impl Board {
         self.confirmed
     }
 
-    /// While some partition has no live owner, nothing is known of it, and the view stands still for a time.
-    pub fn peers(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> Peers {
+    /// The slowest of the other consumers. While some partition has no live owner, its progress is unknown, so the
+    /// last answer is repeated for up to the stall timeout.
+    pub fn peers(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> SlowestPeer {
         if self.is_complete(partitions, now) {
             self.last_complete = now;
         } else if now - self.last_complete <= self.stall_timeout {
             return self.last_peers;
         }
-        let mut peers = Peers::NONE;
-        let mut with_own = Peers::NONE;
-        for (name, member) in self.moving(now).filter(|(_, member)| member.is_live(now)) {
-            let slower = |peers: Peers| Peers {
+        let mut peers = SlowestPeer::NONE;
+        let mut with_own = SlowestPeer::NONE;
+        for (name, member) in self.working(now).filter(|(_, member)| member.is_live(now)) {
+            let slower = |peers: SlowestPeer| SlowestPeer {
                 arrived: peers.arrived.min(member.report.arrived),
                 settled: peers.settled.min(member.report.settled),
             };
@@ -167,14 +176,14 @@ impl Board {
                 peers = slower(peers);
             }
         }
-        // A partition that this consumer gives up next is as far as this consumer, and no further.
+        // The kept answer includes this consumer, since the next partition without an owner may be one of its own.
         self.last_peers = with_own;
         peers
     }
 
     /// How far a group that feeds this one has come. Nothing if it has been dead or stuck for too long.
     pub fn upstream(&mut self, now: Instant) -> Option<Millis> {
-        let live = self.moving(now).filter(|(_, member)| member.is_live(now));
+        let live = self.working(now).filter(|(_, member)| member.is_live(now));
         if let Some(settled) = live.map(|(_, member)| member.report.group_settled).min() {
             self.last_complete = now;
             self.last_peers.settled = settled;
@@ -189,25 +198,40 @@ mod tests {
 
     const STALL: Duration = Duration::from_secs(10);
 
-    fn field(name: &str, beat: u64, partitions: u32, time: Millis) -> (Vec<u8>, Vec<u8>) {
-        let report = Report { partitions, arrived: time, settled: time, group_settled: time, ..Report::default() };
-        (name.into(), Report { rounds: beat, ..report }.stamped(beat))
+    fn field(name: &str, heartbeat: u64, partitions: u32, time: Millis) -> (Vec<u8>, Vec<u8>) {
+        let report = ProgressReport {
+            partitions,
+            arrived: time,
+            settled: time,
+            group_settled: time,
+            ..ProgressReport::default()
+        };
+        (name.into(), ProgressReport { rounds: heartbeat, ..report }.encode_with_heartbeat(heartbeat))
     }
 
     /// What a peer and a downstream reader make of a consumer that has reported the same time for long.
     fn seen_standing_still(rounds_a_second: u64) -> (Millis, Option<Millis>) {
         let start = Instant::now();
-        let mut group = Board::new(STALL, start);
-        let mut downstream = Board::new(STALL, start);
-        let slow = Report { partitions: 2, arrived: 100, settled: 100, group_settled: 100, ..Report::default() };
-        let look = |seconds: u64| {
+        let mut group = PeerProgress::new(STALL, start);
+        let mut downstream = PeerProgress::new(STALL, start);
+        let slow = ProgressReport {
+            partitions: 2,
+            arrived: 100,
+            settled: 100,
+            group_settled: 100,
+            ..ProgressReport::default()
+        };
+        let refresh = |seconds: u64| {
             let now = start + Duration::from_secs(seconds);
-            let slow = ("slow".into(), Report { rounds: seconds * rounds_a_second, ..slow }.stamped(seconds));
+            let slow = (
+                "slow".into(),
+                ProgressReport { rounds: seconds * rounds_a_second, ..slow }.encode_with_heartbeat(seconds),
+            );
             group.update(vec![field("me", seconds, 2, 900), slow.clone()], 1, now);
             downstream.update(vec![slow], 1, now);
             (group.peers(b"me", 4, now).arrived, downstream.upstream(now))
         };
-        (0..30).map(look).collect::<Vec<_>>()[29]
+        (0..30).map(refresh).collect::<Vec<_>>()[29]
     }
 
     #[test]
@@ -223,11 +247,11 @@ mod tests {
     #[test]
     fn a_dead_peer_stalls_the_others_only_for_a_time() {
         let start = Instant::now();
-        let mut board = Board::new(STALL, start);
+        let mut progress = PeerProgress::new(STALL, start);
         let mut slowest_at = |seconds: u64| {
             let now = start + Duration::from_secs(seconds);
-            board.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], 1, now);
-            board.peers(b"me", 4, now).arrived
+            progress.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], 1, now);
+            progress.peers(b"me", 4, now).arrived
         };
         assert_eq!([slowest_at(0), slowest_at(5), slowest_at(11)], [100, 100, Millis::MAX]);
     }
@@ -235,50 +259,50 @@ mod tests {
     #[test]
     fn a_dead_peer_is_forgotten_once_its_partitions_have_an_owner() {
         let start = Instant::now();
-        let mut board = Board::new(STALL, start);
-        board.update(vec![field("me", 0, 2, 900), field("dead", 0, 2, 100)], 1, start);
+        let mut progress = PeerProgress::new(STALL, start);
+        progress.update(vec![field("me", 0, 2, 900), field("dead", 0, 2, 100)], 1, start);
         let later = start + Duration::from_secs(3);
-        board.update(vec![field("me", 1, 4, 100), field("dead", 0, 2, 100)], 1, later);
-        assert_eq!(board.peers(b"me", 4, later), Peers::NONE);
+        progress.update(vec![field("me", 1, 4, 100), field("dead", 0, 2, 100)], 1, later);
+        assert_eq!(progress.peers(b"me", 4, later), SlowestPeer::NONE);
     }
 
     #[test]
     fn nothing_is_assumed_of_partitions_that_nobody_has_reported() {
         let start = Instant::now();
-        let mut board = Board::new(STALL, start);
-        board.update(vec![field("me", 0, 2, 900)], 1, start);
-        assert_eq!(board.peers(b"me", 4, start).arrived, 0);
+        let mut progress = PeerProgress::new(STALL, start);
+        progress.update(vec![field("me", 0, 2, 900)], 1, start);
+        assert_eq!(progress.peers(b"me", 4, start).arrived, 0);
     }
 
     #[test]
     fn nothing_is_confirmed_for_a_dead_peer_however_long_it_stays_away() {
         let start = Instant::now();
-        let mut board = Board::new(STALL, start);
+        let mut progress = PeerProgress::new(STALL, start);
         for seconds in [0, 5, 3_600] {
             let now = start + Duration::from_secs(seconds);
-            board.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], 1, now);
-            assert_eq!(board.group_confirmed(4, now), 100);
+            progress.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], 1, now);
+            assert_eq!(progress.group_confirmed(4, now), 100);
         }
     }
 
     #[test]
     fn an_outage_of_the_store_does_not_count_against_the_upstream() {
         let start = Instant::now();
-        let mut board = Board::new(STALL, start);
+        let mut progress = PeerProgress::new(STALL, start);
         let later = start + 10 * STALL;
-        board.update(vec![field("upstream", 0, 2, 100)], 1, start);
-        assert_eq!(board.upstream(start), Some(100));
-        board.reset_stall_timer(later);
-        board.update(Vec::new(), 1, later);
-        assert_eq!(board.upstream(later), Some(100));
+        progress.update(vec![field("upstream", 0, 2, 100)], 1, start);
+        assert_eq!(progress.upstream(start), Some(100));
+        progress.reset_stall_timer(later);
+        progress.update(Vec::new(), 1, later);
+        assert_eq!(progress.upstream(later), Some(100));
     }
 
     #[test]
     fn reports_from_another_cluster_are_passed_over() {
         let now = Instant::now();
-        let report = Report { cluster: 2, group_confirmed: Some(900), ..Report::default() };
-        let mut board = Board::new(STALL, now);
-        board.update(vec![("stranger".into(), report.stamped(1))], 1, now);
-        assert_eq!(board.upstream_confirmed(), 0);
+        let report = ProgressReport { cluster: 2, group_confirmed: Some(900), ..ProgressReport::default() };
+        let mut progress = PeerProgress::new(STALL, now);
+        progress.update(vec![("stranger".into(), report.encode_with_heartbeat(1))], 1, now);
+        assert_eq!(progress.upstream_confirmed(), 0);
     }
 }

@@ -7,7 +7,7 @@ use spanloom_signals::LogSignal;
 
 use crate::admission::Reservation;
 use crate::buffer::Buffer;
-use crate::decode::{Stop, reserve};
+use crate::decode::{DecodeError, reserve};
 use crate::refusal::Refusal;
 
 /// A signal is read as a tree, so a public key's must be small. Browsers allow a beacon no more than this either.
@@ -46,70 +46,71 @@ impl Rejected {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Rules {
+pub(crate) struct RequestLimits {
     pub is_browser: bool,
     pub record_bytes: usize,
     pub request_bytes: usize,
 }
 
-pub(crate) struct Screened {
+pub(crate) struct Validated {
     pub records: Vec<Buffer>,
     pub rejected: Rejected,
 }
 
-/// What screening a request of this length takes, unless its headings are repeated unusually often.
-pub(crate) fn expected_bytes(length: usize, rules: &Rules) -> usize {
-    scratch_bytes(length, rules) + length + length / 16
+/// What validating a request of this length takes, unless its headings are repeated unusually often.
+pub(crate) fn expected_bytes(length: usize, limits: &RequestLimits) -> usize {
+    scratch_bytes(length, limits) + length + length / 16
 }
 
 /// One parsed item, and the splitter's buffers.
-fn scratch_bytes(length: usize, rules: &Rules) -> usize {
-    (length * PARSED_ITEM_RATIO).min(MAX_PARSED_ITEM_BYTES) + 3 * length.min(rules.record_bytes)
+fn scratch_bytes(length: usize, limits: &RequestLimits) -> usize {
+    (length * PARSED_ITEM_RATIO).min(MAX_PARSED_ITEM_BYTES) + 3 * length.min(limits.record_bytes)
 }
 
 /// `in_use` is how much of `memory` the request itself takes. A request of which nothing passes is refused whole.
 pub(crate) fn records(
     request: Request<'_>,
     signal: Signal,
-    rules: &Rules,
+    limits: &RequestLimits,
     in_use: usize,
     memory: &mut Reservation,
-) -> Result<Screened, Stop> {
+) -> Result<Validated, DecodeError> {
     if request.signal != signal {
         return Err(Refusal::Invalid("the body holds another signal than this route takes".into()).into());
     }
     let protobuf = &*request.protobuf;
-    reserve(memory, in_use + expected_bytes(protobuf.len(), rules))?;
+    reserve(memory, in_use + expected_bytes(protobuf.len(), limits))?;
     let mut rejected = Rejected { count: request.refused.count, first: request.refused.first.map(Refusal::from) };
-    let mut checker = Checker { signal, is_browser: rules.is_browser, scope_block: &[], scope: Ok(Scope::default()) };
+    let mut validator =
+        Validator { signal, is_browser: limits.is_browser, scope_block: &[], scope: Ok(Scope::default()) };
     let mut records = Vec::new();
-    if protobuf.len() <= rules.record_bytes && checker.all_pass(protobuf) {
+    if protobuf.len() <= limits.record_bytes && validator.all_pass(protobuf) {
         records.extend(request::items(protobuf).next().map(|_| Buffer::Heap(protobuf.to_vec())));
     } else {
         let mut total = 0;
-        let keep = |block, item| checker.check(block, item).map_err(|refusal| rejected.add(1, refusal)).is_ok();
+        let keep = |block, item| validator.check(block, item).map_err(|refusal| rejected.add(1, refusal)).is_ok();
         let emit = |record: &[u8]| {
             total += record.len();
-            if total > MAX_SPLIT_GROWTH * rules.request_bytes {
-                return Err(Stop::from(Refusal::larger_than(rules.request_bytes)));
+            if total > MAX_SPLIT_GROWTH * limits.request_bytes {
+                return Err(DecodeError::from(Refusal::larger_than(limits.request_bytes)));
             }
-            reserve(memory, in_use + scratch_bytes(protobuf.len(), rules) + total)?;
+            reserve(memory, in_use + scratch_bytes(protobuf.len(), limits) + total)?;
             records.push(Buffer::copy_of(record)?);
             Ok(())
         };
-        let oversize_items = request::split(protobuf, rules.record_bytes, keep, emit)?;
+        let oversize_items = request::split(protobuf, limits.record_bytes, keep, emit)?;
         if oversize_items > 0 {
-            let cause = format!("a span or log record is larger than the limit of {} bytes", rules.record_bytes);
+            let cause = format!("a span or log record is larger than the limit of {} bytes", limits.record_bytes);
             rejected.add(oversize_items, Refusal::TooLarge(cause));
         }
     }
     match rejected.first {
         Some(refusal) if records.is_empty() => Err(refusal.into()),
-        _ => Ok(Screened { records, rejected }),
+        _ => Ok(Validated { records, rejected }),
     }
 }
 
-struct Checker<'a> {
+struct Validator<'a> {
     signal: Signal,
     is_browser: bool,
     /// The block that `scope` was read from. Reading it again for each item would take too long.
@@ -117,7 +118,7 @@ struct Checker<'a> {
     scope: Result<Scope<'a>, Error>,
 }
 
-impl<'a> Checker<'a> {
+impl<'a> Validator<'a> {
     fn all_pass(&mut self, protobuf: &'a [u8]) -> bool {
         let mut scope_blocks = resource_blocks(protobuf).flat_map(members);
         scope_blocks.all(|block| members(block).all(|item| self.check(block, item).is_ok()))

@@ -1,11 +1,11 @@
-//! Plays an app: keeps its chat history and its clock, and records the telemetry that it would send.
+//! Simulates an app: keeps its chat history and its clock, and records the telemetry that it would send.
 
 use serde_json::{Value, json};
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 
 use super::Delivery;
-use super::dialect::{Call, Described, Dialect, Line};
+use super::dialect::{Call, Dialect, Message, NameAndAttributes};
 
 const SERVER: u64 = 2;
 const INTERNAL: u64 = 1;
@@ -19,12 +19,18 @@ pub struct App {
     pub instructions: &'static str,
 }
 
-/// Times are in milliseconds from the start of the story.
+/// Times are in milliseconds from the start of the scenario.
 #[derive(Default)]
 struct Request {
-    spans: Vec<(SpanBuilder, u64, u64)>,
+    spans: Vec<TimedSpan>,
     logs: Vec<Log>,
     feedback: Vec<Value>,
+}
+
+struct TimedSpan {
+    span: SpanBuilder,
+    start: u64,
+    end: u64,
 }
 
 struct Log {
@@ -35,7 +41,7 @@ struct Log {
     attributes: Value,
 }
 
-pub struct Stage {
+pub struct Simulator {
     app: App,
     random: fastrand::Rng,
     now: u64,
@@ -44,14 +50,14 @@ pub struct Stage {
     open_spans: Vec<SpanId>,
     /// The span and response ID of the latest reply.
     last_reply: Option<(SpanId, String)>,
-    pub history: Vec<Line>,
+    pub history: Vec<Message>,
     /// The attributes of each request's root span.
     pub identity: Value,
     /// The provider keeps the history, and each call names the response before it.
     pub chained: bool,
 }
 
-impl Stage {
+impl Simulator {
     pub fn new(app: App, random: fastrand::Rng) -> Self {
         Self {
             app,
@@ -61,7 +67,7 @@ impl Stage {
             trace: TraceId([0; 16]),
             open_spans: Vec::new(),
             last_reply: None,
-            history: vec![Line::System(app.instructions.into())],
+            history: vec![Message::System(app.instructions.into())],
             identity: json!({}),
             chained: false,
         }
@@ -89,7 +95,7 @@ impl Stage {
 
     /// The user sends a message, and the app handles it in a trace of its own.
     pub fn turn(&mut self, message: &str, handle: impl FnOnce(&mut Self)) {
-        self.history.push(Line::User(message.into()));
+        self.history.push(Message::User(message.into()));
         self.now += self.random.u64(4_000..12_000);
         self.trace = TraceId(self.random.u128(1..).to_be_bytes());
         self.requests.push(Request::default());
@@ -98,7 +104,7 @@ impl Stage {
 
     /// The user takes back their last message with its reply.
     pub fn undo(&mut self) {
-        let last_question = self.history.iter().rposition(|line| matches!(line, Line::User(_)));
+        let last_question = self.history.iter().rposition(|message| matches!(message, Message::User(_)));
         self.history.truncate(last_question.unwrap_or(1));
     }
 
@@ -110,13 +116,13 @@ impl Stage {
     /// `failure` is an error's type and message.
     pub fn span(
         &mut self,
-        described: Described,
+        (name, attributes): NameAndAttributes,
         failure: Option<(&str, &str)>,
         work: impl FnOnce(&mut Self),
     ) -> SpanId {
         let id = SpanId(self.random.u64(1..).to_be_bytes());
         let start = self.now;
-        let mut span = SpanBuilder::new(self.trace, id, &described.0).attributes(&described.1);
+        let mut span = SpanBuilder::new(self.trace, id, &name).attributes(&attributes);
         span = match self.open_spans.last() {
             Some(&parent) => span.parent(parent).kind(INTERNAL),
             None => span.kind(SERVER),
@@ -130,7 +136,7 @@ impl Stage {
         self.take_time(2..10);
         self.open_spans.pop();
         let end = self.now;
-        self.current_request().spans.push((span, start, end));
+        self.current_request().spans.push(TimedSpan { span, start, end });
         id
     }
 
@@ -149,7 +155,7 @@ impl Stage {
 
     /// An agent with a prompt of its own, outside the chat's history.
     pub fn helper(&mut self, name: &str, instructions: &str, task: &str, work: impl FnOnce(&mut Self)) {
-        let own = vec![Line::System(instructions.into()), Line::User(task.into())];
+        let own = vec![Message::System(instructions.into()), Message::User(task.into())];
         let history = std::mem::replace(&mut self.history, own);
         let last_reply = self.last_reply.take();
         self.agent(name, work);
@@ -163,13 +169,15 @@ impl Stage {
             "gen_ai.request.model": "text-embedding-3-small", "gen_ai.usage.input_tokens": self.random.u32(8..30),
         });
         let retrieval = json!({"gen_ai.operation.name": "retrieval", "gen_ai.data_source.id": index});
-        self.span((format!("retrieval {index}"), retrieval), None, |stage| {
-            stage.span(("embeddings text-embedding-3-small".into(), embedding), None, |stage| stage.take_time(60..160));
-            stage.take_time(80..240);
+        self.span((format!("retrieval {index}"), retrieval), None, |simulator| {
+            simulator.span(("embeddings text-embedding-3-small".into(), embedding), None, |simulator| {
+                simulator.take_time(60..160)
+            });
+            simulator.take_time(80..240);
         });
     }
 
-    fn call_model(&mut self, outcome: Result<Line, (&str, &str)>) {
+    fn call_model(&mut self, outcome: Result<Message, (&str, &str)>) {
         let App { dialect, provider, model, .. } = self.app;
         let response_id = self.unique_id("chatcmpl");
         let previous = self.last_reply.as_ref().filter(|_| self.chained).map(|(_, id)| id.clone());
@@ -179,8 +187,9 @@ impl Stage {
         let (name, mut attributes) = dialect.call(&call);
         attributes["gen_ai.request.previous_response.id"] = previous.into();
         let events = if dialect == Dialect::OpenTelemetryEvents { call.events() } else { Vec::new() };
-        let duration = if matches!(outcome, Ok(Line::Assistant(_))) { 700..2_200 } else { 250..700 };
-        let span = self.span((name, attributes), outcome.as_ref().err().copied(), |stage| stage.take_time(duration));
+        let duration = if matches!(outcome, Ok(Message::Assistant(_))) { 700..2_200 } else { 250..700 };
+        let span =
+            self.span((name, attributes), outcome.as_ref().err().copied(), |simulator| simulator.take_time(duration));
         let first = self.now.saturating_sub(events.len() as u64);
         for (time, (name, body)) in (first..).zip(events) {
             let log =
@@ -194,7 +203,7 @@ impl Stage {
     }
 
     pub fn reply(&mut self, text: &str) {
-        self.call_model(Ok(Line::Assistant(text.into())));
+        self.call_model(Ok(Message::Assistant(text.into())));
     }
 
     pub fn fail(&mut self, error_type: &str, message: &str) {
@@ -205,13 +214,13 @@ impl Stage {
     /// The model asks for a tool, and `run` runs it. A result with an `error` is a failure.
     pub fn tool_with(&mut self, name: &'static str, arguments: Value, result: Value, run: impl FnOnce(&mut Self)) {
         let id = self.unique_id("call");
-        self.call_model(Ok(Line::ToolCall { id: id.clone(), name, arguments }));
+        self.call_model(Ok(Message::ToolCall { id: id.clone(), name, arguments }));
         self.span(self.app.dialect.tool(name), result["error"].as_str().map(|message| ("ToolError", message)), run);
-        self.history.push(Line::ToolResult { id, name, result });
+        self.history.push(Message::ToolResult { id, name, result });
     }
 
     pub fn tool(&mut self, name: &'static str, arguments: Value, result: Value) {
-        self.tool_with(name, arguments, result, |stage| stage.take_time(80..600));
+        self.tool_with(name, arguments, result, |simulator| simulator.take_time(80..600));
     }
 
     /// The user rates the latest reply.
@@ -245,8 +254,8 @@ impl Stage {
         };
         let mut deliveries = Vec::new();
         for Request { spans, logs, feedback } in self.requests {
-            let ended = at(spans.last().map_or(self.now, |(_, _, end)| *end));
-            let spans = spans.into_iter().map(|(span, start, end)| span.times(at(start), at(end)).build());
+            let ended = at(spans.last().map_or(self.now, |last| last.end));
+            let spans = spans.into_iter().map(|TimedSpan { span, start, end }| span.times(at(start), at(end)).build());
             let logs = logs.into_iter().map(|Log { name, time, context: (trace, span), body, attributes }| {
                 LogBuilder::new(&name, at(time))
                     .context(Some(trace), Some(span))

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::Sender;
 
-/// An upload that is this far behind the minimum rate gives way to a request that waits.
+/// An upload that is this far behind the minimum rate is evicted for a request that waits.
 pub(super) const STALLED_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,12 +24,12 @@ enum Stage {
 }
 
 #[derive(Clone)]
-pub(crate) struct Ticket {
+pub(crate) struct RequestHandle {
     pub sender: Sender,
     stage: watch::Sender<Stage>,
 }
 
-impl Ticket {
+impl RequestHandle {
     pub fn new(sender: Sender) -> Self {
         Self { sender, stage: watch::Sender::new(Stage::Waiting) }
     }
