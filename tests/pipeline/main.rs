@@ -8,6 +8,7 @@ mod identity;
 mod order;
 mod panics;
 mod partitions;
+mod prompts;
 mod rig;
 mod signals;
 mod tasks;

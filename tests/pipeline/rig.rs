@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use spanloom_config::units::{Period, Size};
 use spanloom_feedback::{Feedback, FeedbackSettings};
-use spanloom_labeler::{Labeler, LabelerSettings};
+use spanloom_labeler::{ContentSettings, Labeler, LabelerSettings};
 use spanloom_model::{Millis, Tenant};
 use spanloom_prices::Prices;
 use spanloom_resolver::{Resolver, ResolverSettings};
@@ -24,6 +24,7 @@ pub struct Written {
     pub topic: Topic,
     pub key: String,
     pub payload: Vec<u8>,
+    pub header_bytes: usize,
 }
 
 type Sink = Box<dyn FnMut(Output<'_>)>;
@@ -40,7 +41,11 @@ pub fn keyspace() -> Keyspace {
 }
 
 pub fn labeler() -> Box<dyn Service> {
-    let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
+    labeler_with_content(ContentSettings::default())
+}
+
+pub fn labeler_with_content(content: ContentSettings) -> Box<dyn Service> {
+    let (tenancy, projects, entities, dialects, hash_key) = Default::default();
     let settings =
         LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) };
     Box::new(Labeler::new(&settings).unwrap())
@@ -67,8 +72,14 @@ impl Rig {
     pub fn of(services: Vec<Box<dyn Service>>, store: Arc<MemoryStore>) -> Self {
         let written = Rc::<RefCell<Vec<Written>>>::default();
         let kept = written.clone();
-        let sink = move |Output { topic, key, payload, .. }: Output<'_>| {
-            kept.borrow_mut().push(Written { topic, key: String::from_utf8_lossy(key).into(), payload: payload.into() })
+        let sink = move |Output { topic, key, payload, header, .. }: Output<'_>| {
+            let header_bytes = header.map_or(0, |(_, value)| value.len());
+            kept.borrow_mut().push(Written {
+                topic,
+                key: String::from_utf8_lossy(key).into(),
+                payload: payload.into(),
+                header_bytes,
+            })
         };
         let mut rig = Self {
             pipeline: Pipeline::new(services, RECORD_BYTES, Box::new(sink)),

@@ -3,7 +3,9 @@
 //! The structs are generated from `schemas/traces.proto`.
 
 use crate::Millis;
-pub use crate::generated::{Content, Envelope, Group, Identify, Item, MessageFingerprint, MessageKind};
+pub use crate::generated::{
+    Content, Envelope, Group, Identify, Item, MessageFingerprint, MessageKind, SpanPrompt, SpanPrompts,
+};
 
 pub const VERSION: u32 = 1;
 

@@ -125,15 +125,22 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
 
     fn pass(&mut self, index: usize, output: Output<'_>, ingested: Millis) -> Result<(), PipelineError> {
         let stage = &mut self.stages[index];
-        let Output { topic, key, payload, first_ingested, .. } = output;
+        let Output { topic, key, payload, header, first_ingested, .. } = output;
         if !stage.topics.contains(&topic) {
             return Ok(());
         }
         let position = Position { offset: stage.next_offset, ..Position::default() };
         stage.next_offset += 1;
         let first_ingested = first_ingested.unwrap_or(ingested);
-        let input =
-            Input { topic_name: topic.role(), position, key, first_ingested, ..Input::new(topic, payload, ingested) };
+        let headers = header.as_slice();
+        let input = Input {
+            topic_name: topic.role(),
+            position,
+            key,
+            headers,
+            first_ingested,
+            ..Input::new(topic, payload, ingested)
+        };
         stage.driver.deliver(&input, 0, &mut stage.outbox)?;
         if stage.driver.service.backlog().full || stage.outbox.is_full() {
             self.advance_stage(index, self.clock)?;

@@ -28,7 +28,10 @@ pub struct Outbox {
 struct Slot {
     topic: Topic,
     key: Range<usize>,
+    /// Of the payload, which follows the key.
     end: usize,
+    /// A header's name, and the end of its value, which follows the payload.
+    header: Option<(&'static str, usize)>,
     first_ingested: Option<Millis>,
     is_for_every_partition: bool,
 }
@@ -48,6 +51,8 @@ pub struct Output<'a> {
     pub key: &'a [u8],
     /// Empty for a tombstone.
     pub payload: &'a [u8],
+    /// Its name and value. See [`Outbox::push_with_header`].
+    pub header: Option<(&'static str, &'a [u8])>,
     /// See [`Outbox::with_first_ingested`].
     pub first_ingested: Option<Millis>,
     pub is_for_every_partition: bool,
@@ -138,10 +143,31 @@ impl Outbox {
             topic,
             key: start..start + key.len(),
             end: self.bytes.len(),
+            header: None,
             first_ingested: self.first_ingested,
             is_for_every_partition: false,
         });
         true
+    }
+
+    /// Like [`Outbox::push`], with a Kafka header, whose value counts in the record's size. An empty one is left out.
+    #[must_use]
+    pub fn push_with_header(
+        &mut self,
+        topic: Topic,
+        key: &[u8],
+        (name, value): (&'static str, &[u8]),
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> bool {
+        let fits = self.push(topic, key, |bytes| {
+            write(bytes);
+            bytes.extend_from_slice(value);
+        });
+        if let Some(slot) = self.slots.last_mut().filter(|_| fits && !value.is_empty()) {
+            slot.header = Some((name, slot.end));
+            slot.end -= value.len();
+        }
+        fits
     }
 
     /// The records that `write` pushes say when the input behind them reached Kafka. However long it has been on its
@@ -223,6 +249,7 @@ impl Outbox {
             topic: slot.topic,
             key: &self.bytes[slot.key.clone()],
             payload: &self.bytes[slot.key.end..slot.end],
+            header: slot.header.map(|(name, end)| (name, &self.bytes[slot.end..end])),
             first_ingested: slot.first_ingested,
             is_for_every_partition: slot.is_for_every_partition,
         })

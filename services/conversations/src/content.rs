@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use spanloom_model::Digest;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
@@ -41,12 +42,24 @@ pub(crate) struct Bodies(pub BTreeMap<Digest, Vec<u8>>);
 
 impl Bodies {
     pub fn add(&mut self, parts: Vec<Part<'_>>, max_bytes: usize) -> Digest {
-        let mut body = Body { parts, truncated: false };
-        let mut bytes = encode(&body);
+        let bytes = encode(&Body { parts: &parts, truncated: false });
+        if bytes.len() > max_bytes { self.add_shortened(parts, max_bytes) } else { self.insert(bytes) }
+    }
+
+    /// Gives the same digest as [`Bodies::add`], and parses the parts only if they have to be cut.
+    pub fn add_encoded(&mut self, parts: &RawValue, max_bytes: usize) -> Digest {
+        let bytes = encode(&Body { parts, truncated: false });
         if bytes.len() > max_bytes {
-            body = Body { parts: shortened(body.parts, max_bytes), truncated: true };
-            bytes = encode(&body);
+            return self.add_shortened(serde_json::from_str(parts.get()).unwrap_or_default(), max_bytes);
         }
+        self.insert(bytes)
+    }
+
+    fn add_shortened(&mut self, parts: Vec<Part<'_>>, max_bytes: usize) -> Digest {
+        self.insert(encode(&Body { parts: shortened(parts, max_bytes), truncated: true }))
+    }
+
+    fn insert(&mut self, bytes: Vec<u8>) -> Digest {
         let digest = Digest::of(&[&bytes]);
         self.0.insert(digest, bytes);
         digest

@@ -23,7 +23,7 @@ const MAX_FILTERED_BYTES: usize = 800;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Extent {
-    /// The span can be read again for the rest.
+    /// The last messages. The rest is in the packed prompt.
     Tail,
     Whole,
     /// One log record of several.

@@ -117,13 +117,25 @@ pub(crate) fn write_traces(mut entries: Vec<Entry>, logs: bool, input: &Input<'_
 /// Gives up the copies of text before the item itself. Returns its size, if it fits.
 fn fit(item: &mut Item, limit: usize) -> Option<usize> {
     let size = |item: &Item| Some(item.encoded_len() + FRAMING_BYTES).filter(|size| *size <= limit);
+    if let Some(size) = size(item) {
+        return Some(size);
+    }
+    // What the call adds matters more than the rest of its prompt.
+    let prompt = std::mem::take(&mut item.prompt);
+    if let Some(size) = size(item) {
+        return Some(size);
+    }
+    if let Some(content) = &mut item.content {
+        content.input.drain(..content.input.len().saturating_sub(crate::content::TAIL_MESSAGES));
+        content.input.iter_mut().chain(&mut content.output).for_each(|message| message.json.clear());
+        content.truncated = true;
+        content.whole = false;
+    }
+    item.facts.iter_mut().for_each(|facts| facts.highlights.clear());
+    // The packed prompt is mostly far smaller than those copies, and the resolver can take their text from it.
+    item.prompt = prompt;
     size(item).or_else(|| {
-        if let Some(content) = &mut item.content {
-            content.input.drain(..content.input.len().saturating_sub(crate::content::TAIL_MESSAGES));
-            content.input.iter_mut().chain(&mut content.output).for_each(|message| message.json.clear());
-            (content.truncated, content.whole) = (true, false);
-        }
-        item.facts.iter_mut().for_each(|facts| facts.highlights.clear());
+        item.prompt.clear();
         size(item)
     })
 }

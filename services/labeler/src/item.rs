@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use spanloom_catalog::{Catalog, Entity};
 use spanloom_dialects::{Reader, span_messages};
-use spanloom_model::envelope::{Content, Identify, Item, STANDARD_KEYS};
+use spanloom_model::envelope::{Identify, Item, STANDARD_KEYS};
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::message::{Exchange, Role};
 use spanloom_model::signal::{self, Signal};
@@ -11,8 +11,10 @@ use spanloom_model::text::{bounded_name, clip};
 use spanloom_model::{Digest, Millis, SpanId, Tenant, TraceId};
 use spanloom_otlp::edit::edit_item;
 use spanloom_otlp::{self as otlp, Attributes, Error, LogRecord, Resource, Scope, Span};
+use spanloom_prompt::pack;
 use spanloom_signals::LogSignal;
 
+use crate::ContentMode;
 use crate::content::{Extent, Fingerprinter, TAIL_MESSAGES};
 use crate::policy::Policy;
 
@@ -84,9 +86,19 @@ impl ItemReader<'_> {
             if may_edit { self.edited(otlp::Signal::Traces, encoded, facts.as_deref(), None) } else { encoded.clone() };
         let edited = may_edit.then(|| Span::parse(&otlp)).transpose()?;
         let published = edited.as_ref().unwrap_or(&span);
-        let is_inference =
-            facts.as_ref().is_some_and(|facts| facts.call.is_some() && facts.operation() != Operation::Embeddings);
-        let content = is_inference.then(|| self.span_content(&span, entity)).flatten();
+        let (mut content, mut prompt) = (None, Bytes::new());
+        if let Some(facts) = facts.as_ref().filter(|facts| facts.call.is_some()) {
+            let (exchange, extent) = span_exchange(&span, entity);
+            if facts.operation() != Operation::Embeddings {
+                content = self.fingerprinter.content(&exchange, extent, self.policy);
+            }
+            // The prompt comes from the span as it is published, so it holds nothing that the policy took out.
+            prompt = match self.policy.mode {
+                ContentMode::Drop => Bytes::new(),
+                _ if edited.is_none() || otlp == *encoded => pack(&exchange, &otlp),
+                _ => pack(&span_exchange(published, entity).0, &otlp),
+            };
+        }
         if let Some(facts) = &mut facts {
             self.policy.apply_to_facts(facts);
             facts.highlights = entity.map(|entity| entity.highlights(published, Some(&**facts))).unwrap_or_default();
@@ -102,6 +114,7 @@ impl ItemReader<'_> {
             end: span.end.0,
             facts,
             content,
+            prompt,
             standard_keys: standard_keys(&span.attributes),
             dropped_attributes: span.dropped_attributes > 0,
             evaluations: evaluations.indirect.into_iter().map(as_json).collect(),
@@ -110,18 +123,6 @@ impl ItemReader<'_> {
         note_error(&mut item, &published.attributes, exception, published.failed.then_some(published.status_message));
         let signals = evaluations.direct.into_iter().map(|signal| self.complete(signal)).collect();
         Ok(Labelled { trace_id: Some(span.trace_id), item, signals, identify: None })
-    }
-
-    fn span_content(&self, span: &Span<'_>, entity: Option<&Entity>) -> Option<Box<Content>> {
-        let has_messages = |exchange: &Exchange<'_>| !exchange.input.is_empty() || !exchange.output.is_empty();
-        if let Some(exchange) = entity.and_then(|entity| entity.messages(span)).filter(has_messages) {
-            return self.fingerprinter.content(&exchange, Extent::Whole, self.policy);
-        }
-        let tail = span_messages(span, Some(TAIL_MESSAGES));
-        if tail.input.len() >= TAIL_MESSAGES && tail.input.iter().all(|message| message.role != Role::Assistant) {
-            return self.fingerprinter.content(&span_messages(span, None), Extent::Whole, self.policy);
-        }
-        self.fingerprinter.content(&tail, Extent::Tail, self.policy)
     }
 
     fn log(&self, encoded: &Bytes) -> Result<Labelled, Error> {
@@ -195,6 +196,19 @@ impl ItemReader<'_> {
             ..signal
         })
     }
+}
+
+/// All the messages of a span, and how many of them need a fingerprint.
+fn span_exchange<'a>(span: &Span<'a>, entity: Option<&Entity>) -> (Exchange<'a>, Extent) {
+    let has_messages = |exchange: &Exchange<'_>| !exchange.input.is_empty() || !exchange.output.is_empty();
+    if let Some(exchange) = entity.and_then(|entity| entity.messages(span)).filter(has_messages) {
+        return (exchange, Extent::Whole);
+    }
+    let exchange = span_messages(span, None);
+    // What a call adds starts after the model's last message, which may be further back than the tail reaches.
+    let tail = exchange.input.last_chunk::<TAIL_MESSAGES>();
+    let adds_more_than_tail = tail.is_some_and(|tail| tail.iter().all(|message| message.role != Role::Assistant));
+    (exchange, if adds_more_than_tail { Extent::Whole } else { Extent::Tail })
 }
 
 /// A span in a house format is known only by its entity, whose type then says what it does.

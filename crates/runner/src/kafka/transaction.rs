@@ -171,9 +171,12 @@ impl TransactionalProducer {
         record.key = Some(output.key).filter(|key| !key.is_empty());
         record.payload = Some(output.payload).filter(|payload| !payload.is_empty());
         record.headers = output.first_ingested.map(|time| {
-            OwnedHeaders::new_with_capacity(1)
+            OwnedHeaders::new_with_capacity(2)
                 .insert(Header { key: FIRST_INGESTED_HEADER, value: Some(&time.to_string()) })
         });
+        if let Some((key, value)) = output.header {
+            record.headers = Some(record.headers.unwrap_or_default().insert(Header { key, value: Some(value) }));
+        }
         record
     }
 

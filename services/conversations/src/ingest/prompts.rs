@@ -1,8 +1,10 @@
-//! Reads what each model was sent from the enriched spans. Records hold only what a call adds.
+//! Reads what each model was sent from the spans topic. Records hold only what a call adds.
 
 use spanloom_model::Tenant;
-use spanloom_model::message::{Message, Role};
+use spanloom_model::message::Role;
 use spanloom_otlp::{Span, request};
+use spanloom_prompt::EncodedMessage;
+use spanloom_prompt::header::{self, Prompts};
 use spanloom_runner::Input;
 
 use super::change::{Change, CommonFields, Item};
@@ -16,17 +18,16 @@ const RESPONSE_KEY: &str = "spanloom.response.id";
 pub(super) fn read(input: &Input<'_>, settings: &ConversationsSettings) -> Vec<Change> {
     let finder = memchr::memmem::Finder::new(RESPONSE_KEY);
     let candidates = request::items(input.payload).filter(|encoded| finder.find(encoded).is_some());
-    candidates.filter_map(|encoded| change(&Span::parse(encoded).ok()?, input, settings)).collect()
+    let prompts = Prompts::decode(input.header_bytes(header::NAME).unwrap_or_default());
+    candidates.filter_map(|encoded| change(encoded, &prompts, input, settings)).collect()
 }
 
-fn change(span: &Span<'_>, input: &Input<'_>, settings: &ConversationsSettings) -> Option<Change> {
+fn change(encoded: &[u8], prompts: &Prompts, input: &Input<'_>, settings: &ConversationsSettings) -> Option<Change> {
+    let span = Span::parse(encoded).ok()?;
     let text = |key| span.attributes.first_text(&[key]).map(String::from);
     text(RESPONSE_KEY)?;
     let tenant = Tenant::new(text("spanloom.organization")?, text("spanloom.project")?);
-    let mut exchange = spanloom_dialects::span_messages(span, None);
-    if exchange.input.is_empty() {
-        return None;
-    }
+    let mut exchange = prompts.of_span(span.span_id, encoded)?;
     let limit = settings.max_call_messages;
     let omitted = exchange.input.len().saturating_sub(limit);
     let instructions = exchange.input.iter().take(limit / 2).take_while(|message| message.role == Role::System).count();
@@ -34,10 +35,10 @@ fn change(span: &Span<'_>, input: &Input<'_>, settings: &ConversationsSettings) 
     exchange.output.truncate(limit);
 
     let mut bodies = Bodies::default();
-    let mut store = |messages: Vec<Message<'_>>| {
+    let mut store = |messages: Vec<EncodedMessage>| {
         messages
             .into_iter()
-            .map(|message| (message.role, bodies.add(message.parts, settings.max_message_size.0)))
+            .map(|message| (message.role, bodies.add_encoded(&message.parts, settings.max_message_size.0)))
             .collect()
     };
     let common = CommonFields {

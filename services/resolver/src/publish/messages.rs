@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use serde_json::value::RawValue;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
-use spanloom_otlp::Span;
+use spanloom_model::message::Role;
+use spanloom_prompt::Prompt;
 
 use crate::analyse::Call;
 use crate::hold::Held;
@@ -14,6 +15,8 @@ use crate::hold::Held;
 pub(super) struct Messages {
     pub added: Option<Box<RawValue>>,
     pub recovered: Option<Box<RawValue>>,
+    /// The text of a message that belongs in one of them could not be had.
+    pub truncated: bool,
 }
 
 pub(super) fn json_list<'a>(items: impl Iterator<Item = &'a str>) -> Option<String> {
@@ -41,6 +44,8 @@ pub(super) fn of(trace: &Held, call: &Call) -> Messages {
         count => replies.nth(count).map_or(0, |seen| seen + 1),
     };
     let prompt = texts(trace, call, first_unseen..input.len());
+    let is_withheld = call.prompt.as_ref().is_some_and(|(content, _)| content.withheld);
+    let truncated = !is_withheld && lacks_text(&input[first_unseen..], &prompt);
     let spoken = |places: Range<usize>| {
         let kept = places.filter(|place| input[*place].kind() != MessageKind::System);
         kept.filter_map(|place| prompt.get(place - first_unseen)).map(Cow::as_ref)
@@ -49,26 +54,42 @@ pub(super) fn of(trace: &Held, call: &Call) -> Messages {
         .skip(call.repeated_input)
         .chain(call.output().iter().take(1).map(|message| message.json.as_str()));
     let raw = |list: Option<String>| RawValue::from_string(list?).ok();
-    Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))) }
+    Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))), truncated }
 }
 
-/// The labeler passes on the text of only the last messages. The rest is seldom needed, and is read from the span.
+/// Fingerprints have the text of only the last messages. The rest is seldom needed, and is in the packed prompt.
 fn texts<'a>(trace: &Held, call: &'a Call, places: Range<usize>) -> Vec<Cow<'a, str>> {
     let Some((content, member)) = &call.prompt else { return Vec::new() };
     let wanted = &content.input[places];
     let mut texts: Vec<Cow<'_, str>> = wanted.iter().map(|message| message.json.as_str().into()).collect();
-    let is_missing = |message: &MessageFingerprint| message.json.is_empty() && message.kind() != MessageKind::System;
     let member = &trace.members[*member];
-    if content.withheld || content.whole || member.is_log || !wanted.iter().any(is_missing) {
+    if content.withheld || member.is_log || !lacks_text(wanted, &texts) {
         return texts;
     }
-    if let Ok(span) = Span::parse(&member.item.otlp) {
-        let exchange = spanloom_dialects::span_messages(&span, Some(wanted.len()));
-        for (text, message) in
-            texts.iter_mut().rev().zip(exchange.input.iter().rev()).filter(|(text, _)| text.is_empty())
-        {
-            *text = serde_json::to_string(message).unwrap_or_default().into();
+    let Some(prompt) = Prompt::read(&member.item.otlp, &member.item.prompt) else { return texts };
+    // Both lists end with the prompt's last message.
+    for (place, message) in (0..wanted.len()).rev().zip(prompt.input.iter().rev()) {
+        if !has_role(wanted[place].kind(), message.role) {
+            break;
+        }
+        if texts[place].is_empty() {
+            texts[place] = serde_json::to_string(message).unwrap_or_default().into();
         }
     }
     texts
+}
+
+fn lacks_text(messages: &[MessageFingerprint], texts: &[Cow<'_, str>]) -> bool {
+    messages.iter().zip(texts).any(|(message, text)| text.is_empty() && message.kind() != MessageKind::System)
+}
+
+/// A prompt that was read from the standard attribute is out of step with the fingerprints where the labeler joined
+/// two messages or skipped an empty one.
+fn has_role(kind: MessageKind, role: Role) -> bool {
+    match kind {
+        MessageKind::Question => role == Role::User,
+        MessageKind::Reply | MessageKind::ToolRequest => role == Role::Assistant,
+        MessageKind::System => role == Role::System,
+        MessageKind::Other => matches!(role, Role::Tool | Role::User),
+    }
 }

@@ -1,6 +1,7 @@
 //! Puts a trace's spans and log records back in export requests, without decoding them.
 
 use spanloom_otlp::request::{FRAMING_BYTES, put_block};
+use spanloom_prompt::header;
 use spanloom_runner::{Outbox, Tally, Topic};
 
 use super::Unfinished;
@@ -21,9 +22,11 @@ pub(super) fn write(trace: &Held, additions: &Additions, outbox: &mut Outbox) ->
         while !rest.is_empty() {
             let (taken, later) =
                 rest.split_at(fitting(trace, additions, rest, outbox.max_record_bytes() - KEY_BYTES).max(1));
+            let prompts = header::encode(taken.iter().map(|index| &trace.members[*index].item));
+            let mut try_push = |additions, prompts| push(trace, additions, prompts, taken, topic, outbox);
             // A span that fits only as it came goes out as it came. Its records still hold all the answers.
-            if push(trace, additions, taken, topic, outbox) || push(trace, &Additions::default(), taken, topic, outbox)
-            {
+            let no_additions = Additions::default();
+            if try_push(additions, &prompts) || try_push(additions, &[]) || try_push(&no_additions, &[]) {
                 outbox.count(Tally::items_out(kind), taken.len());
             } else {
                 unfinished.extend(taken.iter().map(|index| (*index, Outputs::OTLP)));
@@ -49,13 +52,20 @@ fn fitting(trace: &Held, additions: &Additions, members: &[usize], limit: usize)
             size +=
                 trace.origins[member.origin].resource.len() + trace.origins[member.origin].scope.len() + FRAMING_BYTES;
         }
-        size += member.item.otlp.len() + additions.of(**index).len() + FRAMING_BYTES;
+        size += member.item.otlp.len() + additions.of(**index).len() + header::size(&member.item) + FRAMING_BYTES;
         size <= limit
     };
     members.iter().take_while(fits).count()
 }
 
-fn push(trace: &Held, additions: &Additions, members: &[usize], topic: Topic, outbox: &mut Outbox) -> bool {
+fn push(
+    trace: &Held,
+    additions: &Additions,
+    prompts: &[u8],
+    members: &[usize],
+    topic: Topic,
+    outbox: &mut Outbox,
+) -> bool {
     let write = |request: &mut Vec<u8>| {
         for block in members.chunk_by(|one, next| trace.members[*one].origin == trace.members[*next].origin) {
             let origin = &trace.origins[trace.members[block[0]].origin];
@@ -63,5 +73,5 @@ fn push(trace: &Held, additions: &Additions, members: &[usize], topic: Topic, ou
             put_block(request, &origin.resource, &origin.scope, items);
         }
     };
-    trace.trace_id.with_hex(|key| outbox.push(topic, key.as_bytes(), write))
+    trace.trace_id.with_hex(|key| outbox.push_with_header(topic, key.as_bytes(), (header::NAME, prompts), write))
 }

@@ -173,7 +173,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             duplicate_span_ids: &call.duplicates,
             follows: call.follows,
             dropped_attributes: self.trace.members[call.member].item.dropped_attributes,
-            truncated: call.truncated,
+            truncated: call.truncated || messages.truncated,
             recovered_messages: messages.recovered.as_deref(),
             messages: messages.added.as_deref(),
         };
