@@ -104,19 +104,13 @@ fn the_content_policy_covers_the_packed_prompt() {
 #[test]
 fn packed_prompts_add_little_to_a_chat_of_20_turns() {
     let standard: fn(u32, &[Value]) -> Vec<u8> = |trace, messages| Turn::new(trace, messages).request();
-    for (form, most_percent) in [(standard, 7), (flat_call, 14)] {
+    for (form, most_percent) in [(standard, 3), (flat_call, 8)] {
         let mut rig = Rig::new();
         (1..=20).for_each(|turn| rig.pass(&form(turn, &chat(turn))));
-        let [envelopes, spans, records] = [Topic::Traces, Topic::Spans, Topic::Records].map(|topic| rig.written(topic));
+        let [envelopes, spans] = [Topic::Traces, Topic::Spans].map(|topic| rig.written(topic));
         let bytes = |written: &[rig::Written]| written.iter().map(|record| record.payload.len()).sum::<usize>();
         let without_prompts: usize = envelopes.iter().map(|record| without_prompts(&record.payload).len()).sum();
         let headers: usize = spans.iter().map(|record| record.header_bytes).sum();
-        println!(
-            "envelopes {} (without prompts {without_prompts}), spans {} and headers {headers}, records {}",
-            bytes(&envelopes),
-            bytes(&spans),
-            bytes(&records)
-        );
         assert!(100 * bytes(&envelopes) < (100 + most_percent) * without_prompts);
         assert!(headers > 0 && 100 * headers < most_percent * bytes(&spans));
     }

@@ -8,7 +8,7 @@ use spanloom_otlp::{Span, request};
 use spanloom_runner::Topic;
 use spanloom_testkit::audit::Audit;
 use spanloom_testkit::traffic::{Plan, Traffic, Truth, Workload};
-use spanloom_testkit::{Deployment, Process, Stack, wait_until};
+use spanloom_testkit::{Deployment, Process, Stack, http, wait_until};
 
 use crate::{BINARY, ROOT, SHORT_WAITS};
 
@@ -87,6 +87,25 @@ fn recordings_become_records_enriched_spans_and_metrics() {
     assert!(deployment.run(&["doctor"]).contains("resolver: lag 0"));
     assert!(deployment.read(Topic::DeadLetter).is_empty());
     processes.iter_mut().for_each(Process::stop);
+}
+
+#[test]
+fn a_prompt_in_a_librarys_form_reaches_the_api_whole() {
+    let stack = Stack::shared();
+    let deployment = Deployment::new(BINARY, &stack, 2, &SHORT_WAITS);
+    send_recording(&deployment, "py-openinference-openai-history");
+    let services = ["labeler", "resolver", "conversations"];
+    let [_labeler, _resolver, conversations] = services.map(|service| deployment.start(service).wait_ready());
+    deployment.drain(&services);
+
+    let records = deployment.read_json(Topic::Records);
+    let later_turn = records.iter().find(|record| record["type"] == "response" && record["resolved_by"] == "history");
+    let [trace, call] = ["trace_id", "id"].map(|field| later_turn.unwrap()[field].as_str().unwrap());
+    let url = format!("{}/api/v1/traces/{trace}/calls/{call}", conversations.logged_after("conversations on "));
+    let body = http().get(url).call().unwrap().body_mut().read_to_string().unwrap();
+    let view: Value = serde_json::from_str(&body).unwrap();
+    assert_eq!(view["whole_input"], true, "{view}");
+    assert!(view["input"].as_array().unwrap().iter().any(|message| message["role"] == "assistant"), "{view}");
 }
 
 fn drain_backlog(changes_halfway: bool) {
