@@ -4,16 +4,13 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use serde_json::value::RawValue;
+use spanloom_matching::Likeness;
 use spanloom_model::Digest;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
 
 use crate::stored::{encode, is_false};
-
-/// Two replies with this many equal letters and digits are taken for one, whatever came before them.
-const DISTINCTIVE_BYTES: usize = 24;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct MessageRef {
@@ -66,51 +63,19 @@ impl Bodies {
     }
 
     pub fn refer_to(&mut self, message: Message<'_>, max_bytes: usize) -> MessageRef {
-        let (role, gist) = (message.role, gist(&message));
+        let likeness = Likeness::of(&message);
         let tool_call = message.parts.iter().find_map(|part| match part {
             Part::ToolCall { id, .. } | Part::ToolCallResponse { id, .. } => id.as_deref(),
             _ => None,
         });
         MessageRef {
-            role,
-            match_hash: Digest::of(&[&[role as u8], gist.as_bytes()]).short(),
-            distinctive: gist.len() >= DISTINCTIVE_BYTES && message.texts().next().is_some(),
+            role: message.role,
+            match_hash: likeness.gist,
+            distinctive: likeness.is_distinctive,
             tool_call: tool_call.map(|id| Digest::of(&[id.as_bytes()]).short()),
             digest: self.add(message.parts, max_bytes),
         }
     }
-}
-
-/// What is left of a message without reasoning, call IDs and white space. Apps restyle the replies that they quote,
-/// so those lose case and punctuation too; in a user's message such a change is an edit.
-fn gist(message: &Message<'_>) -> String {
-    let mut gist = String::new();
-    for part in &message.parts {
-        match part {
-            Part::Text { content } => gist.push_str(content),
-            Part::Reasoning { .. } => {}
-            Part::ToolCall { name, arguments, .. } => gist.extend([name.as_ref(), &canonical(arguments)]),
-            Part::ToolCallResponse { response, .. } => gist.push_str(&canonical(response)),
-            Part::Blob { sha256, .. } => gist.push_str(sha256),
-            Part::Uri { uri: name, .. } | Part::File { file_id: name, .. } => gist.push_str(name),
-        }
-    }
-    gist.retain(|character| !character.is_whitespace());
-    if message.role == Role::Assistant && gist.contains(char::is_alphanumeric) {
-        gist.retain(|character| !character.is_ascii_punctuation());
-        gist.make_ascii_lowercase();
-    }
-    gist
-}
-
-/// The same for a JSON value and for text that holds it, in any order of keys.
-fn canonical(value: &Value) -> String {
-    let mut value = match value {
-        Value::String(text) => serde_json::from_str(text).unwrap_or_else(|_| value.clone()),
-        _ => value.clone(),
-    };
-    value.sort_all_objects();
-    value.to_string()
 }
 
 /// Each part gets a share of the room, so that a long first part does not push out the tool calls after it.

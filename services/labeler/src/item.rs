@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use spanloom_catalog::{Catalog, Entity};
 use spanloom_dialects::{Reader, span_messages};
+use spanloom_matching::Fingerprinter;
 use spanloom_model::envelope::{Identify, Item, STANDARD_KEYS};
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::message::{Exchange, Role};
@@ -15,7 +16,7 @@ use spanloom_prompt::pack;
 use spanloom_signals::LogSignal;
 
 use crate::ContentMode;
-use crate::content::{Extent, Fingerprinter, TAIL_MESSAGES};
+use crate::content::{self, Extent, TAIL_MESSAGES};
 use crate::policy::Policy;
 
 const MAX_ERROR_MESSAGE_BYTES: usize = 1_000;
@@ -90,7 +91,7 @@ impl ItemReader<'_> {
         if let Some(facts) = facts.as_ref().filter(|facts| facts.call.is_some()) {
             let (exchange, extent) = span_exchange(&span, entity);
             if facts.operation() != Operation::Embeddings {
-                content = self.fingerprinter.content(&exchange, extent, self.policy);
+                content = content::reduce(&exchange, extent, self.fingerprinter, self.policy);
             }
             // The prompt comes from the span as it is published, so it holds nothing that the policy took out.
             prompt = match self.policy.mode {
@@ -147,7 +148,7 @@ impl ItemReader<'_> {
         if let Some(mut reading) = reading {
             let published = LogRecord::parse(&otlp)?;
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
-            item.content = self.fingerprinter.content(&reading.exchange, extent, self.policy);
+            item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.policy);
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }

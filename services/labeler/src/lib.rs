@@ -4,7 +4,6 @@
 mod content;
 mod envelopes;
 mod item;
-mod normalise;
 mod policy;
 mod projects;
 mod redact;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use foldhash::HashMap;
 use spanloom_dialects::Reader;
+use spanloom_matching::Fingerprinter;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Tenant, TraceId};
@@ -14,7 +15,6 @@ use spanloom_otlp::{self as otlp, Document, Error, Refused, Request, Resource, S
 use spanloom_runner::{Accepted, Clock, Failure, Input, Outbox, Rejection, Service, Subscription, Tally, Topic};
 use spanloom_store::StoreError;
 
-use crate::content::Fingerprinter;
 use crate::envelopes::{self, Entry, Origin};
 use crate::item::{ItemReader, Labelled, Source};
 use crate::projects::Projects;
@@ -45,7 +45,7 @@ impl Labeler {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         Ok(Self {
             dialects: Reader::new(&settings.dialects).map_err(SetupError)?,
-            fingerprinter: Fingerprinter::new(settings.hash_key.as_ref()),
+            fingerprinter: Fingerprinter::new(settings.hash_key.as_ref().map_or("", |key| key.expose())),
             projects: Projects::new(settings)?,
             tenancy: settings.tenancy.clone(),
             max_request_bytes: settings.max_request_bytes.0,

@@ -11,21 +11,29 @@ use unicode_normalization::char::decompose_compatible;
 pub(crate) const OPENING_BYTES: usize = 192;
 /// Bounds the work on text that is nearly all markup.
 const MAX_SCANNED_BYTES: usize = 4_096;
+/// Longer JSON is not parsed, and is compared as text.
 const MAX_JSON_BYTES: usize = 64 << 10;
+/// How far the end of a tag or link is looked for. A `<` with no `>` that near is text.
 const MAX_MARKUP_BYTES: usize = 512;
-const THOUGHT_ENDS: [(&str, &str); 3] =
+/// A longer list of numbers in brackets is data, and no citation such as `[1, 2]`.
+const MAX_CITATION_BYTES: usize = 12;
+/// Room for the longest of [`SPEAKERS`] and its colon.
+const MAX_SPEAKER_BYTES: usize = 10;
+/// Room for `&#x1F600;` and the common named entities.
+const MAX_ENTITY_BYTES: usize = 10;
+const THOUGHT_TAGS: [(&str, &str); 3] =
     [("<think>", "</think>"), ("<thinking>", "</thinking>"), ("<reasoning>", "</reasoning>")];
 const SPEAKERS: [&str; 6] = ["assistant", "ai", "bot", "user", "human", "model"];
 
 /// Without the model's thoughts and a leading name of the speaker.
-pub(crate) fn spoken(text: &str) -> &str {
+pub(crate) fn without_preamble(text: &str) -> &str {
     let mut text = text.trim();
-    for (start, end) in THOUGHT_ENDS {
+    for (start, end) in THOUGHT_TAGS {
         if let Some((_, after)) = text.strip_prefix(start).and_then(|thought| thought.split_once(end)) {
             text = after.trim_start();
         }
     }
-    match text.bytes().take(10).position(|byte| byte == b':') {
+    match text.bytes().take(MAX_SPEAKER_BYTES).position(|byte| byte == b':') {
         Some(colon) if SPEAKERS.iter().any(|name| text[..colon].eq_ignore_ascii_case(name)) => {
             text[colon + 1..].trim_start()
         }
@@ -33,8 +41,16 @@ pub(crate) fn spoken(text: &str) -> &str {
     }
 }
 
-/// For a message that is JSON: the same with its keys sorted, and the longest text in it.
-pub(crate) fn as_json(text: &str) -> Option<(String, String)> {
+/// A message that is JSON.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Json {
+    /// The same value with its keys sorted.
+    pub canonical: String,
+    pub longest_text: String,
+}
+
+/// The JSON may stand in a code fence.
+pub(crate) fn as_json(text: &str) -> Option<Json> {
     let fenced = text.strip_prefix("```").and_then(|rest| rest.strip_suffix("```"));
     let text = fenced.map_or(text, |code| code.trim_start_matches(char::is_alphabetic).trim());
     if text.len() > MAX_JSON_BYTES || !text.starts_with(['{', '[', '"']) || !text.ends_with(['}', ']', '"']) {
@@ -42,8 +58,8 @@ pub(crate) fn as_json(text: &str) -> Option<(String, String)> {
     }
     let mut value: Value = serde_json::from_str(text).ok()?;
     value.sort_all_objects();
-    let longest = longest_text(&value).to_owned();
-    Some((value.as_str().map_or_else(|| value.to_string(), String::from), longest))
+    let canonical = value.as_str().map_or_else(|| value.to_string(), String::from);
+    Some(Json { canonical, longest_text: longest_text(&value).to_owned() })
 }
 
 fn longest_text(value: &Value) -> &str {
@@ -57,7 +73,8 @@ fn longest_text(value: &Value) -> &str {
 }
 
 const NOT_PLAIN: u8 = u8::MAX;
-/// For each byte: its letter in lower case, or zero if it is left out and starts no markup or escape.
+/// For each byte: its letter in lower case; zero if it is left out; or [`NOT_PLAIN`] if it needs a closer look, because
+/// it is outside ASCII or may start markup or an escape.
 const PLAIN: [u8; 256] = {
     let (mut table, mut byte) = ([NOT_PLAIN; 256], 0_u8);
     while byte < 128 {
@@ -91,7 +108,8 @@ impl Letters {
         letters
     }
 
-    /// It does not branch between letters and spaces, which no processor can predict.
+    /// Takes bytes up to the first that is not plain, and returns how many. Each is written, and the length grows only
+    /// for a letter: a branch between letters and spaces would be mispredicted at every word.
     fn take_plain(&mut self, bytes: &[u8]) -> usize {
         let (mut length, mut taken) = (self.length, 0);
         for &byte in bytes {
@@ -100,7 +118,8 @@ impl Letters {
                 break;
             }
             self.bytes[length] = plain;
-            (length, taken) = (length + usize::from(plain != 0), taken + 1);
+            length += usize::from(plain != 0);
+            taken += 1;
         }
         self.length = length;
         taken
@@ -122,7 +141,7 @@ impl Letters {
         }
     }
 
-    /// Returns how many bytes it has dealt with.
+    /// Takes one character, escape or piece of markup, and returns its length.
     fn take_other(&mut self, text: &str, at: usize) -> usize {
         let rest = &text[at..];
         if let Some(length) = markup_length(rest, &text[..at]) {
@@ -157,7 +176,7 @@ fn markup_length(rest: &str, before: &str) -> Option<usize> {
         [b']', b'(', ..] => through(b')'),
         [b'[', b'^' | b'0'..=b'9', ..] => {
             let end = run(2, |byte| matches!(byte, b'0'..=b'9' | b',' | b' '));
-            (end < 12 && bytes.get(end) == Some(&b']')).then_some(end)
+            (end < MAX_CITATION_BYTES && bytes.get(end) == Some(&b']')).then_some(end)
         }
         [b'`', b'`', b'`', ..] => {
             Some(run(3, u8::is_ascii_alphanumeric)).filter(|end| matches!(bytes.get(*end), Some(b'\n' | b'\r')))
@@ -167,6 +186,7 @@ fn markup_length(rest: &str, before: &str) -> Option<usize> {
             // Line breaks may have become spaces, so a number before a full stop is left out wherever it stands.
             (end == 1 && matches!(bytes.get(end..end + 2), Some(b". " | b") " | b".\n"))).then_some(end)
         }
+        // `【` opens a citation such as `【4:0†source】`.
         [0xe3, 0x80, 0x90, ..] => memchr::memmem::find(bytes, "】".as_bytes()).filter(|end| rest[..*end].contains('†')),
         _ => None,
     }
@@ -180,7 +200,7 @@ fn escaped(rest: &str) -> Option<(char, usize)> {
         [b'\\', b'n' | b'r' | b't', ..] => Some((' ', 2)),
         [b'\\', b'u', ..] => Some((by_code(rest.get(2..6)?, 16)?, 6)),
         [b'&', ..] => {
-            let end = rest.bytes().take(10).position(|byte| byte == b';')?;
+            let end = rest.bytes().take(MAX_ENTITY_BYTES).position(|byte| byte == b';')?;
             let character = match rest.as_bytes()[1..end] {
                 [b'#', b'x' | b'X', ..] => by_code(&rest[3..end], 16)?,
                 [b'#', ..] => by_code(&rest[2..end], 10)?,
@@ -212,7 +232,7 @@ mod tests {
     use super::*;
 
     fn letters(text: &str) -> String {
-        String::from_utf8_lossy(Letters::of(spoken(text)).bytes()).into_owned()
+        String::from_utf8_lossy(Letters::of(without_preamble(text)).bytes()).into_owned()
     }
 
     #[test]
@@ -238,7 +258,7 @@ mod tests {
     #[test]
     fn json_is_compared_by_value() {
         assert_eq!(as_json("```json\n{\"b\": \"the answer\", \"a\": 1}\n```"), as_json(r#"{"a":1,"b":"the answer"}"#));
-        assert_eq!(as_json(r#"{"a":"x","b":["the answer"]}"#).unwrap().1, "the answer");
+        assert_eq!(as_json(r#"{"a":"x","b":["the answer"]}"#).unwrap().longest_text, "the answer");
     }
 
     proptest! {
@@ -246,7 +266,7 @@ mod tests {
 
         #[test]
         fn any_text_gives_a_bounded_opening(text in r"([<>&#;\[\]()`\\u0-9a-c:. 【】†é\n]|\PC){0,300}") {
-            prop_assert!(Letters::of(spoken(&text)).bytes().len() <= OPENING_BYTES);
+            prop_assert!(Letters::of(without_preamble(&text)).bytes().len() <= OPENING_BYTES);
         }
     }
 }

@@ -1,0 +1,29 @@
+//! Says when two messages are the same, and how well an earlier turn fits a prompt. It does no I/O and keeps no state.
+//!
+//! | Step | Caller | Here |
+//! | --- | --- | --- |
+//! | Reduce a message to keyed hashes | labeler | [`Fingerprinter`] |
+//! | List the keys that a turn *gives* (its replies) and *needs* (the replies that it quotes) | resolver | [`read_turn`] |
+//! | Choose the give that meets a need | resolver | [`best_give`], [`Precedence`] |
+//! | Pair a key with those that were stored while its turn was on its way | resolver | [`late_partners`] |
+//! | Recognise a reply in a later prompt | transcripts | [`Likeness`], [`KnownReplies`] |
+//!
+//! Callers store keys, look them up, and decide who may be joined with whom. They never read a [`MatchContext`] or do
+//! arithmetic on a [`Score`], so the rule can change in this crate alone.
+//!
+//! The hashes are stored: in Redis, on the traces topic and in transcripts. A change to one is a change of format.
+
+mod fingerprint;
+mod key;
+mod likeness;
+mod normalise;
+mod rank;
+mod score;
+mod turn;
+
+pub use fingerprint::Fingerprinter;
+pub use key::{KeyKind, LinkKey, MatchContext, hash_id};
+pub use likeness::{KnownReplies, Likeness, Quoted, ReplyKeys};
+pub use rank::{Best, Candidate, Direction, Precedence, best_give, late_partners};
+pub use score::{Confidence, Lookup, ScopeKind, Score, score};
+pub use turn::{Continuation, ModelCall, Turn, Unseen, read_turn};

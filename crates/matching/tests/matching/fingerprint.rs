@@ -1,0 +1,65 @@
+use spanloom_matching::Fingerprinter;
+use spanloom_model::envelope::MessageKind;
+
+use crate::{PARAGRAPH, fingerprints, message};
+
+#[test]
+fn each_message_has_its_kind() {
+    let kinds = fingerprints("S: Be brief. | U: Hi | T: call_1 | R: call_1 | A: Hello");
+    let wanted =
+        [MessageKind::System, MessageKind::Question, MessageKind::ToolRequest, MessageKind::Other, MessageKind::Reply];
+    assert_eq!(Vec::from_iter(kinds.iter().map(|fingerprint| fingerprint.kind())), wanted);
+}
+
+#[test]
+fn messages_share_a_hash_if_only_their_form_differs() {
+    let cases = [
+        ("Markdown and case", "A: **Lisbon** is the capital.", "A: lisbon is the capital", true),
+        ("reasoning and a speaker", "A: <think>Easy.</think>Assistant: It is.", "A: It is.", true),
+        ("the order of JSON keys", r#"A: {"a": 1, "b": 2}"#, r#"A: {"b":2,"a":1}"#, true),
+        ("the answer taken out of JSON", r#"A: {"mood": "calm", "say": "It is at ten."}"#, "A: It is at ten.", true),
+        ("text added after the opening", &format!("A: {PARAGRAPH}"), &format!("A: {PARAGRAPH} Sources: none"), true),
+        ("the same tool call", "T: call_1", "T: call_1", true),
+        ("the same emoji", "A: 🙂", "A: 🙂", true),
+        ("another emoji", "A: 🙂", "A: 🙁", false),
+        ("another tool call", "T: call_1", "T: call_2", false),
+        ("another number", "A: It is at 10.", "A: It is at 11.", false),
+        ("text added within the opening", "A: It is at ten.", "A: It is at ten. Sources: none", false),
+        ("system prompts, which are left out", "S: Be brief.", "S: Be brief.", false),
+    ];
+    for (case, one, other, wanted) in cases {
+        let [one, other] = [one, other].map(|line| fingerprints(line).remove(0));
+        assert_eq!(other.key != 0 && [one.key, one.text_key].contains(&other.key), wanted, "{case}");
+    }
+}
+
+#[test]
+fn the_secret_changes_every_hash_and_no_text_is_kept() {
+    let line = format!("U: {PARAGRAPH}");
+    let [one, other] = ["one", "other"].map(|secret| Fingerprinter::new(secret).fingerprint(&message(&line)));
+    assert!(one.key != other.key && one.ending != other.ending && one.words_low != other.words_low);
+    assert_eq!(one.json, "");
+}
+
+/// Running deployments have these hashes in Redis and on the traces topic.
+#[test]
+fn the_hashes_are_those_of_version_one() {
+    let long = format!("A: {PARAGRAPH}");
+    // Key, text key, ending, weight, and the two halves of the word filter.
+    let cases = [
+        ("U: Où est la gare? 駅はどこ", "298030d972e9e83e 0 0 17 80000800800000 8005200000008"),
+        ("A: 1. **Café** &amp; [bar](https://example.com)", "f9eed9d17c34f786 0 0 7 0 0"),
+        (r#"A: {"say": "It is at ten.", "mood": "calm"}"#, "280bb8f90876c4ef 80f5810388cc82e3 0 14 0 0"),
+        (&long, "c46ac2e8c1110c50 0 a988a5a c0 0 0"),
+        ("A: 🙂", "9852ba4b7a130f3d 0 0 0 0 0"),
+        ("T: call_1", "27d7ea6315b2409b 0 0 0 0 0"),
+        ("T: ", "f844bbb00ef80d 0 0 0 0 0"),
+        ("R: call_1", "15292129ddb0bf59 0 0 0 0 0"),
+    ];
+    for (line, wanted) in cases {
+        let found = Fingerprinter::new("secret").fingerprint(&message(line));
+        let hashes =
+            [found.key, found.text_key, found.ending.into(), found.weight.into(), found.words_low, found.words_high];
+        assert_eq!(hashes.map(|hash| format!("{hash:x}")).join(" "), wanted, "{line}");
+    }
+}
