@@ -1,4 +1,4 @@
-//! Takes a batch of traces through every step, so that they share their round trips to the store.
+//! Takes a batch of traces through analysis, linking and publishing, so that they share their round trips to the store.
 
 use std::ops::Range;
 
@@ -8,21 +8,29 @@ use spanloom_runner::{Clock, Outbox, PANICKED, Tally};
 use spanloom_store::{Op, StoreError};
 
 use crate::analyse::{Analysis, TraceHistory};
-use crate::hold::{Held, Outputs, Ticket, Urgency};
-use crate::link::{self, BatchCache, Verdict, WaitState};
-use crate::publish::{Unfinished, Writer, tasks};
+use crate::hold::{Ticket, Urgency};
+use crate::link::{self, AppendResult, BatchCache, Verdict, WaitReason, WaitState};
+use crate::publish::{Writer, tasks};
 use crate::state::{State, flushes};
+use crate::trace::Outputs;
 use crate::{identity, publish};
 
 pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
+
+/// A trace that has something to do with AI, or names somebody.
+struct Analysed<'a> {
+    ticket: &'a mut Ticket,
+    analysis: Box<Analysis>,
+    wait: WaitState,
+}
 
 /// A trace whose conversations are decided.
 struct Decided<'a> {
     ticket: &'a mut Ticket,
     analysis: Box<Analysis>,
-    /// The places of its postings among the ledger's writes.
-    postings: Range<usize>,
-    /// It has to be analysed again.
+    /// Which of the cache's writes are its index entries.
+    index_writes: Range<usize>,
+    /// Another partition has published some of the trace since it was analysed.
     is_outdated: bool,
 }
 
@@ -35,70 +43,107 @@ pub(crate) fn resolve(
     outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
     let mut cache = BatchCache::new(state);
-    let mut unread: Vec<&mut Held> =
-        tickets.iter_mut().map(|ticket| &mut ticket.trace).filter(|trace| trace.analysis.is_none()).collect();
-    analyse(&mut unread, state, prices, &mut cache)?;
-    let mut active = Vec::new();
+    analyse(tickets, state, prices, &mut cache)?;
+    let mut analysed = Vec::new();
     for ticket in tickets {
-        if let Some(analysis) = ticket.trace.analysis.take() {
-            active.push((WaitState::of(ticket, clock, &state.settings), &mut **ticket, analysis));
-            continue;
+        match ticket.analysis.take() {
+            Some(analysis) => {
+                let wait = WaitState::of(ticket, clock, &state.settings);
+                analysed.push(Analysed { ticket, analysis, wait });
+            }
+            None => publish_plain(ticket, state, &mut cache, outbox),
         }
-        let unfinished = publish::plain(&ticket.trace, outbox);
-        if !unfinished.is_empty() {
-            cache.write(flushes::remember_plain(&ticket.trace, &unfinished, state));
-        }
-        release(ticket, outbox);
     }
-    let mut decided = decide(active, clock, &mut cache)?;
+    let mut decided = decide(analysed, clock, &mut cache)?;
     let erased = erased_among(&decided, state)?;
-    remember(&mut decided, &erased, state, &mut cache)?;
+    record_flushes(&mut decided, &erased, state, &mut cache)?;
 
-    let mut encounters = cache.flush()?.into_iter().peekable();
-    for (index, Decided { ticket, mut analysis, is_outdated, .. }) in decided.into_iter().enumerate() {
-        if is_outdated {
-            // Its merges are in the store, and the next analysis may not come upon them again.
-            let write = |outbox: &mut Outbox| Writer::new(&ticket.trace, &analysis, outbox).write_merges();
-            ticket.trace.published_merges = outbox.with_first_ingested(analysis.first_ingested, write);
+    let mut appends = cache.flush()?.into_iter().peekable();
+    for (number, one) in decided.into_iter().enumerate() {
+        if one.is_outdated {
+            publish_merges_only(one, outbox);
             continue;
         }
-        let (trace, own) =
-            (&ticket.trace, std::iter::from_fn(|| encounters.next_if(|encounter| encounter.trace == index)));
-        link::reconcile(trace, &mut analysis, own, &mut cache)?;
-        let unfinished = outbox.with_first_ingested(analysis.first_ingested, |outbox| {
-            let mut unfinished = publish::enriched(trace, &analysis, &state.settings, outbox);
-            tasks::finish(trace, &analysis, state, outbox, &mut unfinished).map(|()| unfinished)
-        })?;
-        if !unfinished.is_empty() {
-            cache.write(flushes::remember(trace, &analysis, &unfinished, &erased, state));
-        }
-        release(ticket, outbox);
+        let own_appends = std::iter::from_fn(|| appends.next_if(|append| append.trace == number));
+        publish_decided(one, own_appends, &erased, state, &mut cache, outbox)?;
     }
     cache.flush().map(drop)
 }
 
-/// A trace that has to wait gets its analysis back.
+/// Gives an analysis to each ticket that has none, unless its trace is plain.
+fn analyse(
+    tickets: &mut [Box<Ticket>],
+    state: &State,
+    prices: &mut Prices,
+    cache: &mut BatchCache<'_>,
+) -> Result<(), StoreError> {
+    struct InProgress<'a> {
+        ticket: &'a mut Ticket,
+        analysis: Box<Analysis>,
+        history: TraceHistory,
+    }
+
+    let mut reads = Vec::new();
+    for ticket in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()) {
+        let held = &mut ticket.held;
+        reads.push(if held.trace.has_facts {
+            flushes::read(&held.trace, state)
+        } else {
+            // A plain trace has nothing to decide, so one command both records its flush and returns the earlier ones.
+            held.decode();
+            flushes::record_plain(&held.trace, &[], state)
+        });
+    }
+    let mut traces = Vec::new();
+    for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(state.run(&reads)?) {
+        let history = TraceHistory::read(&flushes, &ticket.held.trace.range())?;
+        ticket.held.decode();
+        let trace = &mut ticket.held.trace;
+        history.drop_repeats(trace);
+        if trace.has_facts || history.has_context() {
+            let analysis = Box::new(Analysis::new(trace, &history, prices));
+            traces.push(InProgress { ticket, analysis, history });
+        }
+    }
+    // The user decides how a trace is divided and where its keys go, so anonymous IDs are resolved first.
+    let contexts = traces.iter_mut().map(|one| (&one.ticket.held.trace, &mut one.analysis.contexts.all[..]));
+    identity::apply(contexts, state)?;
+    for InProgress { ticket, mut analysis, history } in traces {
+        let trace = &ticket.held.trace;
+        analysis.divide_into_parts(trace, &history);
+        // Written before any wait, so that the trace with the task's outcome finds them.
+        tasks::parts(trace, &analysis, state).for_each(|write| cache.write(write));
+        ticket.analysis = Some(analysis);
+    }
+    Ok(())
+}
+
+/// The traces that have to wait are left out, and their tickets get the analysis back.
 fn decide<'a>(
-    active: Vec<(WaitState, &'a mut Ticket, Box<Analysis>)>,
+    analysed: Vec<Analysed<'a>>,
     clock: &Clock,
     cache: &mut BatchCache<'_>,
 ) -> Result<Vec<Decided<'a>>, StoreError> {
-    link::prefetch(active.iter().map(|(patience, _, analysis)| (*patience, &**analysis)), cache)?;
+    link::prefetch(analysed.iter().map(|one| (one.wait, &*one.analysis)), cache)?;
     let mut decided = Vec::new();
-    for (patience, ticket, mut analysis) in active {
-        let verdict = link::decide(&ticket.trace, &mut analysis, patience, cache)?;
-        if verdict == Verdict::Decided {
-            let postings = cache.record_writes(|cache| link::post(&ticket.trace, &analysis, decided.len(), cache));
-            decided.push(Decided { ticket, analysis, postings, is_outdated: false });
-            continue;
+    for Analysed { ticket, mut analysis, wait } in analysed {
+        let trace = &ticket.held.trace;
+        match link::decide(trace, &mut analysis, wait, cache)? {
+            Verdict::Decided => {
+                let index_writes = cache.track_writes(|cache| link::store_keys(trace, &analysis, decided.len(), cache));
+                decided.push(Decided { ticket, analysis, index_writes, is_outdated: false });
+            }
+            Verdict::Wait(reason) => {
+                if wait.all_arrived && !ticket.announced {
+                    link::announce(&analysis, cache);
+                    ticket.announced = true;
+                }
+                // `link_wait` starts to run only once the other consumers have settled.
+                let since = ticket.behind_since.filter(|_| wait.all_settled).unwrap_or(clock.now);
+                ticket.behind_since = (reason == WaitReason::BehindAnother).then_some(since);
+                ticket.analysis = Some(analysis);
+            }
         }
-        if patience.all_arrived && !std::mem::replace(&mut ticket.announced, true) {
-            link::announce(&analysis, cache);
-        }
-        let is_behind = verdict == Verdict::BehindAnother;
-        ticket.behind_since =
-            is_behind.then(|| ticket.behind_since.filter(|_| patience.all_settled).unwrap_or(clock.now));
-        ticket.trace.analysis = Some(analysis);
     }
     Ok(decided)
 }
@@ -107,79 +152,73 @@ fn erased_among(decided: &[Decided<'_>], state: &State) -> Result<Erased, StoreE
     let mut candidates = Candidates::default();
     for Decided { ticket, analysis, .. } in decided {
         for context in &analysis.contexts.all {
-            candidates.add_people(&ticket.trace.tenant, [&context.user, &context.anonymous]);
+            candidates.add_people(&ticket.held.trace.tenant, [&context.user, &context.anonymous]);
         }
     }
     state.look_up(&candidates)
 }
 
-/// Writes the memos, and so finds the traces that another partition has meanwhile published a piece of.
-fn remember(
+/// Each write returns the trace's earlier flush records, which show whether its analysis is outdated.
+fn record_flushes(
     decided: &mut [Decided<'_>],
     erased: &Erased,
     state: &State,
     cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
-    let memo =
-        |one: &Decided<'_>| flushes::remember(&one.ticket.trace, &one.analysis, &Unfinished::new(), erased, state);
-    let lists = state.run(&decided.iter().map(memo).collect::<Vec<Op>>())?;
+    let record = |one: &Decided<'_>| flushes::record(&one.ticket.held.trace, &one.analysis, &[], erased, state);
+    let lists = state.run(&decided.iter().map(record).collect::<Vec<Op>>())?;
     for (one, list) in decided.iter_mut().zip(lists).rev() {
-        one.is_outdated = flushes::is_outdated(&one.ticket.trace, &one.analysis, &list)?;
+        one.is_outdated = flushes::is_outdated(&one.ticket.held.trace, &one.analysis, &list)?;
         if one.is_outdated {
-            cache.withdraw(one.postings.clone());
+            cache.withdraw(one.index_writes.clone());
         }
     }
     Ok(())
 }
 
-/// A trace that has nothing to do with AI is left without an analysis.
-fn analyse(
-    traces: &mut [&mut Held],
+fn publish_plain(ticket: &mut Ticket, state: &State, cache: &mut BatchCache<'_>, outbox: &mut Outbox) {
+    let trace = &ticket.held.trace;
+    let failures = publish::plain(trace, outbox);
+    if !failures.is_empty() {
+        cache.write(flushes::record_plain(trace, &failures, state));
+    }
+    release(ticket, outbox);
+}
+
+/// An outdated trace stays, to be analysed again. But its merges are in the store already, and the next analysis may
+/// not come upon them.
+fn publish_merges_only(Decided { ticket, analysis, .. }: Decided<'_>, outbox: &mut Outbox) {
+    outbox.with_first_ingested(analysis.first_ingested, |outbox| {
+        Writer::new(&ticket.held.trace, &analysis, outbox).write_merges(&mut ticket.published_merges);
+    });
+}
+
+fn publish_decided(
+    Decided { ticket, mut analysis, .. }: Decided<'_>,
+    appends: impl Iterator<Item = AppendResult>,
+    erased: &Erased,
     state: &State,
-    prices: &mut Prices,
     cache: &mut BatchCache<'_>,
+    outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
-    let replies = state.run(&traces.iter_mut().map(|trace| flushes::recall(trace, state)).collect::<Vec<_>>())?;
-    let mut read: Vec<(&mut Held, Box<Analysis>, TraceHistory)> = Vec::new();
-    for (trace, reply) in traces.iter_mut().zip(replies) {
-        let history = TraceHistory::read(&reply, &trace.range())?;
-        trace.unpack();
-        history.drop_repeats(trace);
-        if trace.has_facts || history.has_context() {
-            let analysis = Box::new(Analysis::new(trace, &history, prices));
-            read.push((trace, analysis, history));
-        }
+    let trace = &ticket.held.trace;
+    link::reconcile(trace, &mut analysis, appends, cache)?;
+    let failures = outbox.with_first_ingested(analysis.first_ingested, |outbox| {
+        let mut failures = publish::enriched(trace, &analysis, &ticket.published_merges, &state.settings, outbox);
+        tasks::finish(trace, &analysis, state, outbox, &mut failures).map(|()| failures)
+    })?;
+    if !failures.is_empty() {
+        cache.write(flushes::record(trace, &analysis, &failures, erased, state));
     }
-    identity::apply(read.iter_mut().map(|(trace, analysis, _)| (&**trace, &mut analysis.contexts.all[..])), state)?;
-    for (trace, mut analysis, history) in read {
-        analysis.find_threads(trace, history);
-        // Written before any wait, so that the trace with the task's outcome finds them.
-        tasks::parts(trace, &analysis, state).for_each(|part| cache.write(part));
-        trace.analysis = Some(analysis);
-    }
+    release(ticket, outbox);
     Ok(())
 }
 
-/// Ends a trace that makes the resolver panic. Each of its records becomes a dead letter, which can be replayed.
-pub(crate) fn set_aside(ticket: &mut Ticket, state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
-    let trace = &ticket.trace;
-    state.store.run_one(flushes::remember_set_aside(trace, state))?;
-    for (kind, received) in [("span", trace.received_spans), ("log", trace.received_logs)] {
-        outbox.count(Tally::items_in(kind), received);
-        outbox.count(Tally::dead_lettered(kind), received);
-    }
-    for offset in &trace.offsets {
-        outbox.reject(trace.position(*offset), "internal_error", PANICKED);
-        outbox.release(trace.position(*offset));
-    }
-    ticket.has_left = true;
-    Ok(())
-}
-
+/// Counts a trace that has been published, and lets its offsets be committed.
 fn release(ticket: &mut Ticket, outbox: &mut Outbox) {
     ticket.has_left = true;
-    let trace = &ticket.trace;
-    for (kind, is_log, received) in [("span", false, trace.received_spans), ("log", true, trace.received_logs)] {
+    let (held, trace) = (&ticket.held, &ticket.held.trace);
+    for (kind, is_log, received) in [("span", false, held.received_spans), ("log", true, held.received_logs)] {
         let new = trace.members.iter().filter(|member| member.is_log == is_log && member.outputs.has(Outputs::OTLP));
         outbox.count(Tally::items_in(kind), received);
         outbox.count(Tally::duplicates(kind), received.saturating_sub(new.count()));
@@ -192,4 +231,20 @@ fn release(ticket: &mut Ticket, outbox: &mut Outbox) {
     trace.damaged.iter().for_each(|offset| outbox.reject(trace.position(*offset), "undecodable", DAMAGED));
     outbox.note_ingested(trace.first_ingested);
     trace.offsets.iter().for_each(|offset| outbox.release(trace.position(*offset)));
+}
+
+/// Ends a trace that makes the resolver panic. Each of its records becomes a dead letter, which can be replayed.
+pub(crate) fn set_aside(ticket: &mut Ticket, state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
+    let (held, trace) = (&ticket.held, &ticket.held.trace);
+    state.store.run_one(flushes::record_set_aside(trace, state))?;
+    for (kind, received) in [("span", held.received_spans), ("log", held.received_logs)] {
+        outbox.count(Tally::items_in(kind), received);
+        outbox.count(Tally::dead_lettered(kind), received);
+    }
+    for offset in &trace.offsets {
+        outbox.reject(trace.position(*offset), "internal_error", PANICKED);
+        outbox.release(trace.position(*offset));
+    }
+    ticket.has_left = true;
+    Ok(())
 }

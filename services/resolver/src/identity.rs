@@ -12,12 +12,14 @@ use spanloom_model::{Digest, Millis, Nanos, Tenant};
 use spanloom_runner::{Outbox, Position, Tally, Topic};
 use spanloom_store::{Key, Op, Reply, StoreError};
 
-use crate::hold::Held;
 use crate::state::values::{self, Identity, OffsetRange};
 use crate::state::{Kind, State, earlier_claim};
+use crate::trace::Trace;
 
+/// Room for dozens of sign-ins in one browser.
 const MAX_LIST_BYTES: usize = 4_096;
 
+/// An `identify` event that has been read, and not yet stored.
 pub(crate) struct Arrival {
     pub tenant: Tenant,
     pub identify: Identify,
@@ -61,11 +63,11 @@ fn key_of(tenant: Digest, anonymous: &str) -> Digest {
     Digest::of(&[&tenant.0, anonymous.as_bytes()])
 }
 
-/// Stores each tie and publishes its record, once for each of the sender's IDs.
+/// Stores each event and publishes its record. An event whose ID has been seen before is a duplicate, and gets none.
 pub(crate) fn record(arrivals: &[Arrival], state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
     let ttl = state.settings.trace_retention.0;
     let claims = arrivals.iter().flat_map(|arrival| state.claim(arrival.id(), &arrival.range(), ttl));
-    let operations: Vec<Op> = claims.chain(ties(arrivals, state)?).collect();
+    let operations: Vec<Op> = claims.chain(identity_writes(arrivals, state)?).collect();
     let mut replies = state.run(&operations)?.into_iter();
     for arrival in arrivals {
         if earlier_claim(&mut replies)?.is_some_and(|earlier| !arrival.range().repeats(&earlier)) {
@@ -79,33 +81,40 @@ pub(crate) fn record(arrivals: &[Arrival], state: &State, outbox: &mut Outbox) -
     Ok(())
 }
 
-fn ties(arrivals: &[Arrival], state: &State) -> Result<Vec<Op>, StoreError> {
+/// The writes that store the events, but for those of erased users.
+fn identity_writes(arrivals: &[Arrival], state: &State) -> Result<Vec<Op>, StoreError> {
     let mut candidates = Candidates::default();
     arrivals.iter().for_each(|arrival| candidates.add_people(&arrival.tenant, [&arrival.identify.user]));
-    let (erased, mut writes) = (state.look_up(&candidates)?, Vec::new());
+    let erased = state.look_up(&candidates)?;
+    let mut writes = Vec::new();
     for arrival @ Arrival { tenant, identify, .. } in arrivals {
         let provenance = Provenance::new(tenant, arrival.ingested);
-        if !identify.anonymous.is_empty()
-            && !identify.user.is_empty()
-            && !erased.covers_person(&identify.user, provenance)
+        if identify.anonymous.is_empty() || identify.user.is_empty() || erased.covers_person(&identify.user, provenance)
         {
-            let key = state.key(Kind::Identity, key_of(tenant.digest(), &identify.anonymous));
-            let tie = Identity { since: identify.time, user: identify.user.clone(), provenance };
-            writes.push(append(key, arrival.id().short(), &tie, state));
+            continue;
         }
+        let key = state.key(Kind::Identity, key_of(tenant.digest(), &identify.anonymous));
+        let identity = Identity { since: identify.time, user: identify.user.clone(), provenance };
+        writes.push(append(key, arrival.id().short(), &identity, state));
     }
     Ok(writes)
 }
 
-fn append(key: Key, id: u64, tie: &Identity, state: &State) -> Op {
-    Op::Append { key, id, value: tie.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl: state.settings.long_retention.0 }
+fn append(key: Key, id: u64, identity: &Identity, state: &State) -> Op {
+    let ttl = state.settings.long_retention.0;
+    Op::Append { key, id, value: identity.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl }
 }
 
-/// The writes that take erased users out of one list of ties. From such a tie's time on, the ID stands for nobody.
+/// The writes that take erased users out of one anonymous ID's list. Each entry stays, with no user, or the erased
+/// person's later traces would go to whoever signed in before.
 pub(crate) fn scrub(key: &Key, list: &Reply, erased: &Erased, state: &State) -> Result<Vec<Op>, StoreError> {
-    let ties = values::read_list::<Identity>(list)?.into_iter();
-    let of_erased = ties.filter(|(_, tie)| erased.covers_person(&tie.user, tie.provenance));
-    Ok(of_erased.map(|(id, tie)| append(key.clone(), id, &Identity { user: String::new(), ..tie }, state)).collect())
+    let mut writes = Vec::new();
+    for (id, identity) in values::read_list::<Identity>(list)? {
+        if erased.covers_person(&identity.user, identity.provenance) {
+            writes.push(append(key.clone(), id, &Identity { user: String::new(), ..identity }, state));
+        }
+    }
+    Ok(writes)
 }
 
 fn publish(arrival: &Arrival, outbox: &mut Outbox) -> bool {
@@ -123,36 +132,69 @@ fn publish(arrival: &Arrival, outbox: &mut Outbox) -> bool {
 
 /// Gives each context that has only an anonymous ID the user that it stood for when its trace started.
 pub(crate) fn apply<'a>(
-    traces: impl Iterator<Item = (&'a Held, &'a mut [Context])>,
+    traces: impl Iterator<Item = (&'a Trace, &'a mut [Context])>,
     state: &State,
 ) -> Result<(), StoreError> {
-    let (mut nameless, mut keys, mut places) = (Vec::new(), Vec::new(), HashMap::default());
+    struct Visitor<'a> {
+        trace: &'a Trace,
+        context: &'a mut Context,
+        /// The index of its anonymous ID among those that are looked up.
+        list: usize,
+    }
+
+    let mut visitors = Vec::new();
+    let mut keys = Vec::new();
+    let mut index_of_key = HashMap::default();
     for (trace, contexts) in traces {
         for context in contexts.iter_mut().filter(|context| context.user.is_empty() && !context.anonymous.is_empty()) {
-            let place = *places.entry(key_of(trace.tenant_hash, &context.anonymous)).or_insert_with_key(|key| {
+            let list = *index_of_key.entry(key_of(trace.tenant_hash, &context.anonymous)).or_insert_with_key(|key| {
                 keys.push(*key);
                 keys.len() - 1
             });
-            nameless.push((context, trace, place));
+            visitors.push(Visitor { trace, context, list });
         }
     }
-    let lists = state
-        .get_all(Kind::Identity, &keys)?
-        .iter()
-        .map(values::read_list::<Identity>)
-        .collect::<Result<Vec<_>, _>>()?;
-    let (mut tied, mut candidates) = (Vec::new(), Candidates::default());
-    for (context, trace, place) in nameless {
-        let ties = lists.get(place).into_iter().flatten().map(|(_, tie)| tie);
-        if let Some(tie) = ties.filter(|tie| tie.since <= trace.start).max_by_key(|tie| tie.since) {
-            candidates.add_people(&trace.tenant, [&tie.user]);
-            tied.push((context, tie));
+    let replies = state.get_all(Kind::Identity, &keys)?;
+    let lists = replies.iter().map(values::read_list::<Identity>).collect::<Result<Vec<_>, _>>()?;
+    let mut identified = Vec::new();
+    let mut candidates = Candidates::default();
+    for Visitor { trace, context, list } in visitors {
+        let identities = lists.get(list).into_iter().flatten().map(|(_, identity)| identity);
+        if let Some(identity) = identity_at(trace.start, identities) {
+            candidates.add_people(&trace.tenant, [&identity.user]);
+            identified.push((context, identity));
         }
     }
-    // The sweep may not have reached the tie of an erased user yet.
+    // The sweep may not have reached the list of an erased user yet.
     let erased = state.look_up(&candidates)?;
-    for (context, tie) in tied.into_iter().filter(|(_, tie)| !erased.covers_person(&tie.user, tie.provenance)) {
-        context.user.clone_from(&tie.user);
+    for (context, identity) in identified {
+        if !erased.covers_person(&identity.user, identity.provenance) {
+            context.user.clone_from(&identity.user);
+        }
     }
     Ok(())
+}
+
+/// The latest by the sender's clock, whatever the order in which they were stored.
+fn identity_at<'a>(time: u64, identities: impl Iterator<Item = &'a Identity>) -> Option<&'a Identity> {
+    identities.filter(|identity| identity.since <= time).max_by_key(|identity| identity.since)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_anonymous_id_stands_for_the_user_last_identified() {
+        // Stored out of order. The user who signed in at 30 has been erased.
+        let identities = [(20, "bob"), (10, "ann"), (30, "")].map(|(since, user)| Identity {
+            since,
+            user: user.into(),
+            ..Identity::default()
+        });
+        for (time, wanted) in [(9, None), (10, Some("ann")), (19, Some("ann")), (20, Some("bob")), (31, Some(""))] {
+            let found = identity_at(time, identities.iter());
+            assert_eq!(found.map(|identity| identity.user.as_str()), wanted, "at {time}");
+        }
+    }
 }

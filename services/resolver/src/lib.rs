@@ -1,7 +1,14 @@
 //! The resolver: assembles traces, counts each model call once, and finds each turn's conversation.
 //!
-//! A trace is held ([`hold`]), read as a whole ([`analyse`]), tied to earlier turns ([`link`]) and written out
-//! ([`publish`]). [`batch`] takes many traces through those steps together, to share round trips to the store.
+//! A [`trace`] passes through four stages:
+//!
+//! 1. [`hold`] keeps its records until the rest of it has come, or is no longer worth waiting for.
+//! 2. [`analyse`] works out all that the trace itself tells: whose each span is, which calls are real, and its keys.
+//! 3. [`link`] finds its conversation among earlier turns, and may send it back to wait for one.
+//! 4. [`publish`] writes it out.
+//!
+//! [`batch`] takes many traces through the last three together, to share round trips to the store. [`state`] describes
+//! what is in the store. `identify` events belong to no trace, and go to [`identity`].
 
 mod analyse;
 mod batch;
@@ -12,6 +19,9 @@ mod publish;
 mod service;
 mod settings;
 mod state;
+#[cfg(test)]
+mod testing;
+mod trace;
 
 pub use service::Resolver;
 pub use settings::ResolverSettings;

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashSet;
 use prost::Message;
 use spanloom_erasure::{Sweeper, SweptService};
-use spanloom_model::outline::{self, Envelope};
+use spanloom_model::outline::Envelope;
 use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Millis, Tenant, TraceId, envelope};
 use spanloom_prices::Prices;
@@ -15,12 +14,13 @@ use spanloom_runner::{
 };
 use spanloom_store::{Keyspace, Store, StoreError};
 
-use crate::hold::{Held, Queue};
+use crate::hold::{HeldTrace, Queue, SenderHints};
 use crate::identity::{self, Arrival};
 use crate::state::{Kind, State, flushes};
+use crate::trace::Trace;
 use crate::{ResolverSettings, batch};
 
-const MAX_HABITS: usize = 10_000;
+/// With so many `identify` events waiting, the runner is asked to advance before it reads on.
 const MAX_IDENTIFIES: usize = 1_000;
 /// The kinds of key that hold people's IDs.
 const SWEPT_KINDS: [&str; 2] = [Kind::Identity.name(), Kind::Trace.name()];
@@ -30,25 +30,10 @@ pub struct Resolver {
     prices: Prices,
     queue: Queue,
     identifies: Vec<Arrival>,
-    /// Services that have sent messages as log records. Their calls are worth a wait, whatever the library.
-    logging_services: SenderHints,
-    /// The roots of traces that have had AI activity.
-    ai_routes: SenderHints,
+    hints: SenderHints,
     sweeper: Sweeper,
+    /// The wall clock at the last [`Service::advance`]. Zero before the first.
     now: Millis,
-}
-
-/// What senders have been seen to do. It only sets waits, so it may be forgotten.
-#[derive(Default)]
-struct SenderHints(HashSet<Digest>);
-
-impl SenderHints {
-    fn note(&mut self, habit: Digest) {
-        if self.0.len() == MAX_HABITS {
-            self.0.clear();
-        }
-        self.0.insert(habit);
-    }
 }
 
 impl Resolver {
@@ -60,8 +45,7 @@ impl Resolver {
             prices,
             queue: Queue::default(),
             identifies: Vec::new(),
-            logging_services: SenderHints::default(),
-            ai_routes: SenderHints::default(),
+            hints: SenderHints::default(),
             sweeper,
             now: 0,
         }
@@ -69,32 +53,28 @@ impl Resolver {
 
     fn hold(&mut self, record: Bytes, envelope: Envelope, trace_id: TraceId, input: &Input<'_>) {
         let Envelope { organization, project, ingested, groups, traceless, .. } = envelope;
-        let (source, offset) = (input.position.source, input.position.offset);
-        let key = Digest::of(&[organization.as_bytes(), project.as_bytes(), &trace_id.0]);
-        let new = || Held::new(Tenant { organization, project }, trace_id, key, traceless, input.position, ingested);
-        let (services, settings) = (&mut self.logging_services, &self.state.settings);
-        // Once partitions are added, a trace can be in two. Offsets compare only within one.
-        let slot = Digest::of(&[&key.0, &source.to_le_bytes()]);
-        self.queue.update(slot, self.now, new, |trace| {
-            let tenant = trace.tenant_hash;
-            let with_habit = |group: &outline::Group| {
-                let service = || Digest::of(&[&tenant.0, &group.service]);
-                if group.logs && group.items.iter().any(|item| item.content.is_some()) {
-                    services.note(service());
-                }
-                !services.0.is_empty() && services.0.contains(&service())
-            };
-            trace.add(record, offset, ingested, groups.iter().zip(groups.iter().map(with_habit)));
-            match trace.route {
-                Some(route) if trace.has_ai => self.ai_routes.note(route),
-                route => trace.expects_ai = route.is_some_and(|route| self.ai_routes.0.contains(&route)),
-            }
-            trace.due(settings)
-        });
+        let position = input.position;
+        let key = Trace::key_of(&organization, &project, trace_id);
+        // Once partitions are added, a trace can be in two. Offsets compare only within one, so each is held apart.
+        let slot = Digest::of(&[&key.0, &position.source.to_le_bytes()]);
+        let new = || HeldTrace::new(Trace::new(Tenant { organization, project }, trace_id, key, traceless, position));
+        let add = |held: &mut HeldTrace| held.add(record, position.offset, ingested, &groups, &mut self.hints);
+        self.queue.update(slot, self.now, &self.state.settings, new, add);
+    }
+
+    /// The group's times, held back for the traces that are still in this consumer's own queue.
+    fn with_own_backlog(&self, clock: &Clock) -> Clock {
+        let earlier = |own: Option<Millis>, group: Millis| own.map_or(group, |own| group.min(own));
+        Clock {
+            group_arrived: earlier(self.queue.untried_since(), clock.group_arrived),
+            group_settled: earlier(self.queue.unsettled_since(), clock.group_settled),
+            ..*clock
+        }
     }
 
     fn record_identifies(&mut self, outbox: &mut Outbox) -> Result<(), StoreError> {
-        let (mut arrivals, state) = (std::mem::take(&mut self.identifies), &self.state);
+        let mut arrivals = std::mem::take(&mut self.identifies);
+        let state = &self.state;
         let record = |arrivals: &mut [Arrival], outbox: &mut Outbox| identity::record(arrivals, state, outbox);
         for culprit in isolate_panics(&mut arrivals, outbox, record, |_| ())? {
             arrivals[culprit].set_aside("internal_error", PANICKED, state, outbox)?;
@@ -102,6 +82,7 @@ impl Resolver {
         Ok(())
     }
 
+    /// Takes a step in removing erased people from the store.
     fn sweep(&mut self) -> Result<(), StoreError> {
         self.sweeper.step(self.now, &|kind, key, list, erased| {
             let scrub = if kind == Kind::Trace.name() { flushes::scrub } else { identity::scrub };
@@ -154,14 +135,7 @@ impl Service for Resolver {
             if tickets.is_empty() {
                 break;
             }
-            // Other traces of this consumer count as any peer's do.
-            let behind = |own: Option<Millis>, group: Millis| own.map_or(group, |own| group.min(own));
-            let group_arrived = behind(self.queue.untried_since(), clock.group_arrived);
-            let clock = Clock {
-                group_arrived,
-                group_settled: behind(self.queue.unsettled_since(), clock.group_settled),
-                ..*clock
-            };
+            let clock = self.with_own_backlog(clock);
             let resolve = |tickets: &mut [_], outbox: &mut Outbox| {
                 batch::resolve(tickets, &clock, &self.state, &mut self.prices, outbox)
             };
@@ -176,7 +150,8 @@ impl Service for Resolver {
     }
 
     fn reset(&mut self) {
-        (self.queue, self.now) = (Queue::default(), 0);
+        self.queue = Queue::default();
+        self.now = 0;
         self.identifies.clear();
     }
 

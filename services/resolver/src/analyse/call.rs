@@ -2,82 +2,112 @@
 
 use std::sync::Arc;
 
-use spanloom_model::envelope::{Content, MessageFingerprint};
+use spanloom_matching::{Continuation, ModelCall, hash_id};
+use spanloom_model::envelope::{Content, MessageFingerprint, MessageKind};
 use spanloom_model::facts::{self, Operation};
 use spanloom_model::usage::Totals;
-use spanloom_model::{Digest, SpanId};
+use spanloom_model::{Digest, Nanos, SpanId};
 
-use crate::hold::Held;
-use crate::state::hash_of;
 use crate::state::values::StoredCall;
+use crate::trace::Trace;
 
+/// Bounds a record's `duplicate_span_ids`.
 const MAX_DUPLICATES: usize = 64;
 
+/// It starts as what one span or log record says, and absorbs the other descriptions of the same call.
 #[derive(Clone)]
 pub(crate) struct Call {
     /// The ID of its `response` record.
     pub id: Digest,
-    /// The span, or else the log record, that stands for it.
-    pub member: usize,
-    pub span_id: u64,
-    pub from_log: bool,
-    pub scope: u32,
+    pub source: Source,
+    /// In nanoseconds, by the sender's clock.
     pub start: u64,
     pub end: u64,
     pub operation: Operation,
     pub facts: facts::Call,
+    pub messages: Messages,
     /// The member that tells of its failure.
     pub failure: Option<usize>,
-    /// With the member that can be read again for the rest of the prompt.
-    pub prompt: Option<(Arc<Content>, usize)>,
+    /// The other spans that describe it.
+    pub duplicates: Vec<SpanId>,
+    /// It gets a `response` record. One that is counted elsewhere is kept only for its messages, which link turns.
+    pub counted: bool,
+    /// Set once all its descriptions are absorbed.
+    pub cost: Option<f64>,
+    /// Set from the other calls of its turn, and then from the link to an earlier turn.
+    pub continuation: Continuation,
+}
+
+/// The span, or else the log record, that stands for a call.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub member: usize,
+    /// For a log record, the span that it names.
+    pub span_id: u64,
+    pub is_log: bool,
+    /// The hash of its instrumentation scope.
+    pub instrumentation: u32,
+}
+
+/// The prompt and the reply may come from different descriptions.
+#[derive(Clone)]
+pub(crate) struct Messages {
+    pub prompt: Option<CallPrompt>,
+    /// Only its `output` counts.
     pub reply: Option<Arc<Content>>,
     pub truncated: bool,
-    pub duplicates: Vec<SpanId>,
-    /// False for messages whose call is counted in another piece of the trace. They still link turns.
-    pub counted: bool,
-    pub cost: Option<f64>,
-    /// The call that this one continues.
-    pub follows: Option<Digest>,
-    /// That call's reply, and not its tool request, is what the prompt quotes.
-    pub follows_reply: bool,
-    /// How many of the last replies in its prompt no known call gave.
-    pub unseen_replies: usize,
-    /// How many messages at the start of its new input an earlier call has already added.
-    pub repeated_input: usize,
+}
+
+#[derive(Clone)]
+pub(crate) struct CallPrompt {
+    /// Only its `input` counts.
+    pub content: Arc<Content>,
+    /// The member that it was read from.
+    pub member: usize,
+}
+
+impl Messages {
+    pub fn of(content: Option<&Arc<Content>>, member: usize) -> Self {
+        let prompt = content.filter(|content| !content.input.is_empty());
+        Self {
+            prompt: prompt.map(|content| CallPrompt { content: content.clone(), member }),
+            reply: content.filter(|content| !content.output.is_empty()).cloned(),
+            truncated: content.is_some_and(|content| content.truncated),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.prompt.is_none() && self.reply.is_none()
+    }
+
+    fn fill(&mut self, other: Self) {
+        self.truncated |= other.truncated && (self.prompt.is_none() || self.reply.is_none());
+        self.prompt = self.prompt.take().or(other.prompt);
+        self.reply = self.reply.take().or(other.reply);
+    }
 }
 
 impl Call {
-    pub fn new(trace: &Held, index: usize) -> Self {
+    pub fn new(trace: &Trace, index: usize) -> Self {
         let member = &trace.members[index];
-        let (item, content) = (&member.item, member.content.as_ref());
-        let operation = member.facts().map_or(Operation::None, |facts| facts.operation());
-        let own_id = if member.is_log { item.log_id } else { item.span_id };
-        let scope = Digest::of(&[&trace.origins[member.origin].scope]).short() as u32;
+        let item = &member.item;
+        let operation = member.facts().map(|facts| facts.operation());
+        let operation = operation.filter(|operation| operation.is_inference() || *operation == Operation::Embeddings);
+        let instrumentation = Digest::of(&[&trace.origins[member.origin].scope]).short() as u32;
         Self {
-            id: Digest::of(&[&trace.key.0, b"response", &own_id.to_be_bytes()]),
-            member: index,
-            span_id: item.span_id,
-            from_log: member.is_log,
-            scope,
+            id: Digest::of(&[&trace.key.0, b"response", &member.id().number.to_be_bytes()]),
+            source: Source { member: index, span_id: item.span_id, is_log: member.is_log, instrumentation },
             start: item.start,
             end: item.end.max(item.start),
-            operation: if operation.is_inference() || operation == Operation::Embeddings {
-                operation
-            } else {
-                Operation::Chat
-            },
+            // An agent or wrapper that stands for a call is taken to have chatted.
+            operation: operation.unwrap_or(Operation::Chat),
             facts: member.facts().and_then(|facts| facts.call.clone()).unwrap_or_default(),
+            messages: Messages::of(member.content.as_ref(), index),
             failure: item.error.then_some(index),
-            prompt: content.filter(|content| !content.input.is_empty()).map(|content| (content.clone(), index)),
-            reply: content.filter(|content| !content.output.is_empty()).cloned(),
-            truncated: content.is_some_and(|content| content.truncated),
             duplicates: Vec::new(),
             counted: true,
             cost: None,
-            follows: None,
-            follows_reply: false,
-            unseen_replies: 0,
-            repeated_input: 0,
+            continuation: Continuation::default(),
         }
     }
 
@@ -86,21 +116,25 @@ impl Call {
     }
 
     pub fn input(&self) -> &[MessageFingerprint] {
-        self.prompt.as_ref().map_or(&[], |(content, _)| &content.input)
+        self.messages.prompt.as_ref().map_or(&[], |prompt| &prompt.content.input)
     }
 
     pub fn output(&self) -> &[MessageFingerprint] {
-        self.reply.as_ref().map_or(&[], |content| &content.output)
+        self.messages.reply.as_ref().map_or(&[], |content| &content.output)
     }
 
     pub fn tokens(&self) -> Totals {
         self.facts.usage.totals()
     }
 
-    /// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`.
+    /// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`, and those are the same.
     pub fn has_other_model_than(&self, other: &Self) -> bool {
         let (own, other) = (self.facts.model(), other.facts.model());
         !own.contains(other) && !other.contains(own)
+    }
+
+    pub fn has_same_id_as(&self, other: &Self) -> bool {
+        !self.facts.response_id.is_empty() && self.facts.response_id == other.facts.response_id
     }
 
     pub fn has_other_id_than(&self, other: &Self) -> bool {
@@ -133,12 +167,12 @@ impl Call {
             }
         }
         own.time_to_first_chunk_seconds = own.time_to_first_chunk_seconds.or(theirs.time_to_first_chunk_seconds);
-        self.truncated |= other.truncated && (self.prompt.is_none() || self.reply.is_none());
-        if self.reply.is_none() && other.reply.is_none() && !self.facts.usage.is_known() {
+        // A wrapper can fail after its call has succeeded, so its failure counts only if the call yielded nothing.
+        if self.messages.reply.is_none() && other.messages.reply.is_none() && !own.usage.is_known() {
             self.failure = self.failure.or(other.failure);
         }
-        (self.prompt, self.reply) = (self.prompt.take().or(other.prompt), self.reply.take().or(other.reply));
-        let other_span = SpanId::from_number(other.span_id).filter(|_| !other.from_log && !theirs.summary);
+        self.messages.fill(other.messages);
+        let other_span = SpanId::from_number(other.source.span_id).filter(|_| !other.source.is_log && !theirs.summary);
         self.duplicates.extend(other.duplicates.into_iter().chain(other_span));
         self.duplicates.truncate(MAX_DUPLICATES);
     }
@@ -156,23 +190,34 @@ impl Call {
         }
     }
 
+    pub fn for_matching(&self) -> ModelCall<'_> {
+        ModelCall {
+            id: self.id,
+            start: Nanos(self.start).as_millis(),
+            end: Nanos(self.end).as_millis(),
+            input: self.input(),
+            output: self.output(),
+            response_id: &self.facts.response_id,
+            previous_response_id: &self.facts.previous_response_id,
+            has_failed: self.failure.is_some(),
+            is_counted: self.counted,
+        }
+    }
+
     pub fn to_stored(&self) -> StoredCall {
+        let reply = self.output().first().filter(|message| message.kind() == MessageKind::Reply);
         StoredCall {
-            span_id: self.span_id,
-            response_id: hash_of(&self.facts.response_id),
+            span_id: self.source.span_id,
+            response_id: hash_id(&self.facts.response_id),
             start: self.start,
             duration: self.end - self.start,
             input_tokens: self.facts.usage.input,
             output_tokens: self.facts.usage.output,
-            scope: self.scope,
-            reply: self
-                .output()
-                .first()
-                .filter(|message| message.kind() == spanloom_model::envelope::MessageKind::Reply)
-                .map_or(0, |message| message.key as u32),
+            instrumentation: self.source.instrumentation,
+            reply: reply.map_or(0, |message| message.key as u32),
             embeddings: self.is_embeddings(),
             error: self.failure.is_some(),
-            from_log: self.from_log,
+            from_log: self.source.is_log,
         }
     }
 }

@@ -4,88 +4,100 @@ use foldhash::HashMap;
 use spanloom_model::facts::Context;
 
 use super::TraceHistory;
-use super::tree::{Tree, parent_id};
-use crate::hold::Member;
+use super::tree::Tree;
+use crate::trace::Member;
 
 /// Most members share their parent's context, so each is stored once.
 pub(crate) struct Contexts {
     pub all: Vec<Context>,
-    /// For each member, its place in `all`.
-    pub place: Vec<usize>,
+    /// For each member, the index of its context in `all`.
+    pub index_of: Vec<usize>,
     /// As in a batch job. Nothing can then be said of a span that names nobody.
     pub has_several_people: bool,
 }
 
+struct Field {
+    get: fn(&Context) -> &String,
+    get_mut: fn(&mut Context) -> &mut String,
+}
+
+/// What is taken to hold for the whole trace, and not only beneath the span that says it.
+const TRACE_WIDE_FIELDS: [Field; 5] = [
+    Field { get: |context| &context.user, get_mut: |context| &mut context.user },
+    Field { get: |context| &context.anonymous, get_mut: |context| &mut context.anonymous },
+    Field { get: |context| &context.session, get_mut: |context| &mut context.session },
+    Field { get: |context| &context.conversation, get_mut: |context| &mut context.conversation },
+    Field { get: |context| &context.minted_conversation, get_mut: |context| &mut context.minted_conversation },
+];
+
 impl Contexts {
     pub(super) fn new(members: &[Member], tree: &Tree, history: &TraceHistory) -> Self {
-        let (mut all, mut place) = (Vec::new(), vec![0; members.len()]);
-        let mut from_past: HashMap<Option<usize>, usize> = HashMap::default();
-        let nobody = Context::default();
-        for &index in &tree.order {
-            let own = members[index].facts().map_or(&nobody, |facts| &facts.context);
-            let remembered = history.context_of(parent_id(&members[index]));
-            let known = tree.parent[index].map(|parent| place[parent]).or_else(|| from_past.get(&remembered).copied());
-            let above =
-                known.map(|known| &all[known]).or(remembered.map(|place| &history.contexts[place])).unwrap_or(&nobody);
-            let adds_nothing =
-                fields(own).iter().zip(fields(above)).all(|(own, above)| own.is_empty() || *own == above);
-            place[index] = match known.filter(|_| adds_nothing) {
-                Some(known) => known,
-                None => {
-                    all.push(inherited(own, above));
-                    if adds_nothing {
-                        from_past.insert(remembered, all.len() - 1);
-                    }
-                    all.len() - 1
-                }
-            };
+        let mut contexts = Self::from_ancestors(members, tree, history);
+        contexts.has_several_people = are_of_several_people(contexts.all.iter().chain(&history.contexts));
+        if !contexts.has_several_people && contexts.all.len() + history.contexts.len() > 1 {
+            TRACE_WIDE_FIELDS.iter().for_each(|field| contexts.fill_from_trace(field, members, history));
         }
-        let known = || all.iter().chain(&history.contexts);
-        let are_several = |name: fn(&Context) -> &String| {
-            let mut names = known().map(name).filter(|name| !name.is_empty());
-            names.next().is_some_and(|first| names.any(|name| name != first))
-        };
-        let has_visitor = || known().any(|context| context.user.is_empty() && !context.anonymous.is_empty());
-        let has_several_people =
-            are_several(|context| &context.user) || (are_several(|context| &context.anonymous) && has_visitor());
-        let mut contexts = Self { all, place, has_several_people };
-        contexts.fall_back(members, history);
         contexts
     }
 
     pub fn of(&self, member: usize) -> &Context {
-        &self.all[self.place[member]]
+        &self.all[self.index_of[member]]
     }
 
-    /// What neither a span nor its ancestors say comes from the rest of the trace: from its earliest span that does.
-    fn fall_back(&mut self, members: &[Member], history: &TraceHistory) {
-        type Field = (fn(&Context) -> &String, fn(&mut Context) -> &mut String);
-        if self.has_several_people || self.all.len() + history.contexts.len() < 2 {
-            return;
-        }
-        let fields: [Field; 5] = [
-            (|context| &context.user, |context| &mut context.user),
-            (|context| &context.anonymous, |context| &mut context.anonymous),
-            (|context| &context.session, |context| &mut context.session),
-            (|context| &context.conversation, |context| &mut context.conversation),
-            (|context| &context.minted_conversation, |context| &mut context.minted_conversation),
-        ];
-        for (get, set) in fields {
-            if !self.all.iter().any(|context| get(context).is_empty()) {
+    fn from_ancestors(members: &[Member], tree: &Tree, history: &TraceHistory) -> Self {
+        let nobody = Context::default();
+        let mut all = Vec::new();
+        let mut index_of = vec![0; members.len()];
+        // For members whose parent is not here: from its context's index in the history, if any, to the copy in `all`.
+        let mut copies: HashMap<Option<usize>, usize> = HashMap::default();
+        for &member in &tree.order {
+            let own = members[member].facts().map_or(&nobody, |facts| &facts.context);
+            let remembered = history.context_of(members[member].parent_id());
+            let shared =
+                tree.parent[member].map(|parent| index_of[parent]).or_else(|| copies.get(&remembered).copied());
+            let above = match (shared, remembered) {
+                (Some(index), _) => &all[index],
+                (None, Some(index)) => &history.contexts[index],
+                (None, None) => &nobody,
+            };
+            let adds_nothing =
+                fields(own).iter().zip(fields(above)).all(|(own, above)| own.is_empty() || *own == above);
+            if let Some(shared) = shared.filter(|_| adds_nothing) {
+                index_of[member] = shared;
                 continue;
             }
-            let saying = (0..members.len()).filter(|index| !get(self.of(*index)).is_empty());
-            let earliest = saying.min_by_key(|index| (members[*index].item.start, members[*index].item.span_id));
-            let remembered = history.contexts.iter().map(get).find(|value| !value.is_empty());
-            if let Some(value) = remembered.or(earliest.map(|index| get(self.of(index)))).cloned() {
-                self.all
-                    .iter_mut()
-                    .map(set)
-                    .filter(|field| field.is_empty())
-                    .for_each(|field| field.clone_from(&value));
+            index_of[member] = all.len();
+            all.push(inherited(own, above));
+            if adds_nothing {
+                copies.insert(remembered, index_of[member]);
             }
         }
+        Self { all, index_of, has_several_people: false }
     }
+
+    /// What neither a span nor its ancestors say comes from an earlier flush, or else from the earliest span that does.
+    fn fill_from_trace(&mut self, Field { get, get_mut }: &Field, members: &[Member], history: &TraceHistory) {
+        if self.all.iter().all(|context| !get(context).is_empty()) {
+            return;
+        }
+        let remembered = history.contexts.iter().map(get).find(|value| !value.is_empty());
+        let saying = (0..members.len()).filter(|member| !get(self.of(*member)).is_empty());
+        let earliest = saying.min_by_key(|member| (members[*member].item.start, members[*member].item.span_id));
+        let Some(value) = remembered.or(earliest.map(|member| get(self.of(member)))).cloned() else { return };
+        for field in self.all.iter_mut().map(get_mut).filter(|field| field.is_empty()) {
+            field.clone_from(&value);
+        }
+    }
+}
+
+/// Several anonymous IDs are one person's if each comes with that person's user ID.
+fn are_of_several_people<'a>(contexts: impl Iterator<Item = &'a Context> + Clone) -> bool {
+    let differ = |name: fn(&Context) -> &String| {
+        let mut names = contexts.clone().map(name).filter(|name| !name.is_empty());
+        names.next().is_some_and(|first| names.any(|name| name != first))
+    };
+    let has_visitor = || contexts.clone().any(|context| context.user.is_empty() && !context.anonymous.is_empty());
+    differ(|context| &context.user) || (differ(|context| &context.anonymous) && has_visitor())
 }
 
 fn fields(context: &Context) -> [&String; 14] {
@@ -111,7 +123,7 @@ fn fields(context: &Context) -> [&String; 14] {
 
 fn inherited(own: &Context, above: &Context) -> Context {
     let either = |own: &String, above: &String| if own.is_empty() { above } else { own }.clone();
-    // The ID of one agent says nothing of another, and so on for each detail of a name.
+    // A detail belongs to its name: a sub-agent with a name of its own does not inherit its parent's agent ID.
     let detail = |own_name: &String, name_above: &String, own: &String, above: &String| {
         let is_another = !own_name.is_empty() && !name_above.is_empty() && own_name != name_above;
         if is_another { own.clone() } else { either(own, above) }

@@ -1,8 +1,8 @@
-//! What a trace's memos say of its earlier pieces, so that its late and repeated spans get the same answers.
+//! What a trace's flush records say of it, so that its late and repeated spans get the same answers.
 //!
-//! A memo is written before its piece is committed, so it may stand for an attempt that failed. Within a partition,
-//! offsets tell: pieces leave in order. Once partitions are added, a trace can be in two, and then the order of the
-//! list tells. Whichever partition listed a span first publishes it, now or when it does that work again.
+//! A flush is recorded before its Kafka transaction commits, so a record may stand for an attempt that failed. Within a
+//! partition the offsets tell, since flushes leave in order. Once partitions are added, a trace can be in two, and then
+//! the order of the list tells: whichever partition listed a span first publishes it, now or when it does that work again.
 
 use foldhash::{HashMap, HashSet};
 use spanloom_model::Millis;
@@ -10,154 +10,153 @@ use spanloom_model::facts::Context;
 use spanloom_store::{Reply, StoreError};
 
 use super::Call;
-use crate::hold::{Held, Outputs};
 use crate::state::values::{self, FlushRecord, OffsetRange, StoredCall, StoredPart};
+use crate::trace::{MemberId, Outputs, Trace};
 
 #[derive(Default)]
 pub(crate) struct TraceHistory {
-    /// With the place of each one's context.
+    /// The published spans, each with the index of its context.
     spans: HashMap<u64, Option<usize>>,
     logs: HashSet<u64>,
-    /// By [`crate::hold::Member::identity`].
-    unpublished: HashMap<(bool, u64), u32>,
+    /// The bits of the [`Outputs`] that became dead letters.
+    unpublished: HashMap<MemberId, u32>,
     pub(super) contexts: Vec<Context>,
     pub(super) has_ai: bool,
     pub(super) calls: Vec<StoredCall>,
+    /// Spans that had not come, and have a counted call beneath them.
     pub(super) above_calls: HashSet<u64>,
     /// Spans that describe a counted call.
     pub(super) call_spans: HashSet<u64>,
-    pub(super) threads: Vec<StoredPart>,
-    /// Decided for these same records by an attempt that was not committed, or on an earlier topic. Others may have
-    /// built on them.
+    pub(super) parts: Vec<StoredPart>,
+    /// Decided by an attempt that was not committed, or on an earlier topic. Other turns may have joined them since, so
+    /// the decisions stand, though nothing of them counts as published.
     pub(super) attempts: Vec<StoredPart>,
-    /// When the earliest piece reached Kafka.
+    /// When the earliest flush's input reached Kafka.
     pub(super) first_ingested: Option<Millis>,
-    /// The entries of other partitions that were in the list.
-    pub(super) foreign_entries: Vec<u64>,
-    /// The pieces that became dead letters.
+    /// The IDs of the flush records of other partitions.
+    pub(super) foreign_flushes: Vec<u64>,
+    /// The flushes that became dead letters.
     pub(super) set_aside: Vec<OffsetRange>,
 }
 
-pub(crate) fn is_of_other_partition(memo: &FlushRecord, range: &OffsetRange) -> bool {
-    memo.range.is_in_topic_of(range) && !memo.range.is_in_partition_of(range)
-}
-
-fn identities(memo: &FlushRecord) -> impl Iterator<Item = (bool, u64)> {
-    memo.spans.iter().map(|id| (false, *id)).chain(memo.logs.iter().map(|id| (true, *id)))
-}
-
-/// What a memo is to the piece that reads it.
+/// What a flush record is to the flush that reads it.
 enum Relation {
-    /// Its records became dead letters, or came through an earlier topic. Nothing in it counts as published.
+    /// Its input became dead letters, or came through an earlier topic. Nothing in it counts as published.
     Void,
-    /// An attempt at this piece's own records, which was not committed.
+    /// An attempt at this flush's own input, which was not committed.
     OwnAttempt,
     OtherPartition,
-    EarlierPiece,
+    EarlierFlush,
 }
 
 impl Relation {
-    fn of(memo: &FlushRecord, range: &OffsetRange, set_aside: &[OffsetRange]) -> Self {
-        if !memo.range.is_in_topic_of(range) || set_aside.iter().any(|void| void.includes_start_of(&memo.range)) {
+    fn of(recorded: &OffsetRange, own: &OffsetRange, set_aside: &[OffsetRange]) -> Self {
+        if !recorded.is_in_topic_of(own) || set_aside.iter().any(|void| void.includes_start_of(recorded)) {
             Self::Void
-        } else if is_of_other_partition(memo, range) {
+        } else if recorded.is_in_other_partition_than(own) {
             Self::OtherPartition
-        } else if memo.range.last >= range.first {
+        } else if recorded.last >= own.first {
             Self::OwnAttempt
         } else {
-            Self::EarlierPiece
+            Self::EarlierFlush
         }
     }
 }
 
 impl TraceHistory {
-    pub fn read(reply: &Reply, range: &OffsetRange) -> Result<Self, StoreError> {
-        let memos = values::read_list::<FlushRecord>(reply)?;
-        let set_aside = memos.iter().filter(|(_, memo)| memo.set_aside).map(|(_, memo)| memo.range).collect();
+    /// `list` is the trace's flush records, and `own` the input that is being flushed now.
+    pub fn read(list: &Reply, own: &OffsetRange) -> Result<Self, StoreError> {
+        let flushes = values::read_list::<FlushRecord>(list)?;
+        let set_aside = flushes.iter().filter(|(_, flush)| flush.set_aside).map(|(_, flush)| flush.range).collect();
         let mut history = Self { set_aside, ..Self::default() };
-        // What attempts at this piece have listed so far.
-        let mut listed: Option<HashSet<(bool, u64)>> = None;
-        for (entry, memo) in memos {
-            history.foreign_entries.extend(is_of_other_partition(&memo, range).then_some(entry));
-            match (Relation::of(&memo, range, &history.set_aside), &listed) {
-                (Relation::Void, _) => history.attempts.extend(memo.threads),
+        // What the attempts at this flush have listed, once the first of them is reached.
+        let mut attempted: Option<HashSet<MemberId>> = None;
+        for (id, flush) in flushes {
+            if flush.range.is_in_other_partition_than(own) {
+                history.foreign_flushes.push(id);
+            }
+            match (Relation::of(&flush.range, own, &history.set_aside), &attempted) {
+                (Relation::Void, _) => history.attempts.extend(flush.parts),
                 (Relation::OwnAttempt, _) => {
-                    listed.get_or_insert_default().extend(identities(&memo));
-                    history.attempts.extend(memo.threads);
+                    attempted.get_or_insert_default().extend(flush.member_ids());
+                    history.attempts.extend(flush.parts);
                 }
-                // It came after this piece and has allowed for it, so only what it was the first to list is past.
-                (Relation::OtherPartition, Some(listed)) => {
-                    for (is_log, id) in identities(&memo).filter(|identity| !listed.contains(identity)) {
-                        history.add_id(is_log, id);
-                    }
+                // The other partition came after our attempt, and left to us what that had listed. Only the rest is its.
+                (Relation::OtherPartition, Some(attempted)) => {
+                    flush.member_ids().filter(|id| !attempted.contains(id)).for_each(|id| history.add_id(id));
                 }
-                (Relation::OtherPartition, None) | (Relation::EarlierPiece, _) => history.add(memo),
+                (Relation::OtherPartition, None) | (Relation::EarlierFlush, _) => history.add(flush),
             }
         }
         Ok(history)
     }
 
-    fn add_id(&mut self, is_log: bool, id: u64) {
-        if is_log {
-            self.logs.insert(id);
+    fn add_id(&mut self, id: MemberId) {
+        if id.is_log {
+            self.logs.insert(id.number);
         } else {
-            self.spans.entry(id).or_default();
+            self.spans.entry(id.number).or_default();
         }
     }
 
-    fn add(&mut self, memo: FlushRecord) {
+    fn add(&mut self, flush: FlushRecord) {
+        // A replayed dead letter has now been published, unless this flush lists it again.
         if !self.unpublished.is_empty() {
-            for identity in identities(&memo) {
-                self.unpublished.remove(&identity);
+            for id in flush.member_ids() {
+                self.unpublished.remove(&id);
             }
         }
-        for part in &memo.unpublished {
-            *self.unpublished.entry((part.is_log, part.id)).or_default() |= part.outputs;
+        for failed in &flush.unpublished {
+            let id = MemberId { is_log: failed.is_log, number: failed.id };
+            *self.unpublished.entry(id).or_default() |= failed.outputs;
         }
-        let place =
-            |index: usize| Some(*memo.context_of.get(index)? as usize).filter(|place| *place < memo.contexts.len());
-        let first = self.contexts.len();
-        self.spans
-            .extend(memo.spans.iter().enumerate().map(|(index, id)| (*id, place(index).map(|place| first + place))));
-        self.logs.extend(memo.logs);
-        self.contexts.extend(memo.contexts);
-        self.has_ai |= memo.has_ai;
-        self.call_spans
-            .extend(memo.calls.iter().filter(|call| !call.from_log).map(|call| call.span_id).chain(memo.folded));
-        self.calls.extend(memo.calls);
-        self.above_calls.extend(memo.above_calls);
-        self.threads.extend(memo.threads);
-        self.first_ingested = self.first_ingested.or(memo.provenance.map(|provenance| provenance.ingested));
+        self.spans.reserve(flush.spans.len());
+        for (index, span_id) in flush.spans.iter().enumerate() {
+            let context = flush.context_of.get(index).map(|context| *context as usize);
+            let context = context.filter(|context| *context < flush.contexts.len());
+            self.spans.insert(*span_id, context.map(|context| self.contexts.len() + context));
+        }
+        self.logs.extend(flush.logs);
+        self.contexts.extend(flush.contexts);
+        self.has_ai |= flush.has_ai;
+        self.call_spans.extend(flush.calls.iter().filter(|call| !call.from_log).map(|call| call.span_id));
+        self.call_spans.extend(flush.folded);
+        self.calls.extend(flush.calls);
+        self.above_calls.extend(flush.above_calls);
+        self.parts.extend(flush.parts);
+        self.first_ingested = self.first_ingested.or(flush.provenance.map(|provenance| provenance.ingested));
     }
 
     pub fn has_context(&self) -> bool {
         !self.contexts.is_empty()
     }
 
+    /// The index in `contexts` for a span that has been published.
     pub(super) fn context_of(&self, span_id: u64) -> Option<usize> {
         *self.spans.get(&span_id)?
     }
 
-    /// A repeat stays for the sake of any outputs that it still lacks.
-    pub fn drop_repeats(&self, trace: &mut Held) {
+    /// A repeat stays only if some of its outputs became dead letters, and then gets just those.
+    pub fn drop_repeats(&self, trace: &mut Trace) {
         if self.spans.is_empty() && self.logs.is_empty() {
             return;
         }
         trace.members.retain_mut(|member| {
-            let (is_log, id) = member.identity();
-            let is_repeat = if is_log { self.logs.contains(&id) } else { self.spans.contains_key(&id) };
+            let id = member.id();
+            let is_repeat =
+                if id.is_log { self.logs.contains(&id.number) } else { self.spans.contains_key(&id.number) };
             if is_repeat {
-                member.outputs = Outputs(self.unpublished.get(&(is_log, id)).copied().unwrap_or(0));
+                member.outputs = self.unpublished.get(&id).map_or(Outputs::NONE, |bits| Outputs(*bits));
             }
-            member.outputs != Outputs(0)
+            member.outputs != Outputs::NONE
         });
     }
 
-    /// A span that comes again stands for a call if it did the first time, though the spans around it are missing now.
-    pub(super) fn restore_counted(&self, calls: &mut [Call], trace: &Held) {
-        for call in calls.iter_mut().filter(|call| trace.members[call.member].outputs != Outputs::ALL) {
-            let is_same = |memo: &StoredCall| (memo.span_id, memo.from_log) == (call.span_id, call.from_log);
-            call.counted = self.calls.iter().any(is_same);
+    /// A replayed span stands for a call if it did the first time, though the spans around it are missing now.
+    pub(super) fn restore_counted(&self, calls: &mut [Call], trace: &Trace) {
+        for call in calls.iter_mut().filter(|call| trace.members[call.source.member].outputs != Outputs::ALL) {
+            let source = call.source;
+            call.counted = self.calls.iter().any(|old| old.span_id == source.span_id && old.from_log == source.is_log);
         }
     }
 }

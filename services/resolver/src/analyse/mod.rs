@@ -1,4 +1,11 @@
-//! Everything that can be worked out from one trace: who each span is for, which calls are real, and its turns.
+//! Everything that can be worked out from one trace and from what is remembered of it. No I/O.
+//!
+//! | File | Question |
+//! | --- | --- |
+//! | [`history`] | What have earlier flushes of this trace published? |
+//! | [`tree`], [`contexts`] | Whose is each span, and of which agent, workflow and task? |
+//! | [`nesting`], [`pairing`], [`logs`] | Which spans and log records describe the same [`call`]? |
+//! | [`parts`], [`scopes`] | Which conversations are in it, and among whose turns are their keys looked for? |
 
 mod call;
 mod contexts;
@@ -7,80 +14,103 @@ mod logs;
 mod nesting;
 mod pairing;
 mod parts;
+mod scopes;
+#[cfg(test)]
+mod tests;
 mod tree;
-mod turn;
 
-pub(crate) use call::Call;
+pub(crate) use call::{Call, CallPrompt};
 use foldhash::HashSet;
-pub(crate) use history::{TraceHistory, is_of_other_partition};
-pub(crate) use parts::{ConversationPart, Scope, ScopeKind};
+pub(crate) use history::TraceHistory;
+pub(crate) use parts::ConversationPart;
 use spanloom_model::{Millis, Nanos};
 use spanloom_prices::Prices;
 
 use self::contexts::Contexts;
+use self::nesting::Nested;
 use self::tree::Tree;
-use crate::hold::Held;
 use crate::state::values::OffsetRange;
+use crate::trace::Trace;
 
-/// Refers to a trace's members by their place.
+/// It refers to a trace's members by their index.
 pub(crate) struct Analysis {
-    /// The trace has AI activity or an entity, here or in an earlier piece.
+    /// The trace has AI activity or an entity, here or in an earlier flush.
     pub has_ai: bool,
     pub tree: Tree,
     pub contexts: Contexts,
     /// In the order in which they started.
     pub calls: Vec<Call>,
-    /// Spans yet to come that have a call beneath them.
+    /// The IDs of spans yet to come that have a call beneath them.
     pub above_calls: Vec<u64>,
-    pub threads: Vec<ConversationPart>,
-    thread_of_context: Vec<Option<usize>>,
+    /// Empty until [`Analysis::divide_into_parts`].
+    pub parts: Vec<ConversationPart>,
+    part_of_context: Vec<Option<usize>>,
     /// For each task that ends here, the member with its outcome.
-    pub outcomes: Vec<usize>,
-    /// When the trace's first piece reached Kafka. A late span is as old as its trace to an erasure.
+    pub task_outcomes: Vec<usize>,
+    /// When the trace's first span reached Kafka, in whichever flush. An erasure covers a late span of a trace that it
+    /// covers.
     pub first_ingested: Millis,
-    /// The memos of other partitions that it has allowed for.
-    pub foreign_entries: Vec<u64>,
-    /// The trace's pieces that became dead letters.
+    /// The IDs of the flush records of other partitions that it has allowed for.
+    pub foreign_flushes: Vec<u64>,
+    /// The trace's flushes that became dead letters.
     pub set_aside: Vec<OffsetRange>,
 }
 
 impl Analysis {
-    pub fn new(trace: &Held, history: &TraceHistory, prices: &mut Prices) -> Self {
+    pub fn new(trace: &Trace, history: &TraceHistory, prices: &mut Prices) -> Self {
         let tree = Tree::new(&trace.members);
         let contexts = Contexts::new(&trace.members, &tree, history);
-        let (mut calls, above_calls) = nesting::calls(trace, &tree, history);
-        pairing::fold_twins(&mut calls, trace, &contexts, history);
-        logs::attach(&mut calls, trace, history);
-        calls.sort_by_key(|call| (call.start, call.end, call.id));
-        nesting::drop_totals(&mut calls);
-        history.restore_counted(&mut calls, trace);
+        let Nested { mut calls, above_calls } = find_calls(trace, &tree, &contexts, history);
         for call in calls.iter_mut().filter(|call| call.counted) {
             call.cost = prices.cost(&call.facts, Nanos(call.start));
         }
-        let mut ended = HashSet::default();
-        let ends_task = |index: &usize| {
-            let task = &contexts.of(*index).task;
-            trace.members[*index].facts().is_some_and(|facts| !facts.task_outcome.is_empty())
-                && !task.is_empty()
-                && ended.insert(task)
-        };
-        let outcomes = (0..trace.members.len()).filter(ends_task).collect();
         Self {
             has_ai: history.has_ai || trace.has_ai,
+            task_outcomes: task_outcomes(trace, &contexts),
             tree,
             contexts,
             calls,
             above_calls,
-            threads: Vec::new(),
-            thread_of_context: Vec::new(),
-            outcomes,
+            parts: Vec::new(),
+            part_of_context: Vec::new(),
             first_ingested: history.first_ingested.unwrap_or(Millis::MAX).min(trace.first_ingested),
-            foreign_entries: history.foreign_entries.clone(),
+            foreign_flushes: history.foreign_flushes.clone(),
             set_aside: history.set_aside.clone(),
         }
     }
 
-    pub fn thread_of(&self, member: usize) -> Option<&ConversationPart> {
-        self.threads.get((*self.thread_of_context.get(self.contexts.place[member])?)?)
+    pub fn part_of(&self, member: usize) -> Option<&ConversationPart> {
+        let part = self.part_of_context.get(self.contexts.index_of[member])?;
+        self.parts.get((*part)?)
     }
+
+    pub fn counted_calls(&self) -> impl Iterator<Item = &Call> {
+        self.calls.iter().filter(|call| call.counted)
+    }
+}
+
+/// Each real call once, however many spans and log records describe it.
+fn find_calls(trace: &Trace, tree: &Tree, contexts: &Contexts, history: &TraceHistory) -> Nested {
+    let mut nested = nesting::fold_nested(trace, tree, history);
+    let calls = &mut nested.calls;
+    pairing::fold_twins(calls, trace, contexts, history);
+    logs::attach(calls, trace, history);
+    calls.sort_by_key(|call| (call.start, call.end, call.id));
+    nesting::drop_totals(calls);
+    history.restore_counted(calls, trace);
+    nested
+}
+
+/// The first member with an outcome, for each task.
+fn task_outcomes(trace: &Trace, contexts: &Contexts) -> Vec<usize> {
+    let mut ended = HashSet::default();
+    let mut outcomes = Vec::new();
+    for (index, member) in trace.members.iter().enumerate() {
+        let task = &contexts.of(index).task;
+        let has_outcome = member.facts().is_some_and(|facts| !facts.task_outcome.is_empty());
+        if has_outcome && !task.is_empty() && ended.insert(task) {
+            outcomes.push(index);
+        }
+    }
+    outcomes
 }

@@ -1,112 +1,172 @@
-//! Finds one call that two instrumentations describe in different branches.
+//! Finds *twins*: descriptions of one call by two instrumentations, in different branches of the tree.
 
 use super::contexts::Contexts;
 use super::{Call, TraceHistory};
-use crate::hold::Held;
 use crate::state::values::StoredCall;
+use crate::trace::Trace;
 
-/// Twins start at nearly the same time, so only neighbours in time are compared.
+/// Twins start at nearly the same time, so a call is compared only with so many that start after it.
 const NEIGHBOURS: usize = 128;
+/// Of those, so many may be its twins. No app runs more instrumentations.
+const MAX_TWINS: usize = 8;
+/// Bounds how many calls of earlier flushes a call is compared with.
+const MAX_REMEMBERED: usize = 1_024;
+/// About four seconds, in nanoseconds. Descriptions with one response ID that start within it are equally near, and so
+/// are folded in the order in which they started.
+const SAME_ID_STEP: u64 = 1 << 32;
 
-pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts, history: &TraceHistory) {
-    if calls.iter().any(|call| call.scope != calls[0].scope) {
-        fold_within(calls, trace, contexts);
+/// How far apart two descriptions are that can be of one call. Those with the same ID are nearer than any others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Distance {
+    SameId { steps: u64 },
+    Alike { nanos: u64 },
+}
+
+/// Ordered by distance, and then by the indices of the two calls.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Pair {
+    distance: Distance,
+    earlier: usize,
+    later: usize,
+}
+
+/// Of two twins, the greater stands for the call. The fields are compared in order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Preference {
+    is_no_summary: bool,
+    /// How many of agent, workflow and step its context has.
+    known_names: usize,
+    names_conversation: bool,
+}
+
+pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Trace, contexts: &Contexts, history: &TraceHistory) {
+    if calls.iter().any(|call| call.source.instrumentation != calls[0].source.instrumentation) {
+        fold_within_flush(calls, trace, contexts);
     }
-    let recent = &history.calls[history.calls.len().saturating_sub(8 * NEIGHBOURS)..];
-    let mut taken = vec![false; recent.len()];
-    for call in calls.iter_mut().filter(|call| call.counted && !recent.is_empty()) {
+    if !history.calls.is_empty() {
+        discount_late_twins(calls, &history.calls[history.calls.len().saturating_sub(MAX_REMEMBERED)..]);
+    }
+}
+
+/// A call whose twin has its record already gets none. Each remembered call has one such twin at most.
+fn discount_late_twins(calls: &mut [Call], remembered: &[StoredCall]) {
+    let mut is_taken = vec![false; remembered.len()];
+    for call in calls.iter_mut().filter(|call| call.counted) {
         let own = call.to_stored();
-        let twins = recent.iter().enumerate().filter(|(index, _)| !taken[*index]);
-        if let Some((_, index)) = twins.filter_map(|(index, other)| Some((distance(&own, other)?, index))).min() {
-            (call.counted, taken[index]) = (false, true);
+        let open = remembered.iter().enumerate().filter(|(index, _)| !is_taken[*index]);
+        if let Some((_, nearest)) = open.filter_map(|(index, old)| Some((distance(&own, old)?, index))).min() {
+            call.counted = false;
+            is_taken[nearest] = true;
         }
     }
 }
 
-fn fold_within(calls: &mut Vec<Call>, trace: &Held, contexts: &Contexts) {
+/// Folds the nearest pairs first.
+fn fold_within_flush(calls: &mut Vec<Call>, trace: &Trace, contexts: &Contexts) {
     calls.sort_by_key(|call| (call.start, call.id));
-    let memos: Vec<StoredCall> = calls.iter().map(Call::to_stored).collect();
-    let mut pairs = Vec::new();
-    for (one, memo) in memos.iter().enumerate() {
-        let later = memos.iter().enumerate().skip(one + 1).take(NEIGHBOURS);
-        pairs.extend(later.filter_map(|(other, later)| Some((distance(memo, later)?, one, other))).take(8));
-    }
-    // A model may have two names, but with nothing else in common, two names are two calls side by side.
-    pairs.retain(|&(_, one, other)| {
-        let both = |has: fn(&StoredCall) -> bool| has(&memos[one]) && has(&memos[other]);
-        !calls[one].has_other_model_than(&calls[other])
-            || both(|memo| memo.response_id != 0)
-            || both(|memo| memo.reply != 0)
-            || both(|memo| memo.input_tokens > Some(0) || memo.output_tokens > Some(0))
-    });
-    pairs.sort_unstable();
-    // One instrumentation describes a call once, so two calls that look alike stay two.
-    let mut scopes: Vec<Vec<u32>> = memos.iter().map(|memo| vec![memo.scope]).collect();
+    let pairs = possible_pairs(calls);
+    // These three are by index in `calls`. A call that is folded leaves its slot, and points to the one that took it.
+    let mut instrumentations: Vec<Vec<u32>> = calls.iter().map(|call| vec![call.source.instrumentation]).collect();
     let mut slots: Vec<Option<Call>> = calls.drain(..).map(Some).collect();
-    let mut home: Vec<usize> = (0..slots.len()).collect();
-    let knowledge = |call: &Call| {
-        let context = contexts.of(call.member);
-        let known =
-            [&context.agent_name, &context.workflow, &context.step].iter().filter(|name| !name.is_empty()).count();
-        (
-            !call.facts.summary,
-            known,
-            trace.members[call.member].facts().is_some_and(|facts| !facts.context.conversation.is_empty()),
-        )
-    };
-    for (_, one, other) in pairs {
-        let settle = |index| {
-            std::iter::successors(Some(index), |index: &usize| Some(home[*index]).filter(|next| next != index)).last()
-        };
-        let (Some(one), Some(other)) = (settle(one), settle(other)) else { continue };
-        if scopes[one].iter().any(|scope| scopes[other].contains(scope)) {
+    let mut folded_into: Vec<Option<usize>> = vec![None; slots.len()];
+    for pair in pairs {
+        let earlier = survivor(pair.earlier, &folded_into);
+        let later = survivor(pair.later, &folded_into);
+        // One instrumentation describes a call once, so two of its calls that look alike stay two.
+        if instrumentations[earlier].iter().any(|one| instrumentations[later].contains(one)) {
             continue;
         }
-        let (kept, folded) = if slots[other].as_ref().map(knowledge) > slots[one].as_ref().map(knowledge) {
-            (other, one)
-        } else {
-            (one, other)
-        };
+        let preference_of = |index: usize| slots[index].as_ref().map(|call| preference(call, trace, contexts));
+        let (kept, folded) =
+            if preference_of(later) > preference_of(earlier) { (later, earlier) } else { (earlier, later) };
         if let (Some(twin), Some(call)) = (slots[folded].take(), &mut slots[kept]) {
             call.counted &= twin.counted;
             call.absorb(twin);
         }
-        let moved = std::mem::take(&mut scopes[folded]);
-        scopes[kept].extend(moved);
-        home[folded] = kept;
+        let moved = std::mem::take(&mut instrumentations[folded]);
+        instrumentations[kept].extend(moved);
+        folded_into[folded] = Some(kept);
     }
     calls.extend(slots.into_iter().flatten());
 }
 
-/// How far apart two descriptions are, if they can be of one call.
-pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<u64> {
+fn survivor(mut index: usize, folded_into: &[Option<usize>]) -> usize {
+    while let Some(next) = folded_into[index] {
+        index = next;
+    }
+    index
+}
+
+/// The nearest come first. `calls` are in the order in which they started.
+fn possible_pairs(calls: &[Call]) -> Vec<Pair> {
+    let stored: Vec<StoredCall> = calls.iter().map(Call::to_stored).collect();
+    let mut pairs = Vec::new();
+    for earlier in 0..calls.len() {
+        let pair = |later: usize| Some(Pair { distance: distance(&stored[earlier], &stored[later])?, earlier, later });
+        pairs.extend((earlier + 1..calls.len()).take(NEIGHBOURS).filter_map(pair).take(MAX_TWINS));
+    }
+    // A model may have two names. But with only their time in common, two names are two calls side by side.
+    pairs.retain(|&Pair { earlier, later, .. }| {
+        let both = |has: fn(&StoredCall) -> bool| has(&stored[earlier]) && has(&stored[later]);
+        !calls[earlier].has_other_model_than(&calls[later])
+            || both(|call| call.response_id != 0)
+            || both(|call| call.reply != 0)
+            || both(|call| call.input_tokens > Some(0) || call.output_tokens > Some(0))
+    });
+    pairs.sort_unstable();
+    pairs
+}
+
+fn preference(call: &Call, trace: &Trace, contexts: &Contexts) -> Preference {
+    let context = contexts.of(call.source.member);
+    let names = [&context.agent_name, &context.workflow, &context.step];
+    let own_facts = trace.members[call.source.member].facts();
+    Preference {
+        is_no_summary: !call.facts.summary,
+        known_names: names.iter().filter(|name| !name.is_empty()).count(),
+        names_conversation: own_facts.is_some_and(|facts| !facts.context.conversation.is_empty()),
+    }
+}
+
+/// Whether two values are equal. Nothing if either is zero, which stands for unknown.
+fn agree(one: u64, other: u64) -> Option<bool> {
+    (one != 0 && other != 0).then_some(one == other)
+}
+
+/// Nothing if the two cannot be of one call.
+pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<Distance> {
     let has_log = one.from_log || other.from_log;
-    let (ids_known, same_id) = (one.response_id != 0 && other.response_id != 0, one.response_id == other.response_id);
-    if one.embeddings != other.embeddings || (one.scope == other.scope && !has_log) {
+    if one.embeddings != other.embeddings || (one.instrumentation == other.instrumentation && !has_log) {
         return None;
     }
-    let gap = one.start.abs_diff(other.start);
-    if ids_known && same_id {
-        return Some(gap >> 32);
+    let nanos = one.start.abs_diff(other.start);
+    let ids = agree(one.response_id, other.response_id);
+    if ids == Some(true) {
+        return Some(Distance::SameId { steps: nanos / SAME_ID_STEP });
     }
-    let agree = |one: Option<u64>, other: Option<u64>| {
-        Some(one.filter(|count| *count > 0)? == other.filter(|count| *count > 0)?)
+    let signs = [
+        agree(one.input_tokens.unwrap_or(0), other.input_tokens.unwrap_or(0)),
+        agree(one.output_tokens.unwrap_or(0), other.output_tokens.unwrap_or(0)),
+        agree(one.reply.into(), other.reply.into()),
+    ];
+    if signs.contains(&Some(false)) || one.error != other.error {
+        return None;
+    }
+    let is_confirmed = signs.contains(&Some(true));
+    let are_alike = if has_log {
+        // A log record has no duration to compare.
+        ids.is_none() && (one.span_id == other.span_id || is_confirmed)
+    } else {
+        // Some frameworks write an ID of their own in place of the provider's. Then everything else has to agree.
+        (ids.is_none() || signs == [Some(true); 3]) && coincide(one, other, is_confirmed)
     };
-    let tokens = [agree(one.input_tokens, other.input_tokens), agree(one.output_tokens, other.output_tokens)];
-    let same_reply = (one.reply != 0 && other.reply != 0).then_some(one.reply == other.reply);
-    if tokens.contains(&Some(false)) || same_reply == Some(false) || one.error != other.error {
-        return None;
-    }
-    let is_confirmed = tokens.contains(&Some(true)) || same_reply == Some(true);
-    if has_log {
-        return (!ids_known && (one.span_id == other.span_id || is_confirmed))
-            .then_some(u64::from(u32::MAX).saturating_add(gap));
-    }
+    are_alike.then_some(Distance::Alike { nanos })
+}
+
+/// They overlap for half of the longer one. If tokens or the reply confirm them, half of the shorter is enough.
+fn coincide(one: &StoredCall, other: &StoredCall, is_confirmed: bool) -> bool {
     let end = |call: &StoredCall| call.start.saturating_add(call.duration);
-    let overlap = end(one).min(end(other)).checked_sub(one.start.max(other.start))?;
-    let coincide =
-        overlap >= if is_confirmed { one.duration.min(other.duration) } else { one.duration.max(other.duration) } / 2;
-    // Some frameworks write an ID of their own in place of the provider's. Then everything else has to agree.
-    let all_agree = tokens == [Some(true); 2] && same_reply == Some(true);
-    (coincide && (!ids_known || all_agree)).then_some(u64::from(u32::MAX).saturating_add(gap))
+    let overlap = end(one).min(end(other)).checked_sub(one.start.max(other.start));
+    let duration = if is_confirmed { one.duration.min(other.duration) } else { one.duration.max(other.duration) };
+    overlap.is_some_and(|overlap| overlap >= duration / 2)
 }

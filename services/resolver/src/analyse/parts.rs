@@ -1,229 +1,219 @@
 //! Divides a trace among its conversations. Most traces have one; a sub-agent or a batch job brings more.
 
 use foldhash::HashMap;
+use spanloom_matching::{LinkKey, ScopeKind, hash_id, read_turn};
 use spanloom_model::facts::{Context, Operation};
 use spanloom_model::{Digest, Millis, Nanos};
 
 use super::contexts::Contexts;
-use super::{Analysis, TraceHistory, turn};
-use crate::hold::Held;
-use crate::state::hash_of;
-use crate::state::values::{ConversationId, Decision, IdSource, KeyKind, LinkKey, StoredPart, StoredTurn};
+use super::scopes::Scopes;
+use super::{Analysis, Call, TraceHistory};
+use crate::link::Merge;
+use crate::state::values::{ConversationId, Decision, IdSource, Step, StoredPart, TurnKeys};
+use crate::trace::Trace;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum ScopeKind {
-    Person,
-    Session,
-    Service,
-    /// For IDs, which need no other evidence.
-    Project,
-}
-
-/// Whose turns a key is looked for among.
-#[derive(Clone, Copy)]
-pub(crate) struct Scope {
-    pub kind: ScopeKind,
-    pub hash: Digest,
-}
+/// Keeps a batch job with thousands of parts from comparing each with each.
+const MAX_COMPARED: usize = 256;
+/// Bounds how many earlier flushes hand their keys to the one that names the person.
+const MAX_CARRIED: usize = 4;
+/// The latest start that fits in the eleven hex digits of a derived ID. It is in the year 2527.
+const MAX_START: Millis = (1 << 44) - 1;
 
 /// The part of a trace that belongs to one conversation.
 pub(crate) struct ConversationPart {
     /// The earliest of its members.
     pub member: usize,
+    /// The hash of its user, or zero.
     pub user: u64,
+    /// The app's own ID.
     pub explicit: Option<ConversationId>,
     /// What the conversation is called if it starts here.
-    pub if_new: ConversationId,
-    pub turn: StoredTurn,
-    scopes: Vec<Scope>,
-    project: [Scope; 1],
-    /// What an earlier piece of the trace, or an earlier attempt at this one, decided.
-    pub priors: Vec<Decision>,
+    pub id_if_new: ConversationId,
+    pub keys: TurnKeys,
+    pub scopes: Scopes,
+    /// What earlier flushes of the trace, or earlier attempts at this one, decided.
+    pub earlier_decisions: Vec<Decision>,
+
+    /// This and the rest are set by `link`.
     pub decision: Decision,
-    /// No give met its needs, so they are left for a giver to find.
+    /// No give met its needs, so they are stored for a giver to find.
     pub is_unlinked: bool,
-    /// Pairs of `from` and `into`.
-    pub merges: Vec<(String, String)>,
+    pub merges: Vec<Merge>,
 }
 
 impl ConversationPart {
-    pub fn scopes_to_search(&self, offer: &LinkKey) -> &[Scope] {
-        match offer.kind() {
-            KeyKind::ResponseId | KeyKind::MintedId => &self.project,
-            KeyKind::Retry if self.scopes[0].kind == ScopeKind::Service => &[],
-            KeyKind::Reply | KeyKind::Retry => &self.scopes,
+    pub fn to_stored(&self, has_root: bool) -> StoredPart {
+        let may_yet_be_named = self.scopes.narrowest() != ScopeKind::Person && !has_root;
+        StoredPart {
+            user: self.user,
+            decision: self.decision.clone(),
+            keys: may_yet_be_named.then(|| self.keys.clone()),
         }
     }
+}
 
-    /// A turn that names a person is found under that person alone.
-    pub fn scopes_to_give_in(&self, offer: &LinkKey) -> impl Iterator<Item = &Scope> {
-        let scopes = self.scopes_to_search(offer);
-        scopes.iter().filter(move |scope| scope.kind == scopes[0].kind)
-    }
+/// What tells the parts of a trace apart.
+#[derive(PartialEq, Eq, Hash)]
+struct PartKey<'a> {
+    conversation: &'a str,
+    user: &'a str,
+    /// The anonymous ID, where there is no user.
+    visitor: &'a str,
+}
 
-    pub fn tenant(&self) -> Digest {
-        self.project[0].hash
+impl<'a> PartKey<'a> {
+    fn of(context: &'a Context) -> Self {
+        let visitor = if context.user.is_empty() { &context.anonymous } else { "" };
+        Self { conversation: &context.conversation, user: &context.user, visitor }
     }
+}
 
-    fn names_nobody(&self) -> bool {
-        self.scopes[0].kind != ScopeKind::Person
-    }
-
-    pub fn to_stored(&self, has_root: bool) -> StoredPart {
-        let turn = (self.names_nobody() && !has_root).then(|| self.turn.clone());
-        StoredPart { user: self.user, decision: self.decision.clone(), turn }
-    }
+/// What a part is made of, by index.
+#[derive(Clone, Default)]
+struct Contents {
+    earliest_member: Option<usize>,
+    calls: Vec<usize>,
 }
 
 impl Analysis {
-    pub fn find_threads(&mut self, trace: &Held, history: TraceHistory) {
+    pub fn divide_into_parts(&mut self, trace: &Trace, history: &TraceHistory) {
+        let count = self.assign_contexts_to_parts(trace, history);
+        for Contents { earliest_member, calls } in self.contents_of_parts(trace, count) {
+            let member = earliest_member.unwrap_or(0);
+            // The calls know the session and service best, since that is where the prompt was made.
+            let caller = calls.first().map_or(member, |call| self.calls[*call].source.member);
+            let service = trace.origins[trace.members[caller].origin].service.clone();
+            let keys = read_keys(&mut self.calls, &calls, service);
+            self.parts.push(new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history));
+        }
+    }
+
+    /// A context has a conversation if it has a chat call, an agent, a workflow or an explicit ID, or if it had one in
+    /// an earlier flush. Other contexts of the same person share it. Returns the number of parts.
+    fn assign_contexts_to_parts(&mut self, trace: &Trace, history: &TraceHistory) -> usize {
         let contexts = &self.contexts;
         let mut is_active = vec![false; contexts.all.len()];
         for call in self.calls.iter().filter(|call| !call.is_embeddings()) {
-            is_active[contexts.place[call.member]] = true;
+            is_active[contexts.index_of[call.source.member]] = true;
         }
-        for (member, place) in trace.members.iter().zip(&contexts.place) {
-            is_active[*place] |= member
-                .facts()
-                .is_some_and(|facts| matches!(facts.operation(), Operation::InvokeAgent | Operation::InvokeWorkflow));
+        for (member, context) in trace.members.iter().zip(&contexts.index_of) {
+            let operation = member.facts().map(|facts| facts.operation());
+            is_active[*context] |= matches!(operation, Some(Operation::InvokeAgent | Operation::InvokeWorkflow));
         }
-        let mut places: HashMap<[&str; 3], usize> = HashMap::default();
+        let mut parts: HashMap<PartKey<'_>, usize> = HashMap::default();
         for (context, is_active) in contexts.all.iter().zip(is_active) {
-            if is_active || !context.conversation.is_empty() || !related(context, contexts, &history.threads).is_empty()
+            if is_active || !context.conversation.is_empty() || !continued(context, contexts, &history.parts).is_empty()
             {
-                let next = places.len();
-                places.entry(whose(context)).or_insert(next);
+                let next = parts.len();
+                parts.entry(PartKey::of(context)).or_insert(next);
             }
         }
-        self.thread_of_context = contexts.all.iter().map(|context| places.get(&whose(context)).copied()).collect();
-        let mut parts: Vec<(Option<usize>, Vec<usize>)> = vec![(None, Vec::new()); places.len()];
-        let rank = |member: usize| {
-            (trace.members[member].is_log, trace.members[member].item.start, trace.members[member].item.span_id)
+        self.part_of_context = contexts.all.iter().map(|context| parts.get(&PartKey::of(context)).copied()).collect();
+        parts.len()
+    }
+
+    fn contents_of_parts(&self, trace: &Trace, count: usize) -> Vec<Contents> {
+        let part_of = |member: usize| self.part_of_context[self.contexts.index_of[member]];
+        // Any span comes before a log record.
+        let order = |index: usize| {
+            let member = &trace.members[index];
+            (member.is_log, member.item.start, member.item.span_id)
         };
-        for (member, thread) in contexts
-            .place
-            .iter()
-            .enumerate()
-            .filter_map(|(member, place)| Some((member, self.thread_of_context[*place]?)))
-        {
-            parts[thread].0 = parts[thread].0.into_iter().chain([member]).min_by_key(|member| rank(*member));
+        let mut contents = vec![Contents::default(); count];
+        for member in 0..trace.members.len() {
+            let Some(part) = part_of(member) else { continue };
+            let earliest = &mut contents[part].earliest_member;
+            if earliest.is_none_or(|earliest| order(member) < order(earliest)) {
+                *earliest = Some(member);
+            }
         }
         for (index, call) in self.calls.iter().enumerate().filter(|(_, call)| !call.is_embeddings()) {
-            if let Some(thread) = self.thread_of_context[contexts.place[call.member]] {
-                parts[thread].1.push(index);
+            if let Some(part) = part_of(call.source.member) {
+                contents[part].calls.push(index);
             }
         }
-        for (member, calls) in parts {
-            let member = member.unwrap_or(0);
-            // The calls know the session and service best, since that is where the prompt was made.
-            let speaker = calls.first().map_or(member, |call| self.calls[*call].member);
-            let mut turn = turn::read(&mut self.calls, &calls);
-            turn.service.clone_from(&trace.origins[trace.members[speaker].origin].service);
-            self.threads.push(thread(trace, member, contexts.of(speaker), contexts, turn, &history));
-        }
+        contents
     }
 }
 
-/// What tells the threads of a trace apart.
-fn whose(context: &Context) -> [&str; 3] {
-    [&context.conversation, &context.user, if context.user.is_empty() { &context.anonymous } else { "" }]
+/// Reads the keys of the calls at the indices `own`, and tells each of them which of the others it follows.
+fn read_keys(calls: &mut [Call], own: &[usize], service: String) -> TurnKeys {
+    let turn = read_turn(own.iter().map(|index| calls[*index].for_matching()));
+    for (index, continuation) in own.iter().zip(turn.continuations) {
+        calls[*index].continuation = continuation;
+    }
+    TurnKeys { service, gives: turn.gives, needs: turn.needs }
 }
 
-/// The threads of other pieces that a context continues. An ID that comes late takes over those that had none.
-fn related<'a>(context: &Context, all: &Contexts, threads: &'a [StoredPart]) -> Vec<&'a StoredPart> {
-    /// Keeps a batch job with thousands of threads from comparing each with each.
-    const MAX_COMPARED: usize = 256;
-    if threads.is_empty() {
+/// The parts of other flushes that a context continues, latest first. An explicit ID that comes late continues the
+/// parts that had none.
+fn continued<'a>(context: &Context, all: &Contexts, parts: &'a [StoredPart]) -> Vec<&'a StoredPart> {
+    if parts.is_empty() {
         return Vec::new();
     }
-    let user = hash_of(&context.user);
-    let is_related = |thread: &&StoredPart| {
-        let is_inferred = thread.decision.step() != crate::state::values::Step::Explicit
-            || thread.decision.conversation.id_source() != IdSource::Explicit;
-        let is_same_person = match (user, thread.user) {
-            (0, _) | (_, 0) => !all.has_several_people,
-            (own, theirs) => own == theirs,
-        };
-        is_same_person
-            && (is_inferred
-                || context.conversation.is_empty()
-                || thread.decision.conversation.id == context.conversation)
+    let user = hash_id(&context.user);
+    let is_continued = |part: &&StoredPart| {
+        let is_same_person = if user == 0 || part.user == 0 { !all.has_several_people } else { user == part.user };
+        let conversation = &part.decision.conversation;
+        let had_own_id = part.decision.step() == Step::Explicit && conversation.is_explicit();
+        let has_other_id = had_own_id && !context.conversation.is_empty() && conversation.id != context.conversation;
+        is_same_person && !has_other_id
     };
-    threads.iter().rev().take(MAX_COMPARED).filter(is_related).collect()
+    parts.iter().rev().take(MAX_COMPARED).filter(is_continued).collect()
 }
 
-fn thread(
-    trace: &Held,
+fn new_part(
+    trace: &Trace,
     member: usize,
     context: &Context,
     all: &Contexts,
-    mut turn: StoredTurn,
+    mut keys: TurnKeys,
     history: &TraceHistory,
 ) -> ConversationPart {
-    let earlier = related(context, all, &history.threads);
-    let is_named = !context.user.is_empty() || !context.anonymous.is_empty() || !context.session.is_empty();
-    for carried in earlier.iter().filter_map(|thread| thread.turn.as_ref()).filter(|_| is_named).take(4) {
-        if turn.gives.is_empty() && turn.needs.is_empty() {
-            turn.service.clone_from(&carried.service);
-        }
-        let is_text = |offer: &&LinkKey| matches!(offer.kind(), KeyKind::Reply | KeyKind::Retry);
-        turn.gives.extend(carried.gives.iter().filter(is_text).cloned());
-        turn.needs.extend(carried.needs.iter().filter(is_text).cloned());
+    let earlier = continued(context, all, &history.parts);
+    if !context.user.is_empty() || !context.anonymous.is_empty() || !context.session.is_empty() {
+        carry_over_keys(&earlier, &mut keys);
     }
     let start = Nanos(trace.members[member].item.start).as_millis();
-    let named = |id_source: IdSource, id: &String| {
-        (!id.is_empty()).then(|| ConversationId { id_source: id_source.into(), id: id.clone() })
-    };
-    let minted = named(IdSource::Minted, &context.minted_conversation);
+    let minted = ConversationId::new(IdSource::Minted, &context.minted_conversation);
     if let Some(minted) = &minted {
-        let tie =
-            LinkKey { kind: KeyKind::MintedId.into(), key: hash_of(&minted.id), time: start, ..LinkKey::default() };
-        turn.needs.push(tie.clone());
-        turn.gives.push(tie);
+        let key = LinkKey::minted_id(&minted.id, start);
+        keys.needs.push(key.clone());
+        keys.gives.push(key);
     }
-    let mut priors: Vec<Decision> = earlier
-        .into_iter()
-        .chain(related(context, all, &history.attempts))
-        .map(|thread| thread.decision.clone())
-        .collect();
-    priors.dedup_by(|one, other| one.conversation == other.conversation);
+    let decided = earlier.into_iter().chain(continued(context, all, &history.attempts));
+    let mut earlier_decisions: Vec<Decision> = decided.map(|part| part.decision.clone()).collect();
+    earlier_decisions.dedup_by(|one, other| one.conversation == other.conversation);
     ConversationPart {
         member,
-        user: hash_of(&context.user),
-        explicit: named(IdSource::Explicit, &context.conversation),
-        if_new: minted.unwrap_or_else(|| derived(trace, context, start)),
-        scopes: scopes(trace, context, &turn.service),
-        project: [Scope { kind: ScopeKind::Project, hash: trace.tenant_hash }],
-        turn,
-        priors,
+        user: hash_id(&context.user),
+        explicit: ConversationId::new(IdSource::Explicit, &context.conversation),
+        id_if_new: minted.unwrap_or_else(|| derived_id(trace, context, start)),
+        scopes: Scopes::new(trace.tenant_hash, &keys.service, context),
+        keys,
+        earlier_decisions,
         decision: Decision::default(),
         is_unlinked: false,
         merges: Vec::new(),
     }
 }
 
-/// It starts with the time, so that the older of two conversations survives their merge.
-fn derived(trace: &Held, context: &Context, start: Millis) -> ConversationId {
-    let [_, user, visitor] = whose(context);
-    let hash = Digest::of(&[&trace.key.0, user.as_bytes(), visitor.as_bytes()]);
-    let id = hash.with_hex(|hex| format!("conv_{:011x}{}", start.clamp(0, (1 << 44) - 1), &hex[..17]));
-    ConversationId { id_source: IdSource::Derived.into(), id }
+/// Calls that left before the root that names their user stored their keys among strangers, where that user's next turn
+/// will not look. So the flush with the root gives and needs them again.
+fn carry_over_keys(earlier: &[&StoredPart], keys: &mut TurnKeys) {
+    for carried in earlier.iter().filter_map(|part| part.keys.as_ref()).take(MAX_CARRIED) {
+        if keys.gives.is_empty() && keys.needs.is_empty() {
+            keys.service.clone_from(&carried.service);
+        }
+        keys.gives.extend(carried.gives.iter().filter(|key| key.is_text()).cloned());
+        keys.needs.extend(carried.needs.iter().filter(|key| key.is_text()).cloned());
+    }
 }
 
-fn scopes(trace: &Held, context: &Context, service: &str) -> Vec<Scope> {
-    let scope = |kind, label: &[u8], name: &str| Scope {
-        kind,
-        hash: Digest::of(&[&trace.tenant_hash.0, service.as_bytes(), label, name.as_bytes()]),
-    };
-    let names = [
-        (ScopeKind::Person, b"u", &context.user),
-        (ScopeKind::Person, b"a", &context.anonymous),
-        (ScopeKind::Session, b"s", &context.session),
-    ];
-    let named: Vec<Scope> = names
-        .iter()
-        .filter(|(.., name)| !name.is_empty())
-        .map(|(kind, label, name)| scope(*kind, *label, name))
-        .collect();
-    if named.is_empty() { vec![scope(ScopeKind::Service, b"", "")] } else { named }
+/// The same on replay. It starts with the time, so that the older of two conversations survives their merge.
+fn derived_id(trace: &Trace, context: &Context, start: Millis) -> ConversationId {
+    let PartKey { user, visitor, .. } = PartKey::of(context);
+    let hash = Digest::of(&[&trace.key.0, user.as_bytes(), visitor.as_bytes()]);
+    let id = hash.with_hex(|hex| format!("conv_{:011x}{}", start.clamp(0, MAX_START), &hex[..17]));
+    ConversationId { id_source: IdSource::Derived.into(), id }
 }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::hold::Member;
+use crate::trace::Member;
 
 pub(crate) struct Tree {
     /// For a span its parent, and for a log record its span, if that is here.
@@ -14,23 +14,21 @@ pub(crate) struct Tree {
 #[derive(Clone, Copy, PartialEq)]
 enum Visit {
     No,
+    /// It is on the path that is being climbed.
     Open,
     Done,
-}
-
-/// The span that a member hangs from, or zero.
-pub(super) fn parent_id(member: &Member) -> u64 {
-    if member.is_log { member.item.span_id } else { member.item.parent_span_id }
 }
 
 impl Tree {
     pub fn new(members: &[Member]) -> Self {
         let spans = members.iter().enumerate().filter(|(_, member)| !member.is_log);
-        let places: HashMap<u64, usize> = spans.map(|(index, span)| (span.item.span_id, index)).collect();
+        let index_of_span: HashMap<u64, usize> = spans.map(|(index, span)| (span.item.span_id, index)).collect();
         let mut parent: Vec<Option<usize>> =
-            members.iter().map(|member| places.get(&parent_id(member)).copied()).collect();
-        let (mut visits, mut order, mut path) =
-            (vec![Visit::No; members.len()], Vec::with_capacity(members.len()), Vec::new());
+            members.iter().map(|member| index_of_span.get(&member.parent_id()).copied()).collect();
+        let mut visits = vec![Visit::No; members.len()];
+        let mut order = Vec::with_capacity(members.len());
+        let mut path = Vec::new();
+        // From each member, climb to an ancestor that is listed already, and then list the path from the top.
         for start in 0..members.len() {
             let mut next = Some(start);
             while let Some(index) = next.filter(|index| visits[*index] == Visit::No) {

@@ -1,32 +1,46 @@
 //! The held traces, and which of them are next.
+//!
+//! A trace is *untried* until it first falls due. If it then has to wait for an earlier turn, it is put back as
+//! *waiting*, and tried again at growing intervals. A new record makes it untried again.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use spanloom_model::{Digest, Millis};
 use spanloom_runner::Clock;
 
+use super::HeldTrace;
 use crate::ResolverSettings;
-use crate::hold::Held;
+use crate::analyse::Analysis;
+use crate::link::Merge;
 
 /// More would share their round trips better, and no longer fit in the processor's cache.
 const BATCH_TRACES: usize = 192;
 const BATCH_BYTES: usize = 4 << 20;
-const SWEEP_INTERVAL: Millis = 50;
-const LONGEST_RETRY: Millis = 800;
+/// How often the waiting traces are looked over. A trace's own pause starts at this, and doubles with each attempt.
+const RETRY_INTERVAL: Millis = 50;
+/// So the longest pause is 800 ms, which is small beside `link_slack`.
+const MAX_DOUBLINGS: u32 = 4;
 
 /// Why a trace leaves before its wait is over.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
     Memory,
+    /// It has been held for `max_hold`.
     Deadline,
     /// No more input will come.
     End,
 }
 
-/// A held trace with its place in the queue.
+/// A held trace, and how far it has come.
 pub(crate) struct Ticket {
-    pub trace: Held,
+    pub held: HeldTrace,
+    /// Kept while it waits for an earlier turn, unless more of it comes.
+    pub analysis: Option<Box<Analysis>>,
+    /// The merges that were published before the trace had to be analysed again.
+    pub published_merges: Vec<Merge>,
+    /// See [`HeldTrace::due`].
     pub due: Millis,
     pub urgency: Option<Urgency>,
     /// The other consumers have been told which keys it will give.
@@ -34,35 +48,74 @@ pub(crate) struct Ticket {
     /// Since when, by the wall clock, it has waited only for a turn that is itself waiting.
     pub behind_since: Option<Millis>,
     pub has_left: bool,
+    /// Stands for the trace and its partition.
     slot: Digest,
+    /// Rises in the order of arrival.
     number: u64,
+    /// By the wall clock, as is `next_attempt`.
     held_since: Millis,
     attempts: u32,
     next_attempt: Millis,
 }
 
 impl Ticket {
+    fn new(held: HeldTrace, slot: Digest, number: u64, now: Millis) -> Self {
+        Self {
+            held,
+            analysis: None,
+            published_merges: Vec::new(),
+            due: 0,
+            urgency: None,
+            announced: false,
+            behind_since: None,
+            has_left: false,
+            slot,
+            number,
+            held_since: now,
+            attempts: 0,
+            next_attempt: 0,
+        }
+    }
+
     /// Undoes a run that panicked halfway.
     pub fn restore(&mut self) {
-        self.trace.repack();
+        self.held.forget_members();
+        self.analysis = None;
         self.has_left = false;
         self.announced = false;
     }
+
+    fn by_due(&self) -> ByDue {
+        ByDue { due: self.due, number: self.number }
+    }
+
+    /// Its pause is over, or the group's progress has just given it something new to do.
+    fn is_worth_retrying(&self, clock: &Clock, settings: &ResolverSettings) -> bool {
+        self.next_attempt <= clock.now
+            || (!self.announced && self.due <= clock.group_arrived)
+            || self.due.saturating_add(settings.link_slack.millis()) <= clock.group_settled
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ByDue {
+    due: Millis,
+    number: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// By age.
+    /// By number, and so by age.
     tickets: BTreeMap<u64, Box<Ticket>>,
-    numbers: HashMap<Digest, u64>,
+    number_of_slot: HashMap<Digest, u64>,
     next_number: u64,
-    untried: BTreeSet<(Millis, u64)>,
-    /// Tried, and waiting for an earlier turn.
+    untried: BTreeSet<ByDue>,
     waiting: BTreeSet<u64>,
-    unannounced: BTreeSet<(Millis, u64)>,
-    /// Traces to take next, the first at the end.
-    sweep: Vec<u64>,
-    next_sweep: Millis,
+    /// The waiting traces that have not announced their keys.
+    unannounced: BTreeSet<ByDue>,
+    /// The waiting traces to try next, the first at the end.
+    retries: Vec<u64>,
+    next_retries: Millis,
     pub bytes: usize,
 }
 
@@ -71,9 +124,14 @@ impl Queue {
         self.tickets.len()
     }
 
+    /// All that fell due earlier has been tried.
+    pub fn untried_since(&self) -> Option<Millis> {
+        self.untried.first().map(|first| first.due)
+    }
+
     /// All that fell due earlier has left, or has announced its keys.
     pub fn unsettled_since(&self) -> Option<Millis> {
-        self.untried.first().into_iter().chain(self.unannounced.first()).map(|(due, _)| *due).min()
+        self.unannounced.first().map(|first| first.due).into_iter().chain(self.untried_since()).min()
     }
 
     /// All that fell due earlier has left.
@@ -81,89 +139,82 @@ impl Queue {
         self.waiting.iter().map(|number| self.tickets[number].due).chain(self.untried_since()).min()
     }
 
-    pub fn untried_since(&self) -> Option<Millis> {
-        self.untried.first().map(|(due, _)| *due)
-    }
-
-    /// Traces that came before the time was known have been held since now.
+    /// Records can come before the runner has first told the time. Their traces count as held since then.
     pub fn start_clock(&mut self, now: Millis) {
         if now != 0 {
             self.tickets.values_mut().for_each(|ticket| ticket.held_since = now);
         }
     }
 
-    /// Lets `change` add to a trace, and starts its wait anew.
+    /// Lets `change` add to a trace, which `new` makes if it is not held, and starts its wait anew.
     pub fn update(
         &mut self,
         slot: Digest,
         now: Millis,
-        new: impl FnOnce() -> Held,
-        change: impl FnOnce(&mut Held) -> Millis,
+        settings: &ResolverSettings,
+        new: impl FnOnce() -> HeldTrace,
+        change: impl FnOnce(&mut HeldTrace),
     ) {
-        let number = *self.numbers.entry(slot).or_insert(self.next_number);
+        let number = *self.number_of_slot.entry(slot).or_insert(self.next_number);
         self.next_number += 1;
         let ticket = self.tickets.entry(number).or_insert_with(|| {
-            let trace = new();
-            self.bytes += trace.bytes;
-            let (urgency, behind_since) = (None, None);
-            Box::new(Ticket {
-                trace,
-                due: 0,
-                urgency,
-                announced: false,
-                behind_since,
-                has_left: false,
-                slot,
-                number,
-                held_since: now,
-                attempts: 0,
-                next_attempt: 0,
-            })
+            let held = new();
+            self.bytes += held.bytes;
+            Box::new(Ticket::new(held, slot, number, now))
         });
         if ticket.attempts > 0 {
             self.waiting.remove(&number);
-            self.unannounced.remove(&(ticket.due, number));
+            self.unannounced.remove(&ticket.by_due());
         }
-        self.untried.remove(&(ticket.due, number));
-        self.bytes -= ticket.trace.bytes;
-        (ticket.due, ticket.attempts, ticket.announced) = (change(&mut ticket.trace), 0, false);
-        self.bytes += ticket.trace.bytes;
-        self.untried.insert((ticket.due, number));
+        self.untried.remove(&ticket.by_due());
+        self.bytes -= ticket.held.bytes;
+        change(&mut ticket.held);
+        self.bytes += ticket.held.bytes;
+        ticket.analysis = None;
+        ticket.due = ticket.held.due(settings);
+        ticket.attempts = 0;
+        ticket.announced = false;
+        self.untried.insert(ticket.by_due());
     }
 
+    /// Takes back a trace that has to wait for an earlier turn.
     pub fn put_back(&mut self, mut ticket: Box<Ticket>, now: Millis) {
-        // A turn behind a waiting one is sure to be answered soon. Any other may be asking for nothing.
-        let pause = if ticket.behind_since.is_some() { 0 } else { SWEEP_INTERVAL << ticket.attempts.min(8) };
-        (ticket.attempts, ticket.next_attempt) = (ticket.attempts.saturating_add(1), now + pause.min(LONGEST_RETRY));
+        // A turn that is known to be waiting will leave soon. Any other may never come, so it is asked for ever less.
+        let pause =
+            if ticket.behind_since.is_some() { 0 } else { RETRY_INTERVAL << ticket.attempts.min(MAX_DOUBLINGS) };
+        ticket.attempts = ticket.attempts.saturating_add(1);
+        ticket.next_attempt = now + pause;
         self.waiting.insert(ticket.number);
         if !ticket.announced {
-            self.unannounced.insert((ticket.due, ticket.number));
+            self.unannounced.insert(ticket.by_due());
         }
-        self.bytes += ticket.trace.bytes;
-        self.numbers.insert(ticket.slot, ticket.number);
+        self.bytes += ticket.held.bytes;
+        self.number_of_slot.insert(ticket.slot, ticket.number);
         self.tickets.insert(ticket.number, ticket);
     }
 
     /// The traces to work on now, in the order in which they started. Empty when there are none.
     #[expect(clippy::vec_box, reason = "tickets move in and out of the queue, and are large")]
     pub fn take_batch(&mut self, clock: &Clock, settings: &ResolverSettings, max_bytes: usize) -> Vec<Box<Ticket>> {
-        if self.sweep.is_empty() {
-            self.plan_sweep(clock, settings);
+        if self.retries.is_empty() {
+            self.plan_retries(clock, settings);
         }
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         while batch.len() < BATCH_TRACES && bytes < BATCH_BYTES.min(max_bytes) {
             let Some((number, urgency)) = self.next(clock, settings) else { break };
             let Some(mut ticket) = self.remove(number) else { continue };
             ticket.urgency = urgency;
-            bytes += ticket.trace.bytes;
+            bytes += ticket.held.bytes;
             batch.push(ticket);
         }
-        batch.sort_by_key(|ticket| (ticket.trace.start, ticket.number));
+        batch.sort_by_key(|ticket| (ticket.held.trace.start, ticket.number));
         batch
     }
 
+    /// The number of the next ticket, and why it may wait no longer.
     fn next(&mut self, clock: &Clock, settings: &ResolverSettings) -> Option<(u64, Option<Urgency>)> {
-        while let Some(number) = self.sweep.pop() {
+        while let Some(number) = self.retries.pop() {
             if clock.finishing || self.waiting.contains(&number) {
                 return Some((number, clock.finishing.then_some(Urgency::End)));
             }
@@ -172,36 +223,33 @@ impl Queue {
         if clock.now - ticket.held_since > settings.max_hold.millis() {
             return Some((oldest, Some(Urgency::Deadline)));
         }
-        if let Some((_, number)) = self.untried.first().filter(|(due, _)| *due <= clock.arrived) {
-            return Some((*number, None));
+        if let Some(first) = self.untried.first().filter(|first| first.due <= clock.arrived) {
+            return Some((first.number, None));
         }
-        // A little room is made at once, so that a full queue does not leave one trace at a time.
-        (self.bytes > settings.memory_budget.0 / 16 * 15).then_some((oldest, Some(Urgency::Memory)))
+        // A sixteenth of the budget is freed at once, so that a full queue does not let one trace go at a time.
+        let low_water = settings.memory_budget.0 / 16 * 15;
+        (self.bytes > low_water).then_some((oldest, Some(Urgency::Memory)))
     }
 
-    fn plan_sweep(&mut self, clock: &Clock, settings: &ResolverSettings) {
+    fn plan_retries(&mut self, clock: &Clock, settings: &ResolverSettings) {
         if clock.finishing {
-            self.sweep = self.tickets.keys().copied().collect();
-        } else if clock.now >= self.next_sweep {
-            let is_worth_trying = |ticket: &Ticket| {
-                ticket.next_attempt <= clock.now
-                    || (!ticket.announced && ticket.due <= clock.group_arrived)
-                    || ticket.due.saturating_add(settings.link_slack.millis()) <= clock.group_settled
-            };
-            self.sweep = self.waiting.iter().copied().filter(|number| is_worth_trying(&self.tickets[number])).collect();
-            self.next_sweep = clock.now + SWEEP_INTERVAL;
+            self.retries = self.tickets.keys().copied().collect();
+        } else if clock.now >= self.next_retries {
+            let is_worth_retrying = |number: &u64| self.tickets[number].is_worth_retrying(clock, settings);
+            self.retries = self.waiting.iter().copied().filter(is_worth_retrying).collect();
+            self.next_retries = clock.now + RETRY_INTERVAL;
         }
-        self.sweep.sort_by_cached_key(|number| std::cmp::Reverse((self.tickets[number].trace.start, *number)));
+        self.retries.sort_by_cached_key(|number| Reverse((self.tickets[number].held.trace.start, *number)));
     }
 
     fn remove(&mut self, number: u64) -> Option<Box<Ticket>> {
         let ticket = self.tickets.remove(&number)?;
-        self.numbers.remove(&ticket.slot);
-        if !self.untried.remove(&(ticket.due, number)) {
+        self.number_of_slot.remove(&ticket.slot);
+        if !self.untried.remove(&ticket.by_due()) {
             self.waiting.remove(&number);
-            self.unannounced.remove(&(ticket.due, number));
+            self.unannounced.remove(&ticket.by_due());
         }
-        self.bytes -= ticket.trace.bytes;
+        self.bytes -= ticket.held.bytes;
         Some(ticket)
     }
 }

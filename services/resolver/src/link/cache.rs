@@ -1,119 +1,156 @@
-//! One batch's view of the store: what it has fetched, with its own writes on top.
+//! One batch's view of the store: what it has fetched, with its own unsent writes on top.
 
 use std::ops::Range;
 
 use foldhash::HashMap;
 use prost::Message;
+use spanloom_matching::{LinkKey, Lookup, ScopeKind};
 use spanloom_model::Digest;
 use spanloom_store::{Op, StoreError};
 
-use crate::analyse::{Scope, ScopeKind};
-use crate::state::values::{self, Alias, IndexEntry, LinkKey};
+use crate::state::values::{self, Alias, IndexEntry, Side};
 use crate::state::{Kind, State};
 
-/// Some twenty postings. A key with more than that is too common to tell anything.
+/// Some twenty entries. A key with more than that is too common to tell anything.
 const MAX_LIST_BYTES: usize = 4_096;
+/// How many of the batch's own entries are kept in view for one list. No more would fit in the store's.
+const MAX_APPENDED: usize = 32;
 
-pub(super) type List = Vec<(u64, IndexEntry)>;
+/// Entries with their IDs, oldest first.
+type List = Vec<(u64, IndexEntry)>;
+
+/// Where an entry is in the link index. An append replaces the entry that has its address.
+#[derive(Clone, Copy)]
+pub(super) struct EntryAddress {
+    pub index_key: Digest,
+    pub id: u64,
+}
+
+/// The same for a give and its announcement, and for work that is done again, so that each replaces the other.
+pub(super) fn entry_id(key: &LinkKey, side: Side) -> u64 {
+    Digest::of(&[&key.call, &[u8::from(side == Side::Need)], &key.depth.to_le_bytes()]).short()
+}
+
+/// An entry that was appended, and what its list held just before.
+pub(crate) struct AppendResult {
+    /// The number of its trace in the batch.
+    pub trace: usize,
+    /// The index of its part in that trace's analysis.
+    pub(super) part: usize,
+    pub(super) scope: ScopeKind,
+    pub(super) address: EntryAddress,
+    pub(super) entry: IndexEntry,
+    pub(super) found: List,
+}
+
+struct Watched {
+    /// Its index in [`BatchCache::writes`].
+    write: usize,
+    result: AppendResult,
+}
 
 pub(crate) struct BatchCache<'a> {
     pub(super) state: &'a State,
     fetched: HashMap<Digest, List>,
-    posted: HashMap<Digest, List>,
+    appended: HashMap<Digest, List>,
+    /// `None` for a conversation that is known not to have been merged away.
     pub(super) aliases: HashMap<Digest, Option<Alias>>,
     writes: Vec<Op>,
-    /// The postings whose lists are to be looked at again, by their place in `writes`.
-    watched: Vec<(usize, AppendResult)>,
-}
-
-/// A posting, and what its list held just before it.
-pub(crate) struct AppendResult {
-    pub trace: usize,
-    pub(super) thread: usize,
-    pub(super) scope: ScopeKind,
-    pub(super) place: Digest,
-    pub(super) id: u64,
-    pub(super) own: IndexEntry,
-    pub(super) found: List,
-}
-
-/// Where the gives and needs of one key meet.
-pub(super) fn place(scope: &Scope, offer: &LinkKey) -> Digest {
-    Digest::of(&[&scope.hash.0, &[offer.kind as u8], &offer.key.to_le_bytes()])
+    watched: Vec<Watched>,
 }
 
 impl<'a> BatchCache<'a> {
     pub fn new(state: &'a State) -> Self {
-        let (fetched, posted, aliases, writes, watched) = Default::default();
-        Self { state, fetched, posted, aliases, writes, watched }
+        Self {
+            state,
+            fetched: HashMap::default(),
+            appended: HashMap::default(),
+            aliases: HashMap::default(),
+            writes: Vec::new(),
+            watched: Vec::new(),
+        }
     }
 
-    pub(super) fn fetch(&mut self, places: impl Iterator<Item = Digest>) -> Result<(), StoreError> {
+    /// Reads the lists that have not been read yet, in one round trip.
+    pub(super) fn fetch(&mut self, index_keys: impl Iterator<Item = Digest>) -> Result<(), StoreError> {
         let mut wanted = Vec::new();
-        for place in places {
-            self.fetched.entry(place).or_insert_with(|| {
-                wanted.push(place);
+        for index_key in index_keys {
+            self.fetched.entry(index_key).or_insert_with(|| {
+                wanted.push(index_key);
                 Vec::new()
             });
         }
-        for (place, reply) in wanted.iter().zip(self.state.get_all(Kind::LinkIndex, &wanted)?) {
-            self.fetched.insert(*place, values::read_list(&reply)?);
+        for (index_key, reply) in wanted.iter().zip(self.state.get_all(Kind::LinkIndex, &wanted)?) {
+            self.fetched.insert(*index_key, values::read_list(&reply)?);
         }
         Ok(())
     }
 
-    pub(super) fn postings(&self, place: Digest) -> impl Iterator<Item = &(u64, IndexEntry)> {
-        let own = self.posted.get(&place).map_or(&[][..], Vec::as_slice);
-        let stored = self.fetched.get(&place).into_iter().flatten();
-        stored.filter(move |(id, _)| own.iter().all(|(newer, _)| newer != id)).chain(own)
+    /// The entries of one list, as far as it has been fetched or appended to.
+    pub(super) fn entries(&self, index_key: Digest) -> impl Iterator<Item = &(u64, IndexEntry)> {
+        let appended = self.appended.get(&index_key).map_or(&[][..], Vec::as_slice);
+        let fetched = self.fetched.get(&index_key).into_iter().flatten();
+        fetched.filter(move |(id, _)| appended.iter().all(|(newer, _)| newer != id)).chain(appended)
     }
 
+    /// What scoring has to know of the list in which `key` meets others.
+    pub(super) fn lookup(&self, key: &LinkKey, scope: ScopeKind) -> Lookup {
+        Lookup { hash: key.hash, scope, retention: self.state.settings.retention.millis() }
+    }
+
+    /// The write is sent by [`BatchCache::flush`].
     pub fn write(&mut self, operation: Op) {
         self.writes.push(operation);
     }
 
-    /// Returns the places of the writes that `post` makes, for [`BatchCache::withdraw`].
-    pub fn record_writes(&mut self, post: impl FnOnce(&mut Self)) -> Range<usize> {
+    pub(super) fn append(&mut self, address: EntryAddress, mut entry: IndexEntry) {
+        // The index key is derived from the hash, so every reader knows it. Zero takes no room when it is encoded.
+        entry.key.hash = 0;
+        self.writes.push(Op::Append {
+            key: self.state.key(Kind::LinkIndex, address.index_key),
+            id: address.id,
+            value: entry.encode_to_vec(),
+            max_bytes: MAX_LIST_BYTES,
+            ttl: self.state.settings.retention.0,
+        });
+        let list = self.appended.entry(address.index_key).or_default();
+        list.retain(|(id, _)| *id != address.id);
+        list.drain(..list.len().saturating_sub(MAX_APPENDED));
+        list.push((address.id, entry));
+    }
+
+    /// Appends `result.entry`. [`BatchCache::flush`] returns the result if the list turns out not to have been empty.
+    pub(super) fn append_and_watch(&mut self, result: AppendResult) {
+        self.append(result.address, result.entry.clone());
+        self.watched.push(Watched { write: self.writes.len() - 1, result });
+    }
+
+    /// Returns the indices of the writes that `work` makes, for [`BatchCache::withdraw`].
+    pub fn track_writes(&mut self, work: impl FnOnce(&mut Self)) -> Range<usize> {
         let start = self.writes.len();
-        post(self);
+        work(self);
         start..self.writes.len()
     }
 
     /// Takes back writes that are not yet flushed. Later writes move up, so withdraw the last ones first.
-    pub fn withdraw(&mut self, places: Range<usize>) {
-        self.writes.drain(places.clone());
-        self.watched.retain(|(place, _)| !places.contains(place));
-        for (place, _) in self.watched.iter_mut().filter(|(place, _)| *place >= places.end) {
-            *place -= places.len();
+    pub fn withdraw(&mut self, writes: Range<usize>) {
+        self.writes.drain(writes.clone());
+        self.watched.retain(|watched| !writes.contains(&watched.write));
+        for watched in self.watched.iter_mut().filter(|watched| watched.write >= writes.end) {
+            watched.write -= writes.len();
         }
     }
 
-    pub(super) fn post(&mut self, place: Digest, id: u64, mut posting: IndexEntry) {
-        /// What a full list holds.
-        const MAX_POSTED: usize = 32;
-        // The place stands for the key.
-        posting.offer.key = 0;
-        let (key, ttl) = (self.state.key(Kind::LinkIndex, place), self.state.settings.retention.0);
-        self.writes.push(Op::Append { key, id, value: posting.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl });
-        let own = self.posted.entry(place).or_default();
-        own.retain(|(known, _)| *known != id);
-        own.drain(..own.len().saturating_sub(MAX_POSTED));
-        own.push((id, posting));
-    }
-
-    /// Posts, and has [`BatchCache::flush`] return the encounter if the list was not empty.
-    pub(super) fn post_and_watch(&mut self, encounter: AppendResult) {
-        self.post(encounter.place, encounter.id, encounter.own.clone());
-        self.watched.push((self.writes.len() - 1, encounter));
-    }
-
+    /// Sends the writes, in one round trip.
     pub fn flush(&mut self) -> Result<Vec<AppendResult>, StoreError> {
         let replies = self.state.run(&std::mem::take(&mut self.writes))?;
-        let mut encounters = Vec::new();
-        for (index, mut encounter) in self.watched.drain(..) {
-            encounter.found = replies.get(index).map(values::read_list).transpose()?.unwrap_or_default();
-            encounters.extend((!encounter.found.is_empty()).then_some(encounter));
+        let mut results = Vec::new();
+        for Watched { write, mut result } in self.watched.drain(..) {
+            result.found = replies.get(write).map(values::read_list).transpose()?.unwrap_or_default();
+            if !result.found.is_empty() {
+                results.push(result);
+            }
         }
-        Ok(encounters)
+        Ok(results)
     }
 }

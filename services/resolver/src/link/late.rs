@@ -1,125 +1,94 @@
-//! Leaves a turn's keys for later turns, and deals with those that got there first.
+//! Stores a turn's keys for later turns, and joins the turns whose keys got there first.
+//!
+//! An append returns what its list held before, atomically. So of a give and a need that are stored at the same time,
+//! one always sees the other.
 
-use spanloom_model::Digest;
+use spanloom_matching::{Direction, KeyKind, LinkKey, hash_id, late_partners};
 use spanloom_store::StoreError;
 
-use super::BatchCache;
-use super::cache::{AppendResult, place};
-use super::evidence::{self, SURE};
+use super::cache::{EntryAddress, entry_id};
+use super::{AppendResult, BatchCache};
 use crate::analyse::{Analysis, ConversationPart};
-use crate::hold::Held;
-use crate::state::values::{IndexEntry, KeyKind, LinkKey, Side};
+use crate::state::values::{ConversationId, IndexEntry, Side};
+use crate::trace::Trace;
 
-/// So that a turn is found even if the few before it were lost.
-const RECORDED_DEPTH: u32 = 4;
+/// How many of the replies that an unlinked turn quotes are stored as needs. It is then found even if the three turns
+/// before it never come.
+const STORED_REPLIES: u32 = 4;
+/// A turn with an explicit ID has its conversation, so only the turn just before it is worth a write.
+const STORED_REPLIES_WITH_ID: u32 = 1;
 
-/// A give replaces its own announcement, and work that is done again replaces itself.
-pub(super) fn entry_id(offer: &LinkKey, side: Side) -> u64 {
-    Digest::of(&[&offer.call, &[u8::from(side == Side::Need)], &offer.depth.to_le_bytes()]).short()
-}
-
-/// Tells the turns that need this one that it is worth waiting for.
+/// Stores the gives of a trace that has to wait as pending. A turn that needs one then knows that waiting will pay.
 pub(crate) fn announce(analysis: &Analysis, cache: &mut BatchCache<'_>) {
-    for thread in &analysis.threads {
-        for give in thread.turn.gives.iter().filter(|give| give.kind() != KeyKind::MintedId) {
-            for scope in thread.scopes_to_give_in(give) {
-                let posting = IndexEntry {
-                    side: Side::Pending.into(),
-                    offer: give.clone(),
-                    owner: thread.user,
-                    ..IndexEntry::default()
-                };
-                cache.post(place(scope, give), entry_id(give, Side::Pending), posting);
+    for part in &analysis.parts {
+        for give in part.keys.gives.iter().filter(|give| give.kind() != KeyKind::MintedId) {
+            for scope in part.scopes.to_give_in(give) {
+                let address = EntryAddress { index_key: scope.index_key(give), id: entry_id(give, Side::Pending) };
+                let side = Side::Pending.into();
+                cache
+                    .append(address, IndexEntry { side, key: give.clone(), owner: part.user, ..IndexEntry::default() });
             }
         }
     }
 }
 
-/// `number` comes back in the trace's encounters.
-pub(crate) fn post(trace: &Held, analysis: &Analysis, number: usize, cache: &mut BatchCache<'_>) {
-    for (index, thread) in analysis.threads.iter().enumerate() {
-        let depth = if thread.explicit.is_some() { 1 } else { RECORDED_DEPTH };
-        let is_recorded = |need: &&LinkKey| {
-            thread.is_unlinked
-                && need.depth < depth
-                && need.kind() != KeyKind::MintedId
-                && need.kind() != KeyKind::Retry
-        };
-        let needs = thread
-            .turn
-            .needs
-            .iter()
-            .filter(is_recorded)
-            .flat_map(|need| thread.scopes_to_search(need).iter().map(move |scope| (Side::Need, need, scope)));
-        let gives = thread
-            .turn
-            .gives
-            .iter()
-            .flat_map(|give| thread.scopes_to_give_in(give).map(move |scope| (Side::Give, give, scope)));
-        for (side, offer, scope) in needs.chain(gives) {
-            let (conversation, owner) = (thread.decision.conversation.clone(), thread.decision.owner);
-            let id = if offer.kind() == KeyKind::MintedId {
-                crate::state::hash_of(&conversation.id)
-            } else {
-                entry_id(offer, side)
-            };
-            let own = IndexEntry {
+/// Stores the gives of a decided trace, and its needs if none was met. `number` comes back in [`AppendResult::trace`].
+pub(crate) fn store_keys(trace: &Trace, analysis: &Analysis, number: usize, cache: &mut BatchCache<'_>) {
+    for (index, part) in analysis.parts.iter().enumerate() {
+        let needs = unmet_needs(part)
+            .flat_map(|need| part.scopes.to_search(need).iter().map(move |scope| (Side::Need, need, scope)));
+        let gives = part.keys.gives.iter();
+        let gives = gives.flat_map(|give| part.scopes.to_give_in(give).map(move |scope| (Side::Give, give, scope)));
+        for (side, key, scope) in needs.chain(gives) {
+            let conversation = part.decision.conversation.clone();
+            // A minted ID has one entry for each conversation that it has been seen in, and not one for each turn.
+            let id = if key.kind() == KeyKind::MintedId { hash_id(&conversation.id) } else { entry_id(key, side) };
+            let entry = IndexEntry {
                 side: side.into(),
-                offer: offer.clone(),
+                key: key.clone(),
                 conversation,
-                owner,
+                owner: part.decision.owner,
                 taken_by: 0,
                 traceless: trace.traceless,
             };
-            cache.post_and_watch(AppendResult {
+            let address = EntryAddress { index_key: scope.index_key(key), id };
+            let found = Vec::new();
+            cache.append_and_watch(AppendResult {
                 trace: number,
-                thread: index,
+                part: index,
                 scope: scope.kind,
-                place: place(scope, offer),
-                id,
-                own,
-                found: Vec::new(),
+                address,
+                entry,
+                found,
             });
         }
     }
 }
 
-/// Merges the conversations that the postings of a trace have shown to be one.
+fn unmet_needs(part: &ConversationPart) -> impl Iterator<Item = &LinkKey> {
+    let replies = if part.explicit.is_some() { STORED_REPLIES_WITH_ID } else { STORED_REPLIES };
+    part.keys.needs.iter().filter(move |need| part.is_unlinked && need.implies_earlier_turn() && need.depth < replies)
+}
+
+/// Merges the conversations that the appends of a trace have shown to be one.
 pub(crate) fn reconcile(
-    trace: &Held,
+    trace: &Trace,
     analysis: &mut Analysis,
-    encounters: impl Iterator<Item = AppendResult>,
+    appends: impl Iterator<Item = AppendResult>,
     cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
-    for encounter in encounters {
-        let (own, thread) = (&encounter.own, &mut analysis.threads[encounter.thread]);
-        if let Some(first) = first_description(&encounter) {
-            analysis
-                .calls
-                .iter_mut()
-                .filter(|call| call.id.0[..] == own.offer.call[..])
-                .for_each(|call| call.counted = false);
-            join(trace, thread, first, cache)?;
+    for append in appends {
+        let part = &mut analysis.parts[append.part];
+        if let Some(first) = earlier_description(&append) {
+            for call in analysis.calls.iter_mut().filter(|call| call.id.0[..] == append.entry.key.call[..]) {
+                call.counted = false;
+            }
+            join(trace, part, &first.conversation, cache)?;
         }
-        for (id, other) in partners(&encounter, cache) {
-            let claim = match (own.owner, other.owner) {
-                _ if own.offer.kind() != KeyKind::Reply => None,
-                (0, user @ 1..) => Some((&own.conversation, user)),
-                (user @ 1.., 0) => Some((&other.conversation, user)),
-                _ => None,
-            };
-            if claim.map_or(Ok(true), |(conversation, user)| cache.may_own(trace, conversation, user))? {
-                join(trace, thread, other, cache)?;
-                // A need is met once, or a second give that looks the same would join its conversation too.
-                match (own.side(), other.side()) {
-                    (Side::Need, _) => {
-                        cache.post(encounter.place, encounter.id, IndexEntry { taken_by: *id, ..own.clone() })
-                    }
-                    (_, Side::Need) => {
-                        cache.post(encounter.place, *id, IndexEntry { taken_by: encounter.id, ..other.clone() })
-                    }
-                    _ => {}
-                }
+        for (id, partner) in partners(&append, cache) {
+            if may_share_owner(trace, &append.entry, partner, cache)? {
+                join(trace, part, &partner.conversation, cache)?;
+                mark_need_as_met(&append, id, partner, cache);
             }
         }
     }
@@ -127,49 +96,64 @@ pub(crate) fn reconcile(
 }
 
 fn join(
-    trace: &Held,
-    thread: &mut ConversationPart,
-    other: &IndexEntry,
+    trace: &Trace,
+    part: &mut ConversationPart,
+    other: &ConversationId,
     cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
-    thread.decision.conversation =
-        cache.merge(trace, &thread.decision.conversation, &other.conversation, &mut thread.merges)?;
+    part.decision.conversation = cache.merge(trace, &part.decision.conversation, other, &mut part.merges)?;
     Ok(())
 }
 
-/// A call may be told of by a span and by a log record that names no trace. The first to get here is counted.
-fn first_description(AppendResult { own, id, found, .. }: &AppendResult) -> Option<&IndexEntry> {
-    let earlier = found.iter().take_while(|(other, _)| other != id).map(|(_, other)| other);
-    let is_id = own.offer.kind() == KeyKind::ResponseId && own.side() == Side::Give;
-    earlier.filter(|other| is_id && other.side() == Side::Give).find(|other| other.traceless || own.traceless)
+/// One call may be described by a span and by a log record that names no trace. Both give its response ID, and the
+/// first to be stored is the one that counts.
+fn earlier_description(append: &AppendResult) -> Option<&IndexEntry> {
+    let own = &append.entry;
+    if own.key.kind() != KeyKind::ResponseId || own.side() != Side::Give {
+        return None;
+    }
+    // After a replay the list holds this entry too, and only those before it came first.
+    let mut earlier = append.found.iter().take_while(|(id, _)| *id != append.address.id).map(|(_, entry)| entry);
+    earlier.find(|other| other.side() == Side::Give && (other.traceless || own.traceless))
 }
 
-/// The postings on the other side that this one meets.
-fn partners<'a>(encounter: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<&'a (u64, IndexEntry)> {
-    let (own, window) = (&encounter.own, cache.state.settings.retention.millis());
-    let mut fitting = Vec::new();
-    for entry @ (id, other) in &encounter.found {
-        let (give, need) = match (own.side(), other.side()) {
-            (Side::Give, Side::Give) if own.offer.kind() == KeyKind::MintedId && *id != encounter.id => (own, other),
-            (Side::Give, Side::Need) if other.taken_by == 0 || other.taken_by == encounter.id => (own, other),
-            (Side::Need, Side::Give) => (other, own),
-            _ => continue,
+/// The entries that were in the list and that the appended one meets, each with its ID.
+fn partners<'a>(append: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<(u64, &'a IndexEntry)> {
+    let own = &append.entry;
+    let may_meet = |(id, other): &&(u64, IndexEntry)| {
+        let is_counterpart = match (own.side(), other.side()) {
+            (Side::Give, Side::Give) => own.key.kind() == KeyKind::MintedId && *id != append.address.id,
+            (Side::Give, Side::Need) => other.is_open_to(append.address.id),
+            (Side::Need, Side::Give) => true,
+            _ => false,
         };
-        let are_two_users =
-            own.offer.kind() != KeyKind::ResponseId && own.owner != 0 && other.owner != 0 && own.owner != other.owner;
-        let score = evidence::score(&give.offer, &need.offer, encounter.scope, window).filter(|_| !are_two_users);
-        fitting.extend(score.map(|score| (score, -(need.offer.time - give.offer.time).abs(), entry)));
-    }
-    fitting.sort_by_key(|(score, nearness, _)| std::cmp::Reverse((*score, *nearness)));
-    // Branches of one conversation all need the same reply, but only strong evidence is trusted for more than one.
-    let most = if own.side() == Side::Give {
-        fitting.iter().filter(|(score, ..)| *score >= SURE - 1).count().max(1)
-    } else {
-        1
+        is_counterpart && other.may_join_user(own.owner, own.key.kind())
     };
-    let is_in_doubt = encounter.scope == crate::analyse::ScopeKind::Service
-        && fitting.len() > 1
-        && fitting[0].0 == fitting[1].0
-        && most == 1;
-    fitting.into_iter().take(if is_in_doubt { 0 } else { most }).map(|(.., entry)| entry).collect()
+    let others = append.found.iter().filter(may_meet).map(|(id, other)| (&other.key, (*id, other)));
+    let direction = if own.side() == Side::Give { Direction::Give } else { Direction::Need };
+    late_partners(&own.key, direction, cache.lookup(&own.key, append.scope), others)
+}
+
+/// Where history joins a user's turn to a conversation that names nobody, that user has to be the first to do so.
+fn may_share_owner(
+    trace: &Trace,
+    own: &IndexEntry,
+    other: &IndexEntry,
+    cache: &BatchCache<'_>,
+) -> Result<bool, StoreError> {
+    match (own.key.kind(), own.owner, other.owner) {
+        (KeyKind::Reply, 0, user @ 1..) => cache.claim_ownership(trace, &own.conversation, user),
+        (KeyKind::Reply, user @ 1.., 0) => cache.claim_ownership(trace, &other.conversation, user),
+        _ => Ok(true),
+    }
+}
+
+/// A need is met once, or a second give that looks the same would join its conversation too.
+fn mark_need_as_met(append: &AppendResult, partner_id: u64, partner: &IndexEntry, cache: &mut BatchCache<'_>) {
+    if append.entry.side() == Side::Need {
+        cache.append(append.address, IndexEntry { taken_by: partner_id, ..append.entry.clone() });
+    } else if partner.side() == Side::Need {
+        let address = EntryAddress { id: partner_id, ..append.address };
+        cache.append(address, IndexEntry { taken_by: append.address.id, ..partner.clone() });
+    }
 }

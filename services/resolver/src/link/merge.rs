@@ -1,14 +1,22 @@
-//! Conversations that turn out to be one: each that is merged away leaves an alias.
+//! Conversations that turn out to be one. The ID that is given up gets an alias, which points to the survivor.
 
 use spanloom_model::Digest;
 use spanloom_model::merge::{MAX_CHAIN, survivor};
 use spanloom_store::{Op, StoreError};
 
 use super::BatchCache;
-use crate::hold::Held;
 use crate::state::Kind;
-use crate::state::values::{self, Alias, ConversationId, IdSource};
+use crate::state::values::{self, Alias, ConversationId};
+use crate::trace::Trace;
 
+/// A merge for which a record is to be published.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Merge {
+    pub from: String,
+    pub into: String,
+}
+
+/// The hash under which a conversation's alias and owner are stored.
 pub(super) fn key_of(tenant: Digest, conversation: &ConversationId) -> Digest {
     Digest::of(&[&tenant.0, &[conversation.id_source as u8], conversation.id.as_bytes()])
 }
@@ -24,15 +32,23 @@ impl BatchCache<'_> {
         Ok(())
     }
 
-    /// What a conversation is called now. Merges that an uncommitted attempt at this piece made go in `merges` again.
+    /// Saves the look-up of an alias for an ID that has only now been made.
+    pub(super) fn note_unmerged(&mut self, trace: &Trace, conversation: &ConversationId) {
+        self.aliases.insert(key_of(trace.tenant_hash, conversation), None);
+    }
+
+    /// What a conversation is called now.
+    ///
+    /// Each alias on the way that these same Kafka records caused is added to `merges`. So a merge is published
+    /// whether it was made just now, or by an attempt that was not committed.
     pub(super) fn current(
         &mut self,
-        trace: &Held,
+        trace: &Trace,
         start: &ConversationId,
-        merges: &mut Vec<(String, String)>,
+        merges: &mut Vec<Merge>,
     ) -> Result<ConversationId, StoreError> {
         survivor(start.clone(), |conversation| {
-            if conversation.id_source() == IdSource::Explicit {
+            if conversation.is_explicit() {
                 return Ok(None);
             }
             let key = key_of(trace.tenant_hash, conversation);
@@ -40,8 +56,12 @@ impl BatchCache<'_> {
                 self.fetch_aliases(vec![key])?;
             }
             let Some(Some(alias)) = self.aliases.get(&key) else { return Ok(None) };
-            let merge = trace.range().repeats(&alias.cause).then(|| (conversation.id.clone(), alias.into.id.clone()));
-            merges.extend(merge.filter(|merge| !merges.contains(merge)));
+            if trace.range().repeats(&alias.cause) {
+                let merge = Merge { from: conversation.id.clone(), into: alias.into.id.clone() };
+                if !merges.contains(&merge) {
+                    merges.push(merge);
+                }
+            }
             Ok(Some(alias.into.clone()))
         })
     }
@@ -49,32 +69,43 @@ impl BatchCache<'_> {
     /// Returns the survivor. Two explicit IDs stay two, and then it is the first.
     pub(super) fn merge(
         &mut self,
-        trace: &Held,
+        trace: &Trace,
         one: &ConversationId,
         other: &ConversationId,
-        merges: &mut Vec<(String, String)>,
+        merges: &mut Vec<Merge>,
     ) -> Result<ConversationId, StoreError> {
+        // Another consumer may set the alias first, to some third ID. So both are followed again until they meet.
         for _ in 0..MAX_CHAIN {
-            let (one, other) = (self.current(trace, one, merges)?, self.current(trace, other, merges)?);
-            // Records name conversations by their ID alone.
-            if one.id == other.id || (one.id_source() == IdSource::Explicit && other.id_source() == IdSource::Explicit)
-            {
+            let one = self.current(trace, one, merges)?;
+            let other = self.current(trace, other, merges)?;
+            // Records name a conversation by its ID alone, so equal IDs are one whatever their sources.
+            if one.id == other.id || (one.is_explicit() && other.is_explicit()) {
                 return Ok(one);
             }
             let (into, from) = if one < other { (one, other) } else { (other, one) };
-            let (key, alias) = (key_of(trace.tenant_hash, &from), Alias { into, cause: trace.range() });
-            // Memos and postings that name the old ID may be younger than the alias.
-            let ttl = self.state.settings.retention.max(self.state.settings.trace_retention).0 * 2;
-            let claim =
-                Op::SetIfAbsent { key: self.state.key(Kind::Alias, key), value: values::versioned(&alias), ttl };
-            let earlier = values::read_reply(self.state.store.run_one(claim)?)?;
-            self.aliases.insert(key, Some(earlier.unwrap_or(alias)));
+            self.set_alias(key_of(trace.tenant_hash, &from), Alias { into, cause: trace.range() })?;
         }
         Ok(one.clone())
     }
 
-    /// A conversation that names nobody goes to the first user who continues it, so that it never joins two.
-    pub(super) fn may_own(&self, trace: &Held, conversation: &ConversationId, user: u64) -> Result<bool, StoreError> {
+    /// An alias that is there already stays.
+    fn set_alias(&mut self, key: Digest, alias: Alias) -> Result<(), StoreError> {
+        // The old ID may still be written for a while after this, and such entries then live a full retention.
+        let ttl = self.state.settings.retention.max(self.state.settings.trace_retention).0 * 2;
+        let write = Op::SetIfAbsent { key: self.state.key(Kind::Alias, key), value: values::versioned(&alias), ttl };
+        let earlier = values::read_reply(self.state.store.run_one(write)?)?;
+        self.aliases.insert(key, Some(earlier.unwrap_or(alias)));
+        Ok(())
+    }
+
+    /// A conversation that names nobody goes to the first user who continues it, so that it never joins two. Says
+    /// whether that is `user`.
+    pub(super) fn claim_ownership(
+        &self,
+        trace: &Trace,
+        conversation: &ConversationId,
+        user: u64,
+    ) -> Result<bool, StoreError> {
         let key = self.state.key(Kind::Owner, key_of(trace.tenant_hash, conversation));
         let claim = Op::SetIfAbsent { key, value: values::versioned(&user), ttl: self.state.settings.retention.0 };
         Ok(values::read_reply::<u64>(self.state.store.run_one(claim)?)?.is_none_or(|owner| owner == user))

@@ -1,11 +1,30 @@
-//! Ties a turn to its conversation: needs and gives meet, whichever comes first.
+//! Ties a turn to its conversation.
+//!
+//! A turn *gives* keys, such as the hash of its reply, and *needs* others, such as those of the replies that it quotes.
+//! Both go in the link index, where the gives and needs of one key share a list. So two turns meet whichever comes
+//! first. How well a give fits a need is for `spanloom_matching` to say.
+//!
+//! | File | Job |
+//! | --- | --- |
+//! | [`decide`](mod@decide) | The order of the next three |
+//! | [`search`] | Finds the gives that meet a turn's needs |
+//! | [`wait`] | Says whether those are enough, or more are worth waiting for |
+//! | [`settle`] | Makes a conversation of them |
+//! | [`late`] | Stores the turn's keys, and joins the turns whose needs were there first |
+//! | [`merge`] | Makes one conversation of two |
+//! | [`cache`] | Reads and writes the store |
 
 mod cache;
 mod decide;
-mod evidence;
 mod late;
 mod merge;
+mod search;
+mod settle;
+mod wait;
 
-pub(crate) use cache::BatchCache;
-pub(crate) use decide::{Verdict, WaitState, decide, prefetch};
-pub(crate) use late::{announce, post, reconcile};
+pub(crate) use cache::{AppendResult, BatchCache};
+pub(crate) use decide::{Verdict, decide};
+pub(crate) use late::{announce, reconcile, store_keys};
+pub(crate) use merge::Merge;
+pub(crate) use search::prefetch;
+pub(crate) use wait::{WaitReason, WaitState};

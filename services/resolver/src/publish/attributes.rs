@@ -9,8 +9,7 @@ use super::messages::json_list;
 use super::records::resolved_by;
 use crate::ResolverSettings;
 use crate::analyse::{Analysis, Call};
-use crate::hold::Held;
-use crate::state::values::IdSource;
+use crate::trace::Trace;
 
 const MAX_MESSAGES_BYTES: usize = 256 << 10;
 
@@ -46,13 +45,13 @@ impl Appender<'_> {
 }
 
 impl Additions {
-    pub fn new(trace: &Held, analysis: &Analysis, settings: &ResolverSettings) -> Self {
+    pub fn new(trace: &Trace, analysis: &Analysis, settings: &ResolverSettings) -> Self {
         let mut additions = Self {
             bytes: Vec::with_capacity(trace.members.len().min(1_024) * 384),
             ends: Vec::with_capacity(trace.members.len()),
         };
         let mut call_of: Vec<Option<&Call>> = vec![None; trace.members.len()];
-        analysis.calls.iter().filter(|call| call.counted).for_each(|call| call_of[call.member] = Some(call));
+        analysis.counted_calls().for_each(|call| call_of[call.source.member] = Some(call));
         for (index, member) in trace.members.iter().enumerate() {
             let field = if member.is_log { Signal::Logs } else { Signal::Traces }.attributes_field();
             let mut appender =
@@ -70,7 +69,7 @@ impl Additions {
     }
 }
 
-fn add_context(out: &mut Appender<'_>, trace: &Held, analysis: &Analysis, index: usize, settings: &ResolverSettings) {
+fn add_context(out: &mut Appender<'_>, trace: &Trace, analysis: &Analysis, index: usize, settings: &ResolverSettings) {
     let context = analysis.contexts.of(index);
     out.own("spanloom.organization", &trace.tenant.organization);
     out.own("spanloom.project", &trace.tenant.project);
@@ -82,13 +81,11 @@ fn add_context(out: &mut Appender<'_>, trace: &Held, analysis: &Analysis, index:
     out.standard("gen_ai.agent.id", &context.agent_id);
     out.standard("gen_ai.workflow.name", &context.workflow);
     let mut session = &context.session;
-    if let Some(decision) = analysis.thread_of(index).map(|thread| &thread.decision) {
+    if let Some(decision) = analysis.part_of(index).map(|part| &part.decision) {
         let conversation = &decision.conversation;
         out.own("spanloom.conversation.id", &conversation.id);
         out.own("spanloom.conversation.resolved_by", resolved_by(decision).name());
-        if settings.write_conversation_keys
-            || (conversation.id_source() == IdSource::Explicit && !context.conversation.is_empty())
-        {
+        if settings.write_conversation_keys || (conversation.is_explicit() && !context.conversation.is_empty()) {
             out.standard("gen_ai.conversation.id", &conversation.id);
         }
         if settings.write_conversation_keys && session.is_empty() {
@@ -130,11 +127,13 @@ fn add_call(out: &mut Appender<'_>, call: &Call) {
             out.standard(key, &json_list(messages.iter().map(|message| message.json.as_str())).unwrap_or_default());
         }
     };
-    call.prompt
+    call.messages
+        .prompt
         .iter()
-        .filter(|(content, _)| content.whole)
-        .for_each(|(content, _)| add_messages("gen_ai.input.messages", &content.input));
-    call.reply
+        .filter(|prompt| prompt.content.whole)
+        .for_each(|prompt| add_messages("gen_ai.input.messages", &prompt.content.input));
+    call.messages
+        .reply
         .iter()
         .filter(|content| content.whole)
         .for_each(|content| add_messages("gen_ai.output.messages", &content.output));

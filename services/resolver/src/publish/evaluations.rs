@@ -5,14 +5,15 @@ use spanloom_model::text::bounded_name;
 use spanloom_otlp::{Span, SpanOutline};
 use spanloom_runner::{Outbox, Topic};
 
-use super::Unfinished;
+use super::Failure;
 use crate::analyse::Analysis;
-use crate::hold::{Held, Outputs};
+use crate::trace::{Outputs, Trace};
 
+/// Bounds the search for a link. An evaluator's trace is a few spans deep.
 const MAX_ANCESTORS: usize = 16;
 
-pub(super) fn write(trace: &Held, analysis: &Analysis, outbox: &mut Outbox) -> Unfinished {
-    let mut unfinished = Unfinished::new();
+pub(super) fn write(trace: &Trace, analysis: &Analysis, outbox: &mut Outbox) -> Vec<Failure> {
+    let mut failures = Vec::new();
     for (index, member) in trace.members.iter().enumerate() {
         if member.item.evaluations.is_empty() || !member.outputs.has(Outputs::EVALUATIONS) {
             continue;
@@ -25,15 +26,16 @@ pub(super) fn write(trace: &Held, analysis: &Analysis, outbox: &mut Outbox) -> U
         for mut signal in member.item.evaluations.iter().filter_map(|json| serde_json::from_str::<Signal>(json).ok()) {
             if let Some((span, link)) = linking.as_ref().and_then(|span| Some((span, span.links.first()?))) {
                 let name = |key: &str| span.attributes.first_text(&[key]).map(|name| bounded_name(&name));
-                (signal.trace_id, signal.span_id) = (Some(link.trace_id), Some(link.span_id));
+                signal.trace_id = Some(link.trace_id);
+                signal.span_id = Some(link.span_id);
                 signal.evidence.evaluator = signal.evidence.evaluator.or_else(|| name("eval.name"));
                 signal.evidence.evaluator_version = signal.evidence.evaluator_version.or_else(|| name("eval.version"));
             }
             if !outbox.push_json(Topic::Signals, trace.tenant.record_key(&signal.id).as_bytes(), &signal) {
                 outbox.reject(trace.position(member.offset), "too_large", "an evaluation does not fit in a record");
-                unfinished.push((index, Outputs::EVALUATIONS));
+                failures.push(Failure { member: index, outputs: Outputs::EVALUATIONS });
             }
         }
     }
-    unfinished
+    failures
 }

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use serde_json::value::RawValue;
+use spanloom_matching::Unseen;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::message::Role;
 use spanloom_prompt::Prompt;
 
-use crate::analyse::Call;
-use crate::hold::Held;
+use crate::analyse::{Call, CallPrompt};
+use crate::trace::Trace;
 
 #[derive(Default)]
 pub(super) struct Messages {
@@ -29,37 +30,38 @@ pub(super) fn json_list<'a>(items: impl Iterator<Item = &'a str>) -> Option<Stri
     (!list.is_empty()).then(|| list + "]")
 }
 
-pub(super) fn of(trace: &Held, call: &Call) -> Messages {
+pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
     let input = call.input();
     let after_last = |kinds: &[MessageKind]| {
         input.iter().rposition(|message| kinds.contains(&message.kind())).map_or(0, |last| last + 1)
     };
     // Tool rounds that no known call made are folded into this span, so the turn starts before them.
-    let is_folded = call.follows.is_none() || call.follows_reply;
+    let is_folded = call.continuation.follows.is_none() || call.continuation.follows_reply;
     let first_added =
         after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
     let mut replies = (0..first_added).rev().filter(|place| input[*place].kind() == MessageKind::Reply);
-    let first_unseen = match call.unseen_replies {
-        0 => first_added,
-        count => replies.nth(count).map_or(0, |seen| seen + 1),
+    let first_unseen = match call.continuation.unseen_replies {
+        Unseen::None => first_added,
+        Unseen::Last(count) => replies.nth(count).map_or(0, |seen| seen + 1),
+        Unseen::All => 0,
     };
     let prompt = texts(trace, call, first_unseen..input.len());
-    let is_withheld = call.prompt.as_ref().is_some_and(|(content, _)| content.withheld);
+    let is_withheld = call.messages.prompt.as_ref().is_some_and(|prompt| prompt.content.withheld);
     let truncated = !is_withheld && lacks_text(&input[first_unseen..], &prompt);
     let spoken = |places: Range<usize>| {
         let kept = places.filter(|place| input[*place].kind() != MessageKind::System);
         kept.filter_map(|place| prompt.get(place - first_unseen)).map(Cow::as_ref)
     };
     let added = spoken(first_added..input.len())
-        .skip(call.repeated_input)
+        .skip(call.continuation.repeated_input)
         .chain(call.output().iter().take(1).map(|message| message.json.as_str()));
     let raw = |list: Option<String>| RawValue::from_string(list?).ok();
     Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))), truncated }
 }
 
 /// Fingerprints have the text of only the last messages. The rest is seldom needed, and is in the packed prompt.
-fn texts<'a>(trace: &Held, call: &'a Call, places: Range<usize>) -> Vec<Cow<'a, str>> {
-    let Some((content, member)) = &call.prompt else { return Vec::new() };
+fn texts<'a>(trace: &Trace, call: &'a Call, places: Range<usize>) -> Vec<Cow<'a, str>> {
+    let Some(CallPrompt { content, member }) = &call.messages.prompt else { return Vec::new() };
     let wanted = &content.input[places];
     let mut texts: Vec<Cow<'_, str>> = wanted.iter().map(|message| message.json.as_str().into()).collect();
     let member = &trace.members[*member];

@@ -12,27 +12,36 @@ use spanloom_runner::Outbox;
 
 use crate::ResolverSettings;
 use crate::analyse::Analysis;
-use crate::hold::{Held, Outputs};
+use crate::link::Merge;
+use crate::trace::{Outputs, Trace};
 
-/// The outputs that became dead letters, each with the place of its member.
-pub(crate) type Unfinished = Vec<(usize, Outputs)>;
+/// Outputs that did not fit in a Kafka record, and became a dead letter.
+pub(crate) struct Failure {
+    pub member: usize,
+    pub outputs: Outputs,
+}
 
-pub(crate) fn plain(trace: &Held, outbox: &mut Outbox) -> Unfinished {
+/// Passes the spans and log records on as they came.
+pub(crate) fn plain(trace: &Trace, outbox: &mut Outbox) -> Vec<Failure> {
     otlp::write(trace, &attributes::Additions::default(), outbox)
 }
 
+/// `published_merges` are not written again.
 pub(crate) fn enriched(
-    trace: &Held,
+    trace: &Trace,
     analysis: &Analysis,
+    published_merges: &[Merge],
     settings: &ResolverSettings,
     outbox: &mut Outbox,
-) -> Unfinished {
-    let mut unfinished = evaluations::write(trace, analysis, outbox);
+) -> Vec<Failure> {
+    let mut failures = evaluations::write(trace, analysis, outbox);
     if analysis.has_ai {
-        unfinished.extend(otlp::write(trace, &attributes::Additions::new(trace, analysis, settings), outbox));
-        unfinished.extend(Writer::new(trace, analysis, outbox).write_all());
+        failures.extend(otlp::write(trace, &attributes::Additions::new(trace, analysis, settings), outbox));
+        let mut writer = Writer::new(trace, analysis, outbox);
+        failures.extend(writer.write_members());
+        writer.write_merges(&mut published_merges.to_vec());
     } else {
-        unfinished.extend(plain(trace, outbox));
+        failures.extend(plain(trace, outbox));
     }
-    unfinished
+    failures
 }

@@ -4,15 +4,15 @@ use spanloom_otlp::request::{FRAMING_BYTES, put_block};
 use spanloom_prompt::header;
 use spanloom_runner::{Outbox, Tally, Topic};
 
-use super::Unfinished;
+use super::Failure;
 use super::attributes::Additions;
-use crate::hold::{Held, Outputs};
+use crate::trace::{Outputs, Trace};
 
 /// The key is the trace ID in hex.
 const KEY_BYTES: usize = 32;
 
-pub(super) fn write(trace: &Held, additions: &Additions, outbox: &mut Outbox) -> Unfinished {
-    let mut unfinished = Unfinished::new();
+pub(super) fn write(trace: &Trace, additions: &Additions, outbox: &mut Outbox) -> Vec<Failure> {
+    let mut failures = Vec::new();
     for (is_log, topic, kind) in [(false, Topic::Spans, "span"), (true, Topic::Logs, "log")] {
         let mut members: Vec<usize> =
             (0..trace.members.len()).filter(|index| trace.members[*index].is_log == is_log).collect();
@@ -20,16 +20,16 @@ pub(super) fn write(trace: &Held, additions: &Additions, outbox: &mut Outbox) ->
         members.sort_by_key(|index| trace.members[*index].origin);
         let mut rest = &members[..];
         while !rest.is_empty() {
-            let (taken, later) =
-                rest.split_at(fitting(trace, additions, rest, outbox.max_record_bytes() - KEY_BYTES).max(1));
+            let count = fitting(trace, additions, rest, outbox.max_record_bytes() - KEY_BYTES);
+            let (taken, later) = rest.split_at(count.max(1));
             let prompts = header::encode(taken.iter().map(|index| &trace.members[*index].item));
             let mut try_push = |additions, prompts| push(trace, additions, prompts, taken, topic, outbox);
-            // A span that fits only as it came goes out as it came. Its records still hold all the answers.
+            // A span that is too large with what we add goes out without it. Its records still say it all.
             let no_additions = Additions::default();
             if try_push(additions, &prompts) || try_push(additions, &[]) || try_push(&no_additions, &[]) {
                 outbox.count(Tally::items_out(kind), taken.len());
             } else {
-                unfinished.extend(taken.iter().map(|index| (*index, Outputs::OTLP)));
+                failures.extend(taken.iter().map(|&member| Failure { member, outputs: Outputs::OTLP }));
                 outbox.count(Tally::dead_lettered(kind), taken.len());
                 outbox.reject(
                     trace.position(trace.members[taken[0]].offset),
@@ -40,26 +40,29 @@ pub(super) fn write(trace: &Held, additions: &Additions, outbox: &mut Outbox) ->
             rest = later;
         }
     }
-    unfinished
+    failures
 }
 
 /// How many of the members go in one record.
-fn fitting(trace: &Held, additions: &Additions, members: &[usize], limit: usize) -> usize {
-    let (mut size, mut open) = (0, None);
-    let fits = |index: &&usize| {
-        let member = &trace.members[**index];
-        if open.replace(member.origin) != Some(member.origin) {
-            size +=
-                trace.origins[member.origin].resource.len() + trace.origins[member.origin].scope.len() + FRAMING_BYTES;
+fn fitting(trace: &Trace, additions: &Additions, members: &[usize], limit: usize) -> usize {
+    let mut size = 0;
+    let mut open_origin = None;
+    for (count, &index) in members.iter().enumerate() {
+        let member = &trace.members[index];
+        if open_origin.replace(member.origin) != Some(member.origin) {
+            let origin = &trace.origins[member.origin];
+            size += origin.resource.len() + origin.scope.len() + FRAMING_BYTES;
         }
-        size += member.item.otlp.len() + additions.of(**index).len() + header::size(&member.item) + FRAMING_BYTES;
-        size <= limit
-    };
-    members.iter().take_while(fits).count()
+        size += member.item.otlp.len() + additions.of(index).len() + header::size(&member.item) + FRAMING_BYTES;
+        if size > limit {
+            return count;
+        }
+    }
+    members.len()
 }
 
 fn push(
-    trace: &Held,
+    trace: &Trace,
     additions: &Additions,
     prompts: &[u8],
     members: &[usize],

@@ -10,20 +10,26 @@ use spanloom_model::{Digest, Nanos, SpanId};
 use spanloom_otlp::SpanOutline;
 use spanloom_runner::{Outbox, Topic};
 
-use super::{Unfinished, messages};
+use super::{Failure, messages};
 use crate::analyse::{Analysis, Call};
-use crate::hold::{Held, Outputs};
+use crate::link::Merge;
 use crate::state::values::{Decision, Step};
+use crate::trace::{Outputs, Trace};
 
 const MAX_NAME_BYTES: usize = 1_024;
 const MAX_LINKS: usize = 128;
 
 pub(crate) struct Writer<'a, 'o> {
-    trace: &'a Held,
+    trace: &'a Trace,
     analysis: &'a Analysis,
     outbox: &'o mut Outbox,
-    /// The last conversation written to, and its key.
-    key: Option<(Option<String>, String)>,
+    last_key: Option<RecordKey>,
+}
+
+/// Kept because nearly all the records of a trace have the same key.
+struct RecordKey {
+    conversation: Option<String>,
+    key: String,
 }
 
 pub(super) fn resolved_by(decision: &Decision) -> ResolvedBy {
@@ -40,38 +46,37 @@ fn duration_ms(start: u64, end: u64) -> Option<f64> {
 }
 
 impl<'a, 'o> Writer<'a, 'o> {
-    pub fn new(trace: &'a Held, analysis: &'a Analysis, outbox: &'o mut Outbox) -> Self {
-        Self { trace, analysis, outbox, key: None }
+    pub fn new(trace: &'a Trace, analysis: &'a Analysis, outbox: &'o mut Outbox) -> Self {
+        Self { trace, analysis, outbox, last_key: None }
     }
 
-    pub(super) fn write_all(&mut self) -> Unfinished {
-        let (members, mut unfinished) = (&self.trace.members, Unfinished::new());
-        for call in self.analysis.calls.iter().filter(|call| call.counted) {
-            if members[call.member].outputs.has(Outputs::RESPONSE) && !self.response(call) {
-                unfinished.push((call.member, Outputs::RESPONSE));
+    /// Writes the `response` and `span` records.
+    pub(super) fn write_members(&mut self) -> Vec<Failure> {
+        let members = &self.trace.members;
+        let mut failures = Vec::new();
+        for call in self.analysis.counted_calls() {
+            if members[call.source.member].outputs.has(Outputs::RESPONSE) && !self.response(call) {
+                failures.push(Failure { member: call.source.member, outputs: Outputs::RESPONSE });
             }
         }
         for (index, member) in members.iter().enumerate().filter(|(_, member)| !member.is_log) {
             if member.outputs.has(Outputs::SPAN) && !self.span(index) {
-                unfinished.push((index, Outputs::SPAN));
+                failures.push(Failure { member: index, outputs: Outputs::SPAN });
             }
         }
-        self.write_merges();
-        unfinished
+        failures
     }
 
-    /// Returns all that the trace has published so far.
-    pub fn write_merges(&mut self) -> Vec<(String, String)> {
-        let mut written = self.trace.published_merges.clone();
-        for thread in &self.analysis.threads {
-            for merge in &thread.merges {
-                if !written.contains(merge) {
-                    written.push(merge.clone());
-                    self.merge(thread.member, &merge.0, &merge.1);
+    /// Writes the merges that are not in `published`, and adds them to it.
+    pub fn write_merges(&mut self, published: &mut Vec<Merge>) {
+        for part in &self.analysis.parts {
+            for merge in &part.merges {
+                if !published.contains(merge) {
+                    published.push(merge.clone());
+                    self.merge(part.member, merge);
                 }
             }
         }
-        written
     }
 
     pub fn header(&self, record_type: RecordType, id: Digest, index: usize) -> Header<'a> {
@@ -86,7 +91,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             service: non_empty(&origin.service),
             environment: non_empty(&origin.environment),
             release: non_empty(&origin.release),
-            conversation_id: self.analysis.thread_of(index).map(|thread| thread.decision.conversation.id.as_str()),
+            conversation_id: self.analysis.part_of(index).map(|part| part.decision.conversation.id.as_str()),
             user_id: non_empty(&context.user),
             anonymous_id: non_empty(&context.anonymous),
             session_id: non_empty(&context.session),
@@ -96,7 +101,8 @@ impl<'a, 'o> Writer<'a, 'o> {
 
     fn activity(&self, index: usize) -> Activity<'a> {
         let (member, context) = (&self.trace.members[index], self.analysis.contexts.of(index));
-        let (item, decision) = (&member.item, self.analysis.thread_of(index).map(|thread| &thread.decision));
+        let item = &member.item;
+        let decision = self.analysis.part_of(index).map(|part| &part.decision);
         let entity = member.facts().filter(|facts| !facts.entity_name.is_empty());
         Activity {
             trace_id: self.trace.trace_id,
@@ -125,7 +131,8 @@ impl<'a, 'o> Writer<'a, 'o> {
 
     fn span(&mut self, index: usize) -> bool {
         let member = &self.trace.members[index];
-        let (item, facts, outline) = (&member.item, member.facts(), SpanOutline::read(&member.item.otlp));
+        let (item, facts) = (&member.item, member.facts());
+        let outline = SpanOutline::read(&item.otlp);
         let mut record = SpanRecord {
             header: self.header(RecordType::Span, Digest::of(&[&self.trace.key.0, &item.span_id.to_be_bytes()]), index),
             activity: self.activity(index),
@@ -143,19 +150,22 @@ impl<'a, 'o> Writer<'a, 'o> {
         if self.write(&record.header, &record) {
             return true;
         }
-        (record.highlights, record.truncated) = (None, true);
+        record.highlights = None;
+        record.truncated = true;
         self.write_or_reject(&record.header, &record, index)
     }
 
     fn response(&mut self, call: &Call) -> bool {
-        let (facts, usage, messages) = (&call.facts, call.facts.usage, messages::of(self.trace, call));
-        let mut activity = Activity { operation: call.operation.name(), ..self.activity(call.member) };
+        let (facts, usage) = (&call.facts, call.facts.usage);
+        let messages = messages::of(self.trace, call);
+        let mut activity = Activity { operation: call.operation.name(), ..self.activity(call.source.member) };
         if let Some(failed) = call.failure.map(|index| &self.trace.members[index].item) {
-            (activity.error, activity.error_type, activity.error_message) =
-                (true, non_empty(&failed.error_type), non_empty(&failed.error_message));
+            activity.error = true;
+            activity.error_type = non_empty(&failed.error_type);
+            activity.error_message = non_empty(&failed.error_message);
         }
         let mut record = ResponseRecord {
-            header: self.header(RecordType::Response, call.id, call.member),
+            header: self.header(RecordType::Response, call.id, call.source.member),
             activity,
             response_id: non_empty(&facts.response_id),
             previous_response_id: non_empty(&facts.previous_response_id),
@@ -171,25 +181,27 @@ impl<'a, 'o> Writer<'a, 'o> {
             cost_usd: call.cost,
             time_to_first_chunk_ms: facts.time_to_first_chunk_seconds.map(|seconds| seconds * 1e3),
             duplicate_span_ids: &call.duplicates,
-            follows: call.follows,
-            dropped_attributes: self.trace.members[call.member].item.dropped_attributes,
-            truncated: call.truncated || messages.truncated,
+            follows: call.continuation.follows,
+            dropped_attributes: self.trace.members[call.source.member].item.dropped_attributes,
+            truncated: call.messages.truncated || messages.truncated,
             recovered_messages: messages.recovered.as_deref(),
             messages: messages.added.as_deref(),
         };
-        // The text gives way, so that the tokens are still counted.
+        // A record that is too large loses its messages, the recovered ones first, so that the tokens are still counted.
         if self.write(&record.header, &record) {
             return true;
         }
-        (record.recovered_messages, record.truncated) = (None, true);
+        record.recovered_messages = None;
+        record.truncated = true;
         if self.write(&record.header, &record) {
             return true;
         }
         record.messages = None;
-        self.write_or_reject(&record.header, &record, call.member)
+        self.write_or_reject(&record.header, &record, call.source.member)
     }
 
-    fn merge(&mut self, index: usize, from: &'a str, into: &'a str) {
+    /// The record is written under the key of each ID, so that a reader of either conversation sees it.
+    fn merge(&mut self, index: usize, Merge { from, into }: &'a Merge) {
         for side in [into, from] {
             let id =
                 Digest::of(&[&self.trace.tenant_hash.0, b"merge", from.as_bytes(), into.as_bytes(), side.as_bytes()]);
@@ -198,15 +210,18 @@ impl<'a, 'o> Writer<'a, 'o> {
         }
     }
 
+    /// The key is the conversation, or else the trace. Says whether the record fits.
     fn write(&mut self, header: &Header<'_>, record: &impl Serialize) -> bool {
         let (trace, conversation) = (self.trace, header.conversation_id);
-        self.key.take_if(|(last, _)| last.as_deref() != conversation);
+        self.last_key.take_if(|last| last.conversation.as_deref() != conversation);
         let new_key = || trace.trace_id.with_hex(|trace_id| trace.tenant.record_key(conversation.unwrap_or(trace_id)));
-        let (_, key) = self.key.get_or_insert_with(|| (conversation.map(String::from), new_key()));
+        let RecordKey { key, .. } = self
+            .last_key
+            .get_or_insert_with(|| RecordKey { conversation: conversation.map(String::from), key: new_key() });
         self.outbox.push_json(Topic::Records, key.as_bytes(), record)
     }
 
-    /// Says whether the record fits.
+    /// Says whether the record fits. If not, the Kafka record of the member at `index` becomes a dead letter.
     pub fn write_or_reject(&mut self, header: &Header<'_>, record: &impl Serialize, index: usize) -> bool {
         let fits = self.write(header, record);
         if !fits {

@@ -10,103 +10,136 @@ use spanloom_runner::Outbox;
 use spanloom_store::{Op, StoreError};
 
 use crate::analyse::Analysis;
-use crate::hold::{Held, Outputs};
-use crate::publish::{Unfinished, Writer};
-use crate::state::values::{self, TaskPart};
+use crate::publish::{Failure, Writer};
+use crate::state::values::{self, OffsetRange, TaskPart};
 use crate::state::{Kind, State, earlier_claim};
+use crate::trace::{Outputs, Trace};
 
+/// Bounds a task in the store. Its record is marked as truncated once it is full.
 const MAX_PARTS: usize = 20_000;
 /// Keeps one script's arguments within what Redis' Lua takes.
 const PARTS_PER_WRITE: usize = 500;
 
-fn key_of(trace: &Held, task: &str) -> Digest {
+fn key_of(trace: &Trace, task: &str) -> Digest {
     Digest::of(&[&trace.tenant_hash.0, b"task", task.as_bytes()])
 }
 
-/// Each part has a name of its own, so writing it again changes nothing.
-pub(crate) fn parts(trace: &Held, analysis: &Analysis, state: &State) -> impl Iterator<Item = Op> + use<> {
-    let mut tasks: BTreeMap<&str, (TaskPart, Vec<_>)> = BTreeMap::new();
+/// What one flush adds to one task.
+struct Contribution {
+    /// The time that its spans cover.
+    extent: TaskPart,
+    /// Names and values for the task's map.
+    fields: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+/// The writes that add a trace to its tasks. Each part has a field of its own, so writing it again changes nothing.
+pub(crate) fn parts(trace: &Trace, analysis: &Analysis, state: &State) -> impl Iterator<Item = Op> + use<> {
+    let mut tasks: BTreeMap<&str, Contribution> = BTreeMap::new();
     let empty = TaskPart { trace: trace.key.short(), start: u64::MAX, ..TaskPart::default() };
     for (index, member) in trace.members.iter().enumerate() {
-        if let Some(task) = non_empty(&analysis.contexts.of(index).task) {
-            let (extent, _) = tasks.entry(task).or_insert((empty, Vec::new()));
-            extent.start = extent.start.min(if member.item.start == 0 { u64::MAX } else { member.item.start });
-            extent.end = extent.end.max(member.item.end);
+        let Some(task) = non_empty(&analysis.contexts.of(index).task) else { continue };
+        let extent = &mut tasks.entry(task).or_insert(Contribution { extent: empty, fields: Vec::new() }).extent;
+        if member.item.start != 0 {
+            extent.start = extent.start.min(member.item.start);
         }
+        extent.end = extent.end.max(member.item.end);
     }
-    for call in analysis.calls.iter().filter(|call| call.counted) {
-        if let Some((_, fields)) = tasks.get_mut(analysis.contexts.of(call.member).task.as_str()) {
+    for call in analysis.counted_calls() {
+        if let Some(task) = tasks.get_mut(analysis.contexts.of(call.source.member).task.as_str()) {
             let (input_tokens, output_tokens) = (call.facts.usage.input, call.facts.usage.output);
             let part = TaskPart { is_call: true, input_tokens, output_tokens, cost: call.cost, ..empty };
-            fields.push((call.id.0.to_vec(), values::versioned(&part)));
+            task.fields.push((call.id.0.to_vec(), values::versioned(&part)));
         }
     }
     let mut writes = Vec::new();
-    for (task, (extent, mut fields)) in tasks {
-        fields.push((
-            Digest::of(&[&trace.key.0, &trace.range().first.to_le_bytes()]).0.to_vec(),
-            values::versioned(&extent),
-        ));
-        let (key, ttl) = (state.key(Kind::Task, key_of(trace, task)), state.settings.long_retention.0);
-        let write =
-            |fields: &[_]| Op::PutFields { key: key.clone(), fields: fields.to_vec(), max_fields: MAX_PARTS, ttl };
-        writes.extend(fields.chunks(PARTS_PER_WRITE).map(write));
+    for (task, Contribution { extent, mut fields }) in tasks {
+        let flush = Digest::of(&[&trace.key.0, &trace.range().first.to_le_bytes()]);
+        fields.push((flush.0.to_vec(), values::versioned(&extent)));
+        let key = state.key(Kind::Task, key_of(trace, task));
+        let ttl = state.settings.long_retention.0;
+        for fields in fields.chunks(PARTS_PER_WRITE) {
+            writes.push(Op::PutFields { key: key.clone(), fields: fields.to_vec(), max_fields: MAX_PARTS, ttl });
+        }
     }
     writes.into_iter()
 }
 
-/// The first outcome of a task counts.
+/// Writes a `task` record for each task whose first outcome is in this trace.
 pub(crate) fn finish(
-    trace: &Held,
+    trace: &Trace,
     analysis: &Analysis,
     state: &State,
     outbox: &mut Outbox,
-    unfinished: &mut Unfinished,
+    failures: &mut Vec<Failure>,
 ) -> Result<(), StoreError> {
-    for &index in &analysis.outcomes {
-        let (context, member) = (analysis.contexts.of(index), &trace.members[index]);
-        let (id, ttl) = (key_of(trace, &context.task), state.settings.long_retention.0);
-        let cause = values::OffsetRange { first: member.offset, ..trace.range() };
-        let mut operations = Vec::from(state.claim(id, &cause, ttl));
-        operations.push(Op::GetAllFields(state.key(Kind::Task, id)));
-        let mut replies = state.run(&operations)?.into_iter();
-        if let Some(earlier) = earlier_claim(&mut replies)?.filter(|earlier| !trace.range().repeats(earlier)) {
-            // A piece that was set aside has published nothing, so its replay takes over its claim.
-            let was_set_aside = analysis.set_aside.iter().any(|range| range.includes_start_of(&earlier));
-            if !was_set_aside || earlier.trace != cause.trace {
-                continue;
-            }
-            state.store.run_one(Op::Set { key: state.claim_key(id, &cause), value: values::versioned(&cause), ttl })?;
-        }
-        let fields = replies.next().unwrap_or_default().fields();
-        let parts = fields
-            .iter()
-            .filter_map(|(_, part)| values::read(part).transpose())
-            .collect::<Result<Vec<TaskPart>, _>>()?;
-        let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
-        let start = parts.iter().map(|part| part.start).fold(end, u64::min);
-        let mut writer = Writer::new(trace, analysis, outbox);
-        let record = TaskRecord {
-            header: Header { time: Nanos(start), ..writer.header(RecordType::Task, id, index) },
-            task_id: &context.task,
-            task_type: non_empty(&context.task_type),
-            workflow_name: non_empty(&context.workflow),
-            outcome: member.facts().map_or("", |facts| &facts.task_outcome),
-            duration_ms: (end - start) as f64 / 1e6,
-            traces: parts.iter().map(|part| part.trace).collect::<HashSet<_>>().len() as u64,
-            responses: parts.iter().filter(|part| part.is_call).count() as u64,
-            input_tokens: parts.iter().filter_map(|part| part.input_tokens).reduce(u64::saturating_add),
-            output_tokens: parts.iter().filter_map(|part| part.output_tokens).reduce(u64::saturating_add),
-            cost_usd: total_cost(&parts),
-            trace_id: trace.trace_id,
-            truncated: parts.len() >= MAX_PARTS,
-        };
-        if !writer.write_or_reject(&record.header, &record, index) {
-            state.store.run_one(Op::Delete(state.claim_key(id, &cause)))?;
-            unfinished.push((index, Outputs::TASK));
+    for &member in &analysis.task_outcomes {
+        let id = key_of(trace, &analysis.contexts.of(member).task);
+        let claimant = OffsetRange { first: trace.members[member].offset, ..trace.range() };
+        let Some(parts) = claim(id, &claimant, trace, analysis, state)? else { continue };
+        if !write_record(id, member, &parts, trace, analysis, outbox) {
+            state.store.run_one(Op::Delete(state.claim_key(id, &claimant)))?;
+            failures.push(Failure { member, outputs: Outputs::TASK });
         }
     }
     Ok(())
+}
+
+/// Claims the right to publish a task, and returns its parts. Nothing if another outcome came first.
+fn claim(
+    id: Digest,
+    claimant: &OffsetRange,
+    trace: &Trace,
+    analysis: &Analysis,
+    state: &State,
+) -> Result<Option<Vec<TaskPart>>, StoreError> {
+    let ttl = state.settings.long_retention.0;
+    let mut operations = Vec::from(state.claim(id, claimant, ttl));
+    operations.push(Op::GetAllFields(state.key(Kind::Task, id)));
+    let mut replies = state.run(&operations)?.into_iter();
+    if let Some(earlier) = earlier_claim(&mut replies)?.filter(|earlier| !trace.range().repeats(earlier)) {
+        // A flush that became dead letters has published nothing, so its replay takes over its claim.
+        let was_set_aside = analysis.set_aside.iter().any(|range| range.includes_start_of(&earlier));
+        if !was_set_aside || earlier.trace != claimant.trace {
+            return Ok(None);
+        }
+        state.store.run_one(Op::Set { key: state.claim_key(id, claimant), value: values::versioned(claimant), ttl })?;
+    }
+    let mut parts = Vec::new();
+    for (_, value) in replies.next().unwrap_or_default().fields() {
+        parts.extend(values::read::<TaskPart>(&value)?);
+    }
+    Ok(Some(parts))
+}
+
+/// `outcome` is the index of the member that has it. Says whether the record fits.
+fn write_record(
+    id: Digest,
+    outcome: usize,
+    parts: &[TaskPart],
+    trace: &Trace,
+    analysis: &Analysis,
+    outbox: &mut Outbox,
+) -> bool {
+    let (context, member) = (analysis.contexts.of(outcome), &trace.members[outcome]);
+    let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
+    let start = parts.iter().map(|part| part.start).fold(end, u64::min);
+    let mut writer = Writer::new(trace, analysis, outbox);
+    let record = TaskRecord {
+        header: Header { time: Nanos(start), ..writer.header(RecordType::Task, id, outcome) },
+        task_id: &context.task,
+        task_type: non_empty(&context.task_type),
+        workflow_name: non_empty(&context.workflow),
+        outcome: member.facts().map_or("", |facts| &facts.task_outcome),
+        duration_ms: (end - start) as f64 / 1e6,
+        traces: parts.iter().map(|part| part.trace).collect::<HashSet<_>>().len() as u64,
+        responses: parts.iter().filter(|part| part.is_call).count() as u64,
+        input_tokens: parts.iter().filter_map(|part| part.input_tokens).reduce(u64::saturating_add),
+        output_tokens: parts.iter().filter_map(|part| part.output_tokens).reduce(u64::saturating_add),
+        cost_usd: total_cost(parts),
+        trace_id: trace.trace_id,
+        truncated: parts.len() >= MAX_PARTS,
+    };
+    writer.write_or_reject(&record.header, &record, outcome)
 }
 
 /// Sorted first, since the store returns parts in any order and a replay must give the same sum.

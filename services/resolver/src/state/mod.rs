@@ -15,10 +15,11 @@ use crate::ResolverSettings;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
-    /// A list of memos.
+    /// A list of a trace's [`values::FlushRecord`]s.
     Trace,
-    /// A list of postings.
+    /// A list of the [`values::IndexEntry`]s of one key in one scope.
     LinkIndex,
+    /// The [`values::Alias`] of a conversation that was merged away.
     Alias,
     /// The first user to continue a conversation that had none.
     Owner,
@@ -26,7 +27,7 @@ pub(crate) enum Kind {
     Identity,
     /// A map of a task's parts.
     Task,
-    /// The piece that published something that is published once.
+    /// The [`OffsetRange`] that publishes a `task` or `identify` record, so that no other does.
     Claim,
 }
 
@@ -61,7 +62,8 @@ impl State {
         [Op::Get(self.key(Kind::Claim, id)), claim]
     }
 
-    /// A claim holds for one topic. Version 1 named none, and has its claims under `id` alone.
+    /// A claim holds for one topic, so that a topic that is made anew publishes everything again. Version 1 stored its
+    /// claims under `id` alone, which is why [`State::claim`] reads that key too.
     pub fn claim_key(&self, id: Digest, claimant: &OffsetRange) -> Key {
         self.key(Kind::Claim, Digest::of(&[&id.0, &claimant.topic_id.to_le_bytes()]))
     }
@@ -79,13 +81,8 @@ impl State {
     }
 }
 
-/// Takes the two replies to [`State::claim`].
+/// Who had claimed it before, if anybody. Takes the two replies to [`State::claim`].
 pub(crate) fn earlier_claim(replies: &mut impl Iterator<Item = Reply>) -> Result<Option<OffsetRange>, StoreError> {
     let of_version_one = values::read_reply(replies.next().unwrap_or_default())?;
     Ok(of_version_one.or(values::read_reply(replies.next().unwrap_or_default())?))
-}
-
-/// Zero for empty text.
-pub(crate) fn hash_of(text: &str) -> u64 {
-    if text.is_empty() { 0 } else { Digest::of(&[text.as_bytes()]).short() }
 }

@@ -2,15 +2,22 @@
 
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
-use spanloom_model::Millis;
+use spanloom_matching::{KeyKind, LinkKey};
 use spanloom_model::facts::Context;
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
-/// The records of one trace that left together. It tells work that is done again from work that came before.
+use crate::trace::MemberId;
+
+/// The Kafka records of one flush of a trace.
+///
+/// The store is written before the Kafka transaction commits. So whatever must be published once is stored with its
+/// range, and a replay knows it as its own unfinished work.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 pub(crate) struct OffsetRange {
+    /// The short hash of the trace. Zero where the key says it, and for an `identify`.
     #[prost(fixed64, tag = "1")]
     pub trace: u64,
+    /// The partition.
     #[prost(uint32, tag = "2")]
     pub source: u32,
     #[prost(int64, tag = "3")]
@@ -32,22 +39,32 @@ impl OffsetRange {
         self.is_in_topic_of(other) && self.source == other.source
     }
 
+    pub fn is_in_other_partition_than(&self, other: &Self) -> bool {
+        self.is_in_topic_of(other) && self.source != other.source
+    }
+
     pub fn includes_start_of(&self, other: &Self) -> bool {
         self.is_in_partition_of(other) && (self.first..=self.last).contains(&other.first)
     }
 
-    /// What `earlier` began, this piece has to finish, since it holds the record that `earlier` started with.
+    /// Whether this is a replay of `earlier`. A committed record is never read again, so if the first record of
+    /// `earlier` is in this range, that attempt was not committed.
     pub fn repeats(&self, earlier: &Self) -> bool {
         self.trace == earlier.trace && self.includes_start_of(earlier)
     }
 }
 
-/// In a merge the lower kind survives, and then the lower ID. That order is total, so merges form no cycles.
+/// Who made a conversation ID. In a merge the lower source survives, and then the lower ID.
+///
+/// That order is total, so merges form no cycles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
 #[repr(i32)]
 pub(crate) enum IdSource {
+    /// The app.
     Explicit = 0,
+    /// A library, which may make a new one for every trace.
     Minted = 1,
+    /// The resolver.
     Derived = 2,
 }
 
@@ -59,65 +76,25 @@ pub(crate) struct ConversationId {
     pub id: String,
 }
 
+impl ConversationId {
+    /// Nothing for an empty ID.
+    pub fn new(source: IdSource, id: &str) -> Option<Self> {
+        (!id.is_empty()).then(|| Self { id_source: source.into(), id: id.to_owned() })
+    }
+
+    pub fn is_explicit(&self) -> bool {
+        self.id_source() == IdSource::Explicit
+    }
+}
+
+/// Stored under the ID that a merge gave up.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Alias {
     #[prost(message, required, tag = "1")]
     pub into: ConversationId,
+    /// The flush that made the merge, and has to publish it.
     #[prost(message, required, tag = "2")]
     pub cause: OffsetRange,
-}
-
-/// What stands around a reply.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct MatchContext {
-    #[prost(fixed32, tag = "1")]
-    pub question: u32,
-    #[prost(fixed64, tag = "2")]
-    pub words_low: u64,
-    #[prost(fixed64, tag = "3")]
-    pub words_high: u64,
-    /// The replies before the question, latest first.
-    #[prost(fixed32, repeated, tag = "4")]
-    pub earlier: Vec<u32>,
-    #[prost(fixed32, tag = "5")]
-    pub ending: u32,
-    #[prost(uint32, tag = "6")]
-    pub weight: u32,
-    #[prost(bool, tag = "7")]
-    pub is_tool_request: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
-#[repr(i32)]
-pub(crate) enum KeyKind {
-    Reply = 0,
-    ResponseId = 1,
-    /// The question of a first turn that failed.
-    Retry = 2,
-    /// A conversation ID that a library made up.
-    MintedId = 3,
-}
-
-/// A key that a call gives or needs.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct LinkKey {
-    #[prost(enumeration = "KeyKind", tag = "1")]
-    pub kind: i32,
-    #[prost(fixed64, tag = "2")]
-    pub key: u64,
-    /// By the sender's clock: when the giver ended, or the needer started.
-    #[prost(int64, tag = "3")]
-    pub time: Millis,
-    #[prost(message, required, tag = "4")]
-    pub clue: MatchContext,
-    /// The ID of the call's `response` record.
-    #[prost(bytes = "vec", tag = "5")]
-    pub call: Vec<u8>,
-    #[prost(string, tag = "6")]
-    pub response_id: String,
-    /// For a need, how many later replies the prompt quotes.
-    #[prost(uint32, tag = "7")]
-    pub depth: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
@@ -134,14 +111,16 @@ pub(crate) enum Side {
 pub(crate) struct IndexEntry {
     #[prost(enumeration = "Side", tag = "1")]
     pub side: i32,
+    /// Its `hash` is stored as zero, to save space: the list's key is derived from it.
     #[prost(message, required, tag = "2")]
-    pub offer: LinkKey,
+    pub key: LinkKey,
+    /// Empty while it is pending.
     #[prost(message, required, tag = "3")]
     pub conversation: ConversationId,
     /// The hash of the user whose conversation it is, or zero.
     #[prost(fixed64, tag = "4")]
     pub owner: u64,
-    /// The entry that continued this give, or met this need.
+    /// The ID of the entry that continued this give, or met this need. Zero if none is known to have.
     #[prost(fixed64, tag = "5")]
     pub taken_by: u64,
     /// The call is known only from a log record that names no trace.
@@ -149,6 +128,19 @@ pub(crate) struct IndexEntry {
     pub traceless: bool,
 }
 
+impl IndexEntry {
+    /// No other entry than the one with that ID has taken it.
+    pub fn is_open_to(&self, entry_id: u64) -> bool {
+        self.taken_by == 0 || self.taken_by == entry_id
+    }
+
+    /// Only a response ID joins the turns of two users. `user` is a hash, or zero.
+    pub fn may_join_user(&self, user: u64, kind: KeyKind) -> bool {
+        kind == KeyKind::ResponseId || user == 0 || self.owner == 0 || self.owner == user
+    }
+}
+
+/// How a conversation was found: a record's `resolved_by`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
 #[repr(i32)]
 pub(crate) enum Step {
@@ -164,16 +156,24 @@ pub(crate) struct Decision {
     pub conversation: ConversationId,
     #[prost(enumeration = "Step", tag = "2")]
     pub step: i32,
+    /// The ID of the `response` record that the turn was linked to, or empty.
     #[prost(bytes = "vec", tag = "3")]
     pub linked_call: Vec<u8>,
     #[prost(string, tag = "4")]
     pub linked_response_id: String,
+    /// The hash of the user whose conversation it is, or zero.
     #[prost(fixed64, tag = "5")]
     pub owner: u64,
 }
 
+impl Decision {
+    pub fn new(conversation: ConversationId, step: Step) -> Self {
+        Self { conversation, step: step.into(), ..Self::default() }
+    }
+}
+
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct StoredTurn {
+pub(crate) struct TurnKeys {
     #[prost(string, tag = "1")]
     pub service: String,
     #[prost(message, repeated, tag = "2")]
@@ -189,12 +189,12 @@ pub(crate) struct StoredPart {
     pub user: u64,
     #[prost(message, required, tag = "2")]
     pub decision: Decision,
-    /// Kept while the trace names nobody, so that a late root can offer the keys in its user's name.
+    /// Kept while the trace names nobody, so that a late root can store them again under its user.
     #[prost(message, optional, tag = "3")]
-    pub turn: Option<StoredTurn>,
+    pub keys: Option<TurnKeys>,
 }
 
-/// Enough of a call to know another description of it.
+/// Enough of a call to know another description of it. Hashes and counts are zero where they are unknown.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct StoredCall {
     #[prost(fixed64, tag = "1")]
@@ -209,9 +209,10 @@ pub(crate) struct StoredCall {
     pub input_tokens: Option<u64>,
     #[prost(uint64, optional, tag = "6")]
     pub output_tokens: Option<u64>,
-    /// The instrumentation that described it.
+    /// The hash of the scope that described it.
     #[prost(fixed32, tag = "7")]
-    pub scope: u32,
+    pub instrumentation: u32,
+    /// The low half of the hash of its reply.
     #[prost(fixed32, tag = "8")]
     pub reply: u32,
     #[prost(bool, tag = "9")]
@@ -222,7 +223,7 @@ pub(crate) struct StoredCall {
     pub from_log: bool,
 }
 
-/// What became of one piece of a trace.
+/// What became of one *flush*: the spans and log records of a trace that left together. A late span makes another.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct FlushRecord {
     #[prost(message, required, tag = "1")]
@@ -231,7 +232,7 @@ pub(crate) struct FlushRecord {
     pub spans: Vec<u64>,
     #[prost(fixed64, repeated, tag = "3")]
     pub logs: Vec<u64>,
-    /// For each of `spans`, its place in `contexts`.
+    /// For each of `spans`, its index in `contexts`.
     #[prost(uint32, repeated, tag = "4")]
     pub context_of: Vec<u32>,
     #[prost(message, repeated, tag = "5")]
@@ -247,16 +248,23 @@ pub(crate) struct FlushRecord {
     #[prost(fixed64, repeated, tag = "9")]
     pub folded: Vec<u64>,
     #[prost(message, repeated, tag = "10")]
-    pub threads: Vec<StoredPart>,
-    /// Of the people in `contexts`. Its time is that of the trace's first piece.
+    pub parts: Vec<StoredPart>,
+    /// Tells whether an erasure covers the people in `contexts`. Its time is that of the trace's first flush.
     #[prost(message, optional, tag = "11")]
     pub provenance: Option<Provenance>,
     /// What became dead letters, and so is no repeat when they are replayed.
     #[prost(message, repeated, tag = "12")]
     pub unpublished: Vec<Unpublished>,
-    /// The whole piece became dead letters, which voids every attempt at it.
+    /// The whole flush became dead letters, which voids every attempt at it.
     #[prost(bool, tag = "13")]
     pub set_aside: bool,
+}
+
+impl FlushRecord {
+    pub fn member_ids(&self) -> impl Iterator<Item = MemberId> {
+        let spans = self.spans.iter().map(|&number| MemberId { is_log: false, number });
+        spans.chain(self.logs.iter().map(|&number| MemberId { is_log: true, number }))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -266,15 +274,18 @@ pub(crate) struct Unpublished {
     /// A span's ID, or a log record's.
     #[prost(fixed64, tag = "2")]
     pub id: u64,
-    /// The bits of [`crate::hold::Outputs`].
+    /// The bits of [`crate::trace::Outputs`].
     #[prost(uint32, tag = "3")]
     pub outputs: u32,
 }
 
+/// The user that an anonymous ID stands for, until its next `identify`.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Identity {
+    /// In nanoseconds, by the sender's clock.
     #[prost(fixed64, tag = "1")]
     pub since: u64,
+    /// Empty once the user is erased.
     #[prost(string, tag = "2")]
     pub user: String,
     #[prost(message, required, tag = "3")]
