@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use spanloom_matching::Likeness;
+use spanloom_matching::{Likeness, ReplyKeys};
 use spanloom_model::Digest;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
@@ -16,11 +16,14 @@ use crate::stored::{encode, is_false};
 pub(crate) struct MessageRef {
     pub role: Role,
     pub digest: Digest,
-    /// The same for a message and its later quotation.
+    /// [`Likeness::gist`]: the same for a message and its repeat.
     #[serde(rename = "likeness")]
     pub match_hash: u64,
     #[serde(default, skip_serializing_if = "is_false")]
     pub distinctive: bool,
+    /// They find a reply that a prompt quotes in another form. What version 1 stored has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reply_keys: Option<ReplyKeys>,
     /// Stands for the ID of its first tool call or tool result.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tool_call: Option<u64>,
@@ -72,6 +75,7 @@ impl Bodies {
             role: message.role,
             match_hash: likeness.gist,
             distinctive: likeness.is_distinctive,
+            reply_keys: likeness.reply_keys,
             tool_call: tool_call.map(|id| Digest::of(&[id.as_bytes()]).short()),
             digest: self.add(message.parts, max_bytes),
         }

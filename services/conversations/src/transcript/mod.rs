@@ -5,6 +5,7 @@
 
 mod layout;
 mod order;
+mod quotations;
 mod tree;
 
 use schemars::JsonSchema;
@@ -54,7 +55,8 @@ pub(crate) struct Transcript {
 impl Transcript {
     pub fn stitch(mut turns: Vec<Turn>) -> Self {
         turns.retain(|turn| turn.call.is_chat());
-        let turns = order::by_links_then_time(turns);
+        let mut turns = order::by_links_then_time(turns);
+        quotations::recognise(&mut turns);
         let nodes = tree::build(&turns);
         let main_line = layout::main_line(&turns, &nodes);
         Self { turns, nodes, main_line }

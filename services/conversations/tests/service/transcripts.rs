@@ -48,6 +48,24 @@ fn overlapping_prompts_appear_once() {
 }
 
 #[test]
+fn a_reply_that_the_resolver_would_know_in_a_prompt_appears_once() {
+    let long = format!("a:{}", "It is warm. ".repeat(30));
+    let with_sources = format!("{long}Sources: none");
+    let forms = [
+        ("a:<think>Look it up.</think>It is warm.", "a:It is warm."),
+        (r#"a:{"mood":"calm","say":"It is warm."}"#, "a:It is warm."),
+        (&long, &with_sources),
+    ];
+    for (reply, quotation) in forms {
+        let records = [call(1, &["u:1", reply]), call(2, &["u:2", "a:2"]).quoting(&["u:1", quotation])];
+        stitched(&records, &format!("u:1 {reply} u:2 a:2"));
+    }
+    // A lost reply to another question stays, though it opens as a known one does.
+    let after_lost = call(3, &["u:3", "a:3"]).quoting(&["u:1", &long, "u:2", &with_sources]);
+    stitched(&[call(1, &["u:1", &long]), after_lost], &format!("u:1 {long} u:2? {with_sources}? u:3 a:3"));
+}
+
+#[test]
 fn a_user_who_says_yes_twice_keeps_both() {
     let (first, second) = (call(1, &["u:yes", "a:ok"]), call(2, &["u:yes", "a:ok"]));
     let twice = "u:yes a:ok u:yes a:ok";
