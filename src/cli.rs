@@ -39,6 +39,8 @@ enum Command {
     Conversations,
     /// Manage the Kafka topics
     Topics(commands::topics::Arguments),
+    /// Check dialect files, and see what they make of telemetry
+    Dialects(commands::dialects::Arguments),
     /// Manage an entity catalog
     Entities(commands::entities::Arguments),
     /// Tell what an app's telemetry lacks
@@ -76,8 +78,9 @@ impl Cli {
             Command::Metrics => serve(&[Role::Metrics]),
             Command::Conversations => serve(&[Role::Conversations]),
             Command::Topics(arguments) => commands::topics::run(&arguments, &settings()?),
+            Command::Dialects(arguments) => commands::dialects::run(arguments, settings()?),
             Command::Entities(arguments) => commands::entities::run(arguments, &settings()?),
-            Command::Lint(arguments) => commands::lint::run(arguments, &settings()?),
+            Command::Lint(arguments) => commands::lint::run(arguments, settings()?),
             Command::DeadLetter(arguments) => commands::dead_letter::run(&arguments, &settings()?),
             Command::Config(arguments) => commands::config::run(&arguments, &self.flags),
             Command::Doctor => commands::doctor::run(&settings()?),

@@ -7,6 +7,7 @@ mod commands;
 mod demo;
 mod lint;
 mod logging;
+mod otlp_files;
 mod settings;
 mod shutdown;
 mod wiring;

@@ -46,17 +46,13 @@ impl Settings {
         Ok(())
     }
 
-    pub fn labeler(&self) -> anyhow::Result<Box<dyn Service>> {
+    pub fn labeler_settings(&self) -> LabelerSettings {
         let Self { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes, .. } = self.clone();
-        Ok(Box::new(Labeler::new(&LabelerSettings {
-            tenancy,
-            content,
-            projects,
-            entities,
-            dialects,
-            hash_key,
-            max_request_bytes,
-        })?))
+        LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes }
+    }
+
+    pub fn labeler(&self) -> anyhow::Result<Box<dyn Service>> {
+        Ok(Box::new(Labeler::new(&self.labeler_settings())?))
     }
 
     pub fn resolver(&self, store: &Arc<dyn Store>) -> anyhow::Result<Box<dyn Service>> {

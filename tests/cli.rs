@@ -8,8 +8,19 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-const SCHEMAS: [&str; 10] =
-    ["span", "response", "feedback", "merge", "task", "identify", "dead-letter", "settings", "catalog", "prices"];
+const SCHEMAS: [&str; 11] = [
+    "span",
+    "response",
+    "feedback",
+    "merge",
+    "task",
+    "identify",
+    "dead-letter",
+    "settings",
+    "catalog",
+    "dialect",
+    "prices",
+];
 
 /// What it printed if it succeeded, and else its errors.
 fn spanloom(file: &str, variables: &[(&str, &str)], arguments: &[&str]) -> Result<String, String> {

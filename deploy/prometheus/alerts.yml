@@ -104,6 +104,13 @@ groups:
         annotations:
           summary: An entity catalog is broken, and would stop a labeler from starting.
           runbook: docs/runbook.md#spanloomcatalogbroken
+      - alert: SpanloomDialectBroken
+        expr: max(spanloom_broken_dialects) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A dialect file is broken, and would stop a labeler from starting.
+          runbook: docs/runbook.md#spanloomdialectbroken
   - name: spanloom-product
     rules:
       - alert: SpanloomLabelOverflow

@@ -6,12 +6,12 @@ use std::sync::LazyLock;
 
 use opentelemetry_proto::tonic::{logs, trace};
 use prost::Message;
-use spanloom_dialects::{DialectSettings, Reader, span_messages};
+use spanloom_dialects::{DialectSettings, Reader};
 use spanloom_otlp::files::read_pieces;
 use spanloom_otlp::{Document, LogRecord, Resource, Scope, Signal, Span, decode, repair_item, request, to_json};
 
 const LIMIT: usize = 1 << 20;
-static READER: LazyLock<Reader> = LazyLock::new(|| Reader::new(&DialectSettings::default()).unwrap());
+static READER: LazyLock<Reader> = LazyLock::new(|| Reader::new(&DialectSettings::default(), &[]).unwrap());
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let _ = read_pieces(file, LIMIT, |piece| {
@@ -35,8 +35,9 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
 fn read(signal: Signal, item: &[u8], resource: &Resource<'_>, scope: &Scope<'_>) {
     if let (Signal::Traces, Ok(span)) = (signal, Span::parse(item)) {
         trace::v1::Span::decode(item).unwrap();
-        READER.span(&span, resource, scope);
-        assert!(span_messages(&span, Some(4)).input.len() <= 4);
+        let reading = READER.span(&span, scope);
+        reading.facts(resource);
+        assert!(reading.messages(None).exchange.input.iter().all(|message| !message.parts.is_empty()));
     } else if let (Signal::Logs, Ok(log)) = (signal, LogRecord::parse(item)) {
         logs::v1::LogRecord::decode(item).unwrap();
         READER.log(&log, resource, scope);

@@ -2,20 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, ensure};
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
-use spanloom_otlp::files::read_pieces;
-use spanloom_otlp::{Document, Error, Refused, Signal, Span, decode, repair_item, request};
+use spanloom_otlp::{Error, Request, Signal, Span, repair_item, request};
 
+use crate::otlp_files;
 use crate::settings::Settings;
-
-const MAX_PAYLOAD_BYTES: usize = 256 << 20;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -131,14 +129,8 @@ fn counted(count: usize, one: &str, many: &str) -> String {
 }
 
 fn test(catalog: &Catalog, files: &[PathBuf], out: &mut impl Write) -> anyhow::Result<bool> {
-    let mut trial = Trial { catalog, taken: BTreeMap::new(), unlabelled: 0, listing: Ok(()) };
-    let mut all_read = true;
-    for file in files {
-        if let Err(error) = trial.read(file, out) {
-            eprintln!("error: {}: {error:#}", file.display());
-            all_read = false;
-        }
-    }
+    let mut trial = Trial { catalog, taken: BTreeMap::new(), unlabelled: 0, has_refused: false, listing: Ok(()) };
+    let all_read = otlp_files::read_all(files, |file, request| trial.read(file, request, out));
     trial.listing?;
     let labelled: usize = trial.taken.values().sum();
     ensure!(labelled + trial.unlabelled > 0, "there are no spans to label");
@@ -148,7 +140,7 @@ fn test(catalog: &Catalog, files: &[PathBuf], out: &mut impl Write) -> anyhow::R
     }
     let idle = counted(catalog.entities().len() - trial.taken.len(), "rule", "rules");
     writeln!(out, "{labelled} labelled, {} unlabelled; {idle} took nothing", trial.unlabelled)?;
-    Ok(all_read)
+    Ok(all_read && !trial.has_refused)
 }
 
 fn describe(catalog: &Catalog, place: usize) -> String {
@@ -161,35 +153,13 @@ struct Trial<'a> {
     /// How many spans each rule took, by its place.
     taken: BTreeMap<usize, usize>,
     unlabelled: usize,
+    has_refused: bool,
     listing: io::Result<()>,
 }
 
 impl Trial<'_> {
-    fn read(&mut self, path: &Path, out: &mut impl Write) -> anyhow::Result<()> {
-        let file: Box<dyn Read> = if path == "-" { Box::new(io::stdin().lock()) } else { Box::new(File::open(path)?) };
-        let mut refused = Refused::default();
-        read_pieces(file, MAX_PAYLOAD_BYTES, |piece| {
-            if let Err(error) = piece.payload.and_then(|payload| self.read_payload(&payload, &mut refused, out)) {
-                refused.add(error);
-            }
-        })?;
-        match refused {
-            Refused { first: None, .. } => Ok(()),
-            Refused { first: Some(error), count: 1 } => Err(error.into()),
-            Refused { first: Some(error), count } => bail!("{error}, and {} more", count - 1),
-        }
-    }
-
-    fn read_payload(&mut self, payload: &[u8], refused: &mut Refused, out: &mut impl Write) -> Result<(), Error> {
-        let export = match decode(payload, MAX_PAYLOAD_BYTES)? {
-            Document::Otlp(export) => export,
-            Document::Json(json) if spanloom_signals::feedback_request(&json, &Default::default(), || None).is_ok() => {
-                return Ok(());
-            }
-            Document::Json(_) => return Err(Error::NotOtlp("it is JSON with no resourceSpans".into())),
-        };
-        refused.count += export.refused.count;
-        refused.first = refused.first.take().or(export.refused.first);
+    fn read(&mut self, file: &str, export: Request<'_>, out: &mut impl Write) {
+        let mut refused = export.refused;
         for item in request::items(&export.protobuf).filter(|_| export.signal == Signal::Traces) {
             let labelled = Span::parse(item).map(|span| self.label(&span, out)).or_else(|error| match error {
                 Error::Utf8 => Span::parse(&repair_item(Signal::Traces, item)?).map(|span| self.label(&span, out)),
@@ -197,7 +167,11 @@ impl Trial<'_> {
             });
             labelled.unwrap_or_else(|error| refused.add(error));
         }
-        Ok(())
+        if let Some(error) = refused.first {
+            let more = if refused.count > 1 { format!(", and {} more", refused.count - 1) } else { String::new() };
+            eprintln!("error: {file}: {error}{more}");
+            self.has_refused = true;
+        }
     }
 
     fn label(&mut self, span: &Span<'_>, out: &mut impl Write) {

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Args;
-use spanloom_catalog::Catalog;
-use spanloom_dialects::Reader;
 
+use super::reading::ReadingFlags;
 use crate::lint::{Level, Linter, Profile};
+use crate::otlp_files;
 use crate::settings::Settings;
 
 /// The exit code for input that could not be read, so that a script can tell it from findings.
@@ -28,22 +28,15 @@ pub struct Arguments {
     /// Write one JSON object for each finding
     #[arg(long)]
     json: bool,
-    /// An entity catalog whose message rules count, in place of the `entities` setting
-    #[arg(long, value_name = "FILE")]
-    entities: Option<PathBuf>,
+    #[command(flatten)]
+    reading: ReadingFlags,
 }
 
-pub fn run(arguments: Arguments, settings: &Settings) -> anyhow::Result<ExitCode> {
-    let reader = Reader::new(&settings.dialects).map_err(anyhow::Error::msg)?;
-    let catalog = arguments.entities.as_deref().or(settings.entities.as_deref()).map(Catalog::load).transpose()?;
-    let mut linter = Linter::new(reader, catalog.unwrap_or_default(), arguments.profile);
-    let mut all_read = true;
-    for file in &arguments.files {
-        if let Err(error) = linter.read_file(file) {
-            eprintln!("error: {}: {error:#}", file.display());
-            all_read = false;
-        }
-    }
+pub fn run(arguments: Arguments, settings: Settings) -> anyhow::Result<ExitCode> {
+    let inspector = arguments.reading.inspector(settings)?;
+    let mut linter = Linter::new(arguments.profile);
+    let all_read =
+        otlp_files::read_all(&arguments.files, |file, request| inspector.inspect(request, linter.in_file(file)));
     let report = linter.finish(all_read);
     let mut out = BufWriter::new(io::stdout().lock());
     if arguments.json { report.write_json(&mut out) } else { report.write_text(&mut out) }?;

@@ -26,6 +26,7 @@ enum Name {
     DeadLetter,
     Settings,
     Catalog,
+    Dialect,
     Prices,
 }
 
@@ -51,6 +52,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         Name::DeadLetter => as_written::<DeadLetter>(),
         Name::Settings => crate::settings::reference::schema(),
         Name::Catalog => spanloom_catalog::json_schema(),
+        Name::Dialect => spanloom_dialects::json_schema(),
         Name::Prices => spanloom_prices::json_schema(),
     };
     writeln!(std::io::stdout(), "{schema:#}")?;

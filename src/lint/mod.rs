@@ -1,15 +1,15 @@
-//! Holds telemetry against the rules. It reads spans as the labeler does, so any library's spelling counts.
+//! Holds telemetry against the rules. It is shown the labeler's own reading, so any dialect's spelling counts.
 
-mod read;
 mod report;
 mod rules;
 mod spans;
 mod traces;
 
-use spanloom_catalog::Catalog;
+use spanloom_catalog::Entity;
 use spanloom_dialects::Reader;
+use spanloom_labeler::{Interpreter, Visitor};
 use spanloom_model::facts::Operation;
-use spanloom_otlp::{LogRecord, Resource, Scope, Span};
+use spanloom_otlp::{Error, LogRecord, Resource, Span};
 
 use report::{Place, Report};
 pub use rules::Level;
@@ -28,24 +28,28 @@ pub enum Profile {
 const REQUEST_KEYS: &[&str] = &["request.id", "request_id", "http.request.id", "gen_ai.response.id", "user.email"];
 
 pub struct Linter {
-    reader: Reader,
-    catalog: Catalog,
     profile: Profile,
     traces: Traces,
     report: Report,
-}
-
-/// Where a span or log record came from.
-struct Origin<'a> {
-    file: &'a str,
-    service: &'a str,
-    resource: &'a Resource<'a>,
-    scope: &'a Scope<'a>,
+    /// The file and the service that are being read.
+    file: String,
+    service: String,
 }
 
 impl Linter {
-    pub fn new(reader: Reader, catalog: Catalog, profile: Profile) -> Self {
-        Self { reader, catalog, profile, traces: Traces::default(), report: Report::default() }
+    pub fn new(profile: Profile) -> Self {
+        Self {
+            profile,
+            traces: Traces::default(),
+            report: Report::default(),
+            file: String::new(),
+            service: String::new(),
+        }
+    }
+
+    pub fn in_file(&mut self, file: &str) -> &mut Self {
+        file.clone_into(&mut self.file);
+        self
     }
 
     pub fn finish(mut self, all_read: bool) -> Report {
@@ -55,54 +59,83 @@ impl Linter {
         }
         self.report
     }
+}
 
-    fn resource(&mut self, resource: &Resource<'_>, place: &Place<'_>) {
-        if place.service.is_empty() || place.service.starts_with("unknown_service") {
-            self.report.add(&rules::SERVICE_NAME, "", place);
+impl Visitor for Linter {
+    fn resource(&mut self, resource: &Resource<'_>, dialects: &Reader) {
+        self.service = resource.attributes.first_text(&["service.name"]).unwrap_or_default().into_owned();
+        let place = Place { file: &self.file, service: &self.service, ..Place::default() };
+        if self.service.is_empty() || self.service.starts_with("unknown_service") {
+            self.report.add(&rules::SERVICE_NAME, "", &place);
         }
         for key in resource.attributes.iter().map(|attribute| attribute.key) {
-            if self.reader.is_request_key(key) || REQUEST_KEYS.contains(&key) {
-                self.report.add(&rules::REQUEST_VALUE_ON_RESOURCE, key, place);
+            if dialects.is_request_key(key) || REQUEST_KEYS.contains(&key) {
+                self.report.add(&rules::REQUEST_VALUE_ON_RESOURCE, key, &place);
             }
         }
     }
 
-    fn span(&mut self, span: &Span<'_>, origin: &Origin<'_>) {
-        let Origin { file, service, resource, scope } = *origin;
-        let place =
-            Place { file, service, name: span.name, trace_id: Some(span.trace_id), span_id: Some(span.span_id) };
+    fn span(&mut self, span: &Span<'_>, interpreter: Interpreter<'_>) {
+        let place = Place {
+            file: &self.file,
+            service: &self.service,
+            name: span.name,
+            trace_id: Some(span.trace_id),
+            span_id: Some(span.span_id),
+        };
         self.report.spans += 1;
-        let house = self.catalog.label(span).and_then(|entity| entity.messages(span));
-        let facts = self.reader.span(span, resource, scope);
-        let Some(facts) = facts.or_else(|| house.is_some().then(Default::default)) else { return };
-        if facts.operation() == Operation::None && house.is_none() {
-            return self.traces.note(&facts, false, &place);
-        }
+        let interpreted = interpreter.span(span);
+        let Some(facts) = interpreted.facts.as_deref().filter(|facts| facts.operation() != Operation::None) else {
+            // A dialect may say that a span is no activity although it has tokens.
+            let is_left_out = interpreted.reading.states_operation();
+            if let Some(key) = spans::token_count_key(&span.attributes).filter(|_| !is_left_out) {
+                self.report.add(&rules::UNREAD_TOKENS, key, &place);
+            }
+            if let Some(facts) = &interpreted.facts {
+                self.traces.note(facts, false, &place);
+            }
+            return;
+        };
         self.report.ai_spans += 1;
-        let exchange = house.unwrap_or_else(|| spanloom_dialects::span_messages(span, None));
+        let exchange = interpreted.reading.messages(interpreted.entity.and_then(Entity::message_rule)).exchange;
         let subject = spans::Subject {
             span,
-            facts: &facts,
-            states_operation: self.reader.states_operation(span, scope),
+            facts,
+            states_operation: interpreted.reading.states_operation() || interpreted.has_operation_of_entity,
+            operation_key: interpreted.reading.operation_key(),
             profile: self.profile,
         };
         for (rule, detail) in spans::check(&subject).into_iter().chain(spans::check_messages(&exchange)) {
             self.report.add(rule, &detail, &place);
         }
-        self.traces.note(&facts, !exchange.input.is_empty(), &place);
+        self.traces.note(facts, !exchange.input.is_empty(), &place);
     }
 
-    fn log(&mut self, log: &LogRecord<'_>, origin: &Origin<'_>) {
-        let Origin { file, service, resource, scope } = *origin;
+    fn log(&mut self, log: &LogRecord<'_>, interpreter: Interpreter<'_>) {
+        let place = Place {
+            file: &self.file,
+            service: &self.service,
+            name: log.event_name,
+            trace_id: log.trace_id,
+            span_id: log.span_id,
+        };
         self.report.logs += 1;
-        let Some(reading) = self.reader.log(log, resource, scope) else { return };
-        let place = Place { file, service, name: log.event_name, trace_id: log.trace_id, span_id: log.span_id };
-        if reading.fragment && log.span_id.is_none() {
+        let Some(reading) = interpreter.dialects.log(log, interpreter.resource, interpreter.scope) else {
+            if let Some(key) = spans::token_count_key(&log.attributes) {
+                self.report.add(&rules::UNREAD_TOKENS, key, &place);
+            }
+            return;
+        };
+        if reading.fragment && log.span_id.is_none() && reading.correlation_id.is_empty() {
             self.report.add(&rules::MESSAGE_WITHOUT_SPAN, "", &place);
         }
         for (rule, detail) in spans::check_messages(&reading.exchange) {
             self.report.add(rule, &detail, &place);
         }
         self.traces.note(&reading.facts, !reading.exchange.input.is_empty(), &place);
+    }
+
+    fn refused(&mut self, error: &Error) {
+        self.report.add(&rules::INVALID_SPAN, &error.to_string(), &Place { file: &self.file, ..Place::default() });
     }
 }

@@ -24,7 +24,7 @@ pub static NO_AI_SPANS: Rule = Rule {
     name: "no-ai-spans",
     problem: "no span tells of a model, tool or agent",
     cost: "there are no responses, conversations or costs",
-    fix: "instrument the model's client, or set gen_ai.operation.name on your own spans",
+    fix: "instrument the model's client, set gen_ai.operation.name on your own spans, or describe them in a dialect file",
 };
 pub static INVALID_SPAN: Rule = Rule {
     level: Level::Error,
@@ -45,7 +45,7 @@ pub static MODEL: Rule = Rule {
     name: "missing-model",
     problem: "a call has no gen_ai.request.model",
     cost: "it has no price, and its tokens belong to no model",
-    fix: "set it when the span starts",
+    fix: "set it when the span starts, or name your own key in a dialect file",
 };
 pub static PROVIDER: Rule = Rule {
     level: Level::Error,
@@ -109,6 +109,13 @@ pub static USAGE: Rule = Rule {
     problem: "a successful call has no valid token count",
     cost: "token totals and cost come out too low",
     fix: "record it as a number; for a streamed call, ask the provider to include usage",
+};
+pub static UNREAD_TOKENS: Rule = Rule {
+    level: Level::Warning,
+    name: "unread-tokens",
+    problem: "a span or log record seems to count tokens, but is not read as AI activity",
+    cost: "unless another span describes the same call, its tokens and cost are missing",
+    fix: "describe its keys in a dialect file, and try that with `spanloom dialects explain`",
 };
 pub static RESPONSE_ID: Rule = Rule {
     level: Level::Warning,

@@ -2,7 +2,7 @@
 
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::message::Exchange;
-use spanloom_otlp::Span;
+use spanloom_otlp::{Attributes, Span};
 
 use super::Profile;
 use super::rules::{self, Rule};
@@ -14,6 +14,8 @@ pub struct Subject<'a> {
     pub span: &'a Span<'a>,
     pub facts: &'a Facts,
     pub states_operation: bool,
+    /// The attribute that said what the span does.
+    pub operation_key: Option<&'a str>,
     pub profile: Profile,
 }
 
@@ -67,7 +69,7 @@ pub fn check(subject: &Subject<'_>) -> Broken {
 
 /// Spanloom falls back on the span's name, but the conventions ask for the attribute.
 fn is_nameless(subject: &Subject<'_>, key: &str) -> bool {
-    !subject.lacks("gen_ai.operation.name") && subject.lacks(key) && subject.lacks("langsmith.span.kind")
+    subject.operation_key == Some("gen_ai.operation.name") && subject.lacks(key)
 }
 
 fn check_call(subject: &Subject<'_>, call: &Call) -> Broken {
@@ -114,4 +116,21 @@ fn better_name(subject: &Subject<'_>) -> Option<String> {
 
 pub fn check_messages(exchange: &Exchange<'_>) -> Broken {
     broken([(exchange.malformed, &rules::MALFORMED_MESSAGES, ""), (exchange.truncated, &rules::TRUNCATED_MESSAGES, "")])
+}
+
+/// A key such as `acme.prompt_tokens` or `tokensIn`, with a number above zero.
+pub fn token_count_key<'a>(attributes: &Attributes<'a>) -> Option<&'a str> {
+    const DIRECTIONS: [&str; 4] = ["input", "output", "prompt", "completion"];
+    let names_tokens = |key: &str| {
+        let key = key.to_ascii_lowercase();
+        let Some((before, after)) = key.rsplit_once("token") else { return false };
+        let next_to_it = [
+            before.trim_end_matches(['.', '_']).rsplit(['.', '_']).next(),
+            Some(after.trim_start_matches(['s', '.', '_'])),
+        ];
+        DIRECTIONS.iter().any(|direction| key.contains(direction))
+            || next_to_it.into_iter().flatten().any(|word| matches!(word, "in" | "out"))
+    };
+    let counts = attributes.iter().filter(|attribute| attribute.value.as_number().is_some_and(|count| count > 0.0));
+    counts.map(|attribute| attribute.key).find(|key| names_tokens(key))
 }

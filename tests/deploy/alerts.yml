@@ -194,6 +194,18 @@ tests:
               runbook: docs/runbook.md#spanloomcatalogbroken
   - interval: 1m
     input_series:
+      - {series: 'spanloom_broken_dialects', values: 0x20 1x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomDialectBroken}
+      - eval_time: 40m
+        alertname: SpanloomDialectBroken
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A dialect file is broken, and would stop a labeler from starting.
+              runbook: docs/runbook.md#spanloomdialectbroken
+  - interval: 1m
+    input_series:
       - {series: 'spanloom_metric_overflows_total{project="shop",label="gen_ai_agent_name",cap="max_lines"}', values: 0x20 0+5x20}
     alert_rule_test:
       - {eval_time: 20m, alertname: SpanloomLabelOverflow}

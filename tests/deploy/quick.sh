@@ -31,7 +31,7 @@ check_chart() {
     local helm chart=deploy/helm/spanloom mount=$WORK/mount file pod
     local least=(--set 'image.repository=spanloom,config.brokers=kafka:9092')
     local most=(--values tests/deploy/values.yaml --set-file prometheusRule.rules=deploy/prometheus/alerts.yml
-        --set-file entities=crates/catalog/templates/openlit.yaml)
+        --set-file entities=crates/catalog/templates/openlit.yaml --set-file dialects.own=crates/dialects/libraries/openlit.yaml)
     # Building Helm takes minutes, and installing it seconds.
     if have micromamba; then
         conda_tools kubernetes-helm 4.2.0
@@ -51,9 +51,10 @@ check_chart() {
     same '{"ConfigMap":1,"Deployment":5,"Job":1,"PodDisruptionBudget":5,"PrometheusRule":1,"ScaledObject":1,"Secret":1,"Service":5,"ServiceAccount":1,"ServiceMonitor":1}' \
         "$(jq -c 'map(.kind // empty) | group_by(.) | map({(.[0]): length}) | add' "$WORK/chart.json")"
     mkdir "$mount"
-    for file in spanloom entities prices; do
+    for file in spanloom entities prices dialect-own; do
         jq -r ".[] | select(.kind == \"ConfigMap\").data[\"$file.yaml\"]" "$WORK/chart.json" >"$mount/$file.yaml"
     done
+    grep -q "$mount/dialect-own.yaml" "$mount/spanloom.yaml"
     jq -c '(.[] | select(.kind == "Secret").stringData) as $secrets | .[].spec.template.spec.containers[0].env // empty
         | map({(.name): .value}) | add + $secrets' "$WORK/chart.json" | while read -r pod; do
         jq -r 'to_entries[] | "\(.key)=\(.value)"' <<<"$pod" | check_settings_of

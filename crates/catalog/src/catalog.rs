@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
-use spanloom_config::file::read_text;
+use spanloom_config::watch::{Content, read_content};
+use spanloom_dialects::regexes::RegexSet;
 use spanloom_otlp::Span;
 
 use crate::entity::Entity;
 use crate::finding::{CatalogError, Finding};
 use crate::format::{Export, VERSION};
-use crate::pattern::PatternSet;
 use crate::rules::Rules;
 use crate::{hidden, read};
 
@@ -20,7 +20,7 @@ pub struct Catalog {
     entities: Vec<Entity>,
     rules: Rules,
     content_keys: HashSet<Box<str>>,
-    content_patterns: PatternSet,
+    content_patterns: RegexSet,
     unknown_fields: Vec<Finding>,
 }
 
@@ -48,10 +48,10 @@ impl std::ops::AddAssign for Imported {
 
 impl Catalog {
     pub fn load(path: &Path) -> Result<Self, CatalogError> {
-        Self::from_file(path, &read_file(path))
+        Self::from_file(path, &read_content(path))
     }
 
-    pub(crate) fn from_file(path: &Path, content: &Result<String, String>) -> Result<Self, CatalogError> {
+    pub(crate) fn from_file(path: &Path, content: &Content) -> Result<Self, CatalogError> {
         let catalog = match content {
             Ok(text) => Self::parse(text),
             Err(problem) => Err(vec![Finding::about_file(problem)]),
@@ -69,8 +69,8 @@ impl Catalog {
         let highlighted = entities.iter().flat_map(|entity| entity.highlights.content_keys());
         let content_keys = highlighted.chain(message_rules().flat_map(|rule| rule.keys())).map(Box::from).collect();
         let distinct_patterns: BTreeMap<_, _> =
-            message_rules().flat_map(|rule| rule.patterns()).map(|pattern| (&pattern.source, pattern)).collect();
-        let content_patterns = PatternSet::new(distinct_patterns.into_values().cloned().collect());
+            message_rules().flat_map(|rule| rule.regexes()).map(|pattern| (&pattern.source, pattern)).collect();
+        let content_patterns = RegexSet::new(distinct_patterns.into_values().cloned().collect());
         let content_patterns = content_patterns.map_err(Finding::about_file)?;
         let rules = Rules::new(&entities).map_err(Finding::about_file)?;
         Ok(Self { entities, rules, content_keys, content_patterns, unknown_fields: Vec::new() })
@@ -148,8 +148,4 @@ impl Catalog {
         serde_saphyr::to_string_with_options(&Export { version: VERSION, entities }, options)
             .map_err(|error| Finding::about_file(error.to_string()))
     }
-}
-
-pub(crate) fn read_file(path: &Path) -> Result<String, String> {
-    read_text(path).map_err(|error| error.to_string())
 }

@@ -1,15 +1,15 @@
 //! One entity, checked and ready to use.
 
-use spanloom_model::facts::Facts;
-use spanloom_model::message::Exchange;
+use spanloom_dialects::MessageRule;
+use spanloom_dialects::regexes::Regex;
+use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::text::MAX_NAME_BYTES;
 use spanloom_otlp::Span;
 
 use crate::finding::{Finding, Mistakes};
 use crate::format::{Definition, given};
 use crate::highlights::Highlights;
-use crate::messages::MessageRule;
-use crate::pattern::Pattern;
+use crate::messages;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EntityType {
@@ -40,7 +40,7 @@ pub const TYPES: [(&str, EntityType); 9] = [
 #[derive(Clone, Debug)]
 pub enum Test {
     Equals(String),
-    Matches(Pattern),
+    Matches(Regex),
 }
 
 #[derive(Clone, Debug)]
@@ -65,7 +65,7 @@ impl Entity {
         let attribute = attribute.map(|key| key.trim().to_owned());
         let test = test(&definition, &mut mistakes);
         let highlights = Highlights::new(&definition, &mut mistakes);
-        let message_rule = definition.message_matching.as_ref().and_then(|rule| MessageRule::new(rule, &mut mistakes));
+        let message_rule = definition.message_matching.as_ref().and_then(|rule| messages::compile(rule, &mut mistakes));
         match (entity_type, attribute, test) {
             (Some(entity_type), Some(attribute), Some(test)) if mistakes.0.is_empty() => {
                 Ok(Self { definition, attribute, test, highlights, message_rule, entity_type, line })
@@ -96,9 +96,24 @@ impl Entity {
         self.highlights.render(self.entity_type, span, facts)
     }
 
-    /// The messages of a house format. Nothing when the rule finds none, or only those that a dialect reads.
-    pub fn messages<'a>(&self, span: &Span<'a>) -> Option<Exchange<'a>> {
-        self.message_rule.as_ref()?.read(&span.attributes)
+    /// Where its spans keep their messages.
+    pub fn message_rule(&self) -> Option<&MessageRule> {
+        self.message_rule.as_ref()
+    }
+
+    /// What its type says about a span that no dialect can read.
+    pub fn operation(&self) -> Option<Operation> {
+        Some(match self.entity_type {
+            EntityType::Model => Operation::Chat,
+            EntityType::Embedding => Operation::Embeddings,
+            EntityType::Tool => Operation::ExecuteTool,
+            EntityType::Agent => Operation::InvokeAgent,
+            EntityType::Workflow => Operation::InvokeWorkflow,
+            EntityType::Retriever => Operation::Retrieval,
+            EntityType::Guardrail => Operation::Guardrail,
+            EntityType::Evaluator => Operation::Evaluation,
+            EntityType::Custom => return None,
+        })
     }
 
     pub(crate) fn external_id(&self) -> Option<&str> {
@@ -130,5 +145,5 @@ fn test(definition: &Definition, mistakes: &mut Mistakes) -> Option<Test> {
         return mistakes.require("matchingValue", &definition.matching_value).map(|value| Test::Equals(value.into()));
     }
     let source = mistakes.require("matchingPattern", &definition.matching_pattern)?;
-    Pattern::new(source).map(Test::Matches).map_err(|problem| mistakes.add("matchingPattern", problem)).ok()
+    Regex::new(source).map(Test::Matches).map_err(|problem| mistakes.add("matchingPattern", problem)).ok()
 }

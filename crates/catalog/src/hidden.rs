@@ -2,10 +2,10 @@
 
 use regex_syntax::hir::literal::Extractor;
 use regex_syntax::hir::{Look, LookSet};
+use spanloom_dialects::regexes::Regex;
 
 use crate::entity::{Entity, Test};
 use crate::finding::Finding;
-use crate::pattern::Pattern;
 use crate::rules::Rules;
 
 pub fn warnings(entities: &[Entity], rules: &Rules) -> Vec<Finding> {
@@ -48,7 +48,7 @@ fn takes_longer_values(entity: &Entity, at_start: bool) -> bool {
     let Test::Matches(pattern) = &entity.test else { return false };
     let core = [".*$", ".+$"].iter().find_map(|end| pattern.source.strip_suffix(end)).unwrap_or(&pattern.source);
     let core = if core == "^" { "" } else { core.strip_prefix("^.*").unwrap_or(core) };
-    let core = Pattern::new(core).ok().filter(|core| !core.backtracks());
+    let core = Regex::new(core).ok().filter(|core| !core.backtracks());
     let allowed = if at_start { LookSet::singleton(Look::Start) } else { LookSet::empty() };
     core.and_then(|core| regex_syntax::parse(&core.loose).ok())
         .is_some_and(|syntax| syntax.properties().look_set().subtract(allowed).is_empty())

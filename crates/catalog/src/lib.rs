@@ -3,13 +3,10 @@
 mod catalog;
 mod entity;
 mod finding;
-mod flat;
 mod format;
 mod hidden;
 mod highlights;
-mod javascript;
 mod messages;
-mod pattern;
 mod read;
 mod rules;
 mod templates;

@@ -1,10 +1,10 @@
 //! Finds a span's first rule with one look-up for each attribute, however many rules there are.
 
 use foldhash::HashMap;
+use spanloom_dialects::regexes::RegexSet;
 use spanloom_otlp::{Attribute, Value};
 
 use crate::entity::{Entity, Test};
-use crate::pattern::PatternSet;
 
 /// Rules are known by their place in the catalog.
 #[derive(Clone, Debug, Default)]
@@ -13,7 +13,7 @@ pub struct Rules(HashMap<Box<str>, AttributeRules>);
 #[derive(Clone, Debug, Default)]
 struct AttributeRules {
     values: HashMap<Box<str>, usize>,
-    patterns: PatternSet,
+    patterns: RegexSet,
     /// The rule of each pattern.
     pattern_rules: Vec<usize>,
 }
@@ -36,7 +36,7 @@ impl Rules {
         }
         for (key, rules) in &mut rules {
             if let Some(patterns) = patterns.remove(&**key) {
-                rules.patterns = PatternSet::new(patterns).map_err(|problem| format!("on {key}, {problem}"))?;
+                rules.patterns = RegexSet::new(patterns).map_err(|problem| format!("on {key}, {problem}"))?;
             }
         }
         Ok(Self(rules))

@@ -2,10 +2,11 @@
 
 use serde_json::{Value, json};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
+use spanloom_dialects::{DialectSettings, Reader};
 use spanloom_model::facts::{Call, Facts, Usage};
 use spanloom_model::{Nanos, SpanId, TraceId};
-use spanloom_otlp::Span;
 use spanloom_otlp::build::SpanBuilder;
+use spanloom_otlp::{Scope, Span};
 
 fn with_span<T>(attributes: Value, read: impl FnOnce(&Span<'_>) -> T) -> T {
     let builder = SpanBuilder::new(TraceId([1; 16]), SpanId([2; 8]), "span").times(Nanos(1_000_000), Nanos(3_500_000));
@@ -39,7 +40,10 @@ fn errors(yaml: &str) -> Vec<String> {
 fn messages(rule: &str, mut attributes: Value) -> Value {
     attributes["a"] = "b".into();
     let catalog = Catalog::parse(&entity("House", "a", "b", &format!("messageMatching: {rule}"))).unwrap();
-    with_span(attributes, |span| json!(catalog.label(span).unwrap().messages(span)))
+    let reader = Reader::new(&DialectSettings::default(), &[]).unwrap();
+    with_span(attributes, |span| {
+        json!(reader.span(span, &Scope::default()).messages(catalog.label(span).unwrap().message_rule()).exchange)
+    })
 }
 
 fn text(role: &str, content: &str) -> Value {
@@ -199,7 +203,7 @@ fn an_import_updates_in_place_and_adds_where_it_is_told() {
 }
 
 #[test]
-fn canonical_rules_read_house_keys_and_leave_standard_ones_to_the_dialects() {
+fn canonical_rules_read_house_keys_and_leave_the_rest_to_the_dialects() {
     let rule = |input: &str| {
         format!(
             "{{type: canonical, canonicalMessageMatchingConfiguration: {{inputAttributeKey: {input}, outputAttributeKey: out}}}}"
@@ -215,8 +219,23 @@ fn canonical_rules_read_house_keys_and_leave_standard_ones_to_the_dialects() {
         messages(&rule("in"), json!({"in": format!("{},{{\"ro", sent.trim_end_matches(']'))}))["truncated"],
         true
     );
-    assert_eq!(messages(&rule("in"), json!({})), Value::Null);
-    assert_eq!(messages(&rule("gen_ai.input.messages"), json!({"gen_ai.input.messages": sent})), Value::Null);
+    assert_eq!(messages(&rule("in"), json!({}))["input"], json!([]));
+    let mixed = messages(&rule("in"), json!({"gen_ai.input.messages": sent, "out": "hello"}));
+    assert_eq!(
+        [&mixed["input"], &mixed["output"]],
+        [&json!([text("user", "hi")]), &json!([text("assistant", "hello")])]
+    );
+}
+
+#[test]
+fn flat_rules_leave_a_dialects_own_keys_to_it() {
+    let rule =
+        r"{type: flat, flatMessageMatchingConfiguration: {flatInputMessageMatchingKeys: {contentPattern: content$}}}";
+    let keys = json!({
+        "openinference.span.kind": "LLM",
+        "llm.input_messages.0.message.role": "system", "llm.input_messages.0.message.content": "Be brief",
+    });
+    assert_eq!(messages(rule, keys)["input"], json!([text("system", "Be brief")]));
 }
 
 #[test]

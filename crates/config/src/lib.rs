@@ -4,6 +4,7 @@
 pub mod file;
 pub mod keys;
 pub mod units;
+pub mod watch;
 mod wildcard;
 pub mod yaml;
 

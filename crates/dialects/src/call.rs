@@ -5,55 +5,57 @@ use std::sync::LazyLock;
 use memchr::memmem::Finder;
 use spanloom_model::facts::{Call, Operation, Usage};
 
-use crate::dialect::Field;
+use crate::field::Field;
+use crate::found::{Found, name_of};
 use crate::node::{Node, Object};
-use crate::operation::Classified;
-use crate::vocabulary::{Found, name_of};
-use crate::{provider, usage};
+use crate::operation::Basis;
+use crate::usage;
 
 static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"previous"));
 
-pub(crate) fn read(found: &Found<'_, '_>, classified: Classified) -> Option<Call> {
-    let count = |field| found.value(field).and_then(|value| usage::count(Node::Value(value)));
-    let usage = Usage {
-        input: count(Field::InputTokens),
-        output: count(Field::OutputTokens),
-        cache_read: count(Field::CacheReadTokens),
-        cache_write: count(Field::CacheWriteTokens),
-        reasoning: count(Field::ReasoningTokens),
-    };
+/// The documents that may hold the request's model and previous response ID.
+pub(crate) const REQUEST_FIELDS: [Field; 3] = [Field::Parameters, Field::Input, Field::Output];
+
+pub(crate) fn calls_model(operation: Operation) -> bool {
+    operation.is_inference() || operation == Operation::Embeddings
+}
+
+/// Reads the facts that have a source of their own.
+pub(crate) fn read(found: &Found<'_, '_>, basis: Basis<'_>) -> Option<Call> {
+    let usage = Usage::from_fn(|kind| usage::count(found.node(usage::field_of(kind))?));
     let has_result = usage.is_known() || found.has(Field::ResponseId);
-    let calls_model = classified.operation.is_inference() || classified.operation == Operation::Embeddings;
-    let may_sum_up = match classified.operation {
+    let calls_model = calls_model(found.operation);
+    let may_sum_up = match found.operation {
         Operation::InvokeAgent => has_result,
         Operation::None | Operation::CreateAgent => false,
-        _ => usage.input.unwrap_or(0) > 0 || usage.output.unwrap_or(0) > 0,
+        _ => !usage.totals().is_zero(),
     };
     if !calls_model && !may_sum_up {
         return None;
     }
-    let seconds = |field, unit: f64| Some(found.value(field)?.as_number()? * unit).filter(|seconds| *seconds >= 0.0);
-    let mut call = Call {
-        summary: !calls_model || (classified.guessed && !has_result),
-        provider: provider::standard_name(found.text(Field::Provider)),
+    let time = |field| found.node(field)?.number().filter(|time| *time >= 0.0);
+    Some(Call {
+        summary: !calls_model || (matches!(basis, Basis::Guess) && !has_result && !has_usage_object(found)),
+        provider: found.provider(),
         request_model: found.text(Field::RequestModel),
         response_model: found.text(Field::ResponseModel),
         response_id: found.text(Field::ResponseId),
         previous_response_id: found.text(Field::PreviousResponseId),
         usage,
-        time_to_first_chunk_seconds: seconds(Field::FirstChunkSeconds, 1.0).or(seconds(Field::FirstChunkMillis, 0.001)),
-        finish_reason: found.document(Field::FinishReason).map(finish_reason).unwrap_or_default(),
+        time_to_first_chunk_seconds: time(Field::FirstChunkSeconds)
+            .or_else(|| Some(time(Field::FirstChunkMillis)? * 0.001)),
+        finish_reason: found.node(Field::FinishReason).map(finish_reason).unwrap_or_default(),
         content_in_logs: false,
-    };
-    if calls_model {
-        read_response(found, &mut call);
-        read_request(found, &mut call);
-    }
-    Some(call)
+    })
+}
+
+fn has_usage_object(found: &Found<'_, '_>) -> bool {
+    found.has(Field::UsageObject) || found.has(Field::ProviderUsage)
 }
 
 /// The first reason of one or many, in the conventions' spelling.
-pub(crate) fn finish_reason(reasons: Node<'_>) -> String {
+fn finish_reason(reasons: Node<'_>) -> String {
+    let reasons = if let Node::Value(value) = reasons { Node::document(value) } else { reasons };
     let mut reason =
         name_of(if reasons.is_list() { reasons.items().first().copied().unwrap_or(reasons) } else { reasons });
     reason.make_ascii_lowercase();
@@ -72,29 +74,30 @@ fn fill(target: &mut String, object: &Object<'_>, keys: &[&str]) {
     }
 }
 
-fn read_request(found: &Found<'_, '_>, call: &mut Call) {
-    for field in [Field::Parameters, Field::RawInput, Field::RawOutput] {
-        let Some(document) = found.document(field) else { continue };
-        let may_name_previous = call.previous_response_id.is_empty()
-            && !matches!(document, Node::Json(json) if PREVIOUS.find(json.as_bytes()).is_none());
-        let wants_model = call.request_model.is_empty() && (field == Field::Parameters || call.model().is_empty());
-        if (may_name_previous || wants_model)
-            && let Some(request) = document.object()
-        {
-            fill(&mut call.previous_response_id, &request, &["previous_response_id", "previousResponseId"]);
-            if field != Field::RawOutput {
-                fill(&mut call.request_model, &request, &["model", "model_name", "modelId"]);
-            }
+/// Fills the gaps from one of [`REQUEST_FIELDS`].
+pub(crate) fn read_request(found: &Found<'_, '_>, field: Field, call: &mut Call) {
+    let Some(document) = found.document(field) else { return };
+    // A prompt may be long, so it is parsed only if it can have what is missing.
+    let may_name_previous = call.previous_response_id.is_empty()
+        && !matches!(document, Node::Json(json) if PREVIOUS.find(json.as_bytes()).is_none());
+    let wants_model = call.request_model.is_empty() && (field == Field::Parameters || call.model().is_empty());
+    if (may_name_previous || wants_model)
+        && let Some(request) = document.object()
+    {
+        fill(&mut call.previous_response_id, &request, &["previous_response_id", "previousResponseId"]);
+        if field != Field::Output {
+            fill(&mut call.request_model, &request, &["model", "model_name", "modelId"]);
         }
     }
 }
 
-fn read_response(found: &Found<'_, '_>, call: &mut Call) {
+/// Fills the gaps from a provider's whole response.
+pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     if !call.response_id.is_empty() && call.usage.is_known() {
         return;
     }
-    let Some(response) = found.document(Field::RawOutput).and_then(Node::object) else { return };
-    let response = langchain_metadata(&response).unwrap_or(response);
+    let Some(response) = found.document(Field::Output).and_then(Node::object) else { return };
+    let response = wrapped_response(&response).unwrap_or(response);
     // An app's structured reply may have an `id` of its own.
     let signs = ["choices", "usage", "usage_metadata", "usageMetadata", "candidates", "object", "model_name"];
     if response.first(&signs).is_none() {
@@ -114,8 +117,9 @@ fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     }
 }
 
-/// LangChain keeps what the provider answered in the message of its first generation.
-fn langchain_metadata<'a>(result: &Object<'a>) -> Option<Object<'a>> {
+/// A framework's own result keeps what the provider answered as `response_metadata`, in its first generation if it
+/// lists several.
+fn wrapped_response<'a>(result: &Object<'a>) -> Option<Object<'a>> {
     let Some(generations) = result.get("generations") else { return result.child(&["response_metadata"]) };
     let of_message = || {
         let generation = generations.items().first()?.items().first()?.object()?;

@@ -1,13 +1,13 @@
 //! Which attributes hold what users and models wrote.
 
-use crate::context::matches;
-use crate::dialect::Field;
-use crate::libraries::DIALECTS;
-use crate::vocabulary::BUILT_IN;
+use std::collections::BTreeMap;
 
-/// Libraries add keys faster than tables follow, so under these prefixes a key's last word decides too.
-const AI_PREFIXES: &[&str] =
-    &["gen_ai.", "llm.", "ai.", "mcp.", "tool.", "agent.", "crewai.", "pydantic_ai.", "db.vector.", "litellm."];
+use foldhash::HashSet;
+
+use crate::Dialect;
+use crate::format::{self, Pattern, Source};
+use crate::pattern_index::PatternIndex;
+use crate::regexes::{Regex, RegexSet};
 
 #[rustfmt::skip]
 const CONTENT_WORDS: &[&str] = &[
@@ -17,24 +17,82 @@ const CONTENT_WORDS: &[&str] = &[
     "prompts", "query", "question", "reasoning", "response", "result", "results", "text", "transcript",
 ];
 
-/// Whether an attribute of a span, event or log record may hold a prompt, a reply, a tool's arguments or result, a
-/// document or other content.
-pub fn is_content_key(key: &str) -> bool {
-    BUILT_IN.fields(key).any(Field::is_content)
-        || ends_in_content_word(key)
-        || DIALECTS.iter().any(|dialect| {
-            let is_indexed =
-                |prefix| key.strip_prefix(prefix).is_some_and(|rest: &str| rest.starts_with(char::is_numeric));
-            dialect.content.iter().any(|pattern| matches(pattern, key))
-                || dialect.flat_messages.iter().any(|(input, output)| is_indexed(*input) || is_indexed(*output))
-        })
+/// A key counts on every span, whichever dialect the span is in: a privacy rule must not depend on recognition.
+#[derive(Debug, Default)]
+pub(crate) struct ContentKeys {
+    exact: HashSet<String>,
+    patterns: PatternIndex<()>,
+    /// Each with its length: what follows the prefix must be a number.
+    flat_prefixes: PatternIndex<usize>,
+    regexes: RegexSet,
+    /// A fact is taken from inside these, so the rest of them is unknown and may be anything.
+    read_by_path: HashSet<String>,
+    /// Libraries add keys faster than dialects follow, so among these a key's last word decides too.
+    by_last_word: PatternIndex<()>,
+    /// Exceptions to the last two.
+    harmless: HashSet<String>,
+}
+
+impl ContentKeys {
+    pub fn new<'a>(dialects: impl Iterator<Item = &'a Dialect>) -> Result<Self, String> {
+        let mut keys = Self::default();
+        let mut regexes: BTreeMap<&str, &Regex> = BTreeMap::new();
+        for dialect in dialects {
+            keys.add_listed(dialect);
+            keys.add_sources(dialect);
+            for rule in dialect.events.iter().map(|event| &event.messages).chain([&dialect.messages]) {
+                for prefix in rule.flat_prefixes() {
+                    keys.flat_prefixes.insert(&Pattern::new(format!("{prefix}*")), prefix.len());
+                }
+                regexes.extend(rule.regexes().map(|regex| (regex.source.as_str(), regex)));
+            }
+        }
+        keys.regexes = RegexSet::new(regexes.into_values().cloned().collect())?;
+        Ok(keys)
+    }
+
+    fn add_listed(&mut self, dialect: &Dialect) {
+        for pattern in dialect.content.iter() {
+            self.patterns.insert(pattern, ());
+        }
+        for pattern in dialect.content_by_last_word.iter() {
+            self.by_last_word.insert(pattern, ());
+        }
+        self.harmless.extend(dialect.not_content.iter().map(|key| key.as_str().to_owned()));
+    }
+
+    fn add_sources(&mut self, dialect: &Dialect) {
+        let of_events = dialect.events.iter().flat_map(|event| format::sources(&event.facts, &event.messages));
+        for (field, source) in dialect.sources().chain(of_events) {
+            if field.is_content() {
+                self.exact.extend(source.key().map(String::from));
+            } else if !source.paths.is_empty() {
+                self.read_by_path.extend(source.key().map(String::from));
+            }
+        }
+        let of_messages = dialect.events.iter().flat_map(|event| event.text.iter().chain(event.from.iter()));
+        self.exact.extend(of_messages.filter_map(Source::key).map(String::from));
+    }
+
+    pub fn contains(&self, key: &str) -> bool {
+        let may_be_content =
+            || self.read_by_path.contains(key) || (self.by_last_word.matches(key) && ends_in_content_word(key));
+        self.exact.contains(key)
+            || self.patterns.matches(key)
+            || self.is_flat_message_key(key)
+            || self.regexes.matches(key).next().is_some()
+            || (may_be_content() && !self.harmless.contains(key))
+    }
+
+    fn is_flat_message_key(&self, key: &str) -> bool {
+        let mut is_numbered = false;
+        self.flat_prefixes.for_each_match(key, |length| is_numbered |= key[*length..].starts_with(char::is_numeric));
+        is_numbered
+    }
 }
 
 fn ends_in_content_word(key: &str) -> bool {
     let is_measure = || key.split(['.', '_']).any(|word| matches!(word, "token" | "tokens" | "usage" | "cost"));
     let last_word = key.rsplit(['.', '_']).find(|word| !word.bytes().all(|byte| byte.is_ascii_digit()));
-    AI_PREFIXES.iter().any(|prefix| key.starts_with(prefix))
-        && last_word.is_some_and(|word| CONTENT_WORDS.contains(&word))
-        && !is_measure()
-        && key != "gen_ai.workflow.description"
+    last_word.is_some_and(|word| CONTENT_WORDS.contains(&word)) && !is_measure()
 }

@@ -1,51 +1,53 @@
 //! Who and what a span belongs to.
 
+use spanloom_config::Wildcard;
 use spanloom_model::TraceId;
 use spanloom_model::facts::Context;
 
 use crate::DialectSettings;
-use crate::dialect::{Field, METADATA_NAMES};
-use crate::node::Node;
-use crate::vocabulary::{Found, name_of};
+use crate::field::Field;
+use crate::found::Found;
+
+const TRACE_ID_DIGITS: usize = 32;
 
 pub(crate) fn read(found: &Found<'_, '_>, settings: &DialectSettings) -> Context {
-    // `metadata` is too common a key to trust on a span that no known library wrote.
-    let metadata = found.dialects().next().and(found.document(Field::Metadata)).and_then(Node::object);
-    let text = |field| match &metadata {
-        Some(metadata) if !found.has(field) => {
-            let names = METADATA_NAMES.iter().filter(|(_, meaning)| *meaning == field);
-            names.filter_map(|(name, _)| metadata.get(name)).map(name_of).next().unwrap_or_default()
-        }
-        _ => found.text(field),
-    };
-    let (session, thread) = (text(Field::Session), text(Field::ThreadSession));
-    let mut conversation = text(Field::Conversation);
-    if conversation.is_empty() && settings.session_is_conversation != Some(false) {
-        let session_counts = settings.session_is_conversation == Some(true)
-            || (settings.session_attributes.iter().all(|key| found.attributes.get(key).is_none())
-                && found.dialects().any(|dialect| dialect.session_is_thread));
-        if !thread.is_empty() {
-            conversation.clone_from(&thread);
-        } else if session_counts {
-            conversation.clone_from(&session);
-        }
-    }
+    let text = |field| found.text(field);
+    let session = text(Field::Session);
     Context {
         user: text(Field::User),
         anonymous: text(Field::Anonymous),
-        session: if session.is_empty() { thread } else { session },
-        conversation,
+        session: if session.is_empty() { text(Field::ThreadSession) } else { session },
+        conversation: conversation_field(found, settings).map(text).unwrap_or_default(),
         minted_conversation: String::new(),
         agent_name: text(Field::AgentName),
-        agent_id: found.text(Field::AgentId),
-        workflow: found.text(Field::Workflow),
-        workflow_version: found.text(Field::WorkflowVersion),
-        framework: found.text(Field::Framework),
-        task: found.text(Field::Task),
-        task_type: found.text(Field::TaskType),
-        capability: found.text(Field::Capability),
-        step: found.text(Field::Step),
+        agent_id: text(Field::AgentId),
+        workflow: text(Field::Workflow),
+        workflow_version: text(Field::WorkflowVersion),
+        framework: text(Field::Framework),
+        task: text(Field::Task),
+        task_type: text(Field::TaskType),
+        capability: text(Field::Capability),
+        step: text(Field::Step),
     }
+}
+
+/// The field that names the conversation, which may be a session.
+pub(crate) fn conversation_field(found: &Found<'_, '_>, settings: &DialectSettings) -> Option<Field> {
+    if found.has(Field::Conversation) {
+        return Some(Field::Conversation);
+    }
+    if settings.session_is_conversation == Some(false) {
+        return None;
+    }
+    if found.has(Field::ThreadSession) {
+        return Some(Field::ThreadSession);
+    }
+    // A session in an attribute of the user's choice is not what the library means by the word.
+    let is_thread = || {
+        settings.session_attributes.iter().all(|key| found.item.attributes.get(key).is_none())
+            && found.dialects().any(|dialect| dialect.session_is_conversation)
+    };
+    (found.has(Field::Session) && settings.session_is_conversation.unwrap_or_else(is_thread)).then_some(Field::Session)
 }
 
 pub(crate) fn fill(context: &mut Context, fallback: Context) {
@@ -61,6 +63,8 @@ pub(crate) fn fill(context: &mut Context, fallback: Context) {
         (&mut context.framework, fallback.framework),
         (&mut context.task, fallback.task),
         (&mut context.task_type, fallback.task_type),
+        (&mut context.capability, fallback.capability),
+        (&mut context.step, fallback.step),
     ] {
         if own.is_empty() {
             *own = other;
@@ -68,18 +72,11 @@ pub(crate) fn fill(context: &mut Context, fallback: Context) {
     }
 }
 
-pub(crate) fn set_minted_aside(context: &mut Context, settings: &DialectSettings, trace_id: Option<TraceId>) {
+/// A conversation ID that a library may have invented for one trace is weaker evidence than the app's own.
+pub(crate) fn set_minted_aside(context: &mut Context, patterns: &[Wildcard], trace_id: Option<TraceId>) {
     let id = &context.conversation;
-    let is_trace_id = id.len() == 32 && trace_id.is_some() && TraceId::from_hex(id) == trace_id;
-    if !id.is_empty() && (is_trace_id || settings.minted_id_patterns.iter().any(|pattern| matches(pattern, id))) {
+    let is_trace_id = id.len() == TRACE_ID_DIGITS && trace_id.is_some() && TraceId::from_hex(id) == trace_id;
+    if !id.is_empty() && (is_trace_id || patterns.iter().any(|pattern| pattern.matches(id))) {
         context.minted_conversation = std::mem::take(&mut context.conversation);
     }
-}
-
-/// `*` in the pattern stands for any text.
-pub(crate) fn matches(pattern: &str, text: &str) -> bool {
-    let Some((prefix, rest)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, suffix) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let inner = text.strip_prefix(prefix).and_then(|text| text.strip_suffix(suffix));
-    inner.and_then(|inner| middle.split('*').try_fold(inner, |left, piece| Some(left.split_once(piece)?.1))).is_some()
 }

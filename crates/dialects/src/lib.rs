@@ -1,25 +1,38 @@
-//! What each instrumentation library means by its attributes.
+//! What each instrumentation library means by its spans and log records.
 //!
-//! A library is one file in `libraries/`: a table from its keys to common fields, and a function for what a table
-//! cannot say. [`Reader`] turns a span into facts, and [`span_messages`] reads its prompt and reply.
+//! A [`Dialect`] is one YAML file, whose form is in `format/`. The built-in ones are in `libraries/`, beside `src/`,
+//! and only `hooks/` has code for a single library. A [`Reader`] compiles its dialects into one vocabulary, and then
+//! reads each span in steps: `found` looks through the attributes once, `operation` tells what the span does, `facts`
+//! builds the facts, and `messages` parses the prompt and the reply.
 
+mod built_in;
 mod call;
 mod content;
 mod context;
-mod dialect;
-mod libraries;
+mod explain;
+mod facts;
+mod field;
+mod format;
+mod found;
+mod hooks;
 mod logs;
 mod messages;
 mod node;
 mod operation;
+mod pattern_index;
 mod provider;
 mod reader;
+pub mod regexes;
 mod settings;
+mod span;
 mod usage;
 mod vocabulary;
 
-pub use content::is_content_key;
+pub use built_in::BUILT_IN_FILES;
+pub use explain::{ExplainedFact, Explanation};
+pub use format::{Dialect, MessageRule, Mistake, json_schema};
 pub use logs::LogReading;
-pub use messages::{Parsed, parse_content, parse_message, parse_messages, parse_role, span_messages, tool_call};
+pub use messages::{KeyPatterns, Parsed, WrittenPatterns, parse_content, parse_messages};
 pub use reader::Reader;
-pub use settings::DialectSettings;
+pub use settings::{DialectSettings, ProjectDialectSettings};
+pub use span::{SpanMessages, SpanReading};

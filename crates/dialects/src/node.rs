@@ -73,10 +73,18 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Reads Python's text for a dict of numbers.
-    pub fn with_python_dict<T>(value: Value<'_>, read: impl FnOnce(&Object<'_>) -> Option<T>) -> Option<T> {
-        let json = value.as_str()?.replace('\'', "\"").replace("None", "null");
-        read(&Node::Json(&json).object()?)
+    /// Python's text for a dict of numbers, such as `{'cached': 4}`, as JSON. `None` for any other value.
+    pub fn python_dict_as_json(value: Value<'_>) -> Option<String> {
+        let text = value.as_str().filter(|text| text.starts_with("{'"))?;
+        Some(text.replace('\'', "\"").replace("None", "null"))
+    }
+
+    /// As an attribute would hold it: JSON is text there.
+    pub fn to_value(self) -> Value<'a> {
+        match self {
+            Self::Json(json) => Value::Text(json),
+            Self::Value(value) => value,
+        }
     }
 
     pub fn is_list(self) -> bool {

@@ -3,54 +3,80 @@
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::text::bounded_name;
 
-use crate::dialect::Field;
-use crate::libraries::{axiom, otel};
-use crate::vocabulary::Found;
+use crate::Dialect;
+use crate::field::Field;
+use crate::found::{Found, is_blank_value, unquoted};
 
+/// How the operation is known.
 #[derive(Clone, Copy)]
-pub(crate) struct Classified {
-    pub operation: Operation,
+pub(crate) enum Basis<'a> {
+    Attribute {
+        dialect: &'a Dialect,
+        key: &'a str,
+    },
+    Rule {
+        dialect: &'a Dialect,
+        number: usize,
+    },
+    Event {
+        dialect: &'a Dialect,
+    },
     /// The span does not say what it does.
-    pub guessed: bool,
+    Guess,
 }
 
-pub(crate) fn classify(found: &Found<'_, '_>, has_message_events: bool) -> Classified {
-    match stated(found) {
-        Some(operation) => Classified { operation, guessed: false },
-        None => Classified { operation: guess(found, has_message_events), guessed: true },
+/// Sets the operation: a rule wins over an attribute, and that over `otherwise`.
+pub(crate) fn classify<'s, 'a>(
+    found: &mut Found<'s, 'a>,
+    otherwise: impl FnOnce(&Found<'s, 'a>) -> (Operation, Basis<'a>),
+) -> Basis<'a> {
+    let (mut operation, mut basis) = stated(found).unwrap_or_else(|| otherwise(found));
+    found.operation = operation;
+    if let Some(decision) = found.decide(|rule| rule.operation) {
+        operation = decision.value.0;
+        basis = Basis::Rule { dialect: decision.dialect, number: decision.rule_number };
     }
+    found.set_operation(operation);
+    basis
 }
 
-pub(crate) fn stated(found: &Found<'_, '_>) -> Option<Operation> {
+fn stated<'a>(found: &Found<'_, 'a>) -> Option<(Operation, Basis<'a>)> {
     let mut unlisted = None;
-    for dialect in found.dialects() {
-        for kind in dialect.kind_keys.iter().filter_map(|key| found.kind(key)) {
-            match dialect.kinds.iter().find(|(name, _)| name.eq_ignore_ascii_case(kind)) {
-                Some((_, operation)) => return Some(*operation),
-                None => unlisted = Some(Operation::Other),
+    for compiled in found.compiled_dialects() {
+        for key in compiled.file.operation.attributes.iter() {
+            let value = found.item.attributes.get(key.as_str()).filter(|value| !is_blank_value(*value));
+            let Some(text) = value.map(|value| value.to_text()) else { continue };
+            let written = unquoted(&text);
+            let basis = Basis::Attribute { dialect: &compiled.file, key: key.as_str() };
+            match compiled.operations.iter().find(|(value, _)| value.eq_ignore_ascii_case(written)) {
+                Some((_, operation)) => return Some((*operation, basis)),
+                None => unlisted = unlisted.or(Some((Operation::Other, basis))),
             }
         }
     }
     unlisted
 }
 
-/// The conventions name a span `{operation} {subject}`.
-fn split_name(name: &str) -> Option<(Operation, &str)> {
+/// Reads a span's name of the form `{operation} {subject}`.
+fn split_name<'a>(found: &Found<'_, 'a>) -> Option<(Operation, &'a str)> {
+    let name = found.item.name;
     let (first, subject) = name.split_once(' ').unwrap_or((name, ""));
-    otel::DIALECT.kinds.iter().find(|(kind, _)| *kind == first).map(|(_, operation)| (*operation, subject.trim()))
+    Some((*found.vocabulary.operations_in_names.get(first)?, subject.trim()))
 }
 
-fn guess(found: &Found<'_, '_>, has_message_events: bool) -> Operation {
-    use Field::*;
-    let has_any = |fields: &[Field]| fields.iter().any(|field| found.has(*field));
-    if found.dialects().next().is_none() && !has_message_events {
+/// Judges a span that states no operation by its name, and then by what it has.
+pub(crate) fn guess(found: &Found<'_, '_>) -> Operation {
+    use Field::{
+        InputList, InputTokens, OutputList, OutputTokens, Provider, RequestModel, ResponseId, ResponseModel, ToolName,
+    };
+    if !found.is_recognised() {
         return Operation::None;
     }
+    let has_any = |fields: &[Field]| fields.iter().any(|field| found.has(*field));
     let has_model = has_any(&[RequestModel, ResponseModel]);
     let has_usage = has_any(&[InputTokens, OutputTokens]);
-    let has_messages = has_any(&[InputMessages, OutputMessages]) || has_message_events;
-    match split_name(found.name) {
-        _ if !has_model && axiom::is_stream_child(found.name) => Operation::None,
+    let has_messages = has_any(&[InputList, OutputList]) || found.has_known_event;
+    match split_name(found) {
         // An app's own span may well be called "chat".
         Some((operation, _)) if operation.is_inference() && !(has_model || has_usage || has_messages) => {
             Operation::None
@@ -61,7 +87,7 @@ fn guess(found: &Found<'_, '_>, has_message_events: bool) -> Operation {
             if embeds { Operation::Embeddings } else { Operation::Chat }
         }
         None if found.has(ToolName) => Operation::ExecuteTool,
-        None if found.has(InputMessages) && found.has(OutputMessages) => Operation::Chat,
+        None if found.has(InputList) && found.has(OutputList) => Operation::Chat,
         None if has_usage && has_any(&[Provider, ResponseId]) => Operation::Chat,
         None if has_usage || has_messages => Operation::Other,
         None => Operation::None,
@@ -70,8 +96,9 @@ fn guess(found: &Found<'_, '_>, has_message_events: bool) -> Operation {
 
 /// Names an agent, workflow or tool after its span, where no attribute names it.
 pub(crate) fn name_subject(found: &Found<'_, '_>, facts: &mut Facts) {
-    // LangChain's agents are chains, which every tracer marks with the agent's name.
-    if facts.operation() == Operation::Other && !found.name.is_empty() && facts.context.agent_name == found.name {
+    let span_name = found.item.name;
+    // In some frameworks an agent is a chain like any other, and only its name shows that it is the agent.
+    if facts.operation() == Operation::Other && !span_name.is_empty() && facts.context.agent_name == span_name {
         facts.set_operation(Operation::InvokeAgent);
     }
     let operation = facts.operation();
@@ -84,13 +111,13 @@ pub(crate) fn name_subject(found: &Found<'_, '_>, facts: &mut Facts) {
     if !subject.is_empty() {
         return;
     }
-    let name = match split_name(found.name) {
+    let name = match split_name(found) {
         Some((named, name)) if named == operation => name,
-        _ if found.dialects().any(|dialect| dialect.named_by_span) => found.name,
+        _ if found.dialects().any(|dialect| dialect.span_names.name_the_subject) => span_name,
         _ => return,
     };
-    // The AI SDK names an agent's span after its model.
-    if name != found.text(Field::RequestModel) && !name.starts_with("ai.") {
+    // An agent that has no name of its own may have its model's in the span's name.
+    if name != found.text(Field::RequestModel) && !found.vocabulary.meaningless_names.matches(name) {
         *subject = bounded_name(name);
     }
 }

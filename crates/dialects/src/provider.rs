@@ -1,30 +1,44 @@
 //! Providers, under the names of the conventions.
 
-/// A name stands for itself and for whatever follows it after a dot, as in the AI SDK's `openai.chat`.
-const NAMES: &[(&str, &[&str])] = &[
-    ("openai", &["openai", "text-completion-openai"]),
-    ("anthropic", &["anthropic"]),
-    ("azure.ai.inference", &["azure.ai.inference", "az.ai.inference", "azure_ai"]),
-    ("azure.ai.openai", &["azure", "az.ai.openai", "azure_openai", "azure-openai"]),
-    ("aws.bedrock", &["aws", "aws_bedrock", "bedrock", "bedrock_converse", "amazon-bedrock", "amazon_bedrock"]),
-    ("gcp.vertex_ai", &["vertex_ai", "vertexai", "vertex", "google.vertex", "google-vertex", "google_vertexai"]),
-    ("gcp.gemini", &["gemini", "google.generative-ai", "google-gla", "google_genai"]),
-    ("gcp.gen_ai", &["google"]),
-    ("mistral_ai", &["mistral", "mistralai"]),
-    ("x_ai", &["xai"]),
-    ("ibm.watsonx.ai", &["watsonx"]),
-    // Frameworks that write their own name where the provider belongs.
-    ("", &["gcp.vertex.agent", "strands-agents", "langchain", "litellm"]),
-];
+use std::sync::Arc;
 
+use foldhash::HashMap;
+
+use crate::Dialect;
+
+/// Clients name a provider together with one of its APIs, as in `groq.chat`.
 const API_SUFFIXES: &[&str] = &[".chat", ".responses", ".messages", ".completion", ".embedding", ".embeddings"];
 
-pub(crate) fn standard_name(mut name: String) -> String {
-    name.make_ascii_lowercase();
-    let is = |alias: &&str| name.strip_prefix(alias).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
-    match NAMES.iter().find(|(_, aliases)| aliases.iter().any(is)) {
-        Some((standard, _)) if *standard == name => name,
-        Some((standard, _)) => (*standard).into(),
-        None => API_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix)).map(String::from).unwrap_or(name),
+/// Spellings in lower case, to standard names. The name is empty for what is no provider.
+#[derive(Debug, Default)]
+pub(crate) struct Providers(HashMap<String, String>);
+
+impl Providers {
+    pub fn new(dialects: &[Arc<Dialect>]) -> Self {
+        let mut names = HashMap::default();
+        for dialect in dialects {
+            let lists = dialect.providers.iter().map(|(standard, spellings)| (standard.as_str(), spellings));
+            for (standard, spellings) in lists.chain([("", &dialect.not_providers)]) {
+                for spelling in spellings.iter() {
+                    names.entry(spelling.as_str().to_ascii_lowercase()).or_insert_with(|| standard.to_owned());
+                }
+            }
+        }
+        Self(names)
+    }
+
+    /// The longest known spelling counts: `google.vertex.chat` is `google.vertex` before it is `google`.
+    pub fn standard_name(&self, mut name: String) -> String {
+        name.make_ascii_lowercase();
+        let mut spelling = name.as_str();
+        loop {
+            match (self.0.get(spelling), spelling.rsplit_once('.')) {
+                (Some(standard), _) if *standard == name => return name,
+                (Some(standard), _) => return standard.clone(),
+                (None, Some((shorter, _))) => spelling = shorter,
+                (None, None) => break,
+            }
+        }
+        API_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix)).map(String::from).unwrap_or(name)
     }
 }

@@ -1,7 +1,11 @@
+//! The `dialects` section of the settings.
+
+use std::path::PathBuf;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::dialect::Field;
+use crate::field::Field;
 
 const MAX_LIST_LENGTH: usize = 100;
 
@@ -9,6 +13,8 @@ const MAX_LIST_LENGTH: usize = 100;
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct DialectSettings {
+    /// Dialect files of your own, for every project. The earlier wins, and all win over the built-in dialects.
+    pub files: Vec<PathBuf>,
     /// Your own attributes that hold the user's ID.
     pub user_attributes: Vec<String>,
     /// Your own attributes that hold the ID of a visitor who has not signed in.
@@ -29,9 +35,24 @@ pub struct DialectSettings {
     pub minted_id_patterns: Vec<String>,
 }
 
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ProjectDialectSettings {
+    /// Dialect files for this project alone. They win over those in `dialects.files`, which count too.
+    pub files: Vec<PathBuf>,
+}
+
+/// A setting that names the user's own attributes for a field.
+pub(crate) struct AttributeList<'a> {
+    pub setting: &'static str,
+    pub keys: &'a [String],
+    pub field: Field,
+}
+
 impl Default for DialectSettings {
     fn default() -> Self {
         Self {
+            files: Vec::new(),
             user_attributes: Vec::new(),
             anonymous_attributes: Vec::new(),
             session_attributes: Vec::new(),
@@ -46,7 +67,7 @@ impl Default for DialectSettings {
 
 impl DialectSettings {
     pub fn check(&self) -> Result<(), String> {
-        let attribute_lists = self.attribute_lists().map(|(name, list, _)| (name, list));
+        let attribute_lists = self.attribute_lists().map(|list| (list.setting, list.keys));
         for (name, list) in attribute_lists.into_iter().chain([("minted_id_patterns", &self.minted_id_patterns[..])]) {
             if list.len() > MAX_LIST_LENGTH {
                 return Err(format!("{name} has {} entries, and the limit is {MAX_LIST_LENGTH}", list.len()));
@@ -58,7 +79,7 @@ impl DialectSettings {
         Ok(())
     }
 
-    pub(crate) fn attribute_lists(&self) -> [(&'static str, &[String], Field); 5] {
+    pub(crate) fn attribute_lists(&self) -> [AttributeList<'_>; 5] {
         [
             ("user_attributes", &self.user_attributes, Field::User),
             ("anonymous_attributes", &self.anonymous_attributes, Field::Anonymous),
@@ -66,5 +87,6 @@ impl DialectSettings {
             ("conversation_attributes", &self.conversation_attributes, Field::Conversation),
             ("task_attributes", &self.task_attributes, Field::Task),
         ]
+        .map(|(setting, keys, field)| AttributeList { setting, keys, field })
     }
 }

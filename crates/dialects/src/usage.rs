@@ -1,11 +1,36 @@
 //! Token counts.
 
-use spanloom_model::facts::Usage;
+use spanloom_model::usage::{Usage, UsageKind};
 
+use crate::field::Field;
 use crate::node::{Node, Object};
 
 /// Beyond any real call, and small enough that sums cannot overflow.
 const MAX_TOKENS: f64 = 1e12;
+
+pub(crate) fn field_of(kind: UsageKind) -> Field {
+    match kind {
+        UsageKind::Input => Field::InputTokens,
+        UsageKind::Output => Field::OutputTokens,
+        UsageKind::CacheRead => Field::CacheReadTokens,
+        UsageKind::CacheWrite => Field::CacheWriteTokens,
+        UsageKind::Reasoning => Field::ReasoningTokens,
+    }
+}
+
+/// The name of the kind in dialect files and records.
+pub(crate) fn fact_name(kind: UsageKind) -> &'static str {
+    if kind == UsageKind::Reasoning { "reasoning_tokens" } else { kind.name() }
+}
+
+/// Reads an object of counts, which may be JSON, a map or Python's text for a dict.
+pub(crate) fn read_object(counts: Option<Node<'_>>, read: fn(&Object<'_>) -> Usage) -> Option<Usage> {
+    let value = counts?.to_value();
+    match Node::python_dict_as_json(value) {
+        Some(json) => Some(read(&Node::Json(&json).object()?)),
+        None => Some(read(&Node::document(value).object()?)),
+    }
+}
 
 pub(crate) fn count(node: Node<'_>) -> Option<u64> {
     node.number().filter(|number| (0.0..=MAX_TOKENS).contains(number)).map(|number| number.round() as u64)

@@ -1,175 +1,264 @@
-//! Every library's keys in one map, so that a span is read in one pass however many libraries there are.
+//! All dialects compiled into one set of indexes, so that a span is read in one pass however many there are.
+//!
+//! Each source of a fact has a rank, and of two that have a value the lower rank wins. In order, the ranks go to the
+//! attributes in the settings, each dialect's sources, the keys in metadata, and the sources marked `fallback`.
 
-use std::sync::LazyLock;
+use std::sync::Arc;
 
 use foldhash::HashMap;
-use spanloom_model::text::bounded_name;
-use spanloom_otlp::{Attributes, Value};
+use spanloom_model::facts::Operation;
 
-use crate::DialectSettings;
-use crate::dialect::{Dialect, Field, METADATA_NAMES};
-use crate::libraries::{COMMON_KEYS, DIALECTS};
-use crate::node::Node;
+use crate::field::Field;
+use crate::format::{self, Condition, Event, Key, Pattern, Source};
+use crate::pattern_index::PatternIndex;
+use crate::provider::Providers;
+use crate::{Dialect, DialectSettings};
 
-pub(crate) static BUILT_IN: LazyLock<Vocabulary> = LazyLock::new(|| Vocabulary::new(&DialectSettings::default()));
+/// Every prefix of metadata goes with every name, so that their number could grow out of hand.
+const MAX_METADATA_KEYS: usize = 100_000;
 
-/// One bit for each of [`DIALECTS`].
-type DialectSet = u32;
-const _: () = assert!(DIALECTS.len() <= DialectSet::BITS as usize);
+/// A dialect's place in [`Vocabulary::dialects`]. The lower wins.
+pub(crate) type DialectId = usize;
 
+/// A place in [`Vocabulary::origins`].
+pub(crate) type Rank = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct EventId {
+    pub dialect: DialectId,
+    pub index: usize,
+}
+
+/// Where a rank came from.
+#[derive(Debug)]
+pub(crate) struct Origin {
+    /// `None` for the settings.
+    pub dialect: Option<DialectId>,
+    pub description: String,
+}
+
+/// What an attribute's key means.
 #[derive(Debug, Default)]
-struct Meaning {
-    /// Each with its rank, where lower wins. A user may give a library's key a second meaning.
-    fields: Vec<(Field, u16)>,
-    dialects: DialectSet,
+pub(crate) struct Meaning {
+    /// A user may give a library's key a second meaning.
+    pub fields: Vec<(Field, Rank)>,
+    /// The dialects that the key is a sign of.
+    pub sign_of: Vec<DialectId>,
+    /// The dialects that some of its values are a sign of.
+    pub value_signs: Option<PatternIndex<DialectId>>,
+}
+
+/// A source that the one pass cannot find. It is tried only on the spans of its dialect.
+#[derive(Debug)]
+pub(crate) struct Lookup {
+    pub field: Field,
+    pub rank: Rank,
+    pub source: Source,
+    /// It counts only for log records of this event.
+    pub event: Option<EventId>,
+}
+
+#[derive(Debug)]
+pub(crate) struct MetadataName {
+    pub name: String,
+    pub field: Field,
+    pub rank: Rank,
+}
+
+#[derive(Debug)]
+pub(crate) struct Compiled {
+    pub file: Arc<Dialect>,
+    pub operations: Vec<(String, Operation)>,
+    /// These help to tell the operation.
+    pub lookups_before_operation: Vec<Lookup>,
+    /// These have a condition on it.
+    pub lookups_after_operation: Vec<Lookup>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Vocabulary {
-    meanings: HashMap<String, Meaning>,
-    scopes: Vec<(&'static str, DialectSet)>,
-    next_rank: u16,
+    pub dialects: Vec<Compiled>,
+    pub origins: Vec<Origin>,
+    pub keys: HashMap<String, Meaning>,
+    pub scopes: PatternIndex<DialectId>,
+    pub span_names: PatternIndex<DialectId>,
+    pub events: PatternIndex<EventId>,
+    /// The dialects for every span that have more to say than the one pass finds.
+    pub unconditional: Vec<DialectId>,
+    pub metadata_names: Vec<MetadataName>,
+    /// The words that may open a span's name.
+    pub operations_in_names: HashMap<String, Operation>,
+    pub meaningless_names: PatternIndex<()>,
+    pub providers: Providers,
 }
 
 impl Vocabulary {
-    pub fn new(settings: &DialectSettings) -> Self {
-        let mut vocabulary = Self::default();
-        for (_, keys, field) in settings.attribute_lists() {
-            keys.iter().for_each(|key| vocabulary.add(key, field, 0));
-        }
-        COMMON_KEYS.iter().for_each(|(key, field)| vocabulary.add(key, *field, 0));
-        if settings.gen_ai_task_id {
-            vocabulary.add("gen_ai.task.id", Field::Task, 0);
-            vocabulary.add("gen_ai.task.type", Field::TaskType, 0);
-        }
-        for (index, dialect) in DIALECTS.iter().enumerate() {
-            dialect.keys.iter().for_each(|(key, field)| vocabulary.add(key, *field, 1 << index));
-            vocabulary.scopes.extend(dialect.scopes.iter().map(|scope| (*scope, 1 << index)));
-        }
-        for (index, dialect) in DIALECTS.iter().enumerate() {
-            for prefix in dialect.metadata_prefixes {
-                for (name, field) in METADATA_NAMES {
-                    vocabulary.add(&format!("{prefix}{name}"), *field, 1 << index);
-                }
+    /// Where the dialects disagree, the earlier wins.
+    pub fn new(settings: &DialectSettings, dialects: &[Arc<Dialect>]) -> Result<Self, String> {
+        let mut vocabulary = Self { providers: Providers::new(dialects), ..Self::default() };
+        for list in settings.attribute_lists() {
+            for key in list.keys {
+                vocabulary.add_key(key, list.field, None);
             }
         }
-        vocabulary
+        for (id, dialect) in dialects.iter().enumerate() {
+            vocabulary.add_dialect(dialect);
+            vocabulary.add_signs(id, dialect);
+            vocabulary.add_sources(id, dialect, false);
+        }
+        if settings.gen_ai_task_id {
+            vocabulary.add_key("gen_ai.task.id", Field::Task, None);
+            vocabulary.add_key("gen_ai.task.type", Field::TaskType, None);
+        }
+        vocabulary.add_metadata(dialects)?;
+        for (id, dialect) in dialects.iter().enumerate() {
+            vocabulary.add_sources(id, dialect, true);
+        }
+        for (id, compiled) in vocabulary.dialects.iter().enumerate() {
+            if compiled.file.applies_to_every_span() && compiled.needs_more_than_one_pass() {
+                vocabulary.unconditional.push(id);
+            }
+        }
+        Ok(vocabulary)
     }
 
-    fn add(&mut self, key: &str, field: Field, dialects: DialectSet) {
-        let meaning = self.meanings.entry(key.to_owned()).or_default();
-        meaning.fields.push((field, self.next_rank));
-        meaning.dialects |= dialects;
-        self.next_rank += 1;
+    pub fn event(&self, id: EventId) -> &Event {
+        &self.dialects[id.dialect].file.events[id.index]
     }
 
     pub fn fields(&self, key: &str) -> impl Iterator<Item = Field> {
-        self.meanings.get(key).into_iter().flat_map(|meaning| &meaning.fields).map(|(field, _)| *field)
+        self.keys.get(key).into_iter().flat_map(|meaning| &meaning.fields).map(|(field, _)| *field)
     }
 
-    pub fn scan<'s, 'a>(&self, attributes: &'s Attributes<'a>, name: &'s str, scope: &'s str) -> Found<'s, 'a> {
-        let mut found = Found { attributes, name, scope, slots: [Slot::EMPTY; Field::COUNT], dialects: 0, any: false };
-        for (position, attribute) in (0..u16::MAX).zip(attributes.iter()) {
-            let Some(meaning) = self.meanings.get(attribute.key) else { continue };
-            found.dialects |= meaning.dialects;
-            for &(field, rank) in &meaning.fields {
-                let slot = &mut found.slots[field as usize];
-                if rank <= slot.rank && !is_blank(attribute.value, field) {
-                    *slot = Slot { rank, position };
-                    found.any = true;
+    fn add_dialect(&mut self, dialect: &Arc<Dialect>) {
+        let operations: Vec<_> = dialect.operation.values.iter().map(|(value, name)| (value.clone(), name.0)).collect();
+        if dialect.span_names.start_with_operation {
+            for (value, operation) in &operations {
+                self.operations_in_names.entry(value.clone()).or_insert(*operation);
+            }
+        }
+        for pattern in dialect.span_names.meaningless.iter() {
+            self.meaningless_names.insert(pattern, ());
+        }
+        self.dialects.push(Compiled {
+            file: dialect.clone(),
+            operations,
+            lookups_before_operation: Vec::new(),
+            lookups_after_operation: Vec::new(),
+        });
+    }
+
+    fn add_signs(&mut self, id: DialectId, dialect: &Dialect) {
+        for key in dialect.sign_attributes() {
+            self.add_sign(key, id);
+        }
+        for (index, event) in dialect.events.iter().enumerate() {
+            insert_all(&mut self.events, &event.name, EventId { dialect: id, index });
+        }
+        let Some(signs) = &dialect.recognise else { return };
+        insert_all(&mut self.scopes, &signs.scopes, id);
+        insert_all(&mut self.span_names, &signs.span_names, id);
+        for (key, values) in &signs.values {
+            insert_all(self.meaning(key.as_str()).value_signs.get_or_insert_default(), values, id);
+        }
+    }
+
+    /// Adds either the sources that are marked `fallback`, or the others.
+    fn add_sources(&mut self, id: DialectId, dialect: &Dialect, fallback: bool) {
+        for (index, event) in dialect.events.iter().enumerate() {
+            for (field, source) in format::sources(&event.facts, &event.messages) {
+                if source.fallback == fallback {
+                    self.add_lookup(id, field, source, Some(EventId { dialect: id, index }));
                 }
             }
         }
-        for (own, dialect) in &self.scopes {
-            if scope.as_bytes().first() == own.as_bytes().first() && scope.starts_with(own) {
-                found.dialects |= dialect;
-                found.any = true;
+        let keys_count_anywhere = dialect.recognise.as_ref().is_none_or(|signs| signs.any_key || signs.every_span);
+        for (field, source) in dialect.sources().filter(|(_, source)| source.fallback == fallback) {
+            match source.unconditional_attribute() {
+                Some(key) if keys_count_anywhere && source.paths.is_empty() => self.add_key(key, field, Some(id)),
+                _ => self.add_lookup(id, field, source, None),
             }
         }
-        found
+    }
+
+    fn add_metadata(&mut self, dialects: &[Arc<Dialect>]) -> Result<(), String> {
+        let mut names: Vec<(DialectId, Field, &Key)> = Vec::new();
+        let mut prefixes: Vec<(DialectId, &Key)> = Vec::new();
+        for (id, dialect) in dialects.iter().enumerate() {
+            prefixes.extend(dialect.metadata.prefixes.iter().map(|prefix| (id, prefix)));
+            for (field, keys) in &dialect.metadata.names {
+                names.extend(keys.iter().map(|name| (id, *field, name)));
+            }
+        }
+        if prefixes.len().saturating_mul(names.len()) > MAX_METADATA_KEYS {
+            return Err(format!("the prefixes and names under `metadata` make more than {MAX_METADATA_KEYS} keys"));
+        }
+        for (id, prefix) in prefixes {
+            for (_, field, name) in &names {
+                let key = format!("{}{}", prefix.as_str(), name.as_str());
+                self.add_key(&key, *field, Some(id));
+                self.add_sign(&key, id);
+            }
+        }
+        // An object of metadata is inherited by every span below the one that set it, so it cannot describe a call.
+        for (id, field, name) in names.into_iter().filter(|(_, field, _)| field.is_context()) {
+            let rank = self.next_rank(Some(id), format!("{} in the metadata", name.as_str()));
+            self.metadata_names.push(MetadataName { name: name.as_str().into(), field, rank });
+        }
+        Ok(())
+    }
+
+    fn add_key(&mut self, key: &str, field: Field, dialect: Option<DialectId>) {
+        let rank = self.next_rank(dialect, key.into());
+        self.meaning(key).fields.push((field, rank));
+    }
+
+    fn add_sign(&mut self, key: &str, dialect: DialectId) {
+        let sign_of = &mut self.meaning(key).sign_of;
+        if !sign_of.contains(&dialect) {
+            sign_of.push(dialect);
+        }
+    }
+
+    fn add_lookup(&mut self, id: DialectId, field: Field, source: &Source, event: Option<EventId>) {
+        let lookup =
+            Lookup { field, rank: self.next_rank(Some(id), source.to_string()), source: source.clone(), event };
+        let compiled = &mut self.dialects[id];
+        if source.when.as_deref().is_some_and(Condition::needs_operation) {
+            compiled.lookups_after_operation.push(lookup);
+        } else {
+            compiled.lookups_before_operation.push(lookup);
+        }
+    }
+
+    fn meaning(&mut self, key: &str) -> &mut Meaning {
+        self.keys.entry(key.to_owned()).or_default()
+    }
+
+    fn next_rank(&mut self, dialect: Option<DialectId>, description: String) -> Rank {
+        self.origins.push(Origin { dialect, description });
+        (self.origins.len() - 1) as Rank
     }
 }
 
-fn is_blank(value: Value<'_>, field: Field) -> bool {
-    match value {
-        Value::Empty | Value::Text("") => true,
-        Value::Text(text) => !field.is_content() && is_placeholder(text),
-        _ => false,
+impl Compiled {
+    fn needs_more_than_one_pass(&self) -> bool {
+        let file = &self.file;
+        !(self.lookups_before_operation.is_empty()
+            && self.lookups_after_operation.is_empty()
+            && file.operation.attributes.is_empty()
+            && file.messages.is_empty()
+            && file.rules.is_empty()
+            && file.hooks.is_empty()
+            && file.usage.input_includes_cache
+            && file.usage.output_includes_reasoning
+            && !file.session_is_conversation
+            && !file.span_names.name_the_subject)
     }
 }
 
-/// What a missing value becomes when a program prints it. As an ID it would join strangers.
-fn is_placeholder(text: &str) -> bool {
-    matches!(text.trim(), "" | "None" | "null" | "undefined" | "\"\"" | "__REDACTED__")
-}
-
-/// An ID or name: text or a number, bounded, and without the quotes that MLflow adds.
-pub(crate) fn name_of(node: Node<'_>) -> String {
-    let text = match node {
-        Node::Value(Value::Text(text)) if text.starts_with('"') && text.ends_with('"') => Node::Json(text).text(),
-        _ => node.scalar(),
-    };
-    text.filter(|text| !is_placeholder(text)).map(|text| bounded_name(text.trim())).unwrap_or_default()
-}
-
-#[derive(Clone, Copy)]
-struct Slot {
-    rank: u16,
-    position: u16,
-}
-
-impl Slot {
-    const EMPTY: Self = Self { rank: u16::MAX, position: u16::MAX };
-}
-
-/// The best attribute for each field of one span or log record.
-pub(crate) struct Found<'s, 'a> {
-    pub attributes: &'s Attributes<'a>,
-    pub name: &'s str,
-    pub scope: &'s str,
-    slots: [Slot; Field::COUNT],
-    dialects: DialectSet,
-    /// Its scope or some attribute has a meaning.
-    pub any: bool,
-}
-
-impl<'a> Found<'_, 'a> {
-    pub fn has(&self, field: Field) -> bool {
-        self.slots[field as usize].rank != u16::MAX
-    }
-
-    pub fn value(&self, field: Field) -> Option<Value<'a>> {
-        let position = usize::from(self.slots[field as usize].position);
-        self.attributes.0.get(position).filter(|_| self.has(field)).map(|attribute| attribute.value)
-    }
-
-    /// Empty when it is not there.
-    #[inline]
-    pub fn text(&self, field: Field) -> String {
-        self.value(field).map(|value| name_of(Node::Value(value))).unwrap_or_default()
-    }
-
-    /// The value of any key as a name; empty when it is not there.
-    pub fn text_of(&self, key: &str) -> String {
-        self.attributes.get(key).map(|value| name_of(Node::Value(value))).unwrap_or_default()
-    }
-
-    pub fn document(&self, field: Field) -> Option<Node<'a>> {
-        self.value(field).map(Node::document)
-    }
-
-    pub fn kind(&self, key: &str) -> Option<&'a str> {
-        let kind = self.attributes.get(key)?.as_str()?.trim_matches(['"', ' ']);
-        (!kind.is_empty()).then_some(kind)
-    }
-
-    /// The libraries that wrote it, in the order of [`DIALECTS`].
-    pub fn dialects(&self) -> impl Iterator<Item = &'static Dialect> + use<> {
-        let mut left = self.dialects;
-        std::iter::from_fn(move || {
-            let dialect = DIALECTS.get(left.trailing_zeros() as usize)?;
-            left &= left - 1;
-            Some(*dialect)
-        })
+fn insert_all<T: Copy>(index: &mut PatternIndex<T>, patterns: &[Pattern], value: T) {
+    for pattern in patterns {
+        index.insert(pattern, value);
     }
 }

@@ -18,6 +18,9 @@ existingSecret: ""
 # The text of an entity catalog and of a price file; use --set-file. Labelers take up a new catalog without a restart.
 entities: ""
 prices: ""
+# Dialect files for every project, by a name of your choice: --set-file dialects.shop=shop.yaml. They come after those in
+# `config.dialects.files`, in the order of their names. Labelers take up a changed one without a restart.
+dialects: {}
 
 # The account of every pod, for a cloud identity. With neither `create` nor `name`, the namespace's default.
 serviceAccount:

@@ -1,12 +1,17 @@
 //! Reads one span or log record, and applies the content policy to it and to all that was read from it.
 
 use bytes::Bytes;
+<<<<<<< HEAD
 use spanloom_catalog::{Catalog, Entity};
 use spanloom_dialects::{Reader, span_messages};
 use spanloom_matching::Fingerprinter;
+=======
+use spanloom_catalog::Entity;
+use spanloom_dialects::SpanMessages;
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
 use spanloom_model::envelope::{Identify, Item, STANDARD_KEYS};
-use spanloom_model::facts::{Call, Facts, Operation};
-use spanloom_model::message::{Exchange, Role};
+use spanloom_model::facts::{Facts, Operation};
+use spanloom_model::message::Role;
 use spanloom_model::signal::{self, Signal};
 use spanloom_model::text::{bounded_name, clip};
 use spanloom_model::{Digest, Millis, SpanId, Tenant, TraceId};
@@ -15,9 +20,15 @@ use spanloom_otlp::{self as otlp, Attributes, Error, LogRecord, Resource, Scope,
 use spanloom_prompt::pack;
 use spanloom_signals::LogSignal;
 
+<<<<<<< HEAD
 use crate::ContentMode;
 use crate::content::{self, Extent, TAIL_MESSAGES};
 use crate::policy::Policy;
+=======
+use crate::content::{Extent, Fingerprinter, TAIL_MESSAGES};
+use crate::projects::Project;
+use crate::{ContentMode, InterpretedSpan, decode};
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
 
 const MAX_ERROR_MESSAGE_BYTES: usize = 1_000;
 
@@ -34,16 +45,16 @@ pub(crate) struct Source {
 #[derive(Default)]
 pub(crate) struct Labelled {
     pub trace_id: Option<TraceId>,
+    /// Stands for the trace of a log record that names none, if its dialect ties it to other records.
+    pub correlation: Option<TraceId>,
     pub item: Item,
     pub signals: Vec<Signal>,
     pub identify: Option<Identify>,
 }
 
 pub(crate) struct ItemReader<'a> {
-    pub dialects: &'a Reader,
+    pub project: Project<'a>,
     pub fingerprinter: &'a Fingerprinter,
-    pub policy: &'a Policy,
-    pub catalog: &'a Catalog,
     pub source: &'a Source,
     pub resource: &'a Resource<'a>,
     pub scope: &'a Scope<'a>,
@@ -52,56 +63,46 @@ pub(crate) struct ItemReader<'a> {
 
 impl ItemReader<'_> {
     pub fn read(&self, signal: otlp::Signal, encoded: Bytes) -> Result<Labelled, Error> {
-        let read = |encoded: &Bytes| {
-            let pruned = self.pruned(signal, encoded)?;
-            let encoded = pruned.as_ref().unwrap_or(encoded);
-            if signal == otlp::Signal::Traces { self.span(encoded) } else { self.log(encoded) }
-        };
-        match read(&encoded) {
-            Err(Error::Utf8) => read(&otlp::repair_item(signal, &encoded)?.into()),
-            outcome => outcome,
-        }
-    }
-
-    fn pruned(&self, signal: otlp::Signal, encoded: &[u8]) -> Result<Option<Bytes>, Error> {
-        let Some(pruner) = self.policy.pruner() else { return Ok(None) };
-        if signal == otlp::Signal::Traces {
-            Span::parse(encoded).map(drop)?
-        } else {
-            LogRecord::parse(encoded).map(drop)?
-        }
-        Ok(Some(edit_item(signal, encoded, &pruner).into()))
+        decode::read_item(signal, &encoded, self.project.policy, |encoded| match signal {
+            otlp::Signal::Traces => self.span(encoded),
+            otlp::Signal::Logs => self.log(encoded),
+        })
     }
 
     fn span(&self, encoded: &Bytes) -> Result<Labelled, Error> {
         let span = Span::parse(encoded)?;
-        let entity = self.catalog.label(&span);
-        let mut facts = self.dialects.span(&span, self.resource, self.scope).map(Box::new);
-        if let Some(entity) = entity {
-            take_role(facts.get_or_insert_default(), entity);
-        }
+        let InterpretedSpan { mut facts, entity, reading, .. } =
+            self.project.interpreter(self.resource, self.scope).span(&span);
         let tells_of_failure =
             !span.status_message.is_empty() || span.events.iter().any(|event| event.name.contains("exception"));
-        let may_edit = self.policy.may_edit(&span.attributes, tells_of_failure);
+        let may_edit = self.project.policy.may_edit(&span.attributes, tells_of_failure);
         let otlp =
             if may_edit { self.edited(otlp::Signal::Traces, encoded, facts.as_deref(), None) } else { encoded.clone() };
         let edited = may_edit.then(|| Span::parse(&otlp)).transpose()?;
         let published = edited.as_ref().unwrap_or(&span);
-        let (mut content, mut prompt) = (None, Bytes::new());
+        let mut content = None;
+        let mut prompt = Bytes::new();
         if let Some(facts) = facts.as_ref().filter(|facts| facts.call.is_some()) {
-            let (exchange, extent) = span_exchange(&span, entity);
+            let messages = reading.messages(entity.and_then(Entity::message_rule));
             if facts.operation() != Operation::Embeddings {
+<<<<<<< HEAD
                 content = content::reduce(&exchange, extent, self.fingerprinter, self.policy);
+=======
+                content = self.fingerprinter.content(&messages.exchange, extent(&messages), self.project.policy);
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
             }
             // The prompt comes from the span as it is published, so it holds nothing that the policy took out.
-            prompt = match self.policy.mode {
+            prompt = match self.project.policy.mode {
                 ContentMode::Drop => Bytes::new(),
-                _ if edited.is_none() || otlp == *encoded => pack(&exchange, &otlp),
-                _ => pack(&span_exchange(published, entity).0, &otlp),
+                _ if edited.is_none() || otlp == *encoded => pack(&messages.exchange, &otlp),
+                _ => {
+                    let reading = self.project.dialects.span(published, self.scope);
+                    pack(&reading.messages(entity.and_then(Entity::message_rule)).exchange, &otlp)
+                }
             };
         }
         if let Some(facts) = &mut facts {
-            self.policy.apply_to_facts(facts);
+            self.project.policy.apply_to_facts(facts);
             facts.highlights = entity.map(|entity| entity.highlights(published, Some(&**facts))).unwrap_or_default();
         }
         let evaluations = spanloom_signals::read_span(&span);
@@ -123,14 +124,14 @@ impl ItemReader<'_> {
         };
         note_error(&mut item, &published.attributes, exception, published.failed.then_some(published.status_message));
         let signals = evaluations.direct.into_iter().map(|signal| self.complete(signal)).collect();
-        Ok(Labelled { trace_id: Some(span.trace_id), item, signals, identify: None })
+        Ok(Labelled { trace_id: Some(span.trace_id), item, signals, ..Labelled::default() })
     }
 
     fn log(&self, encoded: &Bytes) -> Result<Labelled, Error> {
         let log = LogRecord::parse(encoded)?;
         let signal = spanloom_signals::read_log(&log, self.scope);
-        let reading = signal.is_none().then(|| self.dialects.log(&log, self.resource, self.scope)).flatten();
-        let may_edit = self.policy.may_edit(&log.attributes, false);
+        let reading = signal.is_none().then(|| self.project.dialects.log(&log, self.resource, self.scope)).flatten();
+        let may_edit = self.project.policy.may_edit(&log.attributes, false);
         let facts = reading.as_ref().map(|reading| &reading.facts);
         let otlp =
             if may_edit { self.edited(otlp::Signal::Logs, encoded, facts, signal.as_ref()) } else { encoded.clone() };
@@ -145,18 +146,24 @@ impl ItemReader<'_> {
             log_id: hash.short(),
             ..Item::default()
         };
+        let mut correlation = None;
         if let Some(mut reading) = reading {
+            correlation = self.correlation(&reading.correlation_id);
             let published = LogRecord::parse(&otlp)?;
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
+<<<<<<< HEAD
             item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.policy);
+=======
+            item.content = self.fingerprinter.content(&reading.exchange, extent, self.project.policy);
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }
-            self.policy.apply_to_facts(&mut reading.facts);
+            self.project.policy.apply_to_facts(&mut reading.facts);
             item.facts = Some(Box::new(reading.facts));
             note_error(&mut item, &published.attributes, Some(&published.attributes), None);
         }
-        let mut labelled = Labelled { trace_id: log.trace_id, item, ..Labelled::default() };
+        let mut labelled = Labelled { trace_id: log.trace_id, correlation, item, ..Labelled::default() };
         let or_hash = |id: String| if id.is_empty() { hash.to_string() } else { id };
         match signal {
             Some(LogSignal::Signal(signal)) => {
@@ -168,11 +175,16 @@ impl ItemReader<'_> {
                     service: self.source.service.clone(),
                     ..identify
                 };
-                labelled.identify = Some(self.policy.apply_to_identify(identify));
+                labelled.identify = Some(self.project.policy.apply_to_identify(identify));
             }
             None => {}
         }
         Ok(labelled)
+    }
+
+    /// An ID such as `42` says nothing across services, so the service is part of it.
+    fn correlation(&self, id: &str) -> Option<TraceId> {
+        (!id.is_empty()).then(|| TraceId::standing_for(Digest::of(&[self.source.service.as_bytes(), id.as_bytes()])))
     }
 
     fn edited(&self, kind: otlp::Signal, encoded: &[u8], facts: Option<&Facts>, signal: Option<&LogSignal>) -> Bytes {
@@ -182,12 +194,12 @@ impl ItemReader<'_> {
             (_, Some(LogSignal::Identify(identify))) => [&identify.user, &identify.session, &identify.anonymous],
             (None, None) => [""; 3],
         };
-        edit_item(kind, encoded, &self.policy.editor(self.catalog, &identity)).into()
+        edit_item(kind, encoded, &self.project.editor(&identity)).into()
     }
 
     fn complete(&self, signal: Signal) -> Signal {
         let Source { tenant, service, environment, release, .. } = self.source;
-        self.policy.apply_to_signal(Signal {
+        self.project.policy.apply_to_signal(Signal {
             version: signal::VERSION,
             tenant: tenant.clone(),
             ingested: self.ingested,
@@ -199,50 +211,12 @@ impl ItemReader<'_> {
     }
 }
 
-/// All the messages of a span, and how many of them need a fingerprint.
-fn span_exchange<'a>(span: &Span<'a>, entity: Option<&Entity>) -> (Exchange<'a>, Extent) {
-    let has_messages = |exchange: &Exchange<'_>| !exchange.input.is_empty() || !exchange.output.is_empty();
-    if let Some(exchange) = entity.and_then(|entity| entity.messages(span)).filter(has_messages) {
-        return (exchange, Extent::Whole);
-    }
-    let exchange = span_messages(span, None);
+/// How many of a span's messages need a fingerprint.
+fn extent(messages: &SpanMessages<'_>) -> Extent {
     // What a call adds starts after the model's last message, which may be further back than the tail reaches.
-    let tail = exchange.input.last_chunk::<TAIL_MESSAGES>();
+    let tail = messages.exchange.input.last_chunk::<TAIL_MESSAGES>();
     let adds_more_than_tail = tail.is_some_and(|tail| tail.iter().all(|message| message.role != Role::Assistant));
-    (exchange, if adds_more_than_tail { Extent::Whole } else { Extent::Tail })
-}
-
-/// A span in a house format is known only by its entity, whose type then says what it does.
-fn take_role(facts: &mut Facts, entity: &Entity) {
-    (facts.entity_name, facts.entity_type) = (bounded_name(entity.name()), entity.type_name().to_owned());
-    if facts.operation() != Operation::None {
-        return;
-    }
-    let operation = match entity.type_name() {
-        "model" => Operation::Chat,
-        "embedding" => Operation::Embeddings,
-        "tool" => Operation::ExecuteTool,
-        "agent" => Operation::InvokeAgent,
-        "workflow" => Operation::InvokeWorkflow,
-        "retriever" => Operation::Retrieval,
-        "guardrail" => Operation::Guardrail,
-        "evaluator" => Operation::Evaluation,
-        _ => return,
-    };
-    facts.set_operation(operation);
-    let name = match operation {
-        Operation::Chat | Operation::Embeddings => {
-            facts.call.get_or_insert_with(Call::default).summary = false;
-            return;
-        }
-        Operation::ExecuteTool => &mut facts.tool_name,
-        Operation::InvokeAgent => &mut facts.context.agent_name,
-        Operation::InvokeWorkflow => &mut facts.context.workflow,
-        _ => return,
-    };
-    if name.is_empty() {
-        name.clone_from(&facts.entity_name);
-    }
+    if messages.by_catalog || adds_more_than_tail { Extent::Whole } else { Extent::Tail }
 }
 
 fn standard_keys(attributes: &Attributes<'_>) -> u32 {

@@ -2,7 +2,11 @@
 //! what comes out by trace. It keeps no state.
 
 mod content;
+mod decode;
+mod dialect_files;
 mod envelopes;
+mod inspect;
+mod interpret;
 mod item;
 mod policy;
 mod projects;
@@ -11,6 +15,8 @@ mod service;
 mod settings;
 mod tenancy;
 
+pub use inspect::{Inspector, Visitor};
+pub use interpret::{InterpretedSpan, Interpreter};
 pub use projects::SetupError;
 pub use service::Labeler;
 pub use settings::{ContentMode, ContentSettings, LabelerSettings, ProjectSettings, TenancySettings};

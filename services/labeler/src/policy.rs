@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 
 use serde_json::Value as Json;
-use spanloom_catalog::Catalog;
 use spanloom_config::Wildcard;
 use spanloom_model::envelope::Identify;
 use spanloom_model::facts::Facts;
@@ -11,6 +10,7 @@ use spanloom_model::signal::Signal;
 use spanloom_otlp::Attributes;
 use spanloom_otlp::edit::{Editor, Place};
 
+use crate::projects::Project;
 use crate::redact::Redactor;
 use crate::{ContentMode, ContentSettings, SetupError};
 
@@ -52,11 +52,6 @@ impl Policy {
     /// Removes `drop_attributes`. It comes before anything is read, so that no record gets a copy of them.
     pub fn pruner(&self) -> Option<impl Editor + '_> {
         (!self.drop_attributes.is_empty()).then_some(Pruner(self))
-    }
-
-    /// `identity` is what stands in the item as an ID: it stays even if it looks like an address.
-    pub fn editor<'a>(&'a self, catalog: &'a Catalog, identity: &'a [&'a str]) -> impl Editor + 'a {
-        PolicyEditor { policy: self, catalog, identity }
     }
 
     /// What may be published of a message, comment or other content: all of it, a redacted copy, or nothing.
@@ -128,6 +123,13 @@ impl Policy {
     }
 }
 
+impl<'a> Project<'a> {
+    /// Applies the policy. `identity` is what stands in the item as an ID: it stays even if it looks like an address.
+    pub fn editor(self, identity: &'a [&'a str]) -> impl Editor + 'a {
+        PolicyEditor { policy: self.policy, project: self, identity }
+    }
+}
+
 fn is_exception_key(key: &str) -> bool {
     matches!(
         key,
@@ -149,7 +151,7 @@ impl Editor for Pruner<'_> {
 
 struct PolicyEditor<'a> {
     policy: &'a Policy,
-    catalog: &'a Catalog,
+    project: Project<'a>,
     identity: &'a [&'a str],
 }
 
@@ -159,8 +161,8 @@ impl PolicyEditor<'_> {
             key != "properties.name" && SIGNAL_CONTENT_PREFIXES.iter().any(|prefix| key.starts_with(prefix));
         is_of_signal
             || is_exception_key(key)
-            || spanloom_dialects::is_content_key(key)
-            || self.catalog.is_content_key(key)
+            || self.project.dialects.is_content_key(key)
+            || self.project.catalog.is_content_key(key)
     }
 }
 

@@ -1,19 +1,37 @@
-//! The content policy and the catalog of each project.
+//! The content policy, the dialects and the catalog of each project.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use spanloom_catalog::{Catalog, WatchedCatalog};
+use spanloom_dialects::Reader;
 use spanloom_model::Tenant;
+use spanloom_otlp::{Resource, Scope};
 
-use crate::LabelerSettings;
+use crate::dialect_files::DialectFiles;
 use crate::policy::Policy;
+use crate::{Interpreter, LabelerSettings};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct SetupError(pub(crate) String);
 
+/// What applies to one project's data.
+#[derive(Clone, Copy)]
+pub(crate) struct Project<'a> {
+    pub policy: &'a Policy,
+    pub dialects: &'a Reader,
+    pub catalog: &'a Catalog,
+}
+
+impl<'a> Project<'a> {
+    pub fn interpreter(self, resource: &'a Resource<'a>, scope: &'a Scope<'a>) -> Interpreter<'a> {
+        Interpreter { dialects: self.dialects, catalog: self.catalog, resource, scope }
+    }
+}
+
 pub(crate) struct Projects {
+    dialects: DialectFiles,
     policy: Policy,
     catalog: WatchedCatalog,
     /// By `project` or `organization/project`.
@@ -34,6 +52,7 @@ impl Projects {
             }
         }
         Ok(Self {
+            dialects: DialectFiles::open(settings)?,
             policy: Policy::new(&settings.content)?,
             catalog: open(settings.entities.as_deref())?,
             policies,
@@ -41,12 +60,13 @@ impl Projects {
         })
     }
 
-    pub fn policy(&self, tenant: &Tenant) -> &Policy {
-        find(&self.policies, tenant).unwrap_or(&self.policy)
-    }
-
-    pub fn catalog(&self, tenant: &Tenant) -> &Catalog {
-        find(&self.catalogs, tenant).unwrap_or(&self.catalog).current()
+    pub fn of(&self, tenant: &Tenant) -> Project<'_> {
+        let readers = &self.dialects.readers;
+        Project {
+            policy: find(&self.policies, tenant).unwrap_or(&self.policy),
+            dialects: find(&readers.by_project, tenant).unwrap_or(&readers.general),
+            catalog: find(&self.catalogs, tenant).unwrap_or(&self.catalog).current(),
+        }
     }
 
     pub fn all_allow_copies(&self) -> bool {
@@ -55,6 +75,7 @@ impl Projects {
 
     pub fn refresh(&mut self) {
         self.catalogs.values_mut().chain([&mut self.catalog]).for_each(WatchedCatalog::refresh);
+        self.dialects.refresh();
     }
 }
 
@@ -63,4 +84,59 @@ fn find<'a, T>(by_name: &'a BTreeMap<String, T>, tenant: &Tenant) -> Option<&'a 
         return None;
     }
     by_name.get(&format!("{}/{}", tenant.organization, tenant.project)).or_else(|| by_name.get(&tenant.project))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::time::{Duration, Instant};
+
+    use spanloom_config::units::Size;
+    use spanloom_dialects::DialectSettings;
+
+    use super::*;
+
+    #[test]
+    fn a_changed_file_is_taken_up_and_a_broken_one_is_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let [catalog_path, dialect_path] = ["entities.yaml", "dialect.yaml"].map(|name| folder.path().join(name));
+        let rule = "entityType: tool, matchingAttributeName: a, matchingPatternType: value, matchingValue: b";
+        let write_catalog = |name: &str| fs::write(&catalog_path, format!("- {{name: {name}, {rule}}}")).unwrap();
+        let write_dialect = |name: &str| fs::write(&dialect_path, format!("name: {name}")).unwrap();
+        write_catalog("one");
+        write_dialect("one");
+        let mut projects = Projects::new(&LabelerSettings {
+            tenancy: Default::default(),
+            content: Default::default(),
+            projects: Default::default(),
+            entities: Some(catalog_path.clone()),
+            dialects: DialectSettings { files: vec![dialect_path.clone()], ..Default::default() },
+            hash_key: None,
+            max_request_bytes: Size::mib(1),
+        })
+        .unwrap();
+        let mut wait_for = |expected: [&str; 2]| {
+            let deadline = Instant::now() + Duration::from_secs(60);
+            loop {
+                projects.refresh();
+                let project = projects.of(&Tenant::new("o", "p"));
+                let names = [project.catalog.entities()[0].name(), project.dialects.dialects().next().unwrap().name()];
+                if names == expected {
+                    return;
+                }
+                assert!(Instant::now() < deadline, "{names:?} is not {expected:?}");
+                std::thread::park_timeout(Duration::from_millis(20));
+            }
+        };
+
+        // The broken file is written first, so it has been looked at by the time that the other is taken up.
+        write_catalog("[");
+        write_dialect("two");
+        wait_for(["one", "two"]);
+        write_dialect("[");
+        write_catalog("three");
+        wait_for(["three", "two"]);
+        write_dialect("four");
+        wait_for(["three", "four"]);
+    }
 }

@@ -5,8 +5,11 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
+<<<<<<< HEAD
 use spanloom_dialects::Reader;
 use spanloom_matching::Fingerprinter;
+=======
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Tenant, TraceId};
@@ -18,14 +21,12 @@ use spanloom_store::StoreError;
 use crate::envelopes::{self, Entry, Origin};
 use crate::item::{ItemReader, Labelled, Source};
 use crate::projects::Projects;
-use crate::{LabelerSettings, SetupError, TenancySettings};
+use crate::{LabelerSettings, SetupError, TenancySettings, decode};
 
 /// An empty item takes far more memory once read than on the wire, so each counts as at least this much.
 const LEAST_ITEM_BYTES: usize = 160;
-const MAX_HEADING_BYTES: usize = 256 << 10;
 
 pub struct Labeler {
-    dialects: Reader,
     fingerprinter: Fingerprinter,
     projects: Projects,
     tenancy: TenancySettings,
@@ -34,7 +35,7 @@ pub struct Labeler {
 
 /// What one request has yielded so far.
 #[derive(Default)]
-struct Harvest {
+struct RequestOutput {
     entries: Vec<Entry>,
     refused: Refused,
     plain_logs: usize,
@@ -44,8 +45,12 @@ struct Harvest {
 impl Labeler {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         Ok(Self {
+<<<<<<< HEAD
             dialects: Reader::new(&settings.dialects).map_err(SetupError)?,
             fingerprinter: Fingerprinter::new(settings.hash_key.as_ref().map_or("", |key| key.expose())),
+=======
+            fingerprinter: Fingerprinter::new(settings.hash_key.as_ref()),
+>>>>>>> 286019a (Describe each library in a YAML file that users can write too)
             projects: Projects::new(settings)?,
             tenancy: settings.tenancy.clone(),
             max_request_bytes: settings.max_request_bytes.0,
@@ -78,14 +83,14 @@ impl Labeler {
     ) -> Result<(), (&'static str, String)> {
         let Request { signal, protobuf, refused } = request;
         let (protobuf, logs) = (Bytes::from(protobuf.into_owned()), signal == otlp::Signal::Logs);
-        let mut harvest = Harvest { refused, ..Harvest::default() };
-        let total = harvest.refused.count + request::items(&protobuf).count();
+        let mut output = RequestOutput { refused, ..RequestOutput::default() };
+        let total = output.refused.count + request::items(&protobuf).count();
         for block in request::resource_blocks(&protobuf) {
-            if let Err(error) = self.label_resource(signal, &protobuf.slice_ref(block), input, &mut harvest, outbox) {
-                request::members(block).flat_map(request::members).for_each(|_| harvest.refused.add(error.clone()));
+            if let Err(error) = self.label_resource(signal, &protobuf.slice_ref(block), input, &mut output, outbox) {
+                request::members(block).flat_map(request::members).for_each(|_| output.refused.add(error.clone()));
             }
         }
-        let Harvest { mut entries, mut refused, plain_logs, .. } = harvest;
+        let RequestOutput { mut entries, mut refused, plain_logs, .. } = output;
         // A large resource is repeated for each of a request's traces, which must not blow the request up.
         let most_repeated = 2 * self.max_request_bytes;
         let (lost, limit) = if envelopes::sort(&mut entries) <= most_repeated {
@@ -109,52 +114,48 @@ impl Labeler {
         signal: otlp::Signal,
         block: &Bytes,
         input: &Input<'_>,
-        harvest: &mut Harvest,
+        output: &mut RequestOutput,
         outbox: &mut Outbox,
     ) -> Result<(), Error> {
-        let heading = checked_heading(block, |heading| Resource::parse(heading).map(drop), otlp::repair_resource)?;
+        let heading = decode::resource_heading(block)?;
         let tenant = self.tenancy.tenant(input, &Resource::parse(&heading)?);
-        let (policy, catalog) = (self.projects.policy(&tenant), self.projects.catalog(&tenant));
-        let heading = policy.pruner().map_or(heading.clone(), |pruner| edit_resource(&heading, &pruner).into());
+        let project = self.projects.of(&tenant);
+        let heading = decode::pruned_resource(&heading, project.policy);
         let resource = Resource::parse(&heading)?;
-        let published = if policy.allows_copies() {
+        let published = if project.policy.allows_copies() {
             heading.clone()
         } else {
-            edit_resource(&heading, &policy.editor(catalog, &[])).into()
+            edit_resource(&heading, &project.editor(&[])).into()
         };
         let source = Rc::new(source(tenant, &resource, published));
         for scope_block in request::members(block) {
-            let scope_heading =
-                match checked_heading(scope_block, |heading| Scope::parse(heading).map(drop), otlp::repair_scope) {
-                    Ok(heading) => heading,
-                    Err(error) => {
-                        request::members(scope_block).for_each(|_| harvest.refused.add(error.clone()));
-                        continue;
-                    }
-                };
+            let scope_heading = match decode::scope_heading(scope_block) {
+                Ok(heading) => heading,
+                Err(error) => {
+                    request::members(scope_block).for_each(|_| output.refused.add(error.clone()));
+                    continue;
+                }
+            };
             let scope = Scope::parse(&scope_heading).unwrap_or_default();
             let origin = Rc::new(Origin { source: source.clone(), scope: scope_heading.clone() });
-            let (dialects, fingerprinter, ingested) = (&self.dialects, &self.fingerprinter, input.ingested);
             let reader = ItemReader {
-                dialects,
-                fingerprinter,
-                policy,
-                catalog,
+                project,
+                fingerprinter: &self.fingerprinter,
                 source: &source,
                 resource: &resource,
                 scope: &scope,
-                ingested,
+                ingested: input.ingested,
             };
             let mut plain_logs = Vec::new();
             for encoded in request::members(scope_block) {
                 match reader.read(signal, block.slice_ref(encoded)) {
-                    Ok(labelled) => plain_logs.extend(harvest.take(labelled, &origin, input, outbox)),
-                    Err(error) => harvest.refused.add(error),
+                    Ok(labelled) => plain_logs.extend(output.take(labelled, &origin, input, outbox)),
+                    Err(error) => output.refused.add(error),
                 }
             }
             let oversize = envelopes::write_plain_logs(&origin, &plain_logs, outbox);
-            (0..oversize).for_each(|_| harvest.refused.add(Error::TooLarge(outbox.max_record_bytes())));
-            harvest.plain_logs += plain_logs.len() - oversize;
+            (0..oversize).for_each(|_| output.refused.add(Error::TooLarge(outbox.max_record_bytes())));
+            output.plain_logs += plain_logs.len() - oversize;
         }
         Ok(())
     }
@@ -163,11 +164,11 @@ impl Labeler {
         if self.tenancy.reads_resources() {
             return self.projects.all_allow_copies();
         }
-        self.projects.policy(&self.tenancy.tenant(input, &Resource::default())).allows_copies()
+        self.projects.of(&self.tenancy.tenant(input, &Resource::default())).policy.allows_copies()
     }
 }
 
-impl Harvest {
+impl RequestOutput {
     /// Hands back a log record that belongs to no trace.
     fn take(
         &mut self,
@@ -176,7 +177,7 @@ impl Harvest {
         input: &Input<'_>,
         outbox: &mut Outbox,
     ) -> Option<Bytes> {
-        let Labelled { trace_id, mut item, signals, identify } = labelled;
+        let Labelled { trace_id, correlation, mut item, signals, identify } = labelled;
         let tenant = &origin.source.tenant;
         let signals_fit = signals.iter().filter(|signal| !write_signal(signal, outbox)).count() == 0;
         if !signals_fit || identify.is_some_and(|identify| !envelopes::write_identify(tenant, identify, input, outbox))
@@ -186,7 +187,7 @@ impl Harvest {
         }
         let tells_of_call = item.facts.as_ref().is_some_and(|facts| facts.call.is_some())
             && !item.content.as_ref().is_some_and(|content| content.fragment);
-        if trace_id.is_none() && !tells_of_call {
+        if trace_id.is_none() && correlation.is_none() && !tells_of_call {
             return Some(item.otlp);
         }
         if item.log_id != 0 {
@@ -196,7 +197,8 @@ impl Harvest {
             *earlier += 1;
         }
         let traceless = trace_id.is_none();
-        let trace_id = trace_id.unwrap_or_else(|| TraceId::standing_for(Digest::of(&[&item.log_id.to_le_bytes()])));
+        let of_its_own = || TraceId::standing_for(Digest::of(&[&item.log_id.to_le_bytes()]));
+        let trace_id = trace_id.or(correlation).unwrap_or_else(of_its_own);
         self.entries.push(Entry { trace_id, traceless, origin: origin.clone(), item });
         None
     }
@@ -204,21 +206,6 @@ impl Harvest {
 
 fn write_signal(signal: &Signal, outbox: &mut Outbox) -> bool {
     outbox.push_json(Topic::Signals, signal.tenant.record_key(&signal.id).as_bytes(), signal)
-}
-
-fn checked_heading(
-    block: &[u8],
-    check: fn(&[u8]) -> Result<(), Error>,
-    repair: fn(&[u8]) -> Result<Vec<u8>, Error>,
-) -> Result<Bytes, Error> {
-    let heading = request::heading(block);
-    if heading.len() > MAX_HEADING_BYTES {
-        return Err(Error::TooLarge(MAX_HEADING_BYTES));
-    }
-    match check(&heading) {
-        Err(Error::Utf8) => repair(&heading).and_then(|repaired| check(&repaired).map(|()| repaired.into())),
-        checked => checked.map(|()| heading.into()),
-    }
 }
 
 fn source(tenant: Tenant, resource: &Resource<'_>, heading: Bytes) -> Source {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_config::units::{Secret, Size};
-use spanloom_dialects::DialectSettings;
+use spanloom_dialects::{DialectSettings, ProjectDialectSettings};
 use spanloom_model::Tenant;
 
 /// Gathered from the top level of the settings.
@@ -90,4 +90,5 @@ pub struct ProjectSettings {
     pub content: Option<ContentSettings>,
     /// The project's entity catalog, in place of the general one.
     pub entities: Option<PathBuf>,
+    pub dialects: ProjectDialectSettings,
 }

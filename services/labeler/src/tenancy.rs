@@ -14,8 +14,17 @@ impl TenancySettings {
             let (organization, project) = name.split_once('/').unwrap_or((&self.organization, name));
             return Tenant::new(organization, project);
         }
+        self.tenant_by(|name| input.header(name), resource)
+    }
+
+    /// For data in a file, which has no topic and no headers.
+    pub(crate) fn tenant_by_attributes(&self, resource: &Resource<'_>) -> Tenant {
+        self.tenant_by(|_| None, resource)
+    }
+
+    fn tenant_by<'a>(&self, header_value: impl Fn(&str) -> Option<&'a str>, resource: &Resource<'_>) -> Tenant {
         let name = |gateway_header: &str, header: &Option<String>, attribute: &Option<String>, default: &str| {
-            let in_header = |name: &str| input.header(name).filter(|value| !value.is_empty()).map(bounded_name);
+            let in_header = |name: &str| header_value(name).filter(|value| !value.is_empty()).map(bounded_name);
             in_header(gateway_header)
                 .or_else(|| in_header(header.as_deref()?))
                 .or_else(|| resource.attributes.first_text(&[attribute.as_deref()?]).map(|value| bounded_name(&value)))

@@ -34,6 +34,9 @@ pub struct Arguments {
     /// Send it sample traffic
     #[arg(long)]
     demo: bool,
+    /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
+    #[arg(long, value_name = "FILE")]
+    dialects: Vec<std::path::PathBuf>,
     /// An entity catalog, in place of the `entities` setting
     #[arg(long, value_name = "FILE")]
     entities: Option<std::path::PathBuf>,
@@ -63,6 +66,7 @@ impl Destination for Queue {
 }
 
 pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<ExitCode> {
+    settings.dialects.files.splice(..0, arguments.dialects.iter().cloned());
     settings.entities = arguments.entities.clone().or(settings.entities);
     shorten_waits(&mut settings);
     logging::start(&settings);

@@ -44,6 +44,9 @@ pub struct Arguments {
     /// Write Prometheus text here
     #[arg(long, value_name = "FILE")]
     metrics: Option<PathBuf>,
+    /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
+    #[arg(long, value_name = "FILE")]
+    dialects: Vec<PathBuf>,
     /// An entity catalog, in place of the `entities` setting
     #[arg(long, value_name = "FILE")]
     entities: Option<PathBuf>,
@@ -107,6 +110,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
 }
 
 fn for_files(arguments: &Arguments, mut settings: Settings) -> Settings {
+    settings.dialects.files.splice(..0, arguments.dialects.iter().cloned());
     settings.entities = arguments.entities.clone().or(settings.entities);
     settings.prices = arguments.prices.clone().or(settings.prices);
     settings.max_request_bytes = Size(MAX_DOCUMENT_BYTES);

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use spanloom_model::message::{Exchange, Message, Part, Role};
+use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::Value;
 
 use super::message::{into_owned, push_joined, read_message};
-use super::{add_instructions, keep_last, part};
+use super::{MAX_MESSAGES, add_instructions, keep_last, part};
 use crate::node::{Ending, List, Node, Object};
 
 const MAX_WRAPPERS: usize = 6;
@@ -24,15 +24,9 @@ pub struct Parsed<'a> {
 }
 
 impl<'a> Parsed<'a> {
-    pub(crate) fn add_to(mut self, exchange: &mut Exchange<'a>, role: Role) {
-        exchange.truncated |= self.truncated;
-        exchange.malformed |= self.malformed;
-        let side = if role == Role::Assistant { &mut exchange.output } else { &mut exchange.input };
-        if side.is_empty() {
-            *side = self.messages;
-        } else {
-            side.append(&mut self.messages);
-        }
+    /// Nothing if the message is empty.
+    pub(super) fn of_one(message: Message<'a>) -> Self {
+        Self { messages: Vec::from_iter(Some(message).filter(|message| !message.parts.is_empty())), ..Self::default() }
     }
 
     fn note(&mut self, ending: Ending) {
@@ -47,40 +41,40 @@ impl<'a> Parsed<'a> {
 }
 
 /// Plain text is kept as one message, and flagged.
-pub(crate) fn read_document(value: Value<'_>, role: Role, limit: usize) -> Parsed<'_> {
-    let mut walk = Walk { parsed: Parsed::default(), role, limit };
+pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
+    let mut walk = Walk { parsed: Parsed::default(), role };
     match Node::document(value) {
-        Node::Value(Value::Text(text)) => return read_text(text, role, limit),
+        Node::Value(Value::Text(text)) => return read_text(text, role),
         node => walk.read(node, 0),
     }
-    keep_last(&mut walk.parsed.messages, limit);
+    keep_last(&mut walk.parsed.messages);
     walk.parsed
 }
 
-fn read_text(text: &str, role: Role, limit: usize) -> Parsed<'_> {
+fn read_text(text: &str, role: Role) -> Parsed<'_> {
     let text = match Node::Json(text).text() {
         // JSON that was encoded twice.
         Some(Cow::Owned(inner)) if matches!(Node::document(Value::Text(&inner)), Node::Json(_)) => {
-            return read_document(Value::Text(&inner), role, limit).into_owned();
+            return read_document(Value::Text(&inner), role).into_owned();
         }
         Some(inner) => inner,
         None if text == "null" => return Parsed::default(),
         None => text.into(),
     };
     let message = part::text(text).map(|part| Message { role, parts: vec![part] });
-    Parsed { malformed: message.is_some(), messages: message.into_iter().take(limit).collect(), truncated: false }
+    Parsed { malformed: message.is_some(), messages: message.into_iter().collect(), truncated: false }
 }
 
 /// For attributes that may hold anything: what is not messages is the text of one.
-pub(super) fn read_anything(value: Value<'_>, role: Role, limit: usize) -> Parsed<'_> {
+pub(super) fn read_anything(value: Value<'_>, role: Role) -> Parsed<'_> {
     let is_list_of_strings = |json: &str| json.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('"'));
     let mut parsed = match Node::document(value) {
         Node::Json(json) if role == Role::Assistant && is_list_of_strings(json) => {
             Parsed { malformed: true, ..Parsed::default() }
         }
-        _ => read_document(value, role, limit),
+        _ => read_document(value, role),
     };
-    if parsed.malformed && parsed.messages.is_empty() && !parsed.truncated && limit > 0 {
+    if parsed.malformed && parsed.messages.is_empty() && !parsed.truncated {
         parsed.messages.extend(part::text(value.to_text()).map(|part| Message { role, parts: vec![part] }));
     }
     Parsed { malformed: false, ..parsed }
@@ -89,7 +83,6 @@ pub(super) fn read_anything(value: Value<'_>, role: Role, limit: usize) -> Parse
 struct Walk<'a> {
     parsed: Parsed<'a>,
     role: Role,
-    limit: usize,
 }
 
 impl<'a> Walk<'a> {
@@ -108,9 +101,9 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Reads from the end, so that the start of a long history is never parsed.
+    /// Reads from the end, since that is what is kept of a history that is too long.
     fn read_list(&mut self, list: List<'a>, depth: usize) {
-        let mut last_first = Vec::with_capacity(list.items.len().min(self.limit));
+        let mut last_first = Vec::with_capacity(list.items.len().min(MAX_MESSAGES));
         self.gather(list, depth, &mut last_first);
         self.parsed.messages.reserve(last_first.len());
         last_first.into_iter().rev().for_each(|message| push_joined(&mut self.parsed.messages, message));
@@ -119,7 +112,7 @@ impl<'a> Walk<'a> {
     fn gather(&mut self, list: List<'a>, depth: usize, last_first: &mut Vec<Message<'a>>) {
         self.parsed.note(list.ending);
         for item in list.items.into_iter().chain(list.unfinished.filter(|item| item.is_list())).rev() {
-            if last_first.len() >= self.limit {
+            if last_first.len() >= MAX_MESSAGES {
                 return;
             }
             // Attributes cannot hold objects in most SDKs, so each message may be JSON text of its own.
@@ -151,7 +144,7 @@ impl<'a> Walk<'a> {
             let flattened =
                 choices.items.iter().flat_map(|item| if item.is_list() { item.items() } else { vec![*item] });
             let messages = flattened.filter_map(|choice| read_message(choice, self.role));
-            self.parsed.messages.extend(messages.filter(|message| !message.parts.is_empty()).take(self.limit));
+            self.parsed.messages.extend(messages.filter(|message| !message.parts.is_empty()).take(MAX_MESSAGES));
             return true;
         }
         let Some(inner) = object.first(if is_output { OUTPUT_KEYS } else { INPUT_KEYS }) else {

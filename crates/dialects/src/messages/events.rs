@@ -1,93 +1,121 @@
 //! Messages in span events and log records.
 
-use spanloom_model::message::{Exchange, Message, Role};
+use spanloom_model::message::{Message, Role};
 use spanloom_otlp::{Attributes, Value};
 
-use super::message::{finish, read_object, tool_result};
-use super::{MAX_MESSAGES, add_instructions, document, part, read_attributes};
-use crate::dialect::Field;
+use super::message::{finish, read_message, read_object, tool_result};
+use super::{MessageOrigin, Messages, Parsed, Side, add_instructions, document, fields, part, read_side};
+use crate::field::Field;
+use crate::format::{Holds, Source};
+use crate::found::{Found, Item, find_event};
 use crate::node::{Ending, Node};
-use crate::vocabulary::BUILT_IN;
+use crate::vocabulary::EventId;
 
-pub(crate) const DETAILS_EVENT: &str = "gen_ai.client.inference.operation.details";
-
-enum Holds {
-    /// The attributes of a span.
-    Attributes,
-    /// A whole prompt or a whole reply.
-    Side(Role),
-    Message(Role),
-    Choice,
+/// The messages in a span's events, and in a list of events that it has as JSON.
+pub(super) fn of_span<'a>(span: &Found<'_, 'a>) -> Messages<'a> {
+    let mut messages = Messages::default();
+    read_event_list(span, &mut messages);
+    for event in span.item.events.iter().filter(|_| span.has_known_event) {
+        let item = span.of_span_event(event);
+        let Some(id) = find_event(span.vocabulary, event.name, item) else { continue };
+        let found = match span.vocabulary.event(id).holds {
+            Holds::Call | Holds::Input | Holds::Output => Found::scan(span.vocabulary, item, Some(id)),
+            _ => Found::blank(span.vocabulary, item),
+        };
+        read(&found, id, event.name, &mut messages);
+    }
+    messages
 }
 
-fn holds(event_name: &str) -> Option<Holds> {
-    Some(match event_name.strip_prefix("gen_ai.")? {
-        "client.inference.operation.details" => Holds::Attributes,
-        "content.prompt" | "prompt" | "input.messages" | "workflow.input" => Holds::Side(Role::User),
-        "content.completion" | "completion" | "output.messages" | "workflow.output" => Holds::Side(Role::Assistant),
-        "system.message" | "developer.message" => Holds::Message(Role::System),
-        "user.message" => Holds::Message(Role::User),
-        "assistant.message" => Holds::Message(Role::Assistant),
-        "tool.message" => Holds::Message(Role::Tool),
-        "choice" => Holds::Choice,
-        _ => return None,
-    })
-}
+/// `found` is that of the event itself.
+pub(super) fn read<'a>(found: &Found<'_, 'a>, id: EventId, name: &'a str, messages: &mut Messages<'a>) {
+    let event = found.vocabulary.event(id);
+    let dialect = &*found.vocabulary.dialects[id.dialect].file;
+    let origin = Some(MessageOrigin::Event(dialect, name));
+    let side = if event.holds.is_output() { Side::Output } else { Side::Input };
+    let role = event.holds.role();
+    let first = |sources: &'a [Source]| sources.iter().find_map(|source| source.read(found));
 
-pub(crate) fn is_message_event(name: &str) -> bool {
-    holds(name).is_some()
-}
-
-pub(crate) fn read_event<'a>(name: &str, attributes: &Attributes<'a>, body: Value<'a>, exchange: &mut Exchange<'a>) {
-    match holds(name) {
-        Some(Holds::Attributes) => read_like_span(attributes, exchange),
-        Some(Holds::Side(role)) => {
-            let before = exchange.input.len() + exchange.output.len();
-            read_like_span(attributes, exchange);
-            if exchange.input.len() + exchange.output.len() == before {
-                let value = [name, "content", "input", "output"].iter().find_map(|key| attributes.get(key));
-                if let Some(value) = value.or(Some(body).filter(|body| *body != Value::Empty)) {
-                    document::read_anything(value, role, MAX_MESSAGES).add_to(exchange, role);
-                }
+    if let Some(text) = first(&event.text) {
+        let parts = match role {
+            Role::Tool => tool_result(found.item.attributes.get("id").map(Node::Value), text),
+            _ => part::text(text.to_text()).into_iter().collect(),
+        };
+        return messages.add(side, Parsed::of_one(finish(role, parts)), origin);
+    }
+    let named = first(&event.from).map(Node::to_value);
+    match event.holds {
+        Holds::Call => read_like_span(found, messages, origin),
+        Holds::Input | Holds::Output => {
+            let count = |messages: &Messages<'_>| messages.exchange.input.len() + messages.exchange.output.len();
+            let before = count(messages);
+            if named.is_none() {
+                read_like_span(found, messages, origin);
+            }
+            if count(messages) == before
+                && let Some(value) = named.or_else(|| whole_side(found.item, name))
+            {
+                let parsed = fields::read_with(&dialect.messages, value, side)
+                    .unwrap_or_else(|| document::read_anything(value, role));
+                messages.add(side, parsed, origin);
             }
         }
-        Some(Holds::Message(role)) => {
-            let message = read_one(attributes, body, role, &mut exchange.truncated);
-            exchange.input.extend(message);
+        _ => {
+            let body = named.unwrap_or(found.item.body);
+            let parsed = fields::read_with(&dialect.messages, body, side)
+                .unwrap_or_else(|| read_one(found.item.attributes, body, role));
+            messages.add(side, parsed, origin);
         }
-        Some(Holds::Choice) => {
-            let message = read_one(attributes, body, Role::Assistant, &mut exchange.truncated);
-            exchange.output.extend(message);
-        }
-        None => {}
     }
 }
 
-fn read_like_span<'a>(attributes: &Attributes<'a>, exchange: &mut Exchange<'a>) {
-    let found = BUILT_IN.scan(attributes, "", "");
-    read_attributes(&found, false, MAX_MESSAGES, exchange);
-    add_instructions(found.document(Field::SystemInstructions), &mut exchange.input);
+fn read_like_span<'a>(found: &Found<'_, 'a>, messages: &mut Messages<'a>, origin: Option<MessageOrigin<'a>>) {
+    for side in [Side::Input, Side::Output] {
+        messages.add(side, read_side(found, side, false).0, origin);
+    }
+    add_instructions(found.document(Field::System), &mut messages.exchange.input);
 }
 
-fn read_one<'a>(attributes: &Attributes<'a>, body: Value<'a>, role: Role, truncated: &mut bool) -> Option<Message<'a>> {
-    // A span event has no body, so Azure's libraries put it in one attribute and Strands puts each field in its own.
-    let body = attributes.get("gen_ai.event.content").unwrap_or(body);
+/// Where an event for a whole prompt or reply usually has it.
+fn whole_side<'a>(event: Item<'_, 'a>, name: &str) -> Option<Value<'a>> {
+    let in_attribute = [name, "content", "input", "output"].iter().find_map(|key| event.attributes.get(key));
+    in_attribute.or(Some(event.body).filter(|body| *body != Value::Empty))
+}
+
+/// The message is an object in the body. Or else each of its fields is an attribute, since a span event has no body.
+fn read_one<'a>(attributes: &Attributes<'a>, body: Value<'a>, role: Role) -> Parsed<'a> {
     let message = match Node::document(body).object() {
-        Some(object) if object.ending == Ending::Cut => {
-            *truncated = true;
-            return None;
-        }
-        Some(object) => read_object(&object, role, 0)?,
+        Some(object) if object.ending == Ending::Cut => return Parsed { truncated: true, ..Parsed::default() },
+        Some(object) => read_object(&object, role, 0),
         None => {
             let content = attributes.get("content").or(attributes.get("message")).unwrap_or(body);
             match Node::document(content) {
-                Node::Value(Value::Empty) => return None,
+                Node::Value(Value::Empty) => None,
                 result if role == Role::Tool => {
-                    finish(role, tool_result(attributes.get("id").map(Node::Value), result))
+                    Some(finish(role, tool_result(attributes.get("id").map(Node::Value), result)))
                 }
-                _ => finish(role, part::encoded_content(content)),
+                _ => Some(finish(role, part::encoded_content(content))),
             }
         }
     };
-    (!message.parts.is_empty()).then_some(message)
+    message.map(Parsed::of_one).unwrap_or_default()
+}
+
+fn read_event_list<'a>(span: &Found<'_, 'a>, messages: &mut Messages<'a>) {
+    let Some(events) = span.document(Field::EventList).and_then(Node::list) else { return };
+    messages.exchange.truncated |= events.ending == Ending::Cut;
+    let no_attributes = Attributes::default();
+    let item = Item { attributes: &no_attributes, events: &[], ..span.item };
+    for event in events.items {
+        let name = event.object().and_then(|event| event.text(&["event.name"])).unwrap_or_default();
+        let is_output =
+            find_event(span.vocabulary, &name, item).is_some_and(|id| span.vocabulary.event(id).holds.is_output());
+        let side = if is_output { Side::Output } else { Side::Input };
+        let message: Option<Message<'a>> = read_message(event, side.role());
+        messages.add(
+            side,
+            message.map(Parsed::of_one).unwrap_or_default(),
+            Some(MessageOrigin::Field(Field::EventList)),
+        );
+    }
 }

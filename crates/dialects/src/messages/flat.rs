@@ -3,34 +3,73 @@
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::Value;
 
-use super::message::{finish, parse_role, push_joined};
-use super::{media, part};
+use super::message::{finish, push_joined};
+use super::{MAX_MESSAGES, MessageOrigin, Side, keep_last, media, part};
+use crate::format::{Key, Roles};
+use crate::found::Found;
 use crate::node::Node;
-use crate::vocabulary::Found;
 
 /// A key's index, the rest of the key, and the value.
 type Entry<'a> = (u64, &'a str, Value<'a>);
 
+/// Whether the span has numbered keys of a prompt.
 pub(super) fn is_present(found: &Found<'_, '_>) -> bool {
-    let mut prefixes = found.dialects().flat_map(|dialect| dialect.flat_messages);
-    prefixes.any(|(input, _)| found.attributes.iter().any(|attribute| split_index(attribute.key, input).is_some()))
+    let attributes = found.item.attributes;
+    found.message_rules().any(|(_, rule)| {
+        let mut prefixes = rule.flat.iter().filter_map(|prefixes| prefixes.input.as_ref());
+        prefixes.any(|prefix| attributes.iter().any(|attribute| split_index(attribute.key, prefix.as_str()).is_some()))
+            || rule.input_patterns.as_ref().is_some_and(|patterns| !patterns.pieces(attributes).is_empty())
+    })
+}
+
+/// The messages of the first rule that finds any, by its patterns or its prefixes.
+pub(super) fn read<'a>(
+    found: &Found<'_, 'a>,
+    side: Side,
+    some_dropped: bool,
+) -> Option<(Vec<Message<'a>>, Option<MessageOrigin<'a>>)> {
+    for (dialect, rule) in found.message_rules() {
+        if let Some(patterns) = side.pick(&rule.input_patterns, &rule.output_patterns) {
+            let pieces = patterns.pieces(found.item.attributes);
+            // A dialect knows more about its own numbered keys than the patterns of a catalog can say.
+            let is_left_to_dialect = dialect.is_none() && pieces.iter().all(|piece| has_known_prefix(found, piece.key));
+            let mut messages = super::patterns::assemble(&pieces, &rule.roles, side.role());
+            if !messages.is_empty() && !is_left_to_dialect {
+                keep_last(&mut messages);
+                return Some((messages, dialect.map(MessageOrigin::Patterns)));
+            }
+        }
+        for prefix in rule.flat.iter().filter_map(|prefixes| side.pick(&prefixes.input, &prefixes.output).as_ref()) {
+            let messages = read_prefix(found, prefix, &rule.roles, side, some_dropped);
+            if !messages.is_empty() {
+                return Some((messages, dialect.map(|dialect| MessageOrigin::Prefix(dialect, prefix.as_str()))));
+            }
+        }
+    }
+    None
+}
+
+fn has_known_prefix(found: &Found<'_, '_>, key: &str) -> bool {
+    found.dialects().flat_map(|dialect| dialect.messages.flat_prefixes()).any(|prefix| key.starts_with(prefix))
 }
 
 /// Where attributes were dropped, a message without a role has lost it, and is left out.
-pub(super) fn read<'a>(found: &Found<'_, 'a>, role: Role, some_dropped: bool, limit: usize) -> Vec<Message<'a>> {
+fn read_prefix<'a>(
+    found: &Found<'_, 'a>,
+    prefix: &Key,
+    roles: &Roles,
+    side: Side,
+    some_dropped: bool,
+) -> Vec<Message<'a>> {
+    let entries =
+        indexed(found.item.attributes.iter().map(|attribute| (attribute.key, attribute.value)), prefix.as_str());
+    let skipped = groups(&entries).count().saturating_sub(MAX_MESSAGES);
     let mut messages = Vec::new();
-    for (input, output) in found.dialects().flat_map(|dialect| dialect.flat_messages) {
-        let prefix = if role == Role::Assistant { output } else { input };
-        let entries = indexed(found.attributes.iter().map(|attribute| (attribute.key, attribute.value)), prefix);
-        let skipped = groups(&entries).count().saturating_sub(limit);
-        for group in groups(&entries).skip(skipped) {
-            let named = get(group, &["role"]).and_then(Value::as_str);
-            if named.is_some() || !some_dropped {
-                push_joined(&mut messages, read_message(group, named.and_then(parse_role).unwrap_or(role)));
-            }
-        }
-        if !messages.is_empty() {
-            break;
+    for group in groups(&entries).skip(skipped) {
+        let named = get(group, &["role"]).and_then(Value::as_str);
+        if named.is_some() || !some_dropped {
+            let role = named.and_then(|word| roles.parse(word)).unwrap_or(side.role());
+            push_joined(&mut messages, read_message(group, role));
         }
     }
     messages
@@ -70,7 +109,7 @@ fn read_message<'a>(group: &[Entry<'a>], role: Role) -> Message<'a> {
         let result = content.or_else(|| groups(&nested("contents.")).find_map(|part| get(part, &["text"])));
         return finish(Role::Tool, vec![part::tool_response(result_id, result.map(Node::Value))]);
     }
-    // OpenInference writes a reply both whole and in parts.
+    // A reply may be there both whole and in parts.
     if !parts.iter().any(|part| matches!(part, Part::Text { .. })) {
         parts.extend(content.into_iter().flat_map(part::encoded_content));
     }

@@ -1,4 +1,5 @@
-//! One message, in the shapes of the conventions, the providers and LangChain.
+//! One message, in the shapes of the conventions, the providers' APIs and the frameworks. The shape is told from the
+//! message itself, since any library may pass on any provider's messages.
 
 use std::borrow::Cow;
 
@@ -10,7 +11,7 @@ use crate::node::{Ending, Node, Object};
 const MAX_WRAPPERS: usize = 4;
 
 /// The role that a library's word stands for, in any case.
-pub fn parse_role(name: &str) -> Option<Role> {
+pub(crate) fn parse_role(name: &str) -> Option<Role> {
     const ROLES: [(Role, &[&str]); 4] = [
         (Role::User, &["user", "human"]),
         (Role::Assistant, &["assistant", "ai", "model", "bot", "chatbot", "agent"]),
@@ -24,7 +25,7 @@ pub fn parse_role(name: &str) -> Option<Role> {
 }
 
 /// `None` for what is no message. One that is empty or redacted has no parts.
-pub(crate) fn read_message(node: Node<'_>, role: Role) -> Option<Message<'_>> {
+pub(super) fn read_message(node: Node<'_>, role: Role) -> Option<Message<'_>> {
     match node.object() {
         Some(object) if object.ending != Ending::Whole => None,
         Some(object) => read_object(&object, role, 0),
@@ -41,7 +42,7 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
         }
         None => match object.text(&["type"]).as_deref() {
             None | Some("message" | "ChatGeneration" | "ChatGenerationChunk" | "Generation") => default_role,
-            Some("constructor") => langchain_class(object).unwrap_or(default_role),
+            Some("constructor") => role_of_class(object).unwrap_or(default_role),
             Some(kind) => match parse_role(kind).filter(|_| object.get("function").is_none()) {
                 Some(role) => role,
                 None => return lone_part(object, default_role),
@@ -74,14 +75,14 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
     Some(finish(role, parts))
 }
 
-/// Choices, generations, Gemini's candidates and LangChain's serialised classes each hold the message one level down.
+/// Choices, generations, candidates and serialised classes each hold the message one level down.
 fn wrapped<'a>(object: &Object<'a>) -> Option<Object<'a>> {
     let serialised = || object.get("type").and_then(|_| object.child(&["kwargs", "data"]));
     let candidate = || object.child(&["content"]).filter(|content| content.get("parts").is_some());
     object.child(&["message", "delta"]).or_else(serialised).or_else(candidate)
 }
 
-/// Langfuse appends the definitions of the available tools to a prompt, as messages of the role `tool`.
+/// Some libraries append the definitions of the available tools to a prompt, as messages of the role `tool`.
 fn defines_tool(content: Node<'_>) -> bool {
     content.object().is_some_and(|tool| {
         let function = tool.child(&["function"]).unwrap_or(tool);
@@ -89,7 +90,8 @@ fn defines_tool(content: Node<'_>) -> bool {
     })
 }
 
-fn langchain_class(object: &Object<'_>) -> Option<Role> {
+/// A serialised object names its class in a path such as `[…, "HumanMessage"]`.
+fn role_of_class(object: &Object<'_>) -> Option<Role> {
     parse_role(&object.get("id")?.items().last()?.text()?)
 }
 
@@ -112,7 +114,7 @@ pub(super) fn tool_result<'a>(id: Option<Node<'a>>, content: Node<'a>) -> Vec<Pa
 }
 
 fn add_tool_calls<'a>(object: &Object<'a>, parts: &mut Vec<Part<'a>>) {
-    // LangChain repeats under `tool_calls` the calls that are in the content.
+    // A message may repeat under `tool_calls` the calls that are in its content.
     if let Some(calls) = object.first(&["tool_calls", "toolCalls", "function_call"])
         && !parts.iter().any(|part| matches!(part, Part::ToolCall { .. }))
     {

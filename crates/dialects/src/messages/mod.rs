@@ -1,66 +1,149 @@
-//! Messages, from wherever a library puts them and in whatever shape.
+//! Messages, from wherever a dialect says they are, and in whatever shape.
 
 mod document;
 mod events;
+mod fields;
 mod flat;
 mod media;
 mod message;
 mod part;
+mod patterns;
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
-use spanloom_otlp::{Span, Value};
+use spanloom_otlp::Value;
 
 pub use document::Parsed;
-pub(crate) use document::read_document;
-pub(crate) use events::{DETAILS_EVENT, is_message_event, read_event};
-pub use message::parse_role;
-pub(crate) use message::read_message;
+use document::read_document;
+pub(crate) use message::parse_role;
+use message::read_message;
+pub use patterns::{KeyPatterns, WrittenPatterns};
 
-use crate::dialect::Field;
+use crate::field::Field;
+use crate::found::Found;
 use crate::node::Node;
-use crate::vocabulary::{BUILT_IN, Found};
+use crate::vocabulary::EventId;
+use crate::{Dialect, MessageRule};
 
 /// Of a longer prompt, only the end is read.
 const MAX_MESSAGES: usize = 10_000;
 
-/// The prompt and reply on a span of any library. With `tail`, only that many messages from the end of the prompt.
-pub fn span_messages<'a>(span: &Span<'a>, tail: Option<usize>) -> Exchange<'a> {
-    let limit = limit(tail);
-    let found = BUILT_IN.scan(&span.attributes, span.name, "");
-    let mut exchange = Exchange::default();
-    read_attributes(&found, span.dropped_attributes > 0, limit, &mut exchange);
-    if exchange.input.is_empty() || exchange.output.is_empty() {
-        let mut rest = Exchange::default();
-        found.dialects().for_each(|dialect| (dialect.messages)(&found, &mut rest));
-        for event in span.events.iter().filter(|event| is_message_event(event.name)) {
-            read_event(event.name, &event.attributes, Value::Empty, &mut rest);
-        }
-        exchange.truncated |= rest.truncated;
-        exchange.malformed |= rest.malformed;
-        if exchange.input.is_empty() {
-            exchange.input = rest.input;
-        }
-        if exchange.output.is_empty() {
-            exchange.output = rest.output;
+/// An exchange, and where each side of it was found.
+#[derive(Default)]
+pub(crate) struct Messages<'a> {
+    pub exchange: Exchange<'a>,
+    pub input_origin: Option<MessageOrigin<'a>>,
+    pub output_origin: Option<MessageOrigin<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum MessageOrigin<'a> {
+    Field(Field),
+    Prefix(&'a Dialect, &'a str),
+    Patterns(&'a Dialect),
+    Event(&'a Dialect, &'a str),
+    Catalog,
+}
+
+/// The prompt or the reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Input,
+    Output,
+}
+
+impl Side {
+    /// Who speaks in a message that names nobody.
+    fn role(self) -> Role {
+        self.pick(Role::User, Role::Assistant)
+    }
+
+    fn pick<T>(self, input: T, output: T) -> T {
+        if self == Self::Input { input } else { output }
+    }
+}
+
+impl<'a> Messages<'a> {
+    pub fn is_by_catalog(&self) -> bool {
+        let sides = [(Side::Input, self.input_origin), (Side::Output, self.output_origin)];
+        sides.into_iter().any(|(side, origin)| self.has(side) && matches!(origin, Some(MessageOrigin::Catalog)))
+    }
+
+    fn has(&self, side: Side) -> bool {
+        !side.pick(&self.exchange.input, &self.exchange.output).is_empty()
+    }
+
+    /// The origin is kept if these are the side's first messages.
+    fn add(&mut self, side: Side, mut parsed: Parsed<'a>, origin: Option<MessageOrigin<'a>>) {
+        self.exchange.truncated |= parsed.truncated;
+        self.exchange.malformed |= parsed.malformed;
+        let messages = side.pick(&mut self.exchange.input, &mut self.exchange.output);
+        if messages.is_empty() {
+            *messages = parsed.messages;
+            *side.pick(&mut self.input_origin, &mut self.output_origin) = origin;
+        } else {
+            messages.append(&mut parsed.messages);
         }
     }
-    if exchange.input.len() < limit {
-        add_instructions(found.document(Field::SystemInstructions), &mut exchange.input);
+
+    /// Takes from `other` each side that is missing here.
+    fn fill(&mut self, other: Self) {
+        let Exchange { input, output, truncated, malformed } = other.exchange;
+        self.exchange.truncated |= truncated;
+        self.exchange.malformed |= malformed;
+        for (side, messages, origin) in
+            [(Side::Input, input, other.input_origin), (Side::Output, output, other.output_origin)]
+        {
+            if !self.has(side) {
+                self.add(side, Parsed { messages, ..Parsed::default() }, origin);
+            }
+        }
     }
-    keep_last(&mut exchange.input, limit);
-    exchange
+}
+
+/// `some_dropped` says that an attribute limit has taken attributes off the span.
+pub(crate) fn of_span<'a>(
+    found: &Found<'_, 'a>,
+    catalog_rule: Option<&'a MessageRule>,
+    some_dropped: bool,
+) -> Messages<'a> {
+    let of_catalog = catalog_rule.map(|rule| found.through_catalog(rule));
+    let mut messages = Messages::default();
+    for side in [Side::Input, Side::Output] {
+        if let Some(of_catalog) = &of_catalog {
+            messages.add(side, read_side(of_catalog, side, some_dropped).0, Some(MessageOrigin::Catalog));
+        }
+        if !messages.has(side) {
+            let (parsed, origin) = read_side(found, side, some_dropped);
+            messages.add(side, parsed, origin);
+        }
+    }
+    if !messages.has(Side::Input) || !messages.has(Side::Output) {
+        messages.fill(events::of_span(found));
+    }
+    if messages.exchange.input.len() < MAX_MESSAGES {
+        add_instructions(found.document(Field::System), &mut messages.exchange.input);
+    }
+    keep_last(&mut messages.exchange.input);
+    messages
+}
+
+pub(crate) fn of_log<'a>(found: &Found<'_, 'a>, event: EventId, name: &'a str) -> Messages<'a> {
+    let mut messages = Messages::default();
+    events::read(found, event, name, &mut messages);
+    messages
+}
+
+/// Whether the span has a place for messages, even if there is none in it.
+pub(crate) fn are_on_span(found: &Found<'_, '_>) -> bool {
+    let fields = [Field::InputList, Field::OutputList, Field::Input, Field::Output, Field::OutputText];
+    found.has_known_event || fields.iter().any(|field| found.has(*field)) || flat::is_present(found)
 }
 
 /// Reads a list of messages, as JSON text or a structured value, or a provider's whole request or response.
 ///
 /// `role` is for messages that name none; [`Role::Assistant`] also says that the value is a model's output.
-pub fn parse_messages(value: Value<'_>, role: Role, tail: Option<usize>) -> Parsed<'_> {
-    read_document(value, role, limit(tail))
-}
-
-/// Reads one message. `None` if it has no content.
-pub fn parse_message(value: Value<'_>, role: Role) -> Option<Message<'_>> {
-    read_message(Node::document(value), role).filter(|message| !message.parts.is_empty())
+pub fn parse_messages(value: Value<'_>, role: Role) -> Parsed<'_> {
+    read_document(value, role)
 }
 
 /// Reads the content of one message: plain text, or a list of parts. Inline media is hashed.
@@ -68,51 +151,49 @@ pub fn parse_content(value: Value<'_>) -> Vec<Part<'_>> {
     part::encoded_content(value)
 }
 
-/// A tool call, with arguments that were sent as JSON text parsed.
-pub fn tool_call<'a>(id: Option<Value<'a>>, name: Value<'a>, arguments: Option<Value<'a>>) -> Part<'a> {
-    part::tool_call(id.map(Node::Value), Some(Node::Value(name)), arguments.map(Node::Value))
+fn keep_last<T>(items: &mut Vec<T>) {
+    items.drain(..items.len().saturating_sub(MAX_MESSAGES));
 }
 
-pub(crate) fn in_attributes(found: &Found<'_, '_>) -> bool {
-    let fields = [Field::InputMessages, Field::OutputMessages, Field::RawInput, Field::RawOutput, Field::OutputText];
-    fields.iter().any(|field| found.has(*field)) || flat::is_present(found)
-}
+/// Tries the places in the order of how much they say about the form: a list, numbered keys, pieces, and anything.
+fn read_side<'a>(found: &Found<'_, 'a>, side: Side, some_dropped: bool) -> (Parsed<'a>, Option<MessageOrigin<'a>>) {
+    let list = side.pick(Field::InputList, Field::OutputList);
+    let anything = side.pick(Field::Input, Field::Output);
+    let read = |field, in_usual_form: fn(Value<'a>, Role) -> Parsed<'a>| {
+        let value = found.node(field)?.to_value();
+        Some(fields::read(found, field, value, side).unwrap_or_else(|| in_usual_form(value, side.role())))
+    };
 
-fn limit(tail: Option<usize>) -> usize {
-    tail.unwrap_or(MAX_MESSAGES).min(MAX_MESSAGES)
-}
-
-fn keep_last<T>(items: &mut Vec<T>, limit: usize) {
-    items.drain(..items.len().saturating_sub(limit));
-}
-
-fn read_attributes<'a>(found: &Found<'_, 'a>, some_dropped: bool, limit: usize, exchange: &mut Exchange<'a>) {
-    let sides = [
-        (Field::InputMessages, Field::RawInput, Role::User, limit),
-        (Field::OutputMessages, Field::RawOutput, Role::Assistant, MAX_MESSAGES),
-    ];
-    for (list, raw, role, limit) in sides {
-        let mut parsed = found.value(list).map(|value| read_document(value, role, limit)).unwrap_or_default();
-        if parsed.messages.is_empty() && !(some_dropped && found.has(raw)) {
-            parsed.messages = flat::read(found, role, some_dropped, limit);
-            parsed.truncated |= some_dropped && !parsed.messages.is_empty();
-        }
-        if parsed.messages.is_empty() && role == Role::Assistant {
-            parsed.messages.extend(reply_in_pieces(found));
-        }
-        if let (true, Some(value)) = (parsed.messages.is_empty(), found.value(raw)) {
-            parsed = Parsed { malformed: parsed.malformed, ..document::read_anything(value, role, limit) };
-        }
-        parsed.add_to(exchange, role);
+    let mut parsed = read(list, read_document).unwrap_or_default();
+    if !parsed.messages.is_empty() {
+        return (parsed, Some(MessageOrigin::Field(list)));
     }
+    // Numbered keys are the first to go when attributes are dropped, so a whole copy is then the better one.
+    if !(some_dropped && found.has(anything))
+        && let Some((messages, origin)) = flat::read(found, side, some_dropped)
+    {
+        return (Parsed { messages, truncated: parsed.truncated || some_dropped, ..parsed }, origin);
+    }
+    if side == Side::Output
+        && let Some((reply, field)) = reply_in_pieces(found)
+    {
+        return (Parsed { messages: vec![reply], ..parsed }, Some(MessageOrigin::Field(field)));
+    }
+    if let Some(whatever) = read(anything, document::read_anything) {
+        parsed = Parsed { malformed: parsed.malformed, ..whatever };
+    }
+    (parsed, Some(MessageOrigin::Field(anything)))
 }
 
-fn reply_in_pieces<'a>(found: &Found<'_, 'a>) -> Option<Message<'a>> {
+/// The reply, and the field of its main piece.
+fn reply_in_pieces<'a>(found: &Found<'_, 'a>) -> Option<(Message<'a>, Field)> {
+    let pieces = [Field::OutputText, Field::OutputToolCalls, Field::OutputReasoning];
+    let main_piece = pieces.into_iter().find(|field| found.has(*field))?;
     let mut parts = Vec::new();
-    parts.extend(found.value(Field::OutputReasoning).and_then(|text| part::reasoning(text.to_text())));
-    parts.extend(found.value(Field::OutputText).and_then(|text| part::text(text.to_text())));
+    parts.extend(found.node(Field::OutputReasoning).and_then(|text| part::reasoning(text.to_text())));
+    parts.extend(found.node(Field::OutputText).and_then(|text| part::text(text.to_text())));
     parts.extend(found.document(Field::OutputToolCalls).into_iter().flat_map(part::tool_calls));
-    (!parts.is_empty()).then_some(Message { role: Role::Assistant, parts })
+    (!parts.is_empty()).then_some((Message { role: Role::Assistant, parts }, main_piece))
 }
 
 /// Some libraries send the system prompt both apart and as the first message.

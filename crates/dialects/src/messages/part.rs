@@ -10,18 +10,23 @@ use super::media;
 use crate::node::{Ending, Node, Object};
 
 /// What libraries write in place of content that they were told to hide. It would match itself everywhere.
-const REDACTIONS: &[&str] = &["__REDACTED__", "[REDACTED]", "<elided>", "redacted-by-litellm"];
+const REDACTIONS: &[&str] = &["__REDACTED__", "[REDACTED]", "<elided>"];
+/// The same, followed by the library's name.
+const REDACTED_BY: &str = "redacted-by-";
 
-fn said(text: Cow<'_, str>) -> Option<Cow<'_, str>> {
-    (!text.is_empty() && !REDACTIONS.contains(&text.as_ref())).then(|| media::hash_in_text(text))
+fn unless_hidden(text: Cow<'_, str>) -> Option<Cow<'_, str>> {
+    let is_signed =
+        text.strip_prefix(REDACTED_BY).is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_lowercase()));
+    let is_hidden = text.is_empty() || is_signed || REDACTIONS.contains(&text.as_ref());
+    (!is_hidden).then(|| media::hash_in_text(text))
 }
 
 pub(super) fn text(text: Cow<'_, str>) -> Option<Part<'_>> {
-    said(text).map(|content| Part::Text { content })
+    unless_hidden(text).map(|content| Part::Text { content })
 }
 
 pub(super) fn reasoning(text: Cow<'_, str>) -> Option<Part<'_>> {
-    said(text).map(|content| Part::Reasoning { content })
+    unless_hidden(text).map(|content| Part::Reasoning { content })
 }
 
 pub(super) fn content(node: Node<'_>) -> Vec<Part<'_>> {
@@ -158,7 +163,7 @@ pub(super) fn tool_response<'a>(id: Option<Node<'a>>, response: Option<Node<'a>>
     }
 }
 
-/// Takes a result out of the AI SDK's `{type, value}`, and out of a list of one text part.
+/// Takes a result out of a `{type, value}` wrapper, and out of a list of one text part.
 fn unwrapped(mut response: Json) -> Json {
     let inner = match &mut response {
         Json::Object(output) if output.len() == 2 && output.contains_key("type") => output.get_mut("value"),

@@ -1,4 +1,4 @@
-use spanloom_dialects::is_content_key;
+use crate::BUILT_IN;
 
 #[test]
 fn content_keys_of_every_library_are_known() {
@@ -11,7 +11,7 @@ fn content_keys_of_every_library_are_known() {
         pydantic_ai.all_messages final_result events request_data logfire.msg langfuse.observation.output
         gcp.vertex.agent.llm_request gcp.vertex.agent.tool_response content message tool.result mlflow.spanInputs
         mlflow.chunk.value llm.openai.messages llm.anthropic.system llm.openai.stringified_raw_response";
-    assert_eq!(keys.split_whitespace().filter(|key| !is_content_key(key)).collect::<Vec<_>>(), [""; 0]);
+    assert_eq!(keys.split_whitespace().filter(|key| !BUILT_IN.is_content_key(key)).collect::<Vec<_>>(), [""; 0]);
 }
 
 #[test]
@@ -19,5 +19,5 @@ fn names_ids_and_counts_are_not_content() {
     let keys = "gen_ai.prompt.name gen_ai.output.type gen_ai.response.id gen_ai.system llm.system gen_ai.tool.name
         llm.token_count.prompt llm.token_count.completion_details.reasoning llm.cost.completion gen_ai.usage.input_tokens
         ai.usage.promptTokens gen_ai.evaluation.name gen_ai.workflow.description input.mime_type user.id url.query";
-    assert_eq!(keys.split_whitespace().filter(|key| is_content_key(key)).collect::<Vec<_>>(), [""; 0]);
+    assert_eq!(keys.split_whitespace().filter(|key| BUILT_IN.is_content_key(key)).collect::<Vec<_>>(), [""; 0]);
 }

@@ -4,7 +4,7 @@ use spanloom_model::facts::Operation;
 use spanloom_model::{Nanos, SpanId};
 use spanloom_otlp::{Attribute, Attributes, Resource, Scope, Span, Value};
 
-use crate::{call, chat, read, read_with, span, tokens};
+use crate::{BUILT_IN, call, chat, read, read_with, span, tokens};
 
 #[test]
 fn plain_spans_have_no_facts_whatever_they_are_called() {
@@ -171,15 +171,14 @@ fn the_users_own_attributes_win() {
     assert_eq!(read("app", &span).context.task, "");
 
     let blank = DialectSettings { task_attributes: vec![String::new()], ..DialectSettings::default() };
-    assert!(Reader::new(&blank).unwrap_err().contains("task_attributes"));
+    assert!(Reader::new(&blank, &[]).unwrap_err().contains("task_attributes"));
 }
 
 #[test]
 fn the_resource_speaks_only_through_the_root() {
     let resource = Resource { attributes: Attributes(vec![Attribute { key: "user.id", value: Value::Text("u") }]) };
-    let reader = Reader::new(&DialectSettings::default()).unwrap();
     let user = |encoded: Vec<u8>| {
-        reader.span(&Span::parse(&encoded).unwrap(), &resource, &Scope::default()).unwrap().context.user
+        BUILT_IN.span(&Span::parse(&encoded).unwrap(), &Scope::default()).facts(&resource).unwrap().context.user
     };
     assert_eq!(user(span("root", json!({})).build()), "u");
     assert_eq!(user(chat(json!({"user.id": "own"})).build()), "own");

@@ -1,18 +1,16 @@
 use serde_json::{Value as Json, json};
-use spanloom_dialects::{DialectSettings, Reader};
 use spanloom_model::Nanos;
 use spanloom_otlp::build::LogBuilder;
 use spanloom_otlp::{LogRecord, Resource, Scope};
 
-use crate::lines;
+use crate::{BUILT_IN, lines};
 
 const DETAILS: &str = "gen_ai.client.inference.operation.details";
 
 /// Input, output and whether it is a fragment.
 fn read(name: &str, attributes: Json, body: Json) -> Option<(String, String, bool)> {
     let encoded = LogBuilder::new(name, Nanos(1)).attributes(&attributes).body(&body).build();
-    let reader = Reader::new(&DialectSettings::default()).unwrap();
-    let reading = reader.log(&LogRecord::parse(&encoded).unwrap(), &Resource::default(), &Scope::default())?;
+    let reading = BUILT_IN.log(&LogRecord::parse(&encoded).unwrap(), &Resource::default(), &Scope::default())?;
     assert!(reading.facts.call.is_some());
     Some((lines(&reading.exchange.input).concat(), lines(&reading.exchange.output).concat(), reading.fragment))
 }

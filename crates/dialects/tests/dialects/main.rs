@@ -2,18 +2,27 @@
 
 mod content;
 mod facts;
+mod form;
 mod libraries;
 mod logs;
 mod messages;
 mod properties;
 
+use std::sync::LazyLock;
+
 use serde_json::{Value as Json, json};
-use spanloom_dialects::{DialectSettings, Reader, span_messages};
+use spanloom_dialects::{DialectSettings, Reader};
 use spanloom_model::facts::{Call, Facts};
-use spanloom_model::message::{Message, Part};
+use spanloom_model::message::{Exchange, Message, Part};
 use spanloom_model::{SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
 use spanloom_otlp::{Resource, Scope, Span};
+
+static BUILT_IN: LazyLock<Reader> = LazyLock::new(|| Reader::new(&DialectSettings::default(), &[]).unwrap());
+
+fn span_messages<'a>(span: &Span<'a>) -> Exchange<'a> {
+    BUILT_IN.span(span, &Scope::default()).messages(None).exchange
+}
 
 fn span(name: &str, attributes: Json) -> SpanBuilder {
     SpanBuilder::new(TraceId([0xab; 16]), SpanId([2; 8]), name).attributes(&attributes)
@@ -21,7 +30,7 @@ fn span(name: &str, attributes: Json) -> SpanBuilder {
 
 fn read_with(settings: &DialectSettings, scope: &str, span: &SpanBuilder) -> Option<Facts> {
     let (encoded, scope) = (span.clone().build(), Scope { name: scope, version: "" });
-    Reader::new(settings).unwrap().span(&Span::parse(&encoded).unwrap(), &Resource::default(), &scope)
+    Reader::new(settings, &[]).unwrap().span(&Span::parse(&encoded).unwrap(), &scope).facts(&Resource::default())
 }
 
 fn read(scope: &str, span: &SpanBuilder) -> Facts {
@@ -62,6 +71,6 @@ fn lines(messages: &[Message<'_>]) -> Vec<String> {
 /// The prompt, `=>`, and the reply.
 fn transcript(span: &SpanBuilder) -> Vec<String> {
     let encoded = span.clone().build();
-    let exchange = span_messages(&Span::parse(&encoded).unwrap(), None);
+    let exchange = span_messages(&Span::parse(&encoded).unwrap());
     [lines(&exchange.input), vec!["=>".into()], lines(&exchange.output)].concat()
 }

@@ -1,9 +1,9 @@
 use serde_json::{Value as Json, json};
-use spanloom_dialects::{parse_messages, span_messages};
+use spanloom_dialects::parse_messages;
 use spanloom_model::message::Role;
 use spanloom_otlp::{Span, Value, wire};
 
-use crate::{chat, lines, span, transcript};
+use crate::{chat, lines, span, span_messages, transcript};
 
 fn input(messages: &Json) -> Vec<String> {
     let as_text = transcript(&chat(json!({"gen_ai.input.messages": messages.to_string()})));
@@ -104,7 +104,7 @@ fn json_is_read_as_senders_write_it() {
     let message = r#"{"role":"user","score":NaN,"content":"cut \ud83d"}"#;
     let list = format!("[{message}]");
     for text in [format!("\u{feff} {list}\r\n"), json!(list).to_string(), message.into()] {
-        let parsed = parse_messages(Value::Text(&text), Role::User, None);
+        let parsed = parse_messages(Value::Text(&text), Role::User);
         assert_eq!((lines(&parsed.messages), parsed.malformed), (vec!["User: cut \u{fffd}".into()], false), "{text}");
     }
     assert_eq!(transcript(&chat(json!({"gen_ai.input.messages": [message]})))[0], "User: cut \u{fffd}");
@@ -115,7 +115,7 @@ fn what_is_no_message_is_flagged_and_costs_no_other() {
     for (text, kept) in
         [(r#"[{"role":"user","content":"Hi"},7,{"a":1}]"#, 1), (r#"{"a":1}"#, 0), ("Hi", 1), (r#"[{"a" 1}]"#, 0)]
     {
-        let parsed = parse_messages(Value::Text(text), Role::User, None);
+        let parsed = parse_messages(Value::Text(text), Role::User);
         assert_eq!((parsed.messages.len(), parsed.malformed), (kept, true), "{text}");
     }
 }
@@ -176,6 +176,13 @@ fn a_message_that_lost_its_role_to_an_attribute_limit_is_left_out() {
     }))
     .build();
     wire::put_varint(&mut encoded, 10, 9);
-    let exchange = span_messages(&Span::parse(&encoded).unwrap(), None);
+    let exchange = span_messages(&Span::parse(&encoded).unwrap());
     assert_eq!((lines(&exchange.input), exchange.truncated), (vec!["User: Hi".into()], true));
+}
+
+#[test]
+fn of_a_prompt_that_is_too_long_the_end_is_read() {
+    let messages = Vec::from_iter((0..10_002).map(|number| json!({"role": "user", "content": number.to_string()})));
+    let read = transcript(&chat(json!({"gen_ai.input.messages": json!(messages).to_string()})));
+    assert_eq!((read.len(), read[0].as_str()), (10_001, "User: 2"));
 }

@@ -3,11 +3,11 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::{Value as Json, json};
-use spanloom_dialects::{DialectSettings, parse_messages, span_messages};
+use spanloom_dialects::{DialectSettings, parse_messages};
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::{Span, Value};
 
-use crate::{chat, read_with};
+use crate::{chat, read_with, span_messages};
 
 fn text() -> impl Strategy<Value = String> {
     vec(prop_oneof![any::<char>(), select(vec!['"', '\\', '{', '}', '[', ']', ',', ':'])], 1..12)
@@ -53,17 +53,9 @@ proptest! {
         let written = serde_json::to_value(&messages)?;
         for value in [json!(written.to_string()), json!(format!("{written:#}")), written] {
             let encoded = chat(json!({"gen_ai.input.messages": value})).build();
-            let exchange = span_messages(&Span::parse(&encoded)?, None);
+            let exchange = span_messages(&Span::parse(&encoded)?);
             prop_assert_eq!((&exchange.input, exchange.truncated, exchange.malformed), (&messages, false, false));
         }
-    }
-
-    #[test]
-    fn a_tail_is_the_end_of_the_whole(messages in conversation(), tail in 0..10_usize) {
-        let encoded = chat(json!({"gen_ai.input.messages": serde_json::to_string(&messages)?, "gen_ai.system_instructions": "Be brief"})).build();
-        let span = Span::parse(&encoded)?;
-        let whole = span_messages(&span, None).input;
-        prop_assert_eq!(&span_messages(&span, Some(tail)).input[..], &whole[whole.len().saturating_sub(tail)..]);
     }
 
     #[test]
@@ -75,20 +67,19 @@ proptest! {
             json.push(',');
         }
         let cut = json.floor_char_boundary(1 + cut.index(json.len() - 1));
-        let parsed = parse_messages(Value::Text(&json[..cut]), Role::User, None);
+        let parsed = parse_messages(Value::Text(&json[..cut]), Role::User);
         prop_assert_eq!((parsed.truncated, parsed.malformed), (true, false));
         prop_assert_eq!(&parsed.messages[..], &messages[..ends.iter().filter(|end| **end <= cut).count()]);
     }
 
     #[test]
-    fn any_shape_gives_bounded_messages_with_parts(value in lookalike(), cut: Index) {
+    fn any_shape_gives_messages_with_parts(value in lookalike(), cut: Index) {
         let json = value.to_string();
         for value in [json!(json[..json.floor_char_boundary(cut.index(json.len()))]), json!(json), value] {
             let span = chat(json!({"input.value": value, "output.value": value, "gen_ai.system_instructions": value}));
             prop_assert!(read_with(&DialectSettings::default(), "app", &span).is_some());
             let encoded = span.build();
-            let exchange = span_messages(&Span::parse(&encoded)?, Some(3));
-            prop_assert!(exchange.input.len() <= 3);
+            let exchange = span_messages(&Span::parse(&encoded)?);
             prop_assert!(exchange.input.iter().chain(&exchange.output).all(|message| !message.parts.is_empty()));
         }
     }

@@ -70,6 +70,11 @@ http: 4320
 {{- range $file := list "entities" "prices" }}
 {{- if get $.Values $file }}{{ $_ := set $config $file (printf "/etc/spanloom/%s.yaml" $file) }}{{ end }}
 {{- end }}
+{{- range $name, $text := .Values.dialects }}
+{{- $dialects := get $config "dialects" | default dict }}
+{{- $_ := set $dialects "files" (append (get $dialects "files" | default list) (printf "/etc/spanloom/dialect-%s.yaml" $name)) }}
+{{- $_ := set $config "dialects" $dialects }}
+{{- end }}
 {{- toYaml $config }}
 {{- end }}
 

@@ -10,6 +10,9 @@ data:
   {{ $file }}.yaml: {{ toJson . }}
   {{- end }}
   {{- end }}
+  {{- range $name, $text := .Values.dialects }}
+  dialect-{{ $name }}.yaml: {{ toJson $text }}
+  {{- end }}
 {{- with .Values.secrets }}
 ---
 apiVersion: v1

@@ -1,0 +1,28 @@
+name: litellm
+description: LiteLLM, as a library and as a proxy
+recognise:
+  scopes: "litellm*"
+  attributes: [litellm.call_id, litellm.call_type, metadata.user_api_key_hash]
+  any_key: true
+# Its operation may be the name of the function that was called, so this dialect comes before the conventions.
+operation:
+  attributes: [gen_ai.operation.name, llm.request.type, litellm.call_type]
+  values:
+    completion: chat
+    acompletion: chat
+    responses: chat
+    aresponses: chat
+    anthropic_messages: chat
+    atext_completion: text_completion
+    agenerate_content: generate_content
+    embedding: embeddings
+    aembedding: embeddings
+    call_mcp_tool: execute_tool
+facts:
+  user: [litellm.end_user.id, metadata.user_api_key_end_user_id]
+  usage_object: {attribute: metadata.usage_object, fallback: true}
+not_providers: litellm
+# The span raw_gen_ai_request has each field of the request and response as llm.PROVIDER.FIELD.
+content: ["llm.*.system", "llm.*.tools", "gen_ai.tool.*.parameters", guardrail_response, hidden_params]
+content_by_last_word: "litellm.*"
+hooks: litellm_raw_request

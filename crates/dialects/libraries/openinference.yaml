@@ -1,0 +1,67 @@
+name: openinference
+description: OpenInference, which Arize Phoenix uses
+recognise:
+  scopes: ["openinference.*", "@arizeai/*"]
+  attributes: openinference.span.kind
+  any_key: true
+operation:
+  attributes: openinference.span.kind
+  values:
+    LLM: chat
+    TOOL: execute_tool
+    AGENT: invoke_agent
+    EMBEDDING: embeddings
+    RETRIEVER: retrieval
+    GUARDRAIL: guardrail
+    EVALUATOR: evaluation
+facts:
+  # Log shippers and build tools write agent.name and tool.name too, so these count only on AI work.
+  agent_name:
+    - {attribute: agent.name, when: {not: {operation: none}}, fallback: true}
+    - {attribute: graph.node.name, when: {operation: invoke_agent}, fallback: true}
+    - {attribute: graph.node.id, when: {operation: invoke_agent}, fallback: true}
+  tool_name: {attribute: tool.name, when: {operation: execute_tool}, fallback: true}
+  provider: [llm.provider, llm.system]
+  request_model: llm.request.model_name
+  response_model: [llm.response.model_name, llm.model_name, embedding.model_name]
+  finish_reason: llm.finish_reason
+  input_tokens: llm.token_count.prompt
+  output_tokens: llm.token_count.completion
+  cache_read_tokens: llm.token_count.prompt_details.cache_read
+  cache_write_tokens: llm.token_count.prompt_details.cache_write
+  reasoning_tokens: llm.token_count.completion_details.reasoning
+  parameters: [llm.invocation_parameters, embedding.invocation_parameters]
+messages:
+  input_list: llm.input_messages
+  output_list: llm.output_messages
+  input: input.value
+  output: output.value
+  flat:
+    - {input: llm.input_messages., output: llm.output_messages.}
+    - {input: llm.prompts., output: llm.choices.}
+rules:
+  # The root span of the OpenAI Agents SDK is of the kind AGENT, and only coordinates agents.
+  - when:
+      operation: invoke_agent
+      scope: "*openai*agents"
+      not: [{knows: agent_name}, {has: [agent.name, graph.node.name, graph.node.id]}]
+    operation: invoke_workflow
+session_is_conversation: true
+span_names:
+  name_the_subject: true
+content:
+  - "llm.tools*"
+  - llm.function_call
+  - llm.prompt_template.template
+  - llm.prompt_template.variables
+  - tool.parameters
+  - tool.json_schema
+  - "embedding.embeddings*"
+  - "retrieval.documents*"
+  - reranker.query
+  - "reranker.*_documents*"
+  - "document.*"
+  - "input.images*"
+  - "output.images*"
+  - "input.audio.*"
+  - "output.audio.*"

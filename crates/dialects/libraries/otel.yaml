@@ -1,0 +1,81 @@
+name: otel
+description: "The OpenTelemetry GenAI conventions: the old, the released and the draft names"
+operation:
+  attributes: gen_ai.operation.name
+  values:
+    chat: chat
+    execute_tool: execute_tool
+    invoke_agent: invoke_agent
+    generate_content: generate_content
+    text_completion: text_completion
+    realtime_inference: chat
+    embeddings: embeddings
+    retrieval: retrieval
+    create_agent: create_agent
+    invoke_workflow: invoke_workflow
+    workflow: invoke_workflow
+# The later spellings in a list were never in the conventions, but several libraries share them.
+facts:
+  agent_name: gen_ai.agent.name
+  agent_id: gen_ai.agent.id
+  workflow: gen_ai.workflow.name
+  workflow_version: gen_ai.workflow.version
+  workflow_description: gen_ai.workflow.description
+  framework: gen_ai.framework
+  tool_name: gen_ai.tool.name
+  provider: [gen_ai.provider.name, gen_ai.system]
+  request_model: gen_ai.request.model
+  response_model: gen_ai.response.model
+  response_id: gen_ai.response.id
+  previous_response_id: [gen_ai.request.previous_response.id, gen_ai.request.previous_response_id]
+  finish_reason: gen_ai.response.finish_reasons
+  first_chunk_seconds: [gen_ai.response.time_to_first_chunk, gen_ai.client.operation.time_to_first_chunk]
+  input_tokens: [gen_ai.usage.input_tokens, gen_ai.usage.prompt_tokens]
+  output_tokens: [gen_ai.usage.output_tokens, gen_ai.usage.completion_tokens]
+  cache_read_tokens: [gen_ai.usage.cache_read.input_tokens, gen_ai.usage.cache_read_input_tokens]
+  cache_write_tokens:
+    - gen_ai.usage.cache_write.input_tokens
+    - gen_ai.usage.cache_creation.input_tokens
+    - gen_ai.usage.cache_creation_input_tokens
+  reasoning_tokens: [gen_ai.usage.reasoning.output_tokens, gen_ai.usage.reasoning_tokens]
+messages:
+  system: gen_ai.system_instructions
+  input_list: [gen_ai.input.messages, gen_ai.input_messages]
+  output_list: [gen_ai.output.messages, gen_ai.output_messages]
+  input: [gen_ai.prompt, gen_ai.workflow.input]
+  output: [gen_ai.completion, gen_ai.workflow.output]
+  flat: {input: gen_ai.prompt., output: gen_ai.completion.}
+events:
+  - {name: gen_ai.client.inference.operation.details, holds: call}
+  - {name: [gen_ai.content.prompt, gen_ai.prompt, gen_ai.input.messages, gen_ai.workflow.input], holds: input}
+  - {name: [gen_ai.content.completion, gen_ai.completion, gen_ai.output.messages, gen_ai.workflow.output], holds: output}
+  # A span event has no body, so Azure's libraries put the message in one attribute.
+  - {name: [gen_ai.system.message, gen_ai.developer.message], holds: system_message, from: gen_ai.event.content}
+  - {name: gen_ai.user.message, holds: user_message, from: gen_ai.event.content}
+  - {name: gen_ai.assistant.message, holds: assistant_message, from: gen_ai.event.content}
+  - {name: gen_ai.tool.message, holds: tool_message, from: gen_ai.event.content}
+  - {name: gen_ai.choice, holds: choice, from: gen_ai.event.content}
+rules:
+  # This operation reads a stored response again; no model runs.
+  - when: {operation: other, equals: {gen_ai.operation.name: fetch_response}}
+    counts_as_call: false
+  - when: {scope: ["opentelemetry.*", "@opentelemetry/*", "io.opentelemetry.*"]}
+    messages_in_logs: true
+  # Up to version 1.36 the conventions, which then said gen_ai.system, had no other place for messages.
+  - when: {alone: true, has: gen_ai.system}
+    messages_in_logs: true
+span_names:
+  start_with_operation: true
+content:
+  - gen_ai.tool.definitions
+  - "gen_ai.prompt.variable*"
+  - gen_ai.memory.records
+  - "gen_ai.content.*"
+  # The fields of the events for one message.
+  - content
+  - message
+  - tool_calls
+  - input
+  - output
+content_by_last_word: "gen_ai.*"
+not_content: gen_ai.workflow.description

@@ -1,0 +1,38 @@
+name: pydantic_ai
+description: Pydantic AI
+recognise:
+  scopes: "pydantic-ai*"
+  attributes: [gen_ai.agent.call.id, model_request_parameters, pydantic_ai.all_messages, all_messages_events]
+  any_key: true
+facts:
+  agent_name: {attribute: agent_name, when: {operation: invoke_agent}, fallback: true}
+  input_tokens: gen_ai.aggregated_usage.input_tokens
+  output_tokens: gen_ai.aggregated_usage.output_tokens
+  cache_read_tokens:
+    - gen_ai.aggregated_usage.cache_read.input_tokens
+    - gen_ai.usage.details.cache_read_tokens
+    - gen_ai.usage.details.cache_read_input_tokens
+  cache_write_tokens:
+    - gen_ai.aggregated_usage.cache_creation.input_tokens
+    - gen_ai.usage.details.cache_write_tokens
+    - gen_ai.usage.details.cache_creation_input_tokens
+  reasoning_tokens: [gen_ai.usage.details.reasoning_tokens, gen_ai.usage.details.thoughts_tokens]
+messages:
+  # Its first format.
+  event_list: {attribute: events, fallback: true}
+rules:
+  # Before version 1.0 an agent's span has no operation.
+  - when: {operation: [none, other], has: agent_name}
+    operation: invoke_agent
+metadata:
+  prefixes: pydantic_ai.run.metadata.
+content:
+  - all_messages_events
+  - final_result
+  - model_request_parameters
+  - tool_arguments
+  - tool_response
+  - pydantic_ai.tool.deferral.metadata
+content_by_last_word: "pydantic_ai.*"
+# Unless the app gives an ID, each run that starts without a history gets a new one.
+hooks: uuid_v7_is_minted

@@ -1,0 +1,38 @@
+//! The dialects that come with Spanloom. To add one, write its file in `libraries/` and list it here.
+
+use std::sync::{Arc, LazyLock};
+
+use crate::Dialect;
+
+macro_rules! files {
+    ($($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../libraries/", $name, ".yaml")))),*]
+    };
+}
+
+/// The name and text of each file. Where dialects disagree about a span, the earlier wins.
+pub const BUILT_IN_FILES: &[(&str, &str)] = files![
+    "common",
+    "langsmith",
+    "litellm",
+    "otel",
+    "introspection",
+    "axiom",
+    "vercel",
+    "openinference",
+    "openllmetry",
+    "openlit",
+    "pydantic_ai",
+    "logfire",
+    "adk",
+    "strands",
+    "langfuse",
+    "mlflow",
+];
+
+pub(crate) static BUILT_IN: LazyLock<Vec<Arc<Dialect>>> = LazyLock::new(|| {
+    let parse = |(name, yaml): &(&str, &str)| {
+        Arc::new(Dialect::parse(yaml).unwrap_or_else(|mistake| panic!("the built-in dialect {name}: {mistake}")))
+    };
+    BUILT_IN_FILES.iter().map(parse).collect()
+});

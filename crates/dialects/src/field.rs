@@ -1,0 +1,85 @@
+//! What a value means, whichever library wrote it.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// A fact about a span or log record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[schemars(rename = "Fact")]
+pub(crate) enum Field {
+    User,
+    Anonymous,
+    Session,
+    /// A session that, in the library's words, is a chat thread. It is the conversation unless one is named.
+    ThreadSession,
+    Conversation,
+    AgentName,
+    AgentId,
+    Workflow,
+    WorkflowVersion,
+    WorkflowDescription,
+    Framework,
+    Task,
+    TaskType,
+    TaskOutcome,
+    Capability,
+    Step,
+    ToolName,
+    Provider,
+    RequestModel,
+    ResponseModel,
+    ResponseId,
+    PreviousResponseId,
+    FinishReason,
+    FirstChunkSeconds,
+    FirstChunkMillis,
+    InputTokens,
+    OutputTokens,
+    CacheReadTokens,
+    CacheWriteTokens,
+    ReasoningTokens,
+    /// An object of token counts under any provider's names, whose totals are taken as they stand.
+    UsageObject,
+    /// A provider's own usage object. Cache and reasoning are added to the totals where that provider leaves them out.
+    ProviderUsage,
+    /// Ties together log records that name no trace.
+    CorrelationId,
+    /// An object of the app's own keys, such as `user_id` and `thread_id`.
+    Metadata,
+    /// The request's parameters as an object.
+    Parameters,
+    // A file names the rest under `messages`.
+    #[serde(skip)]
+    System,
+    #[serde(skip)]
+    InputList,
+    #[serde(skip)]
+    OutputList,
+    #[serde(skip)]
+    Input,
+    #[serde(skip)]
+    Output,
+    #[serde(skip)]
+    OutputText,
+    #[serde(skip)]
+    OutputReasoning,
+    #[serde(skip)]
+    OutputToolCalls,
+    #[serde(skip)]
+    EventList,
+}
+
+impl Field {
+    pub const COUNT: usize = Self::EventList as usize + 1;
+
+    /// Whether it may hold what a user or a model wrote.
+    pub fn is_content(self) -> bool {
+        self >= Self::Parameters
+    }
+
+    /// Whether it says whose work a span is, or what the work is part of.
+    pub fn is_context(self) -> bool {
+        self <= Self::Step
+    }
+}

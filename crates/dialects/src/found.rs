@@ -1,0 +1,344 @@
+//! The dialects of one span or log record, and its best value for each field.
+
+use smallvec::SmallVec;
+use spanloom_model::facts::Operation;
+use spanloom_model::text::bounded_name;
+use spanloom_otlp::{Attributes, Event, Value};
+
+use crate::Dialect;
+use crate::field::Field;
+use crate::format::{MessageRule, Rule};
+use crate::node::Node;
+use crate::vocabulary::{Compiled, DialectId, EventId, Lookup, Origin, Rank, Vocabulary};
+
+/// What sources read from: a span, a span event, a log record or a resource.
+#[derive(Clone, Copy)]
+pub(crate) struct Item<'s, 'a> {
+    pub attributes: &'s Attributes<'a>,
+    /// A span's name.
+    pub name: &'a str,
+    pub scope: &'s str,
+    pub events: &'s [Event<'a>],
+    pub body: Value<'a>,
+}
+
+impl<'s, 'a> Item<'s, 'a> {
+    pub fn of_attributes(attributes: &'s Attributes<'a>) -> Self {
+        Self { attributes, name: "", scope: "", events: &[], body: Value::Empty }
+    }
+}
+
+/// A value is kept as a number, since every span has to clear all of its slots.
+#[derive(Clone, Copy)]
+struct Slot {
+    rank: Rank,
+    /// The value's place among the attributes. The places after the last attribute are those of [`Found::looked_up`].
+    place: u32,
+}
+
+impl Slot {
+    const EMPTY: Self = Self { rank: Rank::MAX, place: u32::MAX };
+}
+
+pub(crate) struct Found<'s, 'a> {
+    pub vocabulary: &'a Vocabulary,
+    pub item: Item<'s, 'a>,
+    /// `None` until it has been classified.
+    pub operation: Operation,
+    /// Some dialect knows its scope.
+    pub has_known_scope: bool,
+    /// Some dialect knows one of its span events.
+    pub has_known_event: bool,
+    /// In ascending order, which is the order of priority.
+    dialects: SmallVec<[DialectId; 6]>,
+    /// How many of them saw a sign. The others apply to every span.
+    recognised_by: usize,
+    /// What the item is, if it is an event.
+    event: Option<EventId>,
+    /// It takes the place of the dialects' rules.
+    catalog_rule: Option<&'a MessageRule>,
+    slots: [Slot; Field::COUNT],
+    looked_up: Vec<Node<'a>>,
+    has_any_field: bool,
+}
+
+impl<'s, 'a> Found<'s, 'a> {
+    /// Has read nothing yet.
+    pub fn blank(vocabulary: &'a Vocabulary, item: Item<'s, 'a>) -> Self {
+        Self {
+            vocabulary,
+            item,
+            operation: Operation::None,
+            has_known_scope: false,
+            has_known_event: false,
+            dialects: SmallVec::new(),
+            recognised_by: 0,
+            event: None,
+            catalog_rule: None,
+            slots: [Slot::EMPTY; Field::COUNT],
+            looked_up: Vec::new(),
+            has_any_field: false,
+        }
+    }
+
+    /// Finds all that does not depend on the operation. `event` is what the item is, if it is an event.
+    #[inline]
+    pub fn scan(vocabulary: &'a Vocabulary, item: Item<'s, 'a>, event: Option<EventId>) -> Self {
+        let mut found = Self { event, ..Self::blank(vocabulary, item) };
+        found.scan_attributes();
+        found.scan_other_signs();
+        found.recognised_by = found.dialects.len();
+        for id in &vocabulary.unconditional {
+            found.add_dialect(*id);
+        }
+        if !found.dialects.is_empty() {
+            found.look_up(|dialect| &dialect.lookups_before_operation);
+            found.read_metadata();
+        }
+        found
+    }
+
+    /// Finds the rest.
+    pub fn set_operation(&mut self, operation: Operation) {
+        self.operation = operation;
+        self.look_up(|dialect| &dialect.lookups_after_operation);
+    }
+
+    /// The same item, with only the values that a catalog's rule names.
+    pub fn through_catalog(&self, rule: &'a MessageRule) -> Self {
+        let blank = Self::blank(self.vocabulary, self.item);
+        let mut found = Self { dialects: self.dialects.clone(), catalog_rule: Some(rule), ..blank };
+        for (field, source) in rule.sources() {
+            if let Some(node) = source.read(self) {
+                found.offer(field, 0, node);
+            }
+        }
+        found
+    }
+
+    fn scan_attributes(&mut self) {
+        let vocabulary = self.vocabulary;
+        for (place, attribute) in (0..).zip(self.item.attributes.iter()) {
+            let Some(meaning) = vocabulary.keys.get(attribute.key) else { continue };
+            for id in &meaning.sign_of {
+                self.add_dialect(*id);
+            }
+            if let Some(signs) = &meaning.value_signs {
+                signs.for_each_match(unquoted(&attribute.value.to_text()), |id| self.add_dialect(*id));
+            }
+            for &(field, rank) in &meaning.fields {
+                let slot = &mut self.slots[field as usize];
+                // Of an attribute that is repeated, the last value counts.
+                if rank <= slot.rank && !is_blank(Node::Value(attribute.value), field) {
+                    *slot = Slot { rank, place };
+                    self.has_any_field = true;
+                }
+            }
+        }
+    }
+
+    fn scan_other_signs(&mut self) {
+        let (vocabulary, item) = (self.vocabulary, self.item);
+        vocabulary.scopes.for_each_match(item.scope, |id| {
+            self.add_dialect(*id);
+            self.has_known_scope = true;
+        });
+        vocabulary.span_names.for_each_match(item.name, |id| self.add_dialect(*id));
+        for event in item.events {
+            if let Some(id) = find_event(vocabulary, event.name, self.of_span_event(event)) {
+                self.add_dialect(id.dialect);
+                self.has_known_event = true;
+            }
+        }
+        if let Some(id) = self.event {
+            self.add_dialect(id.dialect);
+        }
+    }
+
+    pub fn of_span_event(&self, event: &'s Event<'a>) -> Item<'s, 'a> {
+        Item { attributes: &event.attributes, events: &[], ..self.item }
+    }
+
+    #[inline]
+    fn add_dialect(&mut self, id: DialectId) {
+        if !self.dialects.contains(&id) {
+            let place = self.dialects.partition_point(|known| *known < id);
+            self.dialects.insert(place, id);
+        }
+    }
+
+    fn look_up(&mut self, lookups: impl Fn(&'a Compiled) -> &'a [Lookup]) {
+        for index in 0..self.dialects.len() {
+            for lookup in lookups(&self.vocabulary.dialects[self.dialects[index]]) {
+                let may_win = lookup.rank < self.slots[lookup.field as usize].rank;
+                let applies = lookup.event.is_none() || lookup.event == self.event;
+                if may_win
+                    && applies
+                    && let Some(node) = lookup.source.read(self)
+                {
+                    self.offer(lookup.field, lookup.rank, node);
+                }
+            }
+        }
+    }
+
+    fn read_metadata(&mut self) {
+        // `metadata` is too common a key to trust on a span that no known library wrote.
+        let Some(metadata) = self.document(Field::Metadata).filter(|_| self.is_recognised()) else { return };
+        let Some(metadata) = metadata.object() else { return };
+        for name in &self.vocabulary.metadata_names {
+            if let Some(node) = metadata.get(&name.name) {
+                self.offer(name.field, name.rank, node);
+            }
+        }
+    }
+
+    fn offer(&mut self, field: Field, rank: Rank, node: Node<'a>) {
+        let slot = &mut self.slots[field as usize];
+        if rank < slot.rank && !is_blank(node, field) {
+            *slot = Slot { rank, place: (self.item.attributes.len() + self.looked_up.len()) as u32 };
+            self.looked_up.push(node);
+            self.has_any_field = true;
+        }
+    }
+
+    /// Whether no dialect has anything to say about it.
+    pub fn is_empty(&self) -> bool {
+        !self.has_any_field && self.dialects.is_empty()
+    }
+
+    pub fn is_recognised(&self) -> bool {
+        self.recognised_by > 0
+    }
+
+    pub fn dialect_count(&self) -> usize {
+        self.recognised_by
+    }
+
+    pub fn has(&self, field: Field) -> bool {
+        self.slots[field as usize].rank != Rank::MAX
+    }
+
+    #[inline]
+    pub fn node(&self, field: Field) -> Option<Node<'a>> {
+        let place = self.slots[field as usize].place as usize;
+        match place.checked_sub(self.item.attributes.len()) {
+            None => Some(Node::Value(self.item.attributes[place].value)),
+            Some(beyond) => self.looked_up.get(beyond).copied(),
+        }
+    }
+
+    /// The value as an ID or name; empty when it is not there.
+    #[inline]
+    pub fn text(&self, field: Field) -> String {
+        self.node(field).map(name_of).unwrap_or_default()
+    }
+
+    /// The value, taken for JSON if it is text that looks like JSON.
+    pub fn document(&self, field: Field) -> Option<Node<'a>> {
+        Some(Node::document(self.node(field)?.to_value()))
+    }
+
+    pub fn provider(&self) -> String {
+        self.vocabulary.providers.standard_name(self.text(Field::Provider))
+    }
+
+    pub fn origin(&self, field: Field) -> Option<&'a Origin> {
+        self.vocabulary.origins.get(self.slots[field as usize].rank as usize)
+    }
+
+    /// In the order of priority.
+    pub fn compiled_dialects(&self) -> impl Iterator<Item = &'a Compiled> + Clone {
+        let vocabulary = self.vocabulary;
+        self.dialects.iter().map(move |id| &vocabulary.dialects[*id])
+    }
+
+    pub fn dialects(&self) -> impl Iterator<Item = &'a Dialect> + Clone {
+        self.compiled_dialects().map(|compiled| &*compiled.file)
+    }
+
+    /// What the first rule that sets a thing, and whose condition holds, sets it to.
+    pub fn decide<T>(&self, setting: impl Fn(&Rule) -> Option<T>) -> Option<Decision<'a, T>> {
+        for dialect in self.dialects() {
+            for (index, rule) in dialect.rules.iter().enumerate() {
+                if let Some(value) = setting(rule).filter(|_| rule.when.holds(self)) {
+                    return Some(Decision { value, dialect, rule_number: index + 1 });
+                }
+            }
+        }
+        None
+    }
+
+    /// The rules that say where its messages are, each with the dialect that it is from.
+    pub fn message_rules(&self) -> impl Iterator<Item = (Option<&'a Dialect>, &'a MessageRule)> {
+        let of_event = self.event.map(|id| {
+            let dialect = &*self.vocabulary.dialects[id.dialect].file;
+            (Some(dialect), &self.vocabulary.event(id).messages)
+        });
+        let of_dialects = self.dialects().filter(|_| self.catalog_rule.is_none());
+        let of_catalog = self.catalog_rule.map(|rule| (None, rule));
+        of_catalog.into_iter().chain(of_event).chain(of_dialects.map(|dialect| (Some(dialect), &dialect.messages)))
+    }
+
+    /// The dialect whose source gave the field.
+    pub fn dialect_of(&self, field: Field) -> Option<&'a Dialect> {
+        let id = self.origin(field).filter(|_| self.catalog_rule.is_none())?.dialect?;
+        Some(&self.vocabulary.dialects[id].file)
+    }
+}
+
+pub(crate) struct Decision<'a, T> {
+    pub value: T,
+    pub dialect: &'a Dialect,
+    /// From 1, as a reader of the file counts.
+    pub rule_number: usize,
+}
+
+/// The first event, in the order of priority, that has the name and whose condition holds.
+pub(crate) fn find_event(vocabulary: &Vocabulary, name: &str, item: Item<'_, '_>) -> Option<EventId> {
+    let mut first: Option<EventId> = None;
+    vocabulary.events.for_each_match(name, |id| {
+        if first.is_none_or(|first| *id < first) && vocabulary.event(*id).when.holds(&Found::blank(vocabulary, item)) {
+            first = Some(*id);
+        }
+    });
+    first
+}
+
+#[inline]
+fn is_blank(node: Node<'_>, field: Field) -> bool {
+    match node {
+        Node::Value(value) if field.is_content() => matches!(value, Value::Empty | Value::Text("")),
+        Node::Value(value) => is_blank_value(value),
+        Node::Json(json) if field.is_content() => json == "\"\"",
+        Node::Json(json) => is_placeholder(unquoted(json)),
+    }
+}
+
+#[inline]
+pub(crate) fn is_blank_value(value: Value<'_>) -> bool {
+    match value {
+        Value::Empty => true,
+        Value::Text(text) => is_placeholder(text),
+        _ => false,
+    }
+}
+
+/// What a missing value becomes when a program prints it. As an ID it would join strangers.
+fn is_placeholder(text: &str) -> bool {
+    matches!(text.trim(), "" | "None" | "null" | "undefined" | "\"\"" | "__REDACTED__")
+}
+
+/// Some libraries write every value as JSON, so that text comes in quotes.
+pub(crate) fn unquoted(text: &str) -> &str {
+    text.trim_matches(['"', ' '])
+}
+
+/// An ID or name: text or a number, bounded, and out of its JSON quotes.
+pub(crate) fn name_of(node: Node<'_>) -> String {
+    let text = match node {
+        Node::Value(Value::Text(text)) if text.starts_with('"') && text.ends_with('"') => Node::Json(text).text(),
+        _ => node.scalar(),
+    };
+    text.filter(|text| !is_placeholder(text)).map(|text| bounded_name(text.trim())).unwrap_or_default()
+}

@@ -1,0 +1,52 @@
+//! Code for what a dialect file cannot say. A file asks for a hook by its name, and it then runs on that dialect's
+//! spans, after their facts have been read.
+
+mod langfuse;
+mod litellm;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use spanloom_model::facts::Facts;
+
+use crate::found::Found;
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Hook {
+    /// Adds up `langfuse.observation.usage_details`, where each token is under one key only.
+    LangfuseUsage,
+    /// Reads the span `raw_gen_ai_request`, whose keys have the provider's name in them.
+    LitellmRawRequest,
+    /// A conversation ID that is a UUID of version 7 may have been invented for one trace.
+    UuidV7IsMinted,
+}
+
+impl Hook {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::LangfuseUsage => "langfuse_usage",
+            Self::LitellmRawRequest => "litellm_raw_request",
+            Self::UuidV7IsMinted => "uuid_v7_is_minted",
+        }
+    }
+
+    pub fn run(self, found: &Found<'_, '_>, facts: &mut Facts) {
+        match self {
+            Self::LangfuseUsage => langfuse::read_usage(found, facts),
+            Self::LitellmRawRequest => litellm::read_raw_request(found, facts),
+            Self::UuidV7IsMinted if is_uuid_v7(&facts.context.conversation) => {
+                facts.context.minted_conversation = std::mem::take(&mut facts.context.conversation);
+            }
+            Self::UuidV7IsMinted => {}
+        }
+    }
+}
+
+fn is_uuid_v7(id: &str) -> bool {
+    id.len() == 36
+        && id.bytes().enumerate().all(|(index, byte)| match index {
+            8 | 13 | 18 | 23 => byte == b'-',
+            14 => byte == b'7',
+            _ => byte.is_ascii_hexdigit(),
+        })
+}

@@ -1,0 +1,120 @@
+//! From a span to its facts and messages.
+
+use spanloom_model::facts::{Facts, Operation, Usage};
+use spanloom_model::message::Exchange;
+use spanloom_model::text::bounded_name;
+use spanloom_otlp::{Event, Resource, Scope, Span, Value};
+
+use crate::explain::{Explainer, Explanation};
+use crate::facts::{self, Observer, Step, Unobserved};
+use crate::found::{Found, Item};
+use crate::operation::{self, Basis};
+use crate::{MessageRule, Reader, messages};
+
+const MAX_LIMIT_EVENTS: usize = 8;
+
+/// A span whose attributes have been looked through once. Its facts and messages are read from what was found.
+pub struct SpanReading<'s, 'a> {
+    reader: &'a Reader,
+    span: &'s Span<'a>,
+    found: Found<'s, 'a>,
+    basis: Basis<'a>,
+}
+
+pub struct SpanMessages<'a> {
+    pub exchange: Exchange<'a>,
+    /// A catalog's rule found some of them.
+    pub by_catalog: bool,
+}
+
+impl Reader {
+    #[inline]
+    pub fn span<'s, 'a>(&'a self, span: &'s Span<'a>, scope: &Scope<'s>) -> SpanReading<'s, 'a> {
+        let item = Item {
+            attributes: &span.attributes,
+            name: span.name,
+            scope: scope.name,
+            events: &span.events,
+            body: Value::Empty,
+        };
+        let found = Found::scan(&self.vocabulary, item, None);
+        let mut reading = SpanReading { reader: self, span, found, basis: Basis::Guess };
+        if !reading.found.is_empty() {
+            reading.basis = operation::classify(&mut reading.found, |found| (operation::guess(found), Basis::Guess));
+        }
+        reading
+    }
+}
+
+impl<'a> SpanReading<'_, 'a> {
+    /// `None` for a span that has nothing to do with AI and names nobody.
+    pub fn facts(&self, resource: &Resource<'_>) -> Option<Facts> {
+        self.observed_facts(resource, &mut Unobserved)
+    }
+
+    /// What the `catalog_rule` finds of the prompt or of the reply takes the place of what the dialects find.
+    pub fn messages(&self, catalog_rule: Option<&'a MessageRule>) -> SpanMessages<'a> {
+        let messages = messages::of_span(&self.found, catalog_rule, self.span.dropped_attributes > 0);
+        SpanMessages { by_catalog: messages.is_by_catalog(), exchange: messages.exchange }
+    }
+
+    /// Whether the span says what it does, or comes from a library whose ways are known.
+    pub fn states_operation(&self) -> bool {
+        self.found.has_known_scope || !matches!(self.basis, Basis::Guess)
+    }
+
+    /// The attribute that says what the span does.
+    pub fn operation_key(&self) -> Option<&'a str> {
+        if let Basis::Attribute { key, .. } = self.basis { Some(key) } else { None }
+    }
+
+    pub fn explain(&self, resource: &Resource<'_>, catalog_rule: Option<&'a MessageRule>) -> Explanation {
+        let mut explainer = Explainer::new(self.reader, &self.found, self.basis, resource);
+        self.observed_facts(resource, &mut explainer);
+        explainer.finish(&messages::of_span(&self.found, catalog_rule, self.span.dropped_attributes > 0))
+    }
+
+    fn observed_facts(&self, resource: &Resource<'_>, observer: &mut impl Observer<'a>) -> Option<Facts> {
+        let Self { reader, span, found, basis } = self;
+        let is_root = span.parent_span_id.is_none();
+        let mut facts = if !found.is_empty() {
+            facts::read(found, *basis, &reader.settings, observer)
+        } else if is_root || !span.events.is_empty() {
+            Facts::default()
+        } else {
+            return None;
+        };
+        if let Some(call) = facts.call.as_mut().filter(|_| span.failed)
+            && call.usage.input.is_some()
+            && call.usage.totals().is_zero()
+        {
+            // Some libraries write zeros where no usage came back.
+            call.usage = Usage::default();
+            observer.after(Step::ZerosOfFailure, &facts);
+        }
+        facts.limits = limits(&span.events);
+        // On the root alone, the resource's values reach every span by inheritance and lose to any span's own.
+        let resource = Some(resource).filter(|_| is_root || facts.parents_may_be_dropped);
+        reader.complete_context(&mut facts, resource, Some(span.trace_id), observer);
+        if facts.operation().is_inference()
+            && let Some(call) = &mut facts.call
+        {
+            call.content_in_logs = !messages::are_on_span(found)
+                && found.decide(|rule| rule.messages_in_logs).is_some_and(|rule| rule.value);
+        }
+        (facts.operation() != Operation::None || facts != Facts::default()).then_some(facts)
+    }
+}
+
+fn limits(events: &[Event<'_>]) -> Vec<String> {
+    let names = events.iter().map(|event| event.name).filter(|name| tells_of_limit(name));
+    names.take(MAX_LIMIT_EVENTS).map(bounded_name).collect()
+}
+
+fn tells_of_limit(name: &str) -> bool {
+    let has = |words: &[&str]| name.split(['.', '_']).any(|word| words.contains(&word));
+    ["agent.", "workflow.", "gen_ai.", "app."].iter().any(|prefix| name.starts_with(prefix))
+        && has(&["budget", "loop", "limit", "max"])
+        && has(&["exhausted", "exceeded", "reached", "detected", "hit", "limit", "max"])
+        && !has(&["rate"])
+}

@@ -1,0 +1,62 @@
+//! What a span means, by its project's dialects and catalog together.
+
+use spanloom_catalog::{Catalog, Entity};
+use spanloom_dialects::{Reader, SpanReading};
+use spanloom_model::facts::{Call, Facts, Operation};
+use spanloom_model::text::bounded_name;
+use spanloom_otlp::{Resource, Scope, Span};
+
+/// Reads the spans of one scope of one resource.
+#[derive(Clone, Copy)]
+pub struct Interpreter<'a> {
+    pub dialects: &'a Reader,
+    pub catalog: &'a Catalog,
+    pub resource: &'a Resource<'a>,
+    pub scope: &'a Scope<'a>,
+}
+
+pub struct InterpretedSpan<'a> {
+    /// `None` for a span that has nothing to do with AI and names nobody.
+    pub facts: Option<Box<Facts>>,
+    pub entity: Option<&'a Entity>,
+    /// No dialect told what the span does, and its entity's type did.
+    pub has_operation_of_entity: bool,
+    pub reading: SpanReading<'a, 'a>,
+}
+
+impl<'a> Interpreter<'a> {
+    #[inline]
+    pub fn span(self, span: &'a Span<'a>) -> InterpretedSpan<'a> {
+        let reading = self.dialects.span(span, self.scope);
+        let mut facts = reading.facts(self.resource).map(Box::new);
+        let entity = self.catalog.label(span);
+        let mut has_operation_of_entity = false;
+        if let Some(entity) = entity {
+            let facts = facts.get_or_insert_default();
+            facts.entity_name = bounded_name(entity.name());
+            facts.entity_type = entity.type_name().to_owned();
+            if let Some(operation) = entity.operation().filter(|_| facts.operation() == Operation::None) {
+                take_operation_of_entity(facts, operation);
+                has_operation_of_entity = true;
+            }
+        }
+        InterpretedSpan { facts, entity, has_operation_of_entity, reading }
+    }
+}
+
+fn take_operation_of_entity(facts: &mut Facts, operation: Operation) {
+    facts.set_operation(operation);
+    let name = match operation {
+        Operation::Chat | Operation::Embeddings => {
+            facts.call.get_or_insert_with(Call::default).summary = false;
+            return;
+        }
+        Operation::ExecuteTool => &mut facts.tool_name,
+        Operation::InvokeAgent => &mut facts.context.agent_name,
+        Operation::InvokeWorkflow => &mut facts.context.workflow,
+        _ => return,
+    };
+    if name.is_empty() {
+        name.clone_from(&facts.entity_name);
+    }
+}

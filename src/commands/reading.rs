@@ -1,0 +1,43 @@
+//! The flags with which `lint` and `dialects` choose how telemetry is read.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use spanloom_labeler::Inspector;
+
+use crate::settings::Settings;
+
+#[derive(Args)]
+pub struct ReadingFlags {
+    /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
+    #[arg(long, global = true, value_name = "FILE")]
+    dialects: Vec<PathBuf>,
+    /// An entity catalog, in place of the `entities` setting
+    #[arg(long, global = true, value_name = "FILE")]
+    entities: Option<PathBuf>,
+    /// Read as for this `project` or `organization/project`, with its own dialects and catalog
+    #[arg(long, global = true, value_name = "NAME")]
+    project: Option<String>,
+}
+
+impl ReadingFlags {
+    pub fn apply(&self, mut settings: Settings) -> Settings {
+        settings.dialects.files.splice(..0, self.dialects.iter().cloned());
+        settings.entities = self.entities.clone().or(settings.entities);
+        if let Some(name) = &self.project {
+            let tenancy = &mut settings.tenancy;
+            tenancy.project_attribute = None;
+            tenancy.project.clone_from(name);
+            if let Some((organization, project)) = name.split_once('/') {
+                tenancy.organization_attribute = None;
+                tenancy.organization = organization.into();
+                tenancy.project = project.into();
+            }
+        }
+        settings
+    }
+
+    pub fn inspector(&self, settings: Settings) -> anyhow::Result<Inspector> {
+        Ok(Inspector::new(&self.apply(settings).labeler_settings())?)
+    }
+}
