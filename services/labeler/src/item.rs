@@ -1,14 +1,9 @@
 //! Reads one span or log record, and applies the content policy to it and to all that was read from it.
 
 use bytes::Bytes;
-<<<<<<< HEAD
-use spanloom_catalog::{Catalog, Entity};
-use spanloom_dialects::{Reader, span_messages};
-use spanloom_matching::Fingerprinter;
-=======
 use spanloom_catalog::Entity;
 use spanloom_dialects::SpanMessages;
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
+use spanloom_matching::Fingerprinter;
 use spanloom_model::envelope::{Identify, Item, STANDARD_KEYS};
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::message::Role;
@@ -20,15 +15,9 @@ use spanloom_otlp::{self as otlp, Attributes, Error, LogRecord, Resource, Scope,
 use spanloom_prompt::pack;
 use spanloom_signals::LogSignal;
 
-<<<<<<< HEAD
-use crate::ContentMode;
 use crate::content::{self, Extent, TAIL_MESSAGES};
-use crate::policy::Policy;
-=======
-use crate::content::{Extent, Fingerprinter, TAIL_MESSAGES};
 use crate::projects::Project;
 use crate::{ContentMode, InterpretedSpan, decode};
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
 
 const MAX_ERROR_MESSAGE_BYTES: usize = 1_000;
 
@@ -85,11 +74,8 @@ impl ItemReader<'_> {
         if let Some(facts) = facts.as_ref().filter(|facts| facts.call.is_some()) {
             let messages = reading.messages(entity.and_then(Entity::message_rule));
             if facts.operation() != Operation::Embeddings {
-<<<<<<< HEAD
-                content = content::reduce(&exchange, extent, self.fingerprinter, self.policy);
-=======
-                content = self.fingerprinter.content(&messages.exchange, extent(&messages), self.project.policy);
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
+                content =
+                    content::reduce(&messages.exchange, extent(&messages), self.fingerprinter, self.project.policy);
             }
             // The prompt comes from the span as it is published, so it holds nothing that the policy took out.
             prompt = match self.project.policy.mode {
@@ -151,11 +137,7 @@ impl ItemReader<'_> {
             correlation = self.correlation(&reading.correlation_id);
             let published = LogRecord::parse(&otlp)?;
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
-<<<<<<< HEAD
-            item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.policy);
-=======
-            item.content = self.fingerprinter.content(&reading.exchange, extent, self.project.policy);
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
+            item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.project.policy);
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }

@@ -5,11 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use foldhash::HashMap;
-<<<<<<< HEAD
-use spanloom_dialects::Reader;
 use spanloom_matching::Fingerprinter;
-=======
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Tenant, TraceId};
@@ -45,12 +41,7 @@ struct RequestOutput {
 impl Labeler {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         Ok(Self {
-<<<<<<< HEAD
-            dialects: Reader::new(&settings.dialects).map_err(SetupError)?,
             fingerprinter: Fingerprinter::new(settings.hash_key.as_ref().map_or("", |key| key.expose())),
-=======
-            fingerprinter: Fingerprinter::new(settings.hash_key.as_ref()),
->>>>>>> 286019a (Describe each library in a YAML file that users can write too)
             projects: Projects::new(settings)?,
             tenancy: settings.tenancy.clone(),
             max_request_bytes: settings.max_request_bytes.0,

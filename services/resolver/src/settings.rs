@@ -19,7 +19,7 @@ pub struct ResolverSettings {
     pub link_wait: Period,
     /// The longest that a trace is held for any reason.
     pub max_hold: Period,
-    /// The memory for held traces. TraceHistory it, the oldest leave early.
+    /// The memory for held traces. Past it, the oldest leave early.
     pub memory_budget: Size,
     /// How long a turn can be continued, and so how long its hashes stay in Redis.
     pub retention: Period,
