@@ -43,7 +43,7 @@ pub(crate) fn read(found: &Found<'_, '_>, basis: Basis<'_>) -> Option<Call> {
         previous_response_id: found.text(Field::PreviousResponseId),
         usage,
         time_to_first_chunk_seconds: time(Field::FirstChunkSeconds)
-            .or_else(|| Some(time(Field::FirstChunkMillis)? * 0.001)),
+            .or_else(|| Some(time(Field::FirstChunkMillis)? / 1_000.0)),
         finish_reason: found.node(Field::FinishReason).map(finish_reason).unwrap_or_default(),
         content_in_logs: false,
     })
