@@ -12,13 +12,24 @@ use crate::{extract, key};
 
 /// A batch of this many is due for a commit.
 const MAX_OBSERVATIONS: usize = 1 << 16;
+/// So is one whose keys take this much: 128 bytes an observation, about what an ordinary key has.
+const MAX_KEY_BYTES: usize = 128 * MAX_OBSERVATIONS;
+/// The room for values that stays allocated between batches.
+const KEPT_VALUES: usize = 4 * MAX_OBSERVATIONS;
 
 pub struct Batch {
     optional: OptionalLabels,
     max_label_bytes: usize,
     keys: String,
     values: Vec<Option<f64>>,
-    slots: Vec<(Table, Range<usize>, Range<usize>)>,
+    slots: Vec<Slot>,
+}
+
+/// Where an observation lies in the shared buffers.
+struct Slot {
+    table: Table,
+    key: Range<usize>,
+    values: Range<usize>,
 }
 
 pub struct Observation<'a> {
@@ -30,8 +41,13 @@ pub struct Observation<'a> {
 
 impl Batch {
     pub fn new(settings: &MetricsSettings) -> Self {
-        let (keys, values, slots) = Default::default();
-        Self { optional: settings.labels, max_label_bytes: settings.max_label_bytes, keys, values, slots }
+        Self {
+            optional: settings.labels,
+            max_label_bytes: settings.max_label_bytes,
+            keys: String::new(),
+            values: Vec::new(),
+            slots: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, record: &Record<'_>) {
@@ -65,9 +81,12 @@ impl Batch {
     }
 
     fn add_response(&mut self, record: &Record<'_>) {
-        for table in [Table::Calls, Table::Usage, Table::Streams] {
-            self.observe(table, record, "");
-        }
+        // The three tables have the same labels, but for `error_type`, which only the first has and has last.
+        let key = self.push_key(Table::Calls, record, "");
+        let without_error_type = key.start..key.start + key::without_last_value(&self.keys[key.clone()]).len();
+        self.observe_under(key, Table::Calls, record);
+        self.observe_under(without_error_type.clone(), Table::Usage, record);
+        self.observe_under(without_error_type, Table::Streams, record);
         if record.resolved_by.get().is_some() {
             self.observe(Table::Resolutions, record, "");
         }
@@ -75,6 +94,11 @@ impl Batch {
 
     /// `subject` is the value of the one label that is not a field of the record: the limit, or the metric.
     fn observe(&mut self, table: Table, record: &Record<'_>, subject: &str) {
+        let key = self.push_key(table, record, subject);
+        self.observe_under(key, table, record);
+    }
+
+    fn observe_under(&mut self, key: Range<usize>, table: Table, record: &Record<'_>) {
         let first_value = self.values.len();
         let mut invalid = Vec::new();
         for metric in table.metrics() {
@@ -86,8 +110,7 @@ impl Batch {
             self.values.push(valid);
         }
         if self.values[first_value..].iter().any(Option::is_some) {
-            let key = self.push_key(table, record, subject);
-            self.slots.push((table, key, first_value..self.values.len()));
+            self.slots.push(Slot { table, key, values: first_value..self.values.len() });
         } else {
             self.values.truncate(first_value);
         }
@@ -115,7 +138,7 @@ impl Batch {
     }
 
     pub fn observations(&self) -> impl Iterator<Item = Observation<'_>> {
-        self.slots.iter().map(|(table, key, values)| Observation {
+        self.slots.iter().map(|Slot { table, key, values }| Observation {
             table: *table,
             key: &self.keys[key.clone()],
             values: &self.values[values.clone()],
@@ -123,14 +146,15 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.slots.len() >= MAX_OBSERVATIONS
+        // A record with nothing to measure leaves a key but no observation.
+        self.slots.len() >= MAX_OBSERVATIONS || self.keys.len() >= MAX_KEY_BYTES
     }
 
     pub fn clear(&mut self) {
         self.keys.clear();
-        self.keys.shrink_to(128 * MAX_OBSERVATIONS);
+        self.keys.shrink_to(MAX_KEY_BYTES);
         self.values.clear();
-        self.values.shrink_to(4 * MAX_OBSERVATIONS);
+        self.values.shrink_to(KEPT_VALUES);
         self.slots.clear();
         self.slots.shrink_to(MAX_OBSERVATIONS);
     }

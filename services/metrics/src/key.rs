@@ -35,6 +35,11 @@ pub fn split(key: &str) -> (&str, &str) {
     key.split_at(key.match_indices(END).nth(1).map_or(key.len(), |(end, _)| end + 1))
 }
 
+pub fn without_last_value(key: &str) -> &str {
+    let last_end = key.len().saturating_sub(END.len_utf8());
+    &key[..key[..last_end].rfind(END).map_or(0, |end| end + END.len_utf8())]
+}
+
 pub fn values(key: &str) -> impl Iterator<Item = &str> {
     key.split_terminator(END)
 }

@@ -27,8 +27,13 @@ impl Service for Metrics {
 
     fn accept(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, Failure> {
         outbox.count(Tally::items_in(KIND), 1);
-        let record = Record::parse(input.payload).inspect_err(|_| outbox.count(Tally::dead_lettered(KIND), 1))?;
-        self.uncommitted.add(&record);
+        match Record::parse(input.payload) {
+            Ok(ref record) => self.uncommitted.add(record),
+            Err(error) => {
+                outbox.count(Tally::dead_lettered(KIND), 1);
+                return Err(error.into());
+            }
+        }
         outbox.count(Tally::items_out(KIND), 1);
         outbox.note_ingested(input.ingested);
         Ok(Accepted::Done)

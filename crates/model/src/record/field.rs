@@ -2,11 +2,12 @@
 //! reader pays only for the fields that it uses. A field that is `null` counts as absent.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::marker::PhantomData;
 
 use serde::Deserialize;
 use serde::de::value::StrDeserializer;
-use serde::de::{DeserializeOwned, Deserializer};
+use serde::de::{DeserializeOwned, Deserializer, Visitor};
 use serde_json::value::RawValue;
 
 use super::RecordError;
@@ -52,14 +53,32 @@ impl<T> Default for Text<'_, T> {
 }
 
 impl<'de: 'a, 'a, T> Deserialize<'de> for Text<'a, T> {
+    #[inline]
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        /// Serde borrows only a `Cow` that is a field by itself. Inside an `Option` it would always copy.
-        #[derive(Deserialize)]
-        #[serde(transparent)]
-        struct Borrowed<'a>(#[serde(borrow)] Cow<'a, str>);
+        Ok(Self(deserializer.deserialize_any(TextVisitor)?, PhantomData))
+    }
+}
 
-        let text = Option::<Borrowed<'de>>::deserialize(deserializer)?;
-        Ok(Self(text.map(|Borrowed(text)| text), PhantomData))
+/// Serde's own reading of an `Option<Cow>` would always copy.
+struct TextVisitor;
+
+impl<'de> Visitor<'de> for TextVisitor {
+    type Value = Option<Cow<'de, str>>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string")
+    }
+
+    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<Self::Value, E> {
+        Ok(Some(Cow::Borrowed(text)))
+    }
+
+    fn visit_str<E>(self, unescaped: &str) -> Result<Self::Value, E> {
+        Ok(Some(Cow::Owned(unescaped.to_owned())))
+    }
+
+    fn visit_unit<E>(self) -> Result<Self::Value, E> {
+        Ok(None)
     }
 }
 

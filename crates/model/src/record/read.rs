@@ -1,5 +1,8 @@
 //! The one reader of records.
 
+use std::fmt;
+
+use serde::de::{Error as _, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -10,18 +13,40 @@ use crate::usage::{Usage, UsageKind};
 use crate::version::{LaterVersion, check_version};
 use crate::{Digest, Nanos, SpanId, Tenant, TraceId};
 
-/// A record of any type, borrowed from its JSON. The types that write records say what each field means.
+/// Declares [`Record`], and reads each field from the JSON key of the same name.
 ///
-/// It has every field of every type, and those that a record lacks are absent. Fields that a later release adds are
-/// ignored.
-#[derive(Debug, Default, Deserialize)]
-#[cfg_attr(test, derive(serde::Serialize))]
-#[serde(bound(deserialize = "'de: 'a"))]
-pub struct Record<'a> {
+/// Serde's derive would do the same, but it builds so large a struct from a temporary for each field and then moves it
+/// several times, which makes reading a sixth slower.
+macro_rules! record_fields {
+    ($($(#[$doc:meta])* $visibility:vis $name:ident: $field_type:ty,)*) => {
+        /// A record of any type, borrowed from its JSON. The types that write records say what each field means.
+        ///
+        /// It has every field of every type, and those that a record lacks are absent. Fields that a later release
+        /// adds are ignored.
+        #[derive(Debug, Default)]
+        #[cfg_attr(test, derive(serde::Serialize))]
+        pub struct Record<'a> {
+            /// `None` for a type that this release does not know, which a reader passes over.
+            #[cfg_attr(test, serde(rename = "type"))]
+            pub record_type: Option<RecordType>,
+            $($(#[$doc])* $visibility $name: $field_type,)*
+        }
+
+        impl<'a> Record<'a> {
+            #[inline]
+            fn read_field<Object: MapAccess<'a>>(&mut self, key: &str, object: &mut Object) -> Result<(), Object::Error> {
+                match key {
+                    $(stringify!($name) => self.$name = object.next_value()?,)*
+                    _ => drop(object.next_value::<IgnoredAny>()?),
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+record_fields! {
     // Every record.
-    /// `None` for a type that this release does not know, which a reader passes over.
-    #[serde(rename = "type", deserialize_with = "known_type")]
-    pub record_type: Option<RecordType>,
     schema: Option<u32>,
     pub id: Text<'a, Digest>,
     pub time: Text<'a, Nanos>,
@@ -119,17 +144,37 @@ pub struct Record<'a> {
     pub traits: Json<'a, Map<String, Value>>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 #[cfg_attr(test, derive(serde::Serialize))]
-#[serde(bound(deserialize = "'de: 'a"))]
+#[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct EntityFields<'a> {
     pub name: Text<'a>,
     #[serde(rename = "type")]
     pub entity_type: Text<'a>,
 }
 
-fn known_type<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<RecordType>, D::Error> {
-    Ok(Text::<RecordType>::deserialize(deserializer)?.require().ok())
+/// Fills a record in place.
+struct RecordVisitor<'record, 'a>(&'record mut Record<'a>);
+
+impl<'a> Visitor<'a> for RecordVisitor<'_, 'a> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<Object: MapAccess<'a>>(self, mut object: Object) -> Result<(), Object::Error> {
+        let mut type_name = Text::<RecordType>::default();
+        while let Some(key) = object.next_key::<Text<'a>>()? {
+            match key.or_empty() {
+                "type" => type_name = object.next_value()?,
+                key => self.0.read_field(key, &mut object)?,
+            }
+        }
+        type_name.get().ok_or_else(|| Object::Error::missing_field("type"))?;
+        self.0.record_type = type_name.require().ok();
+        Ok(())
+    }
 }
 
 /// No message quotes the record, which may hold a user's words.
@@ -167,11 +212,11 @@ pub fn schema_of(payload: &[u8]) -> u32 {
 
 fn has_unknown_type(json: &str) -> bool {
     #[derive(Deserialize)]
-    struct TypeOnly {
-        #[serde(rename = "type", deserialize_with = "known_type")]
-        record_type: Option<RecordType>,
+    struct TypeOnly<'a> {
+        #[serde(rename = "type", borrow)]
+        type_name: Text<'a, RecordType>,
     }
-    serde_json::from_str(json).is_ok_and(|TypeOnly { record_type }| record_type.is_none())
+    serde_json::from_str(json).is_ok_and(|TypeOnly { type_name }| type_name.decode().is_err())
 }
 
 impl<'a> Record<'a> {
@@ -180,12 +225,14 @@ impl<'a> Record<'a> {
         let Ok(json) = simdutf8::basic::from_utf8(payload) else {
             return Err(RecordError::Malformed("it is not UTF-8".into()));
         };
-        let parsed = serde_json::from_str::<Self>(json);
+        let mut record = Self::default();
+        let mut parser = serde_json::Deserializer::from_str(json);
+        let outcome = parser.deserialize_map(RecordVisitor(&mut record)).and_then(|()| parser.end());
         // A later version, or a later type of record, may give a field another type. Neither is a malformed record.
-        let schema = parsed.as_ref().map_or_else(|_| schema_of(payload), |record| record.schema.unwrap_or(0));
+        let schema = if outcome.is_ok() { record.schema.unwrap_or(0) } else { schema_of(payload) };
         check_version("a record", schema, SCHEMA)?;
-        match parsed {
-            Ok(record) => Ok(record),
+        match outcome {
+            Ok(()) => Ok(record),
             Err(_) if has_unknown_type(json) => Ok(Self::default()),
             Err(error) => Err(RecordError::of_parser(&error)),
         }
