@@ -4,6 +4,7 @@ pub mod envelope;
 pub mod facts;
 mod generated;
 pub mod ids;
+pub mod judged;
 pub mod merge;
 pub mod message;
 pub mod record;

@@ -1,25 +1,31 @@
-//! Looks the targets of signals up, the most exact first.
-
-use std::collections::hash_map::Entry;
+//! Chooses a signal's target from what the index has for it: the most exact one wins.
 
 use foldhash::HashMap;
-use spanloom_erasure::Candidates;
-use spanloom_model::merge::{MAX_CHAIN, survivor_in_memory};
+use spanloom_model::SpanId;
+use spanloom_model::judged::{Closest, MatchedBy, Named, closest_answer};
 use spanloom_model::record::JoinedBy;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
-use spanloom_store::value::{read_list, read_reply};
-use spanloom_store::{Keyspace, Op, Reply, Store, StoreError};
 
-use crate::stored::{Answer, Kind, Subject, TraceNote, key};
+use crate::stored::{Answer, NO_SPAN, Subject, TraceEntry};
 
 /// Bounds the walk up a trace whose parents form a cycle.
 const MAX_ANCESTORS: usize = 256;
 
+#[derive(Debug)]
 pub(crate) struct Target {
     pub joined_by: JoinedBy,
     pub subject: Subject,
+    /// The answer that the signal judges.
     pub answer: Option<Answer>,
+}
+
+/// What the index has under each of the IDs that a signal names.
+pub(crate) struct Indexed<'a> {
+    pub response: Option<&'a Answer>,
+    /// Empty if the signal names no trace, or an unknown one.
+    pub trace: &'a Trace<'a>,
+    pub conversation: Option<&'a Subject>,
 }
 
 /// The most exact thing that a signal names.
@@ -36,184 +42,202 @@ pub(crate) fn wanted(signal: &Signal) -> JoinedBy {
     }
 }
 
-/// The best that is known for each signal, with its conversation as it is called now.
-pub(crate) fn find(
-    signals: &[&Signal],
-    store: &dyn Store,
-    keyspace: &Keyspace,
-) -> Result<Vec<Option<Target>>, StoreError> {
-    fn names(signal: &Signal) -> [Option<(Kind, &[u8])>; 3] {
-        [
-            non_empty(&signal.response_id).map(|id| (Kind::Response, id.as_bytes())),
-            signal.trace_id.as_ref().map(|id| (Kind::Trace, &id.0[..])),
-            non_empty(&signal.conversation_id).map(|id| (Kind::Conversation, id.as_bytes())),
-        ]
-    }
-    // An evaluation run may bring thousands of signals for one trace, which is then read once.
-    let (mut gets, mut places) = (Vec::new(), HashMap::default());
-    let mut place = |signal: &Signal, (kind, id): (Kind, &[u8])| {
-        *places.entry(key(keyspace, kind, &signal.tenant, id)).or_insert_with_key(|key| {
-            gets.push(Op::Get(key.clone()));
-            gets.len() - 1
-        })
+pub(crate) fn target(signal: &Signal, indexed: &Indexed<'_>) -> Option<Target> {
+    let trace = indexed.trace;
+    let span = signal.span_id.map(SpanId::number).and_then(|id| trace.spans.get(&id));
+    // One trace may hold several conversations, and a signal stays within that of its span, or of the root.
+    let is_in_scope = |answer: &Answer| match (span, trace.root) {
+        (Some(span), _) => {
+            answer.subject.conversation == span.subject.conversation && trace.is_beneath(answer.span_id, span.id)
+        }
+        (None, Some(root)) => root.conversation.is_empty() || root.conversation == answer.subject.conversation,
+        (None, None) => true,
     };
-    let asked = Vec::from_iter(signals.iter().map(|signal| names(signal).map(|name| Some(place(signal, name?)))));
-    let replies = store.run(&gets)?;
-    let reply = |place: Option<usize>| place.and_then(|place| replies.get(place)).cloned().unwrap_or_default();
-    let mut notes = HashMap::<_, Vec<(u64, TraceNote)>>::default();
-    for [_, trace, _] in &asked {
-        if let Entry::Vacant(slot) = notes.entry(*trace) {
-            slot.insert(read_list(&reply(*trace))?);
-        }
-    }
-    let traces: HashMap<_, _> = notes.iter().map(|(place, notes)| (*place, Trace::new(notes))).collect();
-    let mut targets = Vec::new();
-    for (signal, [response, trace, conversation]) in signals.iter().zip(asked) {
-        targets.push(target(signal, reply(response), &traces[&trace], reply(conversation))?);
-    }
-    drop_erased(signals, &mut targets, store, keyspace)?;
-    follow_merges(signals, &mut targets, store, keyspace)?;
-    Ok(targets)
-}
+    let named = Named { response_id: non_empty(&signal.response_id), span_id: signal.span_id };
+    let closest = closest_answer(named, &trace.answers, indexed.response, is_in_scope);
 
-/// Gives each target's conversation the ID that it has now. One round trip for each level of merges.
-fn follow_merges(
-    signals: &[&Signal],
-    targets: &mut [Option<Target>],
-    store: &dyn Store,
-    keyspace: &Keyspace,
-) -> Result<(), StoreError> {
-    let mut conversations = Vec::new();
-    for (signal, target) in signals.iter().zip(targets) {
-        if let Some(target) = target.as_mut().filter(|target| !target.subject.conversation.is_empty()) {
-            conversations.push((&signal.tenant, &mut target.subject.conversation));
-        }
-    }
-    let mut merged_into = HashMap::default();
-    let mut unread: Vec<_> = conversations.iter().map(|(tenant, id)| (*tenant, id.to_string())).collect();
-    for _ in 0..MAX_CHAIN {
-        unread.retain(|conversation| !merged_into.contains_key(conversation));
-        if unread.is_empty() {
-            break;
-        }
-        let reads = unread.iter().map(|(tenant, id)| Op::Get(key(keyspace, Kind::Merge, tenant, id.as_bytes())));
-        let replies = store.run(&reads.collect::<Vec<_>>())?;
-        for ((tenant, id), reply) in std::mem::take(&mut unread).into_iter().zip(replies) {
-            if let Some(into) = read_reply::<String>(reply)? {
-                unread.push((tenant, into.clone()));
-                merged_into.insert((tenant, id), into);
-            }
-        }
-    }
-    for (tenant, id) in conversations {
-        *id = survivor_in_memory(std::mem::take(id), |id| merged_into.get(&(tenant, id.clone())).cloned());
-    }
-    Ok(())
-}
-
-/// The sweep may not have reached an erased person's answers yet, and a signal must not bring their ID back.
-fn drop_erased(
-    signals: &[&Signal],
-    targets: &mut [Option<Target>],
-    store: &dyn Store,
-    keyspace: &Keyspace,
-) -> Result<(), StoreError> {
-    let mut candidates = Candidates::default();
-    for (signal, target) in signals.iter().zip(&*targets) {
-        candidates.add_people(&signal.tenant, target.iter().flat_map(|target| target.subject.people()));
-    }
-    let erased = candidates.look_up(store, keyspace)?;
-    for target in targets {
-        target.take_if(|target| target.subject.is_erased(&erased));
-        if let Some(target) = target {
-            target.subject.forget_anonymous_id(&erased);
-        }
-    }
-    Ok(())
-}
-
-fn target(
-    signal: &Signal,
-    response: Reply,
-    trace: &Trace<'_>,
-    conversation: Reply,
-) -> Result<Option<Target>, StoreError> {
-    // A cache may give several answers one ID, and then the trace tells which is meant.
-    let is_named = |answer: &&&Answer| !signal.response_id.is_empty() && answer.response_id == signal.response_id;
-    if let Some(answer) = trace.answers.iter().find(is_named).map(|answer| (*answer).clone()).or(read_reply(response)?)
-    {
-        return Ok(Some(Target {
-            joined_by: JoinedBy::Response,
-            subject: answer.subject.clone(),
-            answer: Some(answer),
-        }));
-    }
-    if let Some(target) = in_trace(trace, signal.span_id.map(|id| id.number())) {
-        return Ok(Some(target));
-    }
-    let of_conversation = |subject| Target {
-        joined_by: JoinedBy::Conversation,
-        subject: Subject { agent: String::new(), ..subject },
-        answer: None,
+    let (joined_by, subject) = match (&closest, span) {
+        (Some(Closest { answer, matched_by: MatchedBy::ResponseId, .. }), _) => (JoinedBy::Response, &answer.subject),
+        (Some(Closest { answer, matched_by: MatchedBy::OwnSpan, .. }), _) => (JoinedBy::Span, &answer.subject),
+        (_, Some(span)) => (JoinedBy::Span, span.subject),
+        (Some(Closest { answer, .. }), None) => (JoinedBy::Trace, &answer.subject),
+        (None, None) => match trace.root.or(trace.first) {
+            Some(subject) => (JoinedBy::Trace, subject),
+            None => return indexed.conversation.map(whole_conversation),
+        },
     };
-    Ok(read_reply(conversation)?.map(of_conversation))
+    let mut subject = subject.clone();
+    if let Some(closest) = closest.as_ref().filter(|_| subject.agent.is_empty()) {
+        subject.agent.clone_from(&closest.answer.subject.agent);
+    }
+    let answer = closest.filter(|closest| closest.is_judged).map(|closest| closest.answer.clone());
+    Some(Target { joined_by, subject, answer })
 }
 
-/// The notes of one trace, arranged for look-ups.
-struct Trace<'a> {
-    /// With each span's parent.
-    by_id: HashMap<u64, (u64, &'a Subject)>,
+/// The stored subject is that of the latest turn, whose agent need not be the one that is meant.
+fn whole_conversation(subject: &Subject) -> Target {
+    let subject = Subject { agent: String::new(), ..subject.clone() };
+    Target { joined_by: JoinedBy::Conversation, subject, answer: None }
+}
+
+/// The entries of one trace, arranged for look-ups.
+#[derive(Default)]
+pub(crate) struct Trace<'a> {
+    spans: HashMap<u64, Span<'a>>,
     answers: Vec<&'a Answer>,
     root: Option<&'a Subject>,
+    /// Stands in for a root that has not come.
     first: Option<&'a Subject>,
 }
 
+struct Span<'a> {
+    id: u64,
+    parent: u64,
+    subject: &'a Subject,
+}
+
 impl<'a> Trace<'a> {
-    fn new(notes: &'a [(u64, TraceNote)]) -> Self {
-        let spans = notes.iter().flat_map(|(_, note)| {
-            let subjects = note.subject_of.iter().map(|place| note.subjects.get(*place as usize));
-            let spans = note.spans.iter().zip(&note.parents).zip(subjects);
-            spans.filter_map(|((id, parent), subject)| Some((*id, (*parent, subject?))))
-        });
-        Self {
-            answers: notes.iter().flat_map(|(_, note)| &note.answers).collect(),
-            root: spans.clone().find(|(_, (parent, _))| *parent == 0).map(|(_, (_, subject))| subject),
-            first: spans.clone().next().map(|(_, (_, subject))| subject),
-            by_id: spans.collect(),
+    pub fn new(entries: &'a [TraceEntry]) -> Self {
+        let mut trace = Self::default();
+        for entry in entries {
+            trace.answers.extend(&entry.answers);
+            for ((&id, &parent), &subject) in entry.spans.iter().zip(&entry.parents).zip(&entry.subject_of) {
+                let Some(subject) = entry.subjects.get(subject as usize) else { continue };
+                trace.first.get_or_insert(subject);
+                if parent == NO_SPAN {
+                    trace.root.get_or_insert(subject);
+                }
+                trace.spans.insert(id, Span { id, parent, subject });
+            }
         }
+        trace
+    }
+
+    fn is_beneath(&self, span_id: u64, ancestor: u64) -> bool {
+        let ancestors = std::iter::successors(Some(span_id), |id| Some(self.spans.get(id)?.parent));
+        ancestors.take(MAX_ANCESTORS).any(|id| id == ancestor)
     }
 }
 
-/// A signal on a trace, or on a span above the calls, judges the last reply there.
-fn in_trace(Trace { by_id, answers, root, first }: &Trace<'_>, span_id: Option<u64>) -> Option<Target> {
-    let answers = || answers.iter().copied();
-    let target = |joined_by, subject: &Subject, answer: Option<&Answer>| {
-        let agent = non_empty(&subject.agent)
-            .or(answer.map(|answer| answer.subject.agent.as_str()))
-            .unwrap_or_default()
-            .to_owned();
-        Target { joined_by, subject: Subject { agent, ..subject.clone() }, answer: answer.cloned() }
-    };
-    let last_reply = |fits: &dyn Fn(&Answer) -> bool| {
-        answers().filter(|answer| fits(answer)).max_by_key(|answer| (answer.is_reply, answer.end))
-    };
-    if let Some(span_id) = span_id {
-        if let Some(answer) =
-            answers().find(|answer| answer.span_id == span_id || answer.duplicate_span_ids.contains(&span_id))
-        {
-            return Some(target(JoinedBy::Span, &answer.subject, Some(answer)));
-        }
-        if let Some((_, subject)) = by_id.get(&span_id) {
-            let ancestors = |id: u64| std::iter::successors(Some(id), |id| Some(by_id.get(id)?.0)).take(MAX_ANCESTORS);
-            let is_beneath = |answer: &Answer| {
-                answer.subject.conversation == subject.conversation && ancestors(answer.span_id).any(|id| id == span_id)
-            };
-            return Some(target(JoinedBy::Span, subject, last_reply(&is_beneath)));
+#[cfg(test)]
+mod tests {
+    use spanloom_model::TraceId;
+    use spanloom_model::record::JoinedBy::{Conversation, Response, Span, Trace as ByTrace, Unmatched, User};
+
+    use super::*;
+
+    fn subject(conversation: &str, agent: &str) -> Subject {
+        Subject { conversation: conversation.into(), agent: agent.into(), ..Subject::default() }
+    }
+
+    /// It has the response ID `r` and its span's number, and ends at that number.
+    fn answer(span_id: u64, subject: Subject) -> Answer {
+        Answer {
+            response_id: format!("r{span_id}"),
+            span_id,
+            end: span_id,
+            is_reply: true,
+            subject,
+            ..Answer::default()
         }
     }
-    let answer = last_reply(&|answer| {
-        root.is_none_or(|root| root.conversation.is_empty() || root.conversation == answer.subject.conversation)
-    });
-    let subject = answer.map(|answer| &answer.subject).or(*root).or(*first)?;
-    Some(target(JoinedBy::Trace, subject, answer))
+
+    fn signal(response_id: &str, span: u64) -> Signal {
+        let trace_id = Some(TraceId([1; 16]));
+        Signal { response_id: response_id.into(), trace_id, span_id: SpanId::from_number(span), ..Signal::default() }
+    }
+
+    /// ```text
+    /// 1 root ─┬─ 2 planner ─── 3 call (also described by 30)
+    ///         ├─ 4 tool
+    ///         ├─ 5 call by the writer
+    ///         └─ 6 call in the conversation "other"
+    /// ```
+    fn entry() -> TraceEntry {
+        let mut entry = TraceEntry::default();
+        for (id, parent, agent) in [(2, 1, "planner"), (3, 2, "planner"), (4, 1, ""), (5, 1, "writer"), (1, 0, "")] {
+            entry.add_span(id, parent, subject("chat", agent));
+        }
+        entry.add_span(6, 1, subject("other", ""));
+        entry.answers = vec![
+            Answer { duplicate_span_ids: vec![30], ..answer(3, subject("chat", "planner")) },
+            answer(5, subject("chat", "writer")),
+            answer(6, subject("other", "")),
+        ];
+        entry
+    }
+
+    /// How it was joined, and the conversation, agent and response, with `-` for none.
+    fn joined(signal: &Signal, entries: &[TraceEntry], conversation: Option<&Subject>) -> Option<(JoinedBy, String)> {
+        let Target { joined_by, subject, answer } =
+            target(signal, &Indexed { response: None, trace: &Trace::new(entries), conversation })?;
+        let names = [subject.conversation, subject.agent, answer.unwrap_or_default().response_id];
+        Some((joined_by, names.each_ref().map(|name| non_empty(name).unwrap_or("-")).join(" ")))
+    }
+
+    #[test]
+    fn a_signal_joins_the_most_exact_target_in_its_trace() {
+        let cases = [
+            ("a response before a span", signal("r3", 5), Response, "chat planner r3"),
+            ("a call's span", signal("", 3), Span, "chat planner r3"),
+            ("another span of the same call", signal("", 30), Span, "chat planner r3"),
+            ("a span above one call", signal("", 2), Span, "chat planner r3"),
+            ("the root: its own conversation's last reply", signal("", 1), Span, "chat writer r5"),
+            ("a span with no call beneath it", signal("", 4), Span, "chat - -"),
+            ("a call in another conversation", signal("", 6), Span, "other - r6"),
+            ("the trace: the root's conversation", signal("", 0), ByTrace, "chat writer r5"),
+            ("an unknown span", signal("", 99), ByTrace, "chat writer r5"),
+            ("a response that has not come", signal("lost", 0), ByTrace, "chat writer -"),
+            ("the same, with another call's span", signal("lost", 3), Span, "chat planner -"),
+        ];
+        for (case, signal, joined_by, expected) in cases {
+            let found = joined(&signal, &[entry()], Some(&subject("unused", "")));
+            assert_eq!(found, Some((joined_by, expected.into())), "{case}");
+        }
+    }
+
+    #[test]
+    fn a_trace_that_is_incomplete_gives_what_it_has() {
+        let spans = |spans: &[(u64, u64, &str)]| {
+            let mut entry = TraceEntry::default();
+            for &(id, parent, conversation) in spans {
+                entry.add_span(id, parent, subject(conversation, ""));
+            }
+            entry
+        };
+        let call = || TraceEntry { answers: vec![answer(3, subject("b", "writer"))], ..TraceEntry::default() };
+        let cases = [
+            ("no call", vec![spans(&[(2, 1, "a")]), spans(&[(1, 0, "b")])], 0, ByTrace, "b - -"),
+            ("no call and no root", vec![spans(&[(2, 1, "a"), (3, 1, "b")])], 0, ByTrace, "a - -"),
+            ("no root", vec![spans(&[(2, 1, "a")]), call()], 0, ByTrace, "b writer r3"),
+            ("a root with no conversation", vec![spans(&[(1, 0, "")]), call()], 0, ByTrace, "b writer r3"),
+            ("parents in a cycle", vec![spans(&[(3, 4, "b"), (4, 3, "b"), (1, 0, "b")]), call()], 1, Span, "b - -"),
+        ];
+        for (case, entries, span, joined_by, expected) in cases {
+            assert_eq!(joined(&signal("", span), &entries, None), Some((joined_by, expected.into())), "{case}");
+        }
+    }
+
+    #[test]
+    fn without_a_trace_it_joins_the_conversation_and_no_agent() {
+        let found = joined(&signal("lost", 1), &[], Some(&subject("chat", "writer")));
+        assert_eq!(found, Some((Conversation, "chat - -".into())));
+        assert_eq!(joined(&signal("lost", 1), &[], None), None);
+    }
+
+    #[test]
+    fn a_signal_wants_the_most_exact_thing_that_it_names() {
+        let of_person = Signal { session_id: "visit".into(), ..Signal::default() };
+        let cases = [
+            (signal("r1", 1), Response),
+            (signal("", 1), Span),
+            (signal("", 0), ByTrace),
+            (Signal { conversation_id: "chat".into(), ..of_person.clone() }, Conversation),
+            (Signal { span_id: SpanId::from_number(1), ..of_person }, User),
+            (Signal::default(), Unmatched),
+        ];
+        for (signal, expected) in cases {
+            assert_eq!(wanted(&signal), expected, "{signal:?}");
+        }
+    }
 }

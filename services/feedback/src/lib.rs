@@ -1,15 +1,24 @@
 //! The feedback service: joins each signal to the response, conversation, user and agent that it concerns.
 //!
-//! It notes every record in an [`index`] in the store, which all replicas share, and holds a signal until the index
-//! has its target.
+//! | Step | Decides, with no I/O | Uses the store |
+//! | --- | --- | --- |
+//! | Index every span and response, for all replicas | | [`index`], [`erase`] |
+//! | Hold each signal until it is due for a look-up | [`queue`] | |
+//! | Drop a signal that was sent twice | | [`duplicates`] |
+//! | Find its target | [`join`] | [`lookup`] |
+//! | Wait for a better one, or publish | [`wait`], [`publish`] | |
 
-mod held;
+mod duplicates;
+mod erase;
 mod index;
 mod join;
+mod lookup;
 mod publish;
+mod queue;
 mod service;
 mod settings;
 mod stored;
+mod wait;
 
 pub use service::Feedback;
 pub use settings::FeedbackSettings;

@@ -7,22 +7,35 @@ use spanloom_model::{Digest, Nanos, SpanId, TraceId};
 use spanloom_runner::{Outbox, Topic};
 
 use crate::join::{Target, wanted};
-use crate::stored::Subject;
+use crate::stored::{Answer, Subject};
 
 fn either<'a>(first: &'a str, second: &'a str) -> Option<&'a str> {
     non_empty(first).or(non_empty(second))
 }
 
-/// Says whether the record fits. An unmatched signal keeps the targets that it named.
+/// Says whether the record fits.
 pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Outbox) -> bool {
     let nobody = Subject::default();
-    let (subject, answer) = target.map_or((&nobody, None), |target| (&target.subject, target.answer.as_ref()));
-    let unjoined = if wanted(signal) == JoinedBy::User { JoinedBy::User } else { JoinedBy::Unmatched };
-    let joined_by = target.map_or(unjoined, |target| target.joined_by);
-    // A signal that names a response which never came does not judge some other response.
-    let answer = answer.filter(|answer| {
-        signal.response_id.is_empty() || answer.response_id.is_empty() || answer.response_id == signal.response_id
-    });
+    let subject = target.map_or(&nobody, |target| &target.subject);
+    let answer = target.and_then(|target| target.answer.as_ref());
+    let joined_by = match target {
+        Some(target) => target.joined_by,
+        None if wanted(signal) == JoinedBy::User => JoinedBy::User,
+        None => JoinedBy::Unmatched,
+    };
+    let record = feedback_record(signal, joined_by, subject, answer);
+    let key = signal.tenant.record_key(record.header.conversation_id.unwrap_or(&signal.id));
+    outbox.push_json(Topic::Records, key.as_bytes(), &record)
+}
+
+/// The signal is trusted on who sent it, and the target on where the answer was given. Each fills the other's gaps, so an
+/// unmatched signal keeps the IDs that it named.
+fn feedback_record<'a>(
+    signal: &'a Signal,
+    joined_by: JoinedBy,
+    subject: &'a Subject,
+    answer: Option<&'a Answer>,
+) -> FeedbackRecord<'a> {
     let time = [signal.time, Nanos(answer.map_or(0, |answer| answer.end))].into_iter().find(|time| *time != Nanos(0));
     let id = Digest::of(&[&signal.tenant.digest().0, b"feedback", signal.id.as_bytes()]);
     let header = Header {
@@ -35,8 +48,9 @@ pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Out
         session_id: either(&signal.session_id, &subject.session),
         ..Header::new(RecordType::Feedback, id, time.unwrap_or(Nanos::from_millis(signal.ingested)), &signal.tenant)
     };
-    let judged = answer.filter(|_| joined_by == JoinedBy::Response);
-    let record = FeedbackRecord {
+    // A signal that names its response may name any trace beside it, such as that of the request that sent the signal.
+    let named_answer = answer.filter(|_| joined_by == JoinedBy::Response);
+    FeedbackRecord {
         header,
         kind: signal.kind,
         name: &signal.name,
@@ -47,15 +61,10 @@ pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Out
         joined_by,
         response_id: either(&signal.response_id, answer.map_or("", |answer| &answer.response_id)),
         response_record_id: answer.and_then(|answer| Digest::from_bytes(&answer.record_id)),
-        trace_id: judged.map_or(signal.trace_id, |answer| TraceId::from_bytes(&answer.trace_id)),
-        span_id: judged.map_or(signal.span_id, |answer| SpanId::from_number(answer.span_id)),
+        trace_id: named_answer.map_or(signal.trace_id, |answer| TraceId::from_bytes(&answer.trace_id)),
+        span_id: named_answer.map_or(signal.span_id, |answer| SpanId::from_number(answer.span_id)),
         agent_name: either(&subject.agent, &signal.agent_name),
         task_type: either(&signal.task_type, &subject.task_type),
         evidence: &signal.evidence,
-    };
-    outbox.push_json(
-        Topic::Records,
-        signal.tenant.record_key(header.conversation_id.unwrap_or(&signal.id)).as_bytes(),
-        &record,
-    )
+    }
 }

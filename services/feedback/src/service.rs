@@ -1,41 +1,37 @@
 //! Holds signals until their targets are known, or are no longer worth waiting for.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use spanloom_erasure::{Sweeper, SweptService};
-use spanloom_model::record::JoinedBy;
+use spanloom_model::Millis;
 use spanloom_model::signal::{self, Signal};
 use spanloom_model::version::check_version;
-use spanloom_model::{Digest, Millis};
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Service, Subscription, Tally, Topic, isolate_panics,
 };
-use spanloom_store::value::{read_reply, versioned};
-use spanloom_store::{Key, Keyspace, Op, Store, StoreError};
+use spanloom_store::{Keyspace, Store, StoreError};
 
-use crate::FeedbackSettings;
-use crate::held::{Held, Waiting};
-use crate::index::{self, Index, SWEPT_KINDS};
-use crate::join::{self, Target, wanted};
+use crate::erase::{self, SWEPT_KINDS};
+use crate::index::Index;
+use crate::join::wanted;
+use crate::lookup::find_targets;
 use crate::publish::publish;
-use crate::stored::{Claim, Kind, key};
+use crate::queue::{Queue, Waiting};
+use crate::stored::Storage;
+use crate::wait::{IndexProgress, should_wait};
+use crate::{FeedbackSettings, duplicates};
 
-const MAX_SAMPLES: usize = 1_024;
 /// An index that is further behind than this is working through a backlog, during which nothing is confirmed.
 const BACKLOG_AGE: Millis = 30_000;
 
 pub struct Feedback {
     settings: FeedbackSettings,
-    store: Arc<dyn Store>,
-    keyspace: Keyspace,
+    storage: Storage,
     index: Index,
-    held: Held,
+    progress: IndexProgress,
+    queue: Queue,
     sweeper: Sweeper,
-    /// How far the resolver had come at some moments.
-    samples: VecDeque<(Millis, Millis)>,
-    /// The records of all input that is older are in the index.
-    indexed: Millis,
+    /// [`Clock::confirmed`] stood still in the last step, and no backlog explains that.
     waits_for_upstream: bool,
 }
 
@@ -44,12 +40,10 @@ impl Feedback {
         Self {
             settings: settings.clone(),
             sweeper: Sweeper::new(SweptService::Feedback, &SWEPT_KINDS, store.clone(), keyspace.clone()),
-            store,
-            keyspace,
+            storage: Storage { store, keyspace, ttl: settings.retention.0 },
             index: Index::default(),
-            held: Held::default(),
-            samples: VecDeque::new(),
-            indexed: 0,
+            progress: IndexProgress::default(),
+            queue: Queue::default(),
             waits_for_upstream: false,
         }
     }
@@ -62,59 +56,36 @@ impl Feedback {
         let undecodable = |_| Failure::undecodable("not a signal that a labeler wrote");
         let Versioned { version } = serde_json::from_slice(input.payload).map_err(undecodable)?;
         check_version("a record on the signals topic", version, signal::VERSION)?;
-        self.held.add(serde_json::from_slice(input.payload).map_err(undecodable)?, input);
+        self.queue.add(serde_json::from_slice(input.payload).map_err(undecodable)?, input);
         Ok(Accepted::Held)
     }
 
-    /// What the resolver had published at some moment is in the index once the group has read up to that moment.
-    fn follow(&mut self, clock: &Clock) {
-        if self.samples.len() == MAX_SAMPLES {
-            self.samples.pop_back();
-        }
-        self.samples.push_back((clock.now, clock.upstream));
-        while let Some((_, upstream)) = self.samples.pop_front_if(|(moment, _)| *moment <= clock.group_arrived) {
-            self.indexed = upstream;
-        }
-    }
-
-    /// A claim holds for one topic, since its offset means nothing in another.
-    fn claim_key(&self, Waiting { signal, position, .. }: &Waiting) -> Key {
-        let id = Digest::of(&[signal.id.as_bytes(), &position.topic_id.to_le_bytes()]);
-        key(&self.keyspace, Kind::Signal, &signal.tenant, &id.0)
-    }
-
-    /// The first copy of a signal to be looked at is the one that is published.
-    fn drop_repeats(&self, batch: &mut [Waiting], outbox: &mut Outbox) -> Result<(), StoreError> {
-        let own = |waiting: &Waiting| Claim { source: waiting.position.source, offset: waiting.position.offset };
-        let mut operations = Vec::new();
-        for waiting in batch.iter().filter(|waiting| waiting.attempts == 0) {
-            let of_version_one =
-                key(&self.keyspace, Kind::Signal, &waiting.signal.tenant, waiting.signal.id.as_bytes());
-            let (value, ttl) = (versioned(&own(waiting)), self.settings.retention.0);
-            operations.extend([Op::Get(of_version_one), Op::SetIfAbsent { key: self.claim_key(waiting), value, ttl }]);
-        }
-        let claims =
-            self.store.run(&operations)?.into_iter().map(read_reply::<Claim>).collect::<Result<Vec<_>, _>>()?;
-        for (waiting, claims) in batch.iter_mut().filter(|waiting| waiting.attempts == 0).zip(claims.chunks(2)) {
-            if claims.iter().flatten().next().is_some_and(|earlier| *earlier != own(waiting)) {
+    /// A signal is checked once, at its first attempt.
+    fn drop_duplicates(&self, batch: &mut [Waiting], outbox: &mut Outbox) -> Result<(), StoreError> {
+        let untried: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| waiting.attempts == 0).collect();
+        let copies: Vec<_> = untried.iter().map(|waiting| (&waiting.signal, waiting.position)).collect();
+        let verdicts = duplicates::claim_all(&copies, &self.storage)?;
+        for (waiting, is_duplicate) in untried.into_iter().zip(verdicts) {
+            if is_duplicate {
                 release(waiting, Tally::duplicates("signal"), outbox);
             }
         }
         Ok(())
     }
 
-    /// Publishes the signals that can leave, and sets their `has_left`.
+    /// Looks the signals up, and publishes and releases those that need not wait.
     fn attempt(&self, batch: &mut [Waiting], clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
-        self.drop_repeats(batch, outbox)?;
-        let firsts: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| !waiting.has_left).collect();
-        let signals: Vec<&Signal> = firsts.iter().map(|waiting| &waiting.signal).collect();
-        let targets = join::find(&signals, &*self.store, &self.keyspace)?;
-        for (waiting, target) in firsts.into_iter().zip(targets) {
-            let would_wait = self.would_wait(waiting, target.as_ref(), clock);
-            if would_wait && !waiting.is_urgent {
+        self.drop_duplicates(batch, outbox)?;
+        let originals: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| !waiting.is_released).collect();
+        let signals: Vec<&Signal> = originals.iter().map(|waiting| &waiting.signal).collect();
+        let targets = find_targets(&signals, &self.storage)?;
+        for (waiting, target) in originals.into_iter().zip(targets) {
+            let signal = &waiting.signal;
+            let found = target.as_ref().map(|target| target.joined_by);
+            let would_wait = should_wait(wanted(signal), found, waiting.since, clock, &self.settings);
+            if would_wait && !waiting.must_leave {
                 continue;
             }
-            let signal = &waiting.signal;
             if outbox.with_first_ingested(signal.ingested, |outbox| publish(signal, target.as_ref(), outbox)) {
                 outbox.count(Tally::released_early("memory"), usize::from(would_wait && !clock.finishing));
                 release(waiting, Tally::items_out("signal"), outbox);
@@ -125,18 +96,6 @@ impl Feedback {
         Ok(())
     }
 
-    /// A wait ends by the confirmed time, so that no outage upstream is taken for the absence of an answer.
-    fn would_wait(&self, waiting: &Waiting, target: Option<&Target>, clock: &Clock) -> bool {
-        let wait = match (wanted(&waiting.signal), target) {
-            (JoinedBy::User | JoinedBy::Unmatched, _) => return false,
-            (wanted, Some(target)) if wanted == target.joined_by => return false,
-            (_, Some(_)) => self.settings.exact_wait.min(self.settings.wait),
-            (_, None) => self.settings.wait,
-        };
-        clock.confirmed < waiting.since.saturating_add(wait.millis())
-    }
-
-    /// The claim goes, so that a replay of the dead letter is not taken for a repeat.
     fn set_aside(
         &self,
         waiting: &mut Waiting,
@@ -144,7 +103,7 @@ impl Feedback {
         detail: &str,
         outbox: &mut Outbox,
     ) -> Result<(), StoreError> {
-        self.store.run_one(Op::Delete(self.claim_key(waiting)))?;
+        duplicates::withdraw_claim(&waiting.signal, waiting.position, &self.storage)?;
         outbox.reject(waiting.position, reason, detail);
         release(waiting, Tally::dead_lettered("signal"), outbox);
         Ok(())
@@ -152,7 +111,7 @@ impl Feedback {
 }
 
 fn release(waiting: &mut Waiting, outcome: Tally, outbox: &mut Outbox) {
-    waiting.has_left = true;
+    waiting.is_released = true;
     outbox.count(Tally::items_in("signal"), 1);
     outbox.count(outcome, 1);
     outbox.release(waiting.position);
@@ -172,51 +131,53 @@ impl Service for Feedback {
         match input.topic {
             Topic::Signals => self.hold(input),
             _ => {
-                self.index.note(input, &self.keyspace)?;
+                self.index.add(input, &self.storage)?;
                 Ok(Accepted::Done)
             }
         }
     }
 
     fn advance(&mut self, clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
-        let (ttl, budget) = (self.settings.retention.0, self.settings.memory_budget.0);
-        self.index.write(&*self.store, &self.keyspace, ttl)?;
-        self.sweeper.step(clock.now, &|kind, key, value, erased| index::scrub(kind, key, value, erased, ttl))?;
-        self.follow(clock);
-        let is_caught_up = clock.now - self.indexed < BACKLOG_AGE;
-        self.waits_for_upstream = is_caught_up && clock.confirmed <= self.held.confirmed;
-        self.held.confirm(clock.confirmed);
+        self.index.write(&self.storage)?;
+        let ttl = self.storage.ttl;
+        self.sweeper.step(clock.now, &|kind, key, value, erased| erase::scrub(kind, key, value, erased, ttl))?;
+        self.progress.update(clock);
+        let indexed = self.progress.indexed();
+        let is_caught_up = clock.now - indexed < BACKLOG_AGE;
+        self.waits_for_upstream = is_caught_up && clock.confirmed <= self.queue.confirmed;
+        self.queue.confirm(clock.confirmed);
         while !outbox.is_full() {
-            let mut batch = self.held.take_batch(clock, self.indexed, budget, outbox.capacity());
+            let mut batch = self.queue.take_batch(clock, indexed, self.settings.memory_budget.0, outbox.capacity());
             if batch.is_empty() {
                 break;
             }
             let attempt = |batch: &mut [Waiting], outbox: &mut Outbox| self.attempt(batch, clock, outbox);
-            for culprit in isolate_panics(&mut batch, outbox, attempt, |waiting| waiting.has_left = false)? {
-                self.set_aside(&mut batch[culprit], "internal_error", PANICKED, outbox)?;
+            for panicked in isolate_panics(&mut batch, outbox, attempt, |waiting| waiting.is_released = false)? {
+                self.set_aside(&mut batch[panicked], "internal_error", PANICKED, outbox)?;
             }
-            for waiting in batch.into_iter().filter(|waiting| !waiting.has_left) {
-                self.held.put_back(waiting, clock.now);
+            for waiting in batch.into_iter().filter(|waiting| !waiting.is_released) {
+                self.queue.put_back(waiting, clock.now);
             }
         }
         Ok(())
     }
 
     fn reset(&mut self) {
-        (self.index, self.held, self.indexed) = Default::default();
-        self.samples.clear();
+        self.index = Index::default();
+        self.progress = IndexProgress::default();
+        self.queue = Queue::default();
     }
 
     fn backlog(&self) -> Backlog {
         let budget = self.settings.memory_budget.0;
         Backlog {
-            held: self.held.len(),
-            bytes: self.held.bytes,
-            full: self.index.is_full() || self.held.bytes > budget,
+            held: self.queue.len(),
+            bytes: self.queue.bytes,
+            full: self.index.is_full() || self.queue.bytes > budget,
             // Signals that are ahead of the resolver wait in Kafka, or the budget would force them out unmatched.
-            wants_pause: self.held.early_bytes > budget / 2,
+            wants_pause: self.queue.unconfirmed_bytes > budget / 2,
             unsettled_since: None,
-            waits_for_upstream: self.waits_for_upstream && self.held.len() > 0,
+            waits_for_upstream: self.waits_for_upstream && self.queue.len() > 0,
         }
     }
 }

@@ -1,10 +1,20 @@
-//! What the feedback service keeps in the store. A tag is never reused.
+//! What the feedback service keeps in the store. A protobuf tag is never reused, and empty text means "not known".
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use prost::Message;
 use spanloom_erasure::{Erased, Provenance};
 use spanloom_model::record::{Record, RecordError};
-use spanloom_model::{Digest, SpanId, Tenant, TraceId};
-use spanloom_store::{Key, Keyspace};
+use spanloom_model::text::non_empty;
+use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId, judged};
+use spanloom_store::{Key, Keyspace, Store};
+
+/// Span IDs are stored as numbers, and this one means none.
+pub(crate) const NO_SPAN: u64 = 0;
+/// How many of an entry's latest subjects a span's is compared with. Neighbours mostly share one, and a miss only stores
+/// it twice.
+const SUBJECTS_COMPARED: usize = 8;
 
 /// Whom and what a span belongs to.
 #[derive(Clone, PartialEq, Eq, Hash, Message)]
@@ -51,12 +61,12 @@ impl Subject {
         [&self.user, &self.anonymous]
     }
 
-    /// An erased anonymous ID does not cover another user who signed in on that browser.
+    /// A subject with a user is that user's. Erasing its anonymous ID, perhaps a shared browser, does not erase it.
     pub fn is_erased(&self, erased: &Erased) -> bool {
         erased.covers_person(if self.user.is_empty() { &self.anonymous } else { &self.user }, self.provenance)
     }
 
-    /// Takes an erased anonymous ID from such a user, and says whether there was one.
+    /// Clears the anonymous ID if that was erased, and says whether it was.
     pub fn forget_anonymous_id(&mut self, erased: &Erased) -> bool {
         let is_erased = erased.covers_person(&self.anonymous, self.provenance);
         if is_erased {
@@ -66,6 +76,7 @@ impl Subject {
     }
 }
 
+/// A model call.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Answer {
     #[prost(bytes = "vec", tag = "1")]
@@ -108,14 +119,32 @@ impl Answer {
     }
 }
 
-/// The records of one trace that were read together.
+impl judged::Answer for Answer {
+    fn response_id(&self) -> Option<&str> {
+        non_empty(&self.response_id)
+    }
+
+    fn has_span(&self, span_id: SpanId) -> bool {
+        self.span_id == span_id.number() || self.duplicate_span_ids.contains(&span_id.number())
+    }
+
+    fn is_reply(&self) -> bool {
+        self.is_reply
+    }
+
+    fn end(&self) -> Nanos {
+        Nanos(self.end)
+    }
+}
+
+/// The records of one trace that were read together. `spans`, `parents` and `subject_of` run in parallel.
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct TraceNote {
+pub(crate) struct TraceEntry {
     #[prost(fixed64, repeated, tag = "1")]
     pub spans: Vec<u64>,
     #[prost(fixed64, repeated, tag = "2")]
     pub parents: Vec<u64>,
-    /// For each span, its place in `subjects`.
+    /// For each span, its index in `subjects`.
     #[prost(uint32, repeated, tag = "3")]
     pub subject_of: Vec<u32>,
     #[prost(message, repeated, tag = "4")]
@@ -124,7 +153,7 @@ pub(crate) struct TraceNote {
     pub answers: Vec<Answer>,
 }
 
-impl TraceNote {
+impl TraceEntry {
     /// Takes erased people out, and says whether there were any.
     pub fn forget_people(&mut self, erased: &Erased) -> bool {
         let mut has_changed = self.drop_erased(erased);
@@ -144,27 +173,27 @@ impl TraceNote {
         }
         let Self { spans, parents, subject_of, subjects, answers } = std::mem::take(self);
         self.answers = answers;
-        for ((span, parent), place) in spans.into_iter().zip(parents).zip(subject_of) {
-            if is_erased.get(place as usize) == Some(&false) {
-                self.add_span(span, parent, subjects[place as usize].clone());
+        for ((span, parent), index) in spans.into_iter().zip(parents).zip(subject_of) {
+            if is_erased.get(index as usize) == Some(&false) {
+                self.add_span(span, parent, subjects[index as usize].clone());
             }
         }
         true
     }
 
     pub fn add_span(&mut self, span_id: u64, parent: u64, subject: Subject) {
-        let recent = self.subjects.len().saturating_sub(8)..self.subjects.len();
-        let place = recent.rev().find(|place| self.subjects[*place] == subject).unwrap_or_else(|| {
+        let recent = self.subjects.len().saturating_sub(SUBJECTS_COMPARED)..self.subjects.len();
+        let index = recent.rev().find(|index| self.subjects[*index] == subject).unwrap_or_else(|| {
             self.subjects.push(subject);
             self.subjects.len() - 1
         });
         self.spans.push(span_id);
         self.parents.push(parent);
-        self.subject_of.push(place as u32);
+        self.subject_of.push(index as u32);
     }
 }
 
-/// Where the first copy of a signal stands.
+/// The position in Kafka of a signal's first copy.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Claim {
     #[prost(uint32, tag = "1")]
@@ -173,11 +202,12 @@ pub(crate) struct Claim {
     pub offset: i64,
 }
 
-#[derive(Clone, Copy)]
+/// The kinds of key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     /// An [`Answer`], by its response ID.
     Response,
-    /// A list of [`TraceNote`]s.
+    /// A list of [`TraceEntry`]s.
     Trace,
     /// A [`Subject`], by its conversation ID or by the one that a library made up.
     Conversation,
@@ -199,6 +229,21 @@ impl Kind {
     }
 }
 
-pub(crate) fn key(keyspace: &Keyspace, kind: Kind, tenant: &Tenant, id: &[u8]) -> Key {
-    keyspace.key(kind.name(), Digest::of(&[tenant.organization.as_bytes(), tenant.project.as_bytes(), id]))
+/// The store, with how this service names its keys and how long it keeps them.
+pub(crate) struct Storage {
+    pub store: Arc<dyn Store>,
+    pub keyspace: Keyspace,
+    pub ttl: Duration,
+}
+
+impl Storage {
+    pub fn key(&self, kind: Kind, tenant: &Tenant, id: &[u8]) -> Key {
+        self.keyspace.key(kind.name(), Digest::of(&[tenant.organization.as_bytes(), tenant.project.as_bytes(), id]))
+    }
+
+    #[cfg(test)]
+    pub fn in_memory() -> Self {
+        let store = Arc::new(spanloom_store::MemoryStore::default());
+        Self { store, keyspace: Keyspace::new("test"), ttl: Duration::from_secs(3_600) }
+    }
 }
