@@ -1,14 +1,12 @@
 //! A conversation with its transcript.
 
-use std::collections::HashMap;
-
 use schemars::JsonSchema;
 use serde::Serialize;
-use spanloom_model::record::JoinedBy;
-use spanloom_model::{Digest, Nanos, SpanId, TraceId};
+use spanloom_model::{Digest, Nanos, TraceId};
 use spanloom_store::{Op, StoreError};
 
 use super::ConversationReader;
+use super::feedback::attach;
 use super::message::{Message, MessageBodies};
 use crate::examples;
 use crate::keys::tag;
@@ -128,43 +126,4 @@ impl ConversationReader {
         transcript.set_examples_aside(examples::count(&self.storage, group, transcript.recovered_opening())?);
         Ok((transcript, feedback))
     }
-}
-
-#[derive(PartialEq, Eq, Hash)]
-enum Target<'a> {
-    Record(Digest),
-    Response(&'a str),
-    Span(TraceId, SpanId),
-    Trace(TraceId),
-}
-
-/// Finds the message that each piece of feedback judges, by the most exact target that it names.
-fn attach(transcript: &Transcript, feedback: &mut [Feedback]) -> HashMap<usize, Vec<Feedback>> {
-    let mut targets = HashMap::new();
-    // The main line comes last, so that a trace stands for its last reply there.
-    for index in (0..transcript.nodes.len()).chain(transcript.main_line.iter().map(|step| step.node)) {
-        for call in transcript.nodes[index].ending_turns.iter().map(|&turn| &transcript.turns[turn].call) {
-            let spans = call.span_id.iter().chain(&call.duplicate_span_ids);
-            let names = [Target::Record(call.id), Target::Trace(call.trace_id)]
-                .into_iter()
-                .chain(call.response_id.as_deref().map(Target::Response))
-                .chain(spans.map(|&span| Target::Span(call.trace_id, span)));
-            targets.extend(names.map(|name| (name, index)));
-        }
-    }
-    let mut judged: HashMap<usize, Vec<Feedback>> = HashMap::new();
-    for feedback in feedback.iter_mut().filter(|feedback| feedback.joined_by != Some(JoinedBy::Conversation)) {
-        let named = [
-            feedback.response_record_id.map(Target::Record),
-            feedback.response_id.as_deref().map(Target::Response),
-            feedback.trace_id.zip(feedback.span_id).map(|(trace, span)| Target::Span(trace, span)),
-            feedback.trace_id.map(Target::Trace),
-        ];
-        let found = named.iter().flatten().find_map(|target| targets.get(target).copied());
-        if let Some(index) = found {
-            feedback.message_id = Some(transcript.nodes[index].id);
-            judged.entry(index).or_default().push(feedback.clone());
-        }
-    }
-    judged
 }

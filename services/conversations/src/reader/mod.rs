@@ -2,6 +2,7 @@
 
 mod document;
 mod erase;
+mod feedback;
 mod list;
 mod message;
 mod trace;

@@ -181,6 +181,29 @@ fn feedback_is_on_the_message_that_it_judges() {
 }
 
 #[test]
+fn a_transcript_judges_no_answer_that_the_feedback_service_would_not() {
+    let calls = [
+        call(1, &["u:1", "a:1"]),
+        call(2, &["u:2"]).follows(1).in_trace(1).failed(),
+        call(3, &["u:query"]).in_trace(1).and(json!({"operation": "embeddings"})),
+    ];
+    let cases = [
+        ("a trace whose last call failed", json!({"joined_by": "unmatched"}), Some("a:1")),
+        ("a response that came after the wait", json!({"joined_by": "trace", "response_id": "resp-1"}), Some("a:1")),
+        ("a response that never came", json!({"joined_by": "trace", "response_id": "lost"}), None),
+        ("a span with no call beneath it", json!({"joined_by": "span", "span_id": id(9)[..16]}), None),
+        ("a call for embeddings", json!({"joined_by": "span", "response_record_id": id(3)}), None),
+    ];
+    for (case, fields, expected) in cases {
+        let records = [&calls[..], &[feedback(4, "thumbs").in_trace(1).and(fields)]].concat();
+        let document = Rig::with(&records).get("conversations/c");
+        let judged = items(&document["messages"]).iter().filter(|message| !items(&message["feedback"]).is_empty());
+        assert_eq!(lines(&judged.cloned().collect()), expected.as_slice(), "{case}");
+        assert_eq!(items(&document["feedback"]).len(), 1, "{case}");
+    }
+}
+
+#[test]
 fn merged_conversations_are_one_document_under_every_id() {
     let turns = [
         call(1, &["u:1", "a:1"]),
