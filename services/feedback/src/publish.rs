@@ -38,13 +38,15 @@ fn feedback_record<'a>(
 ) -> FeedbackRecord<'a> {
     let time = [signal.time, Nanos(answer.map_or(0, |answer| answer.end))].into_iter().find(|time| *time != Nanos(0));
     let id = Digest::of(&[&signal.tenant.digest().0, b"feedback", signal.id.as_bytes()]);
+    let (user, anonymous) =
+        if is_from_someone_else(signal, subject) { ("", "") } else { (&*subject.user, &*subject.anonymous) };
     let header = Header {
         service: either(&subject.service, &signal.service),
         environment: either(&subject.environment, &signal.environment),
         release: either(&subject.release, &signal.release),
         conversation_id: either(&subject.conversation, &signal.conversation_id),
-        user_id: either(&signal.user_id, &subject.user),
-        anonymous_id: either(&signal.anonymous_id, &subject.anonymous),
+        user_id: either(&signal.user_id, user),
+        anonymous_id: either(&signal.anonymous_id, anonymous),
         session_id: either(&signal.session_id, &subject.session),
         ..Header::new(RecordType::Feedback, id, time.unwrap_or(Nanos::from_millis(signal.ingested)), &signal.tenant)
     };
@@ -66,5 +68,59 @@ fn feedback_record<'a>(
         agent_name: either(&subject.agent, &signal.agent_name),
         task_type: either(&signal.task_type, &subject.task_type),
         evidence: &signal.evidence,
+    }
+}
+
+/// Whether the signal's IDs differ from those of the person who got the answer, as a reviewer's do. A record with one's
+/// user ID and the other's anonymous ID would say that the two are one person.
+fn is_from_someone_else(signal: &Signal, subject: &Subject) -> bool {
+    let differ = |own: &str, theirs: &str| Some(non_empty(own)? != non_empty(theirs)?);
+    differ(&signal.user_id, &subject.user).or(differ(&signal.anonymous_id, &subject.anonymous)).unwrap_or(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_never_pairs_the_ids_of_two_people_who_are_known_to_differ() {
+        // Each is a user ID and an anonymous ID: the signal's, the answer's, and the record's.
+        let cases = [
+            ("no sender", ["", ""], ["ann", "laptop"], ["ann", "laptop"]),
+            ("the same user", ["ann", ""], ["ann", "laptop"], ["ann", "laptop"]),
+            ("the same user on another device", ["ann", "phone"], ["ann", "laptop"], ["ann", "phone"]),
+            ("the same browser", ["", "laptop"], ["ann", "laptop"], ["ann", "laptop"]),
+            ("a browser, and a backend that knows only the user", ["", "laptop"], ["ann", ""], ["ann", "laptop"]),
+            ("a visitor who has signed in since", ["ann", ""], ["", "laptop"], ["ann", "laptop"]),
+            ("another user", ["bob", ""], ["ann", "laptop"], ["bob", ""]),
+            ("another visitor", ["", "kiosk"], ["ann", "laptop"], ["", "kiosk"]),
+            ("one text as both kinds of ID", ["", "ann"], ["ann", "laptop"], ["", "ann"]),
+        ];
+        for (case, sender, [user, anonymous], expected) in cases {
+            let signal = Signal { user_id: sender[0].into(), anonymous_id: sender[1].into(), ..Signal::default() };
+            let subject = Subject { user: user.into(), anonymous: anonymous.into(), ..Subject::default() };
+            let header = feedback_record(&signal, JoinedBy::Response, &subject, None).header;
+            assert_eq!([header.user_id, header.anonymous_id], expected.map(non_empty), "{case}");
+        }
+    }
+
+    #[test]
+    fn the_time_is_the_senders_or_the_answers_end_or_the_arrival() {
+        for (sent, answered, expected) in [(5, 7, 5), (0, 7, 7), (0, 0, 9_000_000)] {
+            let signal = Signal { time: Nanos(sent), ingested: 9, ..Signal::default() };
+            let answer = Answer { end: answered, ..Answer::default() };
+            let record = feedback_record(&signal, JoinedBy::Response, &answer.subject, Some(&answer));
+            assert_eq!(record.header.time, Nanos(expected));
+        }
+    }
+
+    #[test]
+    fn only_a_join_by_response_replaces_the_trace_and_span_that_were_named() {
+        let signal = Signal { trace_id: Some(TraceId([1; 16])), ..Signal::default() };
+        let answer = Answer { trace_id: vec![2; 16], span_id: 3, ..Answer::default() };
+        for (joined_by, trace, span) in [(JoinedBy::Response, 2, 3), (JoinedBy::Trace, 1, 0)] {
+            let record = feedback_record(&signal, joined_by, &answer.subject, Some(&answer));
+            assert_eq!((record.trace_id, record.span_id), (Some(TraceId([trace; 16])), SpanId::from_number(span)));
+        }
     }
 }
