@@ -28,7 +28,7 @@ impl Erasable<'_> {
         }
     }
 
-    /// The same in every project, since a stored value names its project only by [`Provenance`].
+    /// Leaves the project out. A sweep finds values under hashed keys, and knows their project only by [`Provenance`].
     pub(crate) fn hash(&self) -> u64 {
         Digest::of(&self.kind_and_id()).short()
     }
@@ -43,7 +43,8 @@ fn key(keyspace: &Keyspace, hash: Digest) -> Key {
     keyspace.key("view-erased", hash)
 }
 
-/// Stored beside a person's ID. Values of version 1 lack it, and are covered by an erasure in any project.
+/// The project and time of a stored ID, which tell whether an erasure covers it. Values of version 1 lack it,
+/// and are covered by an erasure in any project.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
 pub struct Provenance {
     /// A hash of the tenant, or zero.
@@ -56,22 +57,37 @@ pub struct Provenance {
 
 impl Provenance {
     pub fn new(tenant: &Tenant, ingested: Millis) -> Self {
-        Self { project: (tenant.digest().short() as u32).max(1), ingested }
+        Self { project: project_hash(tenant), ingested }
     }
 }
 
+fn project_hash(tenant: &Tenant) -> u32 {
+    (tenant.digest().short() as u32).max(1)
+}
+
+/// The write that records an erasure at `time`.
 pub fn mark(keyspace: &Keyspace, tenant: &Tenant, erased: Erasable<'_>, time: Millis, ttl: Duration) -> Op {
     let value = [&[VERSION], time.to_string().as_bytes()].concat();
     Op::Set { key: key(keyspace, erased.key_hash(tenant)), value, ttl }
 }
 
-/// Those whose marks are to be looked up, in one round trip.
+/// People and conversations that may have been erased. Their marks are looked up in one round trip.
 #[derive(Default)]
-pub struct Candidates(HashMap<Digest, (u64, Provenance)>);
+pub struct Candidates {
+    /// By the hash in the key of the mark.
+    by_key: HashMap<Digest, Candidate>,
+}
+
+struct Candidate {
+    /// See [`Erasable::hash`].
+    hash: u64,
+    project: u32,
+}
 
 impl Candidates {
-    pub fn add(&mut self, tenant: &Tenant, candidate: Erasable<'_>) {
-        self.0.entry(candidate.key_hash(tenant)).or_insert_with(|| (candidate.hash(), Provenance::new(tenant, 0)));
+    pub fn add(&mut self, tenant: &Tenant, subject: Erasable<'_>) {
+        let candidate = || Candidate { hash: subject.hash(), project: project_hash(tenant) };
+        self.by_key.entry(subject.key_hash(tenant)).or_insert_with(candidate);
     }
 
     /// Passes over empty IDs.
@@ -83,16 +99,16 @@ impl Candidates {
 
     pub fn look_up(&self, store: &dyn Store, keyspace: &Keyspace) -> Result<Erased, StoreError> {
         let mut erased = Erased::default();
-        if self.0.is_empty() {
+        if self.by_key.is_empty() {
             return Ok(erased);
         }
-        let reads: Vec<Op> = self.0.keys().map(|hash| Op::Get(key(keyspace, *hash))).collect();
-        for (&(hash, provenance), reply) in self.0.values().zip(store.run(&reads)?) {
+        let reads: Vec<Op> = self.by_key.keys().map(|hash| Op::Get(key(keyspace, *hash))).collect();
+        for (&Candidate { hash, project }, reply) in self.by_key.values().zip(store.run(&reads)?) {
             let mark = reply.value().unwrap_or_default();
             let Some((&version, time)) = mark.split_first() else { continue };
             check_version("the mark of an erasure", version.into(), VERSION.into())?;
             if let Ok(time) = String::from_utf8_lossy(time).parse() {
-                erased.insert(hash, Provenance { ingested: time, ..provenance });
+                erased.insert(hash, Provenance { project, ingested: time });
             }
         }
         Ok(erased)

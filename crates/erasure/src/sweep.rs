@@ -15,15 +15,18 @@ use crate::{Erasable, Erased, Provenance, RETENTION};
 
 const MAX_WAITING_REQUESTS: usize = 1 << 20;
 const REQUESTS_PER_PASS: usize = 100_000;
+/// A request's score is its time, and none is later than this.
+const ANY_TIME: u64 = 1 << 52;
 const POLL_INTERVAL: Millis = 1_000;
-/// A batch that found no mark a moment before the erasure has been written by then.
+/// A batch may have looked for the mark just before the erasure, and still be writing the person's ID. A pass starts
+/// late enough to find that too.
 const START_DELAY: Millis = 2_000;
 const RETRY_DELAY: Millis = 5_000;
-/// A step ends at either limit, so that it takes a small part of the interval from the service and from Redis.
 const STEP_INTERVAL: Millis = 100;
+/// A step ends after this many keys or pages, so that the service and Redis spend most of each interval on other work.
 const KEYS_PER_STEP: usize = 2_000;
 const PAGES_PER_STEP: usize = 16;
-/// A value may have megabytes.
+/// Few, since a value may have megabytes.
 const KEYS_PER_READ: usize = 128;
 /// How soon another replica takes over from one that died while it swept.
 const LEASE: Duration = Duration::from_secs(10);
@@ -84,10 +87,11 @@ pub struct Sweeper {
     next_step: Millis,
 }
 
+/// One walk through all of the keys.
 struct Pass {
     requests: Vec<Vec<u8>>,
     erased: Erased,
-    /// The place in `kinds`.
+    /// The index in `kinds` of the kind that is being scanned.
     kind: usize,
     cursor: Cursor,
 }
@@ -112,7 +116,7 @@ impl Sweeper {
         }
         let is_sweeping = self.pass.is_some();
         let outcome = match self.pass.take() {
-            Some(pass) => self.go_on(pass, scrub).map(|()| STEP_INTERVAL),
+            Some(pass) => self.continue_pass(pass, scrub).map(|()| STEP_INTERVAL),
             None => self.begin(),
         };
         let pause = match outcome {
@@ -145,7 +149,7 @@ impl Sweeper {
     }
 
     fn read_requests(&self, count: usize) -> Result<Vec<Vec<u8>>, StoreError> {
-        let read = Op::GetRanked { key: self.service.requests(&self.keyspace), max_score: 1 << 52, skip: 0, count };
+        let read = Op::GetRanked { key: self.service.requests(&self.keyspace), max_score: ANY_TIME, skip: 0, count };
         Ok(self.store.run_one(read)?.ranked().into_iter().map(|(request, _)| request).collect())
     }
 
@@ -160,8 +164,9 @@ impl Sweeper {
         Ok(is_ours)
     }
 
-    fn go_on(&mut self, mut pass: Pass, scrub: Scrub<'_>) -> Result<(), StoreError> {
-        // A pass goes on if its lease has lapsed. With slow commits, replicas would otherwise keep undoing each other's.
+    fn continue_pass(&mut self, mut pass: Pass, scrub: Scrub<'_>) -> Result<(), StoreError> {
+        // This renews the lease, but the pass goes on even if another replica has taken it. Otherwise, when commits
+        // are slower than the lease, replicas would keep making each other start over.
         self.hold_lease()?;
         let mut keys_read = 0;
         for _ in 0..PAGES_PER_STEP {
@@ -187,7 +192,8 @@ impl Sweeper {
     }
 
     fn finish(&self, pass: Pass) -> Result<(), StoreError> {
-        let (key, count) = (self.service.requests(&self.keyspace), pass.requests.len());
+        let key = self.service.requests(&self.keyspace);
+        let count = pass.requests.len();
         let removals: Vec<Op> =
             pass.requests.into_iter().map(|member| Op::Unrank { key: key.clone(), member }).collect();
         self.store.run(&removals)?;

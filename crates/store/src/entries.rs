@@ -53,14 +53,15 @@ fn size(entry: &Entry<'_>) -> usize {
     HEADER_BYTES + entry.value.len()
 }
 
-/// The newest entry always stays.
+/// The list with `entry` added or replaced, and its oldest entries dropped past `max_bytes`. The newest always stays.
 pub(crate) fn appended(list: &[u8], entry: Entry<'_>, max_bytes: usize) -> Result<Vec<u8>, StoreError> {
     let mut entries: Vec<Entry<'_>> = Entries::new(list)?.collect();
     match entries.iter_mut().find(|old| old.id == entry.id) {
         Some(old) => *old = entry,
         None => entries.push(entry),
     }
-    let (mut total, mut first) = (entries.iter().map(size).sum::<usize>(), 0);
+    let mut total: usize = entries.iter().map(size).sum();
+    let mut first = 0;
     while total > max_bytes && first + 1 < entries.len() {
         total -= size(&entries[first]);
         first += 1;

@@ -2,6 +2,8 @@
 //!
 //! Every operation touches one key, is atomic, is safe to repeat, and leaves the key with an expiry. A batch is one
 //! round trip and is not atomic: after an error, any of its operations may have been applied.
+//!
+//! A key holds a value, a list (one Redis string of entries), a map (a Redis hash) or a ranking (a sorted set).
 
 mod entries;
 mod key;
@@ -181,7 +183,7 @@ impl Reply {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
-    /// A passing fault: try the same work again later.
+    /// A temporary fault: try the same work again later.
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
     /// A later release wrote a value in the store.

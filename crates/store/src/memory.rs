@@ -9,8 +9,12 @@ use foldhash::HashMap;
 use crate::entries::{self, Entry};
 use crate::{Cursor, Key, Op, Page, Reply, Store, StoreError};
 
-/// What a key, field or member costs beside its own bytes.
+/// About what a field or member costs beside its own bytes.
 const OVERHEAD_BYTES: usize = 96;
+/// A key is kept twice, and has a slot.
+const KEY_OVERHEAD_BYTES: usize = 3 * OVERHEAD_BYTES;
+/// Over a century. A longer time could overflow an [`Instant`].
+const LONGEST_TTL: Duration = Duration::from_secs(1 << 32);
 
 /// Past its budget it forgets the keys that were written longest ago.
 pub struct MemoryStore(Mutex<State>);
@@ -30,7 +34,7 @@ struct Slot {
     written: u64,
 }
 
-/// A key uses one of the three shapes, and leaves the others empty.
+/// A key holds a value, a map in `fields`, or a ranking, and leaves the rest empty.
 #[derive(Default)]
 struct Data {
     value: Option<Vec<u8>>,
@@ -124,7 +128,7 @@ impl State {
     fn remove(&mut self, key: &Key) -> Option<Slot> {
         let slot = self.slots.remove(key)?;
         self.by_age.remove(&slot.written);
-        self.bytes -= 3 * OVERHEAD_BYTES + slot.data.bytes;
+        self.bytes -= KEY_OVERHEAD_BYTES + slot.data.bytes;
         Some(slot)
     }
 
@@ -139,9 +143,9 @@ impl State {
             self.remove(&oldest);
         }
         if data.value.is_some() || !data.fields.is_empty() {
-            let expires = ttl.map_or(expires, |ttl| now + ttl.min(Duration::from_secs(1 << 32)));
+            let expires = ttl.map_or(expires, |ttl| now + ttl.min(LONGEST_TTL));
             self.writes += 1;
-            self.bytes += 3 * OVERHEAD_BYTES + data.bytes;
+            self.bytes += KEY_OVERHEAD_BYTES + data.bytes;
             self.by_age.insert(self.writes, key.clone());
             self.slots.insert(key.clone(), Slot { data, expires, written: self.writes });
         }

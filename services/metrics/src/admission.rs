@@ -1,4 +1,8 @@
 //! Decides which labels a new row may have, and what it is folded into otherwise.
+//!
+//! There are two steps. A project or label value past its limit becomes the overflow value. If the row then still
+//! finds no lines in the [`Budget`], its observations go to the project's fallback row, in which every label has
+//! overflowed. So totals are always exact.
 
 use foldhash::HashMap;
 
@@ -8,7 +12,7 @@ use crate::label::{Label, OVERFLOW};
 use crate::settings::MetricsSettings;
 use crate::tables::Table;
 
-/// Stands for every project that found no place.
+/// The start of the key for all projects past `max_projects`.
 pub const OVERFLOW_PROJECT: &str = "__overflow__\0__overflow__\0";
 
 /// A label that lost its value, and the setting that caused it.
@@ -43,7 +47,7 @@ impl Admission {
         }
     }
 
-    /// Writes `key` to `folded`, with the overflow value for a project or label value that has no place.
+    /// Writes `key` to `folded`, with the overflow value for a project or label value that is past its limit.
     pub fn fold_values(&self, table: Table, key: &str, folded: &mut String, overflows: &mut Vec<Overflow>) {
         let (mut project, values) = key::split(key);
         if self.projects.len() > self.max_projects && !self.projects.contains_key(project) {
@@ -53,7 +57,7 @@ impl Admission {
         folded.push_str(project);
         let project = self.projects.get(project);
         for (&label, value) in table.labels().iter().zip(key::values(values)) {
-            let known = project.filter(|_| label.takes_place(value)).map(|project| &project.values[label as usize]);
+            let known = project.filter(|_| label.is_limited(value)).map(|project| &project.values[label as usize]);
             if known.is_some_and(|known| known.len() >= self.max_label_values && !known.contains_key(value)) {
                 overflows.push(Overflow { label: label.name(), cap: "max_label_values" });
                 key::push(folded, OVERFLOW);
@@ -63,8 +67,8 @@ impl Admission {
         }
     }
 
-    /// Takes the places and lines of a new row whose key has been through [`Self::fold_values`], and returns its
-    /// price. With no room, names the label most likely to blame. A row of last resort is never refused.
+    /// Registers a new row whose key has been through [`Self::fold_values`], and returns the lines charged for it.
+    /// With no room, names the label that has the most values. A fallback row is never refused.
     pub fn admit(&mut self, table: Table, key: &str) -> Result<usize, Overflow> {
         let (name, values) = key::split(key);
         let labels = || table.labels().iter().copied().zip(key::values(values));
@@ -72,25 +76,25 @@ impl Admission {
             Some(project) => project,
             None => self.projects.entry(name.into()).or_default(),
         };
-        let is_last_resort = labels().all(|(label, value)| label.last_resort(value) == value);
-        let price = if is_last_resort { 0 } else { Budget::price(table, label_bytes(table, key)) };
-        if !self.budget.take(&mut project.lines, price) {
-            let variety = |label: &&Label| project.values.get(**label as usize).map_or(0, HashMap::len);
-            let label = table.labels().iter().max_by_key(variety).map_or("", |label| label.name());
+        let is_fallback = labels().all(|(label, value)| label.fallback_value(value) == value);
+        let charge = if is_fallback { 0 } else { Budget::lines_charged(table, label_bytes(table, key)) };
+        if !self.budget.take(&mut project.lines, charge) {
+            let value_count = |label: &&Label| project.values.get(**label as usize).map_or(0, HashMap::len);
+            let label = table.labels().iter().max_by_key(value_count).map_or("", |label| label.name());
             return Err(Overflow { label, cap: "max_lines" });
         }
         project.rows += 1;
-        for (label, value) in labels().filter(|(label, value)| label.takes_place(value)) {
+        for (label, value) in labels().filter(|(label, value)| label.is_limited(value)) {
             *project.values[label as usize].entry(value.into()).or_default() += 1;
         }
-        Ok(price)
+        Ok(charge)
     }
 
     /// Gives back what [`Self::admit`] took.
-    pub fn release(&mut self, table: Table, key: &str, price: usize) {
+    pub fn release(&mut self, table: Table, key: &str, charge: usize) {
         let (name, values) = key::split(key);
         let Some(project) = self.projects.get_mut(name) else { return };
-        self.budget.give_back(&mut project.lines, price);
+        self.budget.give_back(&mut project.lines, charge);
         for (&label, value) in table.labels().iter().zip(key::values(values)) {
             let Some(known) = project.values.get_mut(label as usize) else { continue };
             match known.get_mut(value) {
@@ -105,11 +109,11 @@ impl Admission {
     }
 }
 
-/// Writes the key that keeps the totals of `values` in `project` at no price.
-pub fn write_last_resort(table: Table, project: &str, values: &str, folded: &mut String) {
+/// Writes the key of the fallback row that takes these `values` in `project`.
+pub fn write_fallback_key(table: Table, project: &str, values: &str, folded: &mut String) {
     folded.push_str(project);
     for (label, value) in table.labels().iter().zip(key::values(values)) {
-        key::push(folded, label.last_resort(value));
+        key::push(folded, label.fallback_value(value));
     }
 }
 

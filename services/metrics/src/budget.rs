@@ -1,54 +1,62 @@
 //! Shares the lines of a scrape between projects.
 //!
-//! A third of the lines is split into equal shares that nobody else can take. The rest is a pool, from which a project
-//! may borrow no more than it leaves free, so that a late project finds room after a noisy one.
+//! A third of the lines is reserved, in equal shares for the projects. The rest is a pool. A project may borrow from
+//! the pool no more than it leaves free, so that a late project finds room after a noisy one: of a pool of 60,000
+//! lines, the first project can take 30,000, the next 15,000, and so on.
 
 use crate::settings::MetricsSettings;
 use crate::tables::Table;
 
-/// For the pipeline's own metrics, and for the `HELP` and `TYPE` lines of ours.
-const OTHER_LINES: usize = 1_000 + 100;
+/// Set aside for the pipeline's own metrics.
+const PIPELINE_LINES: usize = 1_000;
+/// Set aside for `HELP` and `TYPE`.
+const COMMENT_LINES: usize = 100;
+const OTHER_LINES: usize = PIPELINE_LINES + COMMENT_LINES;
+/// One line in this many is reserved, and the rest are pooled.
+const RESERVED_ONE_IN: usize = 3;
 /// A line with more bytes of labels counts as more than one, which bounds the size of a scrape as well.
 const LABEL_BYTES_PER_LINE: usize = 400;
 
 pub struct Budget {
-    /// What a project may use without borrowing, beside its series of last resort.
+    /// What a project may use without borrowing, beside its fallback rows.
     share: usize,
+    /// What is left of the pool.
     free: usize,
 }
 
 impl Budget {
     pub fn new(settings: &MetricsSettings) -> Self {
-        // The projects that find no place share one more.
-        let places = settings.max_projects.saturating_add(1);
+        // The overflow project has a share too.
+        let shares = settings.max_projects.saturating_add(1);
         let lines = settings.max_lines.saturating_sub(OTHER_LINES);
-        let share = (lines / 3 / places).max(last_resort_lines());
-        Self { share: share - last_resort_lines(), free: lines.saturating_sub(share.saturating_mul(places)) }
+        let share = (lines / RESERVED_ONE_IN / shares).max(fallback_lines());
+        Self { share: share - fallback_lines(), free: lines.saturating_sub(share.saturating_mul(shares)) }
     }
 
-    pub fn least_lines(max_projects: usize) -> usize {
-        OTHER_LINES + (max_projects + 1) * last_resort_lines()
+    pub fn min_lines(max_projects: usize) -> usize {
+        OTHER_LINES + (max_projects + 1) * fallback_lines()
     }
 
-    pub fn price(table: Table, label_bytes: usize) -> usize {
+    /// How many lines a new row takes from the budget.
+    pub fn lines_charged(table: Table, label_bytes: usize) -> usize {
         (table.lines() * label_bytes.max(LABEL_BYTES_PER_LINE)).div_ceil(LABEL_BYTES_PER_LINE)
     }
 
-    /// Adds `price` to what a project has `used`, if there is room.
-    pub fn take(&mut self, used: &mut usize, price: usize) -> bool {
-        let borrowed = self.borrowed(*used + price);
+    /// Adds `charge` to what a project has `used`, if there is room.
+    pub fn take(&mut self, used: &mut usize, charge: usize) -> bool {
+        let borrowed = self.borrowed(*used + charge);
         let more = borrowed - self.borrowed(*used);
         if more > 0 && borrowed + more > self.free {
             return false;
         }
         self.free -= more;
-        *used += price;
+        *used += charge;
         true
     }
 
-    pub fn give_back(&mut self, used: &mut usize, price: usize) {
-        self.free += self.borrowed(*used) - self.borrowed(*used - price);
-        *used -= price;
+    pub fn give_back(&mut self, used: &mut usize, charge: usize) {
+        self.free += self.borrowed(*used) - self.borrowed(*used - charge);
+        *used -= charge;
     }
 
     fn borrowed(&self, used: usize) -> usize {
@@ -56,7 +64,7 @@ impl Budget {
     }
 }
 
-/// The lines that a project needs to keep its totals when it has no others.
-fn last_resort_lines() -> usize {
-    Table::ALL.iter().map(|table| table.lines() * table.last_resort_rows()).sum()
+/// The lines of all the fallback rows that one project can have. They are always reserved.
+fn fallback_lines() -> usize {
+    Table::ALL.iter().map(|table| table.lines() * table.fallback_rows()).sum()
 }

@@ -32,7 +32,7 @@ fn write_table(text: &mut String, table: Table, rows: &[(String, &Row)], prefix:
                 let kind = if metric.buckets.is_empty() { "counter" } else { "histogram" };
                 writeln!(text, "# HELP {name} {}\n# TYPE {name} {kind}", metric.help)?;
             }
-            let series = if series.born >= zero_from { &zero } else { series };
+            let series = if series.began_at_scrape >= zero_from { &zero } else { series };
             write_series(text, &name, &with_constant(labels, metric), &bounds, series)?;
         }
     }

@@ -1,6 +1,6 @@
 //! The labels of product metrics. No ID of a trace, response, user, session or conversation is among them.
 
-/// Stands for every value that found no place.
+/// Replaces every value that is past a limit.
 pub const OVERFLOW: &str = "__overflow__";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,13 +83,13 @@ impl Label {
         }
     }
 
-    /// Whether `value` takes one of the label's places in its project.
-    pub fn takes_place(self, value: &str) -> bool {
+    /// Whether `value` counts towards the label's `max_label_values`.
+    pub fn is_limited(self, value: &str) -> bool {
         (self as usize) < Self::FROM_SENDERS && !value.is_empty() && value != OVERFLOW
     }
 
-    /// What is left of `value` in the series of last resort. A failure stays one, so error rates stay exact.
-    pub fn last_resort(self, value: &str) -> &str {
+    /// What is left of `value` in a fallback row. A failure stays one, so error rates stay exact.
+    pub fn fallback_value(self, value: &str) -> &str {
         match self {
             Self::Overflowed | Self::Cap | Self::Metric => value,
             Self::AgentId | Self::Capability | Self::Step => "",

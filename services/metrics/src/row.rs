@@ -6,33 +6,33 @@ use crate::tables::{Metric, Table};
 
 #[derive(Clone)]
 pub struct Row {
-    /// One for each metric of the table; nothing until it has a value.
+    /// One for each metric of the table; `None` until it has a value.
     pub series: Box<[Option<Series>]>,
     /// The lines that the row took from the budget.
-    pub price: usize,
-    /// Nothing while it has changed since the last sweep.
+    pub charge: usize,
+    /// `None` if it has changed since the last sweep.
     pub idle_since: Option<Millis>,
 }
 
 #[derive(Clone)]
 pub struct Series {
     pub sum: f64,
-    /// Not cumulative; the last is past every bound. Empty for a counter.
+    /// Counts by bucket, not cumulative. The last is for values past every bound. Empty for a counter.
     pub buckets: Box<[u64]>,
     /// How many scrapes Prometheus had made before the series began.
-    pub born: u64,
+    pub began_at_scrape: u64,
 }
 
 impl Series {
-    pub fn zero(metric: &Metric, born: u64) -> Self {
+    pub fn zero(metric: &Metric, began_at_scrape: u64) -> Self {
         let buckets = if metric.buckets.is_empty() { 0 } else { metric.buckets.len() + 1 };
-        Self { sum: 0.0, buckets: vec![0; buckets].into(), born }
+        Self { sum: 0.0, buckets: vec![0; buckets].into(), began_at_scrape }
     }
 }
 
 impl Row {
-    pub fn new(table: Table, price: usize) -> Self {
-        Self { series: vec![None; table.metrics().len()].into(), price, idle_since: None }
+    pub fn new(table: Table, charge: usize) -> Self {
+        Self { series: vec![None; table.metrics().len()].into(), charge, idle_since: None }
     }
 
     pub fn observe(&mut self, table: Table, values: &[Option<f64>], scrapes: u64) {
@@ -47,7 +47,7 @@ impl Row {
         }
     }
 
-    pub fn absorb(&mut self, other: &Self) {
+    pub fn add(&mut self, other: &Self) {
         for (ours, theirs) in self.series.iter_mut().zip(&other.series) {
             match (ours.as_mut(), theirs) {
                 (Some(ours), Some(theirs)) => {

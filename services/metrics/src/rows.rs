@@ -5,7 +5,7 @@ use std::mem::take;
 use foldhash::HashMap;
 use spanloom_model::Millis;
 
-use crate::admission::{Admission, OVERFLOW_PROJECT, Overflow, write_last_resort};
+use crate::admission::{Admission, OVERFLOW_PROJECT, Overflow, write_fallback_key};
 use crate::batch::Observation;
 use crate::key;
 use crate::row::Row;
@@ -19,52 +19,61 @@ pub type Tables = [HashMap<Box<str>, Row>; Table::ALL.len()];
 
 pub struct Rows {
     live: Tables,
-    /// The totals of expired rows, under keys of last resort. A scrape does not show them.
+    /// The totals of expired rows, under fallback keys. A scrape does not show them.
     expired: Tables,
     admission: Admission,
     idle_timeout: Millis,
     swept: Millis,
-    // Scratch space, so that a flood of new values costs no allocation.
+    scratch: Scratch,
+}
+
+/// Buffers that are used again, so that a flood of new values costs no allocation.
+#[derive(Default)]
+struct Scratch {
     folded: String,
-    spare: String,
+    other_key: String,
     overflows: Vec<Overflow>,
 }
 
 impl Rows {
     pub fn new(settings: &MetricsSettings) -> Self {
-        let (live, expired, folded, spare, overflows) = Default::default();
-        let (admission, idle_timeout) = (Admission::new(settings), settings.idle_timeout.millis());
-        Self { live, expired, admission, idle_timeout, swept: 0, folded, spare, overflows }
+        Self {
+            live: Tables::default(),
+            expired: Tables::default(),
+            admission: Admission::new(settings),
+            idle_timeout: settings.idle_timeout.millis(),
+            swept: 0,
+            scratch: Scratch::default(),
+        }
     }
 
     pub fn observe(&mut self, observation: &Observation<'_>, scrapes: u64) {
         match self.live[observation.table as usize].get_mut(observation.key) {
             Some(row) => row.observe(observation.table, observation.values, scrapes),
-            None => self.observe_unknown(observation, scrapes),
+            None => self.observe_new_key(observation, scrapes),
         }
     }
 
-    fn observe_unknown(&mut self, observation: &Observation<'_>, scrapes: u64) {
-        let (mut folded, mut spare, mut overflows) =
-            (take(&mut self.folded), take(&mut self.spare), take(&mut self.overflows));
+    fn observe_new_key(&mut self, observation: &Observation<'_>, scrapes: u64) {
+        let Scratch { mut folded, mut other_key, mut overflows } = take(&mut self.scratch);
         let table = observation.table;
         folded.clear();
         self.admission.fold_values(table, observation.key, &mut folded, &mut overflows);
         let (project, values) = key::split(&folded);
         if let Err(overflow) = self.put(&Observation { key: &folded, ..*observation }, scrapes) {
             overflows.push(overflow);
-            spare.clear();
-            write_last_resort(table, project, values, &mut spare);
-            self.put_last_resort(&Observation { key: &spare, ..*observation }, scrapes);
+            other_key.clear();
+            write_fallback_key(table, project, values, &mut other_key);
+            self.put_fallback(&Observation { key: &other_key, ..*observation }, scrapes);
         }
         for Overflow { label, cap } in overflows.drain(..) {
-            spare.clear();
-            spare.push_str(project);
-            key::push(&mut spare, label);
-            key::push(&mut spare, cap);
-            self.put_last_resort(&Observation { table: Table::Overflows, key: &spare, values: &[Some(1.0)] }, scrapes);
+            other_key.clear();
+            other_key.push_str(project);
+            key::push(&mut other_key, label);
+            key::push(&mut other_key, cap);
+            self.put_fallback(&Observation { table: Table::Overflows, key: &other_key, values: &[Some(1.0)] }, scrapes);
         }
-        (self.folded, self.spare, self.overflows) = (folded, spare, overflows);
+        self.scratch = Scratch { folded, other_key, overflows };
     }
 
     fn put(&mut self, &Observation { table, key, values }: &Observation<'_>, scrapes: u64) -> Result<(), Overflow> {
@@ -72,17 +81,17 @@ impl Rows {
         let row = match rows.get_mut(key) {
             Some(row) => row,
             None => {
-                let price = self.admission.admit(table, key)?;
-                rows.entry(key.into()).or_insert(Row::new(table, price))
+                let charge = self.admission.admit(table, key)?;
+                rows.entry(key.into()).or_insert(Row::new(table, charge))
             }
         };
         row.observe(table, values, scrapes);
         Ok(())
     }
 
-    fn put_last_resort(&mut self, observation: &Observation<'_>, scrapes: u64) {
+    fn put_fallback(&mut self, observation: &Observation<'_>, scrapes: u64) {
         let admitted = self.put(observation, scrapes);
-        debug_assert!(admitted.is_ok(), "the budget sets lines aside for rows of last resort");
+        debug_assert!(admitted.is_ok(), "the budget sets lines aside for fallback rows");
     }
 
     /// Drops idle rows. Time is the wall clock's, so that old records in a backlog expire nothing.
@@ -96,10 +105,10 @@ impl Rows {
                 if now.saturating_sub(*row.idle_since.get_or_insert(now)) < self.idle_timeout {
                     return true;
                 }
-                self.admission.release(table, key, row.price);
+                self.admission.release(table, key, row.charge);
                 let mut folded = String::new();
-                write_last_resort(table, OVERFLOW_PROJECT, key::split(key).1, &mut folded);
-                self.expired[table as usize].entry(folded.into()).or_insert_with(|| Row::new(table, 0)).absorb(row);
+                write_fallback_key(table, OVERFLOW_PROJECT, key::split(key).1, &mut folded);
+                self.expired[table as usize].entry(folded.into()).or_insert_with(|| Row::new(table, 0)).add(row);
                 false
             });
         }
@@ -114,7 +123,7 @@ impl Rows {
         let mut totals = self.live.clone();
         for table in Table::ALL {
             for (key, row) in &self.expired[table as usize] {
-                totals[table as usize].entry(key.clone()).or_insert_with(|| Row::new(table, 0)).absorb(row);
+                totals[table as usize].entry(key.clone()).or_insert_with(|| Row::new(table, 0)).add(row);
             }
         }
         totals

@@ -27,7 +27,7 @@ pub struct Metric {
     pub max: f64,
     /// Empty for a counter.
     pub buckets: &'static [f64],
-    /// Tells apart neighbours that have one name.
+    /// Tells apart metrics of one name, which must be next to each other in their table.
     pub constant_label: &'static str,
 }
 
@@ -65,9 +65,11 @@ impl Metric {
 }
 
 const DAY: f64 = 86_400.0;
+// Far above any real value: see `Metric::max`.
 const MAX_TOKENS: f64 = 1e9;
 const MAX_CALL_COST: f64 = 1e4;
 const MAX_TASK_COST: f64 = 1e6;
+const MAX_SCORE: f64 = 1e6;
 
 // The first four are those that the OpenTelemetry conventions advise.
 const CALL_BUCKETS: &[f64] = &[0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56, 5.12, 10.24, 20.48, 40.96, 81.92];
@@ -178,12 +180,13 @@ impl Table {
         self.metrics().iter().map(Metric::lines).sum()
     }
 
-    /// How many rows one project can have when [`Label::last_resort`] has been applied to all of them.
-    pub fn last_resort_rows(self) -> usize {
+    /// How many fallback rows one project can have.
+    pub fn fallback_rows(self) -> usize {
         match self {
             // Each label under either of two caps, and `project` under its own.
             Self::Overflows => 2 * Label::FROM_SENDERS + 1,
             Self::InvalidValues => Self::ALL.iter().map(|table| table.metrics().len()).sum(),
+            // One for successes and one for failures.
             _ if self.labels().contains(&ErrorType) => 2,
             _ => 1,
         }
@@ -238,7 +241,7 @@ const TASKS: &[Metric] = &[
 const FEEDBACK: &[Metric] = &[Metric::count("spanloom_feedback_total", "Feedback and product events.")];
 const EVALUATIONS: &[Metric] = &[
     Metric::count("spanloom_evaluations_total", "Evaluations."),
-    Metric::counter("spanloom_evaluation_score", Measure::Score, 1e6, "Score of each evaluation.")
+    Metric::counter("spanloom_evaluation_score", Measure::Score, MAX_SCORE, "Score of each evaluation.")
         .histogram(SCORE_BUCKETS),
 ];
 const RESOLUTIONS: &[Metric] =

@@ -1,4 +1,4 @@
--- The twin of `appended` in entries.rs. ARGV: a list of one entry, the size limit, the expiry in milliseconds.
+-- Does in Redis what `appended` in entries.rs does. ARGV: a list of one entry, the size limit, the expiry in milliseconds.
 local old = redis.call('GET', KEYS[1])
 local version, entry = ARGV[1]:sub(1, 1), ARGV[1]:sub(2)
 if old and old:byte(1) and old:byte(1) > version:byte(1) then

@@ -29,13 +29,14 @@ fn set_if_absent(key: &Key, value: &[u8], ttl: &Duration) -> Cmd {
     command("SET", key, value.len()).arg(value).arg("NX").arg("GET").arg("PX").arg(millis(ttl)).take()
 }
 
-/// Most lists never get a second entry, and a plain `SET` costs Redis a fraction of a script.
-pub(super) fn hopeful(operation: &Op) -> Cmd {
+/// Appends on the guess that the list does not exist yet. Most lists never get a second entry, and a plain `SET` costs
+/// Redis a fraction of a script. If the reply is a list, nothing was written, and [`complete`] has to follow.
+pub(super) fn optimistic(operation: &Op) -> Cmd {
     match operation {
         Op::Append { key, id, value, ttl, .. } => {
             set_if_absent(key, &entries::encode(&[Entry { id: *id, value }]), ttl)
         }
-        _ => exact(operation),
+        _ => complete(operation),
     }
 }
 
@@ -57,7 +58,8 @@ pub(super) fn scan(prefix: &Key, position: u64) -> Cmd {
     redis::cmd("SCAN").arg(position).arg("MATCH").arg(pattern + "*").arg("COUNT").arg(KEYS_EXAMINED).take()
 }
 
-pub(super) fn exact(operation: &Op) -> Cmd {
+/// The command that does all of an operation, whatever its key holds.
+pub(super) fn complete(operation: &Op) -> Cmd {
     match operation {
         Op::Get(key) => command("GET", key, 0),
         Op::Set { key, value, ttl } => command("SET", key, value.len()).arg(value).arg("PX").arg(millis(ttl)).take(),

@@ -17,6 +17,9 @@ use super::commands;
 use crate::watchdog::Watchdog;
 use crate::{Cursor, Key, Page};
 
+/// Few, because the runner has to get back to Kafka. It tries again by itself.
+const CLUSTER_RETRIES: u32 = 2;
+
 pub(super) struct Connector {
     pub address: Address,
     pub sentinel_credentials: Credentials,
@@ -26,8 +29,12 @@ pub(super) struct Connector {
 
 pub(super) enum Connection {
     Node(Box<redis::Connection>),
-    /// With the longest that a batch may take.
-    Cluster(Arc<Mutex<ClusterConnection>>, Watchdog, Duration),
+    Cluster {
+        cluster: Arc<Mutex<ClusterConnection>>,
+        watchdog: Watchdog,
+        /// The longest that a batch may take.
+        limit: Duration,
+    },
 }
 
 impl Connector {
@@ -35,9 +42,11 @@ impl Connector {
         match &self.address.topology {
             Topology::Single => self.data_node(&self.address.hosts[0]).map(|node| Connection::Node(Box::new(node))),
             Topology::Sentinel { master } => self.primary(master).map(|node| Connection::Node(Box::new(node))),
-            Topology::Cluster => {
-                Ok(Connection::Cluster(Arc::new(self.cluster()?.into()), Watchdog::start()?, 3 * self.timeout))
-            }
+            Topology::Cluster => Ok(Connection::Cluster {
+                cluster: Arc::new(self.cluster()?.into()),
+                watchdog: Watchdog::start()?,
+                limit: (1 + CLUSTER_RETRIES) * self.timeout,
+            }),
         }
     }
 
@@ -99,9 +108,8 @@ impl Connector {
 
     fn cluster(&self) -> RedisResult<ClusterConnection> {
         let nodes = self.address.hosts.iter().map(|host| self.info(host, &self.address.credentials, 0));
-        // Few retries, because the runner has to get back to Kafka. It tries again by itself.
         let mut builder = ClusterClient::builder(nodes.collect::<RedisResult<Vec<_>>>()?)
-            .retries(2)
+            .retries(CLUSTER_RETRIES)
             .min_retry_wait(20)
             .max_retry_wait(100)
             .connection_timeout(self.timeout)
@@ -120,7 +128,7 @@ fn tcp_settings() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
 }
 
-/// A pipeline follows no redirection, and single commands do, so they take over while slots move.
+/// While slots move between nodes a pipeline fails, since it follows no redirection. The commands are then sent one by one.
 fn send_to_cluster(cluster: &mut ClusterConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
     let mut pipeline = cluster_pipe();
     for command in commands {
@@ -141,13 +149,15 @@ impl Connection {
     pub fn send(&mut self, commands: impl ExactSizeIterator<Item = Cmd>) -> RedisResult<Vec<Value>> {
         match self {
             Self::Node(node) => {
-                let (count, mut packed) = (commands.len(), Vec::new());
+                let count = commands.len();
+                let mut packed = Vec::new();
                 commands.for_each(|command| command.write_packed_command(&mut packed));
                 node.send_packed_command(&packed)?;
                 (0..count).map(|_| node.recv_response()).collect()
             }
-            Self::Cluster(cluster, watchdog, limit) => {
-                let (cluster, commands) = (cluster.clone(), Vec::from_iter(commands));
+            Self::Cluster { cluster, watchdog, limit } => {
+                let cluster = cluster.clone();
+                let commands = Vec::from_iter(commands);
                 let send =
                     move || send_to_cluster(&mut cluster.lock().unwrap_or_else(PoisonError::into_inner), &commands);
                 watchdog.call(*limit, send).ok_or(std::io::Error::from(std::io::ErrorKind::TimedOut))?
@@ -160,7 +170,7 @@ impl Connection {
         let command = redis::cmd("INFO");
         match self {
             Self::Node(node) => Ok(vec![command.query(node.as_mut())?]),
-            Self::Cluster(cluster, ..) => {
+            Self::Cluster { cluster, .. } => {
                 let by_node = ask_primaries(&mut cluster.lock().unwrap_or_else(PoisonError::into_inner), &command)?;
                 Ok(by_node.into_values().collect())
             }
@@ -172,7 +182,7 @@ impl Connection {
         let command = commands::scan(prefix, cursor.position);
         let (reply, node_count) = match self {
             Self::Node(node) => (command.query(node.as_mut())?, 1),
-            Self::Cluster(cluster, ..) => {
+            Self::Cluster { cluster, .. } => {
                 let mut cluster = cluster.lock().unwrap_or_else(PoisonError::into_inner);
                 let primaries = ask_primaries(&mut cluster, &redis::cmd("PING"))?;
                 let address = primaries.keys().nth(cursor.node).and_then(|address| host_and_port(address, 0).ok());

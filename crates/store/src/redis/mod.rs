@@ -182,24 +182,27 @@ impl Store for RedisStore {
 }
 
 fn run_batch(connection: &mut Connection, batch: &[Op]) -> RedisResult<Vec<Reply>> {
-    // One command costs Redis far less than many. In a cluster, its keys would have to share a slot.
+    // One `MGET` costs Redis far less than many `GET`s. A cluster refuses it, unless its keys share a slot.
     if matches!(connection, Connection::Node(_)) && batch.iter().all(|operation| matches!(operation, Op::Get(_))) {
         let values = connection.send([commands::get_all(batch)].into_iter())?.pop().unwrap_or(redis::Value::Nil);
         let values: Vec<redis::Value> = redis::from_redis_value(values.extract_error()?)?;
         return batch.iter().zip(values).map(|(operation, value)| commands::reply(operation, value)).collect();
     }
-    // A hopeful append may be finished in a second round trip, so nothing else on its key may come after it.
+    // An optimistic append may be finished in a second round trip, so nothing else on its key may come after it.
     let mut last_use: HashMap<&Key, usize> = HashMap::new();
     if batch.iter().any(|operation| matches!(operation, Op::Append { .. })) {
         last_use.extend(batch.iter().enumerate().map(|(index, operation)| (operation.key(), index)));
     }
-    let is_hopeful = |index: usize| matches!(&batch[index], Op::Append { key, .. } if last_use[key] == index);
-    let command = |index: usize| if is_hopeful(index) { commands::hopeful } else { commands::exact }(&batch[index]);
+    let is_optimistic = |index: usize| matches!(&batch[index], Op::Append { key, .. } if last_use[key] == index);
+    let command = |index: usize| {
+        let operation = &batch[index];
+        if is_optimistic(index) { commands::optimistic(operation) } else { commands::complete(operation) }
+    };
     let mut values = connection.send((0..batch.len()).map(command))?;
-    let was_taken = |index: &usize| matches!(values[*index], redis::Value::BulkString(_)) && is_hopeful(*index);
-    let unfinished: Vec<usize> = (0..values.len()).filter(was_taken).collect();
+    let found_a_list = |index: &usize| matches!(values[*index], redis::Value::BulkString(_)) && is_optimistic(*index);
+    let unfinished: Vec<usize> = (0..values.len()).filter(found_a_list).collect();
     if !unfinished.is_empty() {
-        let finished = connection.send(unfinished.iter().map(|index| commands::exact(&batch[*index])))?;
+        let finished = connection.send(unfinished.iter().map(|index| commands::complete(&batch[*index])))?;
         unfinished.into_iter().zip(finished).for_each(|(index, value)| values[index] = value);
     }
     batch.iter().zip(values).map(|(operation, value)| commands::reply(operation, value)).collect()
