@@ -1,7 +1,8 @@
 //! Transcripts, their read API and web page.
 //!
 //! [`Conversations`] stores each record under its conversation and trace, and never reads a transcript.
-//! [`ConversationReader`] builds the transcript when it is asked for, so the order in which records came does not matter.
+//! [`ConversationReader`] builds the transcript when it is asked for, so the order in which records came does not
+//! matter.
 
 mod content;
 mod examples;

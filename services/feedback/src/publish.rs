@@ -28,8 +28,8 @@ pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Out
     outbox.push_json(Topic::Records, key.as_bytes(), &record)
 }
 
-/// The signal is trusted on who sent it, and the target on where the answer was given. Each fills the other's gaps, so an
-/// unmatched signal keeps the IDs that it named.
+/// The signal is trusted on who sent it, and the target on where the answer was given. Each fills the other's gaps, so
+/// an unmatched signal keeps the IDs that it named.
 fn feedback_record<'a>(
     signal: &'a Signal,
     joined_by: JoinedBy,

@@ -12,8 +12,8 @@ use spanloom_store::{Key, Keyspace, Store};
 
 /// Span IDs are stored as numbers, and this one means none.
 pub(crate) const NO_SPAN: u64 = 0;
-/// How many of an entry's latest subjects a span's is compared with. Neighbours mostly share one, and a miss only stores
-/// it twice.
+/// How many of an entry's latest subjects a span's is compared with. Neighbours mostly share one, and a miss only
+/// stores it twice.
 const SUBJECTS_COMPARED: usize = 8;
 
 /// Whom and what a span belongs to.

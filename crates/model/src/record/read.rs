@@ -34,7 +34,7 @@ macro_rules! record_fields {
 
         impl<'a> Record<'a> {
             #[inline]
-            fn read_field<Object: MapAccess<'a>>(&mut self, key: &str, object: &mut Object) -> Result<(), Object::Error> {
+            fn read_field<A: MapAccess<'a>>(&mut self, key: &str, object: &mut A) -> Result<(), A::Error> {
                 match key {
                     $(stringify!($name) => self.$name = object.next_value()?,)*
                     _ => drop(object.next_value::<IgnoredAny>()?),

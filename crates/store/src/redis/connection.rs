@@ -128,7 +128,8 @@ fn tcp_settings() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
 }
 
-/// While slots move between nodes a pipeline fails, since it follows no redirection. The commands are then sent one by one.
+/// While slots move between nodes a pipeline fails, since it follows no redirection. The commands are then sent one by
+/// one.
 fn send_to_cluster(cluster: &mut ClusterConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
     let mut pipeline = cluster_pipe();
     for command in commands {

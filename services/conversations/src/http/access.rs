@@ -51,7 +51,8 @@ impl Access {
     }
 }
 
-/// Guards against DNS rebinding: a web site can point its own name at loopback, and its scripts could then read the API.
+/// Guards against DNS rebinding: a web site can point its own name at loopback, and its scripts could then read the
+/// API.
 fn is_addressed_directly(request: &Parts) -> bool {
     let authority = match request.headers.get(header::HOST) {
         Some(host) => Authority::try_from(host.as_bytes()).ok(),

@@ -137,8 +137,8 @@ impl Entries {
         Ok(earlier.is_some_and(|earlier| earlier.call.trace_id == turn.call.trace_id))
     }
 
-    /// The write fails if the totals have changed since they were read. While partitions are added, or change hands, two
-    /// consumers can have records of one conversation.
+    /// The write fails if the totals have changed since they were read. While partitions are added, or change hands,
+    /// two consumers can have records of one conversation.
     pub fn into_write(mut self, key: Key, ttl: Duration) -> Op {
         let guard = vec![tag::TOTALS];
         self.added.insert(guard.clone(), encode(&self.totals));

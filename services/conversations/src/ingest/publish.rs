@@ -30,7 +30,8 @@ pub(super) struct Publisher {
 #[derive(Default)]
 struct FollowUp {
     /// After a merge, or when partitions are added, several consumers publish for one conversation, and the slower may
-    /// overwrite the newer summary. So each looks again after its commit, and publishes again if the store has moved on.
+    /// overwrite the newer summary. So each looks again after its commit, and publishes again if the store has moved
+    /// on.
     published: BTreeMap<ConversationRef, Digest>,
     /// Erased conversations whose tombstones are written.
     written_tombstones: Vec<Vec<u8>>,
@@ -71,7 +72,8 @@ impl Publisher {
         Ok(())
     }
 
-    /// The erased conversations that still need a tombstone. The API cannot write to Kafka, so it queues them in the store.
+    /// The erased conversations that still need a tombstone. The API cannot write to Kafka, so it queues them in the
+    /// store.
     fn erased(&mut self, storage: &Storage, now: Millis) -> Result<Vec<ConversationRef>, StoreError> {
         if self.last_poll.is_some_and(|last| (last..last + TOMBSTONE_POLL).contains(&now)) {
             return Ok(Vec::new());

@@ -153,7 +153,8 @@ impl ConversationReader {
         self.pipeline_store.run(&writes).map(drop)
     }
 
-    /// Adds what one ID's indexes lead to. It first marks the ID as erased, which keeps out records that are on their way.
+    /// Adds what one ID's indexes lead to. It first marks the ID as erased, which keeps out records that are on their
+    /// way.
     fn find(
         &self,
         tenant: &Tenant,

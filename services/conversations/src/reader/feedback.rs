@@ -53,7 +53,8 @@ impl<'a> Calls<'a> {
         let named = Named { response_id: feedback.response_id.as_deref(), span_id: feedback.span_id };
         let in_trace = feedback.trace_id.and_then(|id| self.by_trace.get(&id)).map_or(&[][..], Vec::as_slice);
         let with_response_id = named.response_id.and_then(|id| self.by_response_id.get(id)).copied();
-        // If the feedback service knew the span, it found no call beneath it. A transcript has no span tree to look again.
+        // If the feedback service knew the span, it found no call beneath it. A transcript has no span tree to look
+        // again.
         let is_in_scope = |_: &Call| feedback.joined_by != Some(JoinedBy::Span);
         let closest = closest_answer(named, in_trace, with_response_id, is_in_scope)?;
         closest.is_judged.then_some(closest.answer.id)

@@ -17,7 +17,8 @@ use crate::summary::Summary;
 
 /// How many conversations one request looks at before it hands back a cursor.
 const MAX_EXAMINED: usize = 2_000;
-/// When the first read did not fill a page, many conversations fail the filters, so later reads take at least this many.
+/// When the first read did not fill a page, many conversations fail the filters, so later reads take at least this
+/// many.
 const MIN_LATER_READ: usize = 200;
 
 /// A member of a ranking. A page that starts after it is not moved by newer members.
@@ -70,7 +71,8 @@ impl ConversationReader {
         let mut skip = 0;
         loop {
             // Members with the cursor's own score may have been served already, and there can be many of them.
-            // So each read is twice as long as the last. The two extra are the cursor itself, and one to tell if more follow.
+            // So each read is twice as long as the last. The two extra are the cursor itself, and one to tell if more
+            // follow.
             let count = paging.limit + 2 + skip;
             let members =
                 self.storage.store.run_one(Op::GetRanked { key: key.clone(), max_score, skip, count })?.ranked();

@@ -198,7 +198,8 @@ impl Tree<'_> {
         pairs.take(CONTEXT_MESSAGES).all(|(known, quoted)| known.match_hash == quoted.match_hash)
     }
 
-    /// Finds a recent call whose last messages are the first of this call's input, as when a failed call is tried again.
+    /// Finds a recent call whose last messages are the first of this call's input, as when a failed call is tried
+    /// again.
     fn overlap(&self, index: TurnIndex) -> Option<Start> {
         let turn = &self.turns[index];
         let (input, _) = turn.input_and_output();
