@@ -1,6 +1,7 @@
-//! Benchmarks and long trials on real Kafka and Redis. `bench/run` builds what they need and starts this.
+//! Benchmarks and long trials, most on real Kafka and Redis. `bench/run` builds what they need and starts this.
 #![expect(clippy::unwrap_used, reason = "a measurement that cannot go on is to panic")]
 
+mod accuracy;
 mod compare;
 mod contender;
 mod delay;
@@ -11,8 +12,10 @@ mod scaling;
 
 use std::path::PathBuf;
 
+use clap::builder::PossibleValuesParser;
 use clap::{Parser, Subcommand};
 use spanloom_testkit::Stack;
+use spanloom_testkit::accuracy::STYLES;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -32,6 +35,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// How many conversations come out exact, wrongly joined and wrongly split
+    Accuracy {
+        /// Only these styles of app
+        #[arg(value_parser = PossibleValuesParser::new(STYLES.map(|style| style.name)))]
+        styles: Vec<String>,
+        /// For each style and order
+        #[arg(long, default_value_t = 300)]
+        conversations: u32,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
     /// How the cost changes with ten times the traffic, and with four resolvers
     Scaling {
         /// Only one resolver against four
@@ -94,6 +108,7 @@ fn main() {
     let (cli, rig) = (Cli::parse(), || Rig::start(&["kafka", "redis"]));
     match cli.command {
         None => compare::run(&rig(), cli.quick, &cli.workload),
+        Some(Command::Accuracy { styles, conversations, seed }) => accuracy::run(&styles, conversations, seed),
         Some(Command::Scaling { resolvers_only }) => scaling::run(&rig(), resolvers_only),
         Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
         Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),

@@ -1,6 +1,7 @@
 //! The services' logic on the in-process runner and the memory store, with a clock that the tests move.
 #![cfg(test)]
 
+mod accuracy;
 mod erasure;
 mod formats;
 mod history;

@@ -49,6 +49,10 @@ pub struct Audit {
 pub struct Grouping {
     /// The share that has all its traces and no others.
     pub exact: f64,
+    /// The share that has a trace under one ID with a trace of another.
+    pub wrongly_joined: f64,
+    /// The share whose traces are under several IDs, or missing. A conversation may be both joined and split.
+    pub wrongly_split: f64,
     /// IDs that hold traces of more than one true conversation.
     pub mixed: usize,
 }
@@ -150,12 +154,14 @@ impl Audit {
                 holders.entry(last).or_default().insert(*conversation);
             }
         }
-        let exact = names
-            .values()
-            .filter(|found| found.len() == 1 && found.iter().all(|name| holders[name].len() == 1))
-            .count();
+        let is_split = |found: &HashSet<&str>| found.len() > 1;
+        let is_joined =
+            |found: &HashSet<&str>| found.iter().filter_map(|name| holders.get(name)).any(|all| all.len() > 1);
+        let share = |count: usize| count as f64 / names.len().max(1) as f64;
         Grouping {
-            exact: exact as f64 / names.len().max(1) as f64,
+            exact: share(names.values().filter(|found| !is_split(found) && !is_joined(found)).count()),
+            wrongly_joined: share(names.values().filter(|found| is_joined(found)).count()),
+            wrongly_split: share(names.values().filter(|found| is_split(found)).count()),
             mixed: holders.values().filter(|holder| holder.len() > 1).count(),
         }
     }

@@ -2,6 +2,7 @@
 //! known, and an audit of the output.
 #![expect(clippy::unwrap_used, reason = "a test that cannot go on is to panic")]
 
+pub mod accuracy;
 pub mod audit;
 mod deployment;
 pub mod faults;

@@ -1,0 +1,175 @@
+//! The ways in which apps turn a dialogue into calls to a model.
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use super::dialogue::Exchange;
+use crate::traffic::prose;
+
+const INSTRUCTIONS: &str = "You are the assistant of a travel agency.";
+
+#[derive(Clone, Copy)]
+pub struct Style {
+    pub name: &'static str,
+    /// From a dialogue and the ID of its user.
+    pub(super) turns: fn(&[Exchange], &str, &mut Rng) -> Vec<Turn>,
+}
+
+pub const STYLES: [Style; 13] = [
+    Style { name: "full_history", turns: full_history },
+    Style { name: "window", turns: window },
+    Style { name: "summary", turns: summary },
+    Style { name: "retrieval", turns: retrieval },
+    Style { name: "few_shot", turns: few_shot },
+    Style { name: "regenerate", turns: regenerate },
+    Style { name: "tools", turns: tools },
+    Style { name: "response_chain", turns: response_chain },
+    Style { name: "sign_in", turns: sign_in },
+    Style { name: "id_at_first", turns: id_at_first },
+    Style { name: "no_user", turns: no_user },
+    Style { name: "lost_turns", turns: lost_turns },
+    Style { name: "same_greeting", turns: same_greeting },
+];
+
+/// One trace.
+pub(super) struct Turn {
+    pub calls: Vec<Call>,
+    /// The attributes of the root span.
+    pub on_root: Value,
+}
+
+#[derive(Default)]
+pub(super) struct Call {
+    pub input: Vec<Value>,
+    pub output: Vec<Value>,
+    pub response_id: Option<String>,
+    pub previous_response_id: Option<String>,
+}
+
+fn say(role: &str, text: &str) -> Value {
+    json!({"role": role, "parts": [{"type": "text", "content": text}]})
+}
+
+/// A turn of one call, which quotes `history` and makes the exchange `now`.
+fn turn(user: &str, instructions: &str, history: &[Exchange], now: &Exchange) -> Turn {
+    let mut input = vec![say("system", instructions)];
+    input.extend(history.iter().flat_map(|old| [say("user", &old.question), say("assistant", &old.reply)]));
+    input.push(say("user", &now.question));
+    let call = Call { input, output: vec![say("assistant", &now.reply)], ..Call::default() };
+    Turn { calls: vec![call], on_root: json!({"user.id": user}) }
+}
+
+/// Each exchange, with all those before it.
+fn steps(dialogue: &[Exchange]) -> impl Iterator<Item = (&[Exchange], &Exchange)> {
+    dialogue.iter().enumerate().map(|(index, now)| (&dialogue[..index], now))
+}
+
+fn full_history(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
+    steps(dialogue).map(|(history, now)| turn(user, INSTRUCTIONS, history, now)).collect()
+}
+
+/// Only the last two exchanges are quoted.
+fn window(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
+    let step =
+        |(history, now): (&[Exchange], _)| turn(user, INSTRUCTIONS, &history[history.len().saturating_sub(2)..], now);
+    steps(dialogue).map(step).collect()
+}
+
+/// Only the last exchange is quoted. The rest is summed up in the system prompt.
+fn summary(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let step = |(history, now): (&[Exchange], _)| {
+        let instructions = format!("{INSTRUCTIONS} So far: {}", prose(random, 10..30));
+        turn(user, &instructions, &history[history.len().saturating_sub(1)..], now)
+    };
+    steps(dialogue).map(step).collect()
+}
+
+/// The question is sent inside retrieved context, and quoted without it.
+fn retrieval(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let step = |(history, now): (_, &Exchange)| {
+        let question = format!("Context: {}\n\nQuestion: {}", prose(random, 20..50), now.question);
+        turn(user, INSTRUCTIONS, history, &Exchange::new(&question, &now.reply))
+    };
+    steps(dialogue).map(step).collect()
+}
+
+/// Every prompt opens with two example exchanges, which no call made.
+fn few_shot(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let examples = [
+        Exchange::new("Write me a poem.", "I can only help with travel."),
+        Exchange::new("Is there a night train to Vienna?", "Yes, at ten. Shall I book a berth?"),
+    ];
+    full_history(&[&examples, dialogue].concat(), user, random).split_off(examples.len())
+}
+
+/// After the first turn, one reply in five is thrown away and generated again.
+fn regenerate(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut turns = Vec::new();
+    for (history, now) in steps(dialogue) {
+        if !history.is_empty() && random.u32(..5) == 0 {
+            turns.push(turn(user, INSTRUCTIONS, history, &Exchange::new(&now.question, &prose(random, 5..60))));
+        }
+        turns.push(turn(user, INSTRUCTIONS, history, now));
+    }
+    turns
+}
+
+/// Half of the turns have a tool round, which later prompts leave out.
+fn tools(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut turns = full_history(dialogue, user, random);
+    for turn in &mut turns {
+        if random.bool() {
+            let id = format!("call_{:016x}", random.u64(..));
+            let request = json!({"role": "assistant", "parts": [{"type": "tool_call", "id": id, "name": "search"}]});
+            let result = json!({"role": "tool", "parts": [{"type": "tool_call_response", "id": id, "response": "ok"}]});
+            let asking = Call { input: turn.calls[0].input.clone(), output: vec![request.clone()], ..Call::default() };
+            turn.calls[0].input.extend([request, result]);
+            turn.calls.insert(0, asking);
+        }
+    }
+    turns
+}
+
+/// No text and no user: each call only names the response before it.
+fn response_chain(dialogue: &[Exchange], _: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut latest = None;
+    let step = |_| {
+        let id = format!("resp_{:016x}", random.u64(..));
+        let call = Call { previous_response_id: latest.replace(id.clone()), response_id: Some(id), ..Call::default() };
+        Turn { calls: vec![call], on_root: json!({}) }
+    };
+    dialogue.iter().map(step).collect()
+}
+
+/// A visitor with an anonymous ID, who signs in before the third turn.
+fn sign_in(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut turns = full_history(dialogue, user, random);
+    for (index, turn) in turns.iter_mut().enumerate() {
+        turn.on_root =
+            json!({"identity.anonymous.id": format!("browser-{user}"), "user.id": (index >= 2).then_some(user)});
+    }
+    turns
+}
+
+/// Only the first turn has the app's own conversation ID.
+fn id_at_first(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut turns = full_history(dialogue, user, random);
+    turns[0].on_root["gen_ai.conversation.id"] = format!("thread-{:016x}", random.u64(..)).into();
+    turns
+}
+
+fn no_user(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    full_history(dialogue, user, random).into_iter().map(|turn| Turn { on_root: json!({}), ..turn }).collect()
+}
+
+/// One trace in five never comes.
+fn lost_turns(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    let mut turns = full_history(dialogue, user, random);
+    turns.retain(|_| random.u32(..5) != 0);
+    turns
+}
+
+/// Every conversation opens with the same exchange, word for word.
+fn same_greeting(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
+    full_history(&[&[Exchange::new("Hi", "Hello! Where would you like to go?")], dialogue].concat(), user, random)
+}
