@@ -19,6 +19,7 @@ fn messages_share_a_hash_if_only_their_form_differs() {
         ("the order of JSON keys", r#"A: {"a": 1, "b": 2}"#, r#"A: {"b":2,"a":1}"#, true),
         ("the answer taken out of JSON", r#"A: {"mood": "calm", "say": "It is at ten."}"#, "A: It is at ten.", true),
         ("text added after the opening", &format!("A: {PARAGRAPH}"), &format!("A: {PARAGRAPH} Sources: none"), true),
+        ("the manual's example", r#"A: {"say": "Café opens at 9."}"#, "A: Assistant: cafe opens at 9", true),
         ("the same tool call", "T: call_1", "T: call_1", true),
         ("the same emoji", "A: 🙂", "A: 🙂", true),
         ("another emoji", "A: 🙂", "A: 🙁", false),

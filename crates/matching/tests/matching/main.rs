@@ -26,7 +26,7 @@ const PARAGRAPH: &str = "The first train leaves at a quarter past seven, and get
     ten. The second is an express with a dining car, and needs a reservation. After that there is nothing until noon, \
     when the slow train along the coast sets out.";
 
-/// `U: text` is the user's, `A: text` a reply, `S: text` a system prompt, `T: id` a tool request, and `R: id` its result.
+/// `U:` is a question, `A:` a reply and `S:` a system prompt. `T: id` is a tool request, and `R: id` its result.
 fn message(line: &str) -> Message<'_> {
     let (kind, text) = line.split_once(": ").unwrap();
     let id = Some(text.into());

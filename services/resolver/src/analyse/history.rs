@@ -2,7 +2,7 @@
 //!
 //! A flush is recorded before its Kafka transaction commits, so a record may stand for an attempt that failed. Within a
 //! partition the offsets tell, since flushes leave in order. Once partitions are added, a trace can be in two, and then
-//! the order of the list tells: whichever partition listed a span first publishes it, now or when it does that work again.
+//! the order of the list tells: whichever partition listed a span first publishes it, now or on its replay.
 
 use foldhash::{HashMap, HashSet};
 use spanloom_model::Millis;
@@ -81,7 +81,7 @@ impl TraceHistory {
                     attempted.get_or_insert_default().extend(flush.member_ids());
                     history.attempts.extend(flush.parts);
                 }
-                // The other partition came after our attempt, and left to us what that had listed. Only the rest is its.
+                // It came after our attempt, and left to us what that had listed. It publishes only the rest.
                 (Relation::OtherPartition, Some(attempted)) => {
                     flush.member_ids().filter(|id| !attempted.contains(id)).for_each(|id| history.add_id(id));
                 }

@@ -183,7 +183,7 @@ fn share_messages(outer: Call, inner: &[usize], last: usize, calls: &mut [Call])
     }
 }
 
-/// Drops each summary whose total is exactly that of the calls that started while it ran, wherever they are in the tree.
+/// Drops each summary whose total is exactly that of the calls that started while it ran, anywhere in the tree.
 /// `calls` are in the order in which they started.
 pub(super) fn drop_totals(calls: &mut Vec<Call>) {
     if !calls.iter().any(|call| call.facts.summary) {

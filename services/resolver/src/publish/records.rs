@@ -187,7 +187,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             recovered_messages: messages.recovered.as_deref(),
             messages: messages.added.as_deref(),
         };
-        // A record that is too large loses its messages, the recovered ones first, so that the tokens are still counted.
+        // A record that is too large loses its messages, the recovered ones first, so that its tokens still count.
         if self.write(&record.header, &record) {
             return true;
         }

@@ -88,7 +88,7 @@ fn with_members(trace: &Trace, failures: &[Failure]) -> FlushRecord {
     }
 }
 
-/// The entry's ID is the hash of the range. So it replaces an attempt at the same range, and keeps its place in the list.
+/// The entry's ID is the hash of the range, so it replaces an attempt at the same range where that stands in the list.
 fn append(trace: &Trace, flush: &FlushRecord, state: &State) -> Op {
     let OffsetRange { topic_id, source, first, last, .. } = flush.range;
     let id = Digest::of(&[&topic_id.to_le_bytes(), &source.to_le_bytes(), &first.to_le_bytes(), &last.to_le_bytes()]);
