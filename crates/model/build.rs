@@ -24,7 +24,7 @@ const OUTLINE: &[(&str, &[&str])] = &[
     ("Facts", &["operation", "context", "call", "parents_may_be_dropped", "entity_name"]),
     ("Context", &["conversation", "task"]),
     ("Call", &["summary", "content_in_logs"]),
-    ("Content", &["input", "output"]),
+    ("Content", &["input", "output", "fragment"]),
     ("MessageFingerprint", &[]),
 ];
 

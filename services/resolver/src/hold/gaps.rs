@@ -28,6 +28,10 @@ pub(super) struct Gaps {
     unanswered: HashSet<u64>,
     /// A call has no messages on its span.
     has_silent_call: bool,
+    /// Some log record holds a lone message, some a reply, and some a whole call.
+    has_logged_message: bool,
+    has_logged_reply: bool,
+    has_logged_call: bool,
 }
 
 /// How long a missing span is waited for.
@@ -70,9 +74,13 @@ impl Gaps {
         if !self.logs.insert(item.log_id) {
             return false;
         }
+        let is_message = item.content.as_ref().is_some_and(|content| content.fragment);
+        self.has_logged_message |= is_message;
+        self.has_logged_call |= !is_message && item.facts.as_ref().is_some_and(|facts| facts.call.is_some());
         match &item.content {
             Some(content) if content.output.is_empty() => self.expect(item.span_id, || WaitClass::OpenCall),
             Some(_) => {
+                self.has_logged_reply = true;
                 self.expect(item.span_id, || WaitClass::Normal);
                 self.unanswered.remove(&item.span_id);
                 self.answered.insert(item.span_id);
@@ -92,6 +100,17 @@ impl Gaps {
 
     fn lacks(&self, class: WaitClass) -> bool {
         self.missing_counts[class as usize] > 0
+    }
+
+    /// The same as [`Self::wait`], for log records that name no trace. No span will come, but a message needs its call.
+    pub fn wait_without_trace(&self, settings: &ResolverSettings) -> Millis {
+        if self.has_logged_message && !self.has_logged_call {
+            settings.trace_wait.millis() * OPEN_CALL_WAITS
+        } else if self.has_logged_message && !self.has_logged_reply {
+            settings.trace_wait.millis()
+        } else {
+            settings.log_wait.millis()
+        }
     }
 
     /// How long after the latest arrival the rest may yet come.
@@ -155,6 +174,27 @@ mod tests {
             assert!(items.iter().all(&mut add), "{case}: each is new");
             assert!(!items.iter().any(&mut add), "{case}: each is a repeat");
             assert_eq!(gaps.wait(false, &ResolverSettings::default()), wanted, "{case}");
+        }
+    }
+
+    #[test]
+    fn a_message_with_no_trace_waits_for_its_call() {
+        let message = |is_reply: bool| {
+            let mut item = Item { span_id: 0, ..log(is_reply) };
+            item.content.iter_mut().for_each(|content| content.fragment = true);
+            item
+        };
+        let logged_call = || Item { span_id: 0, log_id: 3, ..call(false) };
+        let cases = [
+            ("a call alone", vec![logged_call()], 6_000),
+            ("a question alone", vec![message(false)], 120_000),
+            ("with its call", vec![message(false), logged_call()], 30_000),
+            ("with its reply too", vec![message(false), logged_call(), message(true)], 6_000),
+        ];
+        for (case, items, wanted) in cases {
+            let mut gaps = Gaps::default();
+            assert!(items.iter().all(|item| gaps.add_log(item)));
+            assert_eq!(gaps.wait_without_trace(&ResolverSettings::default()), wanted, "{case}");
         }
     }
 }
