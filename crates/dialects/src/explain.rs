@@ -139,7 +139,8 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
             Step::PartAdded => after_earlier("plus a part that is larger than it"),
             Step::ZerosOfFailure => Cause::general("zeros on a failed call"),
             Step::Resource => {
-                let found = Found::scan(&self.reader.vocabulary, Item::of_attributes(&self.resource.attributes), None);
+                let found =
+                    Found::scanned(&self.reader.vocabulary, Item::of_attributes(&self.resource.attributes), None);
                 self.cause_among(&found, stated, " on the resource")
             }
             Step::MintedId => Cause::general("a conversation ID that looks invented for one trace"),

@@ -3,6 +3,7 @@
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::usage::UsageKind;
 
+use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
 use crate::hooks::Hook;
@@ -53,14 +54,16 @@ pub(crate) fn read<'a>(
         tool_name: if is_tool { found.text(Field::ToolName) } else { String::new() },
         task_outcome: found.text(Field::TaskOutcome),
         workflow_description: found.text(Field::WorkflowDescription),
-        parents_may_be_dropped: found.decide(|rule| rule.parents_may_be_dropped).is_some_and(|rule| rule.value),
+        parents_may_be_dropped: found
+            .decide(Features::PARENT_RULES, |rule| rule.parents_may_be_dropped)
+            .is_some_and(|rule| rule.value),
         ..Facts::default()
     };
     observer.after(Step::Sources, &facts);
     if facts.call.is_some() {
         complete_call(found, &mut facts, observer);
     }
-    for dialect in found.dialects() {
+    for dialect in found.dialects_using(Features::HOOKS) {
         for hook in dialect.hooks.iter() {
             hook.run(found, &mut facts);
             observer.after(Step::Hook(dialect, *hook), &facts);
@@ -77,7 +80,7 @@ pub(crate) fn read<'a>(
 
 /// Fills the call's gaps from the objects that the span holds, and makes its totals include their parts.
 fn complete_call<'a>(found: &Found<'_, 'a>, facts: &mut Facts, observer: &mut impl Observer<'a>) {
-    if let Some(rule) = found.decide(|rule| rule.counts_as_call).filter(|rule| !rule.value) {
+    if let Some(rule) = found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).filter(|rule| !rule.value) {
         facts.call = None;
         return observer.after(Step::Rule(rule.dialect, rule.rule_number), facts);
     }
@@ -108,7 +111,7 @@ fn complete_call<'a>(found: &Found<'_, 'a>, facts: &mut Facts, observer: &mut im
     for total in UsageKind::TOTALS {
         let leaves_parts_out =
             |dialect: &&Dialect| !dialect.usage.includes_parts(total) && dialect.usage.when.holds(found);
-        if let Some(dialect) = found.dialects().find(leaves_parts_out) {
+        if let Some(dialect) = found.dialects_using(Features::USAGE_CONVENTION).find(leaves_parts_out) {
             step(facts, Step::UsageConvention(dialect), &|call| call.usage.include_parts(total));
         }
     }

@@ -6,6 +6,7 @@ use spanloom_model::text::bounded_name;
 use spanloom_otlp::{Attributes, Event, Value};
 
 use crate::Dialect;
+use crate::features::Features;
 use crate::field::Field;
 use crate::format::{MessageRule, Rule};
 use crate::node::Node;
@@ -32,12 +33,15 @@ impl<'s, 'a> Item<'s, 'a> {
 #[derive(Clone, Copy)]
 struct Slot {
     rank: Rank,
-    /// The value's place among the attributes. The places after the last attribute are those of [`Found::looked_up`].
-    place: u32,
+    /// The value's place among the attributes, or [`LOOKED_UP`] plus its place in [`Found::looked_up`].
+    place: u16,
 }
 
+/// More than a span can have attributes. It leaves a place for each field.
+const LOOKED_UP: u16 = u16::MAX - Field::COUNT as u16;
+
 impl Slot {
-    const EMPTY: Self = Self { rank: Rank::MAX, place: u32::MAX };
+    const EMPTY: Self = Self { rank: Rank::MAX, place: u16::MAX };
 }
 
 pub(crate) struct Found<'s, 'a> {
@@ -50,7 +54,9 @@ pub(crate) struct Found<'s, 'a> {
     /// Some dialect knows one of its span events.
     pub has_known_event: bool,
     /// In ascending order, which is the order of priority.
-    dialects: SmallVec<[DialectId; 6]>,
+    dialects: SmallVec<[DialectId; 8]>,
+    /// Those of all its dialects together.
+    features: Features,
     /// How many of them saw a sign. The others apply to every span.
     recognised_by: usize,
     /// What the item is, if it is an event.
@@ -64,6 +70,7 @@ pub(crate) struct Found<'s, 'a> {
 
 impl<'s, 'a> Found<'s, 'a> {
     /// Has read nothing yet.
+    #[inline]
     pub fn blank(vocabulary: &'a Vocabulary, item: Item<'s, 'a>) -> Self {
         Self {
             vocabulary,
@@ -72,6 +79,7 @@ impl<'s, 'a> Found<'s, 'a> {
             has_known_scope: false,
             has_known_event: false,
             dialects: SmallVec::new(),
+            features: Features::empty(),
             recognised_by: 0,
             event: None,
             catalog_rule: None,
@@ -82,26 +90,35 @@ impl<'s, 'a> Found<'s, 'a> {
     }
 
     /// Finds all that does not depend on the operation. `event` is what the item is, if it is an event.
-    #[inline]
-    pub fn scan(vocabulary: &'a Vocabulary, item: Item<'s, 'a>, event: Option<EventId>) -> Self {
+    pub fn scanned(vocabulary: &'a Vocabulary, item: Item<'s, 'a>, event: Option<EventId>) -> Self {
         let mut found = Self { event, ..Self::blank(vocabulary, item) };
-        found.scan_attributes();
-        found.scan_other_signs();
-        found.recognised_by = found.dialects.len();
-        for id in &vocabulary.unconditional {
-            found.add_dialect(*id);
-        }
-        if !found.dialects.is_empty() {
-            found.look_up(|dialect| &dialect.lookups_before_operation);
-            found.read_metadata();
-        }
+        found.scan();
         found
+    }
+
+    /// The same for a blank one. It works in place, since this is too large to be moved for every span.
+    pub fn scan(&mut self) {
+        self.scan_attributes();
+        self.scan_other_signs();
+        self.recognised_by = self.dialects.len();
+        for id in &self.vocabulary.unconditional {
+            self.add_dialect(*id);
+        }
+        if self.uses(Features::LOOKUPS_BEFORE_OPERATION) {
+            self.look_up(|dialect| &dialect.lookups_before_operation);
+        }
+        // `metadata` is too common a key to trust on a span that no known library wrote.
+        if self.has(Field::Metadata) && self.is_recognised() {
+            self.read_metadata();
+        }
     }
 
     /// Finds the rest.
     pub fn set_operation(&mut self, operation: Operation) {
         self.operation = operation;
-        self.look_up(|dialect| &dialect.lookups_after_operation);
+        if self.uses(Features::LOOKUPS_AFTER_OPERATION) {
+            self.look_up(|dialect| &dialect.lookups_after_operation);
+        }
     }
 
     /// The same item, with only the values that a catalog's rule names.
@@ -118,7 +135,7 @@ impl<'s, 'a> Found<'s, 'a> {
 
     fn scan_attributes(&mut self) {
         let vocabulary = self.vocabulary;
-        for (place, attribute) in (0..).zip(self.item.attributes.iter()) {
+        for (place, attribute) in (0..LOOKED_UP).zip(self.item.attributes.iter()) {
             let Some(meaning) = vocabulary.keys.get(attribute.key) else { continue };
             for id in &meaning.sign_of {
                 self.add_dialect(*id);
@@ -164,12 +181,13 @@ impl<'s, 'a> Found<'s, 'a> {
         if !self.dialects.contains(&id) {
             let place = self.dialects.partition_point(|known| *known < id);
             self.dialects.insert(place, id);
+            self.features |= self.vocabulary.compiled(id).features;
         }
     }
 
     fn look_up(&mut self, lookups: impl Fn(&'a Compiled) -> &'a [Lookup]) {
         for index in 0..self.dialects.len() {
-            for lookup in lookups(&self.vocabulary.dialects[self.dialects[index]]) {
+            for lookup in lookups(self.vocabulary.compiled(self.dialects[index])) {
                 let may_win = lookup.rank < self.slots[lookup.field as usize].rank;
                 let applies = lookup.event.is_none() || lookup.event == self.event;
                 if may_win
@@ -183,9 +201,7 @@ impl<'s, 'a> Found<'s, 'a> {
     }
 
     fn read_metadata(&mut self) {
-        // `metadata` is too common a key to trust on a span that no known library wrote.
-        let Some(metadata) = self.document(Field::Metadata).filter(|_| self.is_recognised()) else { return };
-        let Some(metadata) = metadata.object() else { return };
+        let Some(metadata) = self.document(Field::Metadata).and_then(Node::object) else { return };
         for name in &self.vocabulary.metadata_names {
             if let Some(node) = metadata.get(&name.name) {
                 self.offer(name.field, name.rank, node);
@@ -195,11 +211,23 @@ impl<'s, 'a> Found<'s, 'a> {
 
     fn offer(&mut self, field: Field, rank: Rank, node: Node<'a>) {
         let slot = &mut self.slots[field as usize];
-        if rank < slot.rank && !is_blank(node, field) {
-            *slot = Slot { rank, place: (self.item.attributes.len() + self.looked_up.len()) as u32 };
-            self.looked_up.push(node);
-            self.has_any_field = true;
+        if rank >= slot.rank || is_blank(node, field) {
+            return;
         }
+        match slot.place.checked_sub(LOOKED_UP).and_then(|place| self.looked_up.get_mut(usize::from(place))) {
+            Some(worse) => *worse = node,
+            None => {
+                slot.place = LOOKED_UP + self.looked_up.len() as u16;
+                self.looked_up.push(node);
+            }
+        }
+        slot.rank = rank;
+        self.has_any_field = true;
+    }
+
+    /// Whether any of its dialects does.
+    pub fn uses(&self, feature: Features) -> bool {
+        self.features.contains(feature)
     }
 
     /// Whether no dialect has anything to say about it.
@@ -221,10 +249,10 @@ impl<'s, 'a> Found<'s, 'a> {
 
     #[inline]
     pub fn node(&self, field: Field) -> Option<Node<'a>> {
-        let place = self.slots[field as usize].place as usize;
-        match place.checked_sub(self.item.attributes.len()) {
-            None => Some(Node::Value(self.item.attributes[place].value)),
-            Some(beyond) => self.looked_up.get(beyond).copied(),
+        match self.slots[field as usize].place {
+            u16::MAX => None,
+            place @ ..LOOKED_UP => Some(Node::Value(self.item.attributes[usize::from(place)].value)),
+            place => self.looked_up.get(usize::from(place - LOOKED_UP)).copied(),
         }
     }
 
@@ -244,22 +272,30 @@ impl<'s, 'a> Found<'s, 'a> {
     }
 
     pub fn origin(&self, field: Field) -> Option<&'a Origin> {
-        self.vocabulary.origins.get(self.slots[field as usize].rank as usize)
+        self.vocabulary.origins.get(usize::from(self.slots[field as usize].rank))
     }
 
     /// In the order of priority.
     pub fn compiled_dialects(&self) -> impl Iterator<Item = &'a Compiled> + Clone {
         let vocabulary = self.vocabulary;
-        self.dialects.iter().map(move |id| &vocabulary.dialects[*id])
+        self.dialects.iter().map(move |id| vocabulary.compiled(*id))
     }
 
     pub fn dialects(&self) -> impl Iterator<Item = &'a Dialect> + Clone {
         self.compiled_dialects().map(|compiled| &*compiled.file)
     }
 
+    #[inline]
+    pub fn dialects_using(&self, feature: Features) -> impl Iterator<Item = &'a Dialect> {
+        let ids = if self.uses(feature) { &self.dialects[..] } else { &[] };
+        let compiled = ids.iter().map(|id| self.vocabulary.compiled(*id));
+        compiled.filter(move |compiled| compiled.features.contains(feature)).map(|compiled| &*compiled.file)
+    }
+
     /// What the first rule that sets a thing, and whose condition holds, sets it to.
-    pub fn decide<T>(&self, setting: impl Fn(&Rule) -> Option<T>) -> Option<Decision<'a, T>> {
-        for dialect in self.dialects() {
+    #[inline]
+    pub fn decide<T>(&self, feature: Features, setting: impl Fn(&Rule) -> Option<T>) -> Option<Decision<'a, T>> {
+        for dialect in self.dialects_using(feature) {
             for (index, rule) in dialect.rules.iter().enumerate() {
                 if let Some(value) = setting(rule).filter(|_| rule.when.holds(self)) {
                     return Some(Decision { value, dialect, rule_number: index + 1 });
@@ -272,7 +308,7 @@ impl<'s, 'a> Found<'s, 'a> {
     /// The rules that say where its messages are, each with the dialect that it is from.
     pub fn message_rules(&self) -> impl Iterator<Item = (Option<&'a Dialect>, &'a MessageRule)> {
         let of_event = self.event.map(|id| {
-            let dialect = &*self.vocabulary.dialects[id.dialect].file;
+            let dialect = &*self.vocabulary.compiled(id.dialect).file;
             (Some(dialect), &self.vocabulary.event(id).messages)
         });
         let of_dialects = self.dialects().filter(|_| self.catalog_rule.is_none());
@@ -283,7 +319,7 @@ impl<'s, 'a> Found<'s, 'a> {
     /// The dialect whose source gave the field.
     pub fn dialect_of(&self, field: Field) -> Option<&'a Dialect> {
         let id = self.origin(field).filter(|_| self.catalog_rule.is_none())?.dialect?;
-        Some(&self.vocabulary.dialects[id].file)
+        Some(&self.vocabulary.compiled(id).file)
     }
 }
 

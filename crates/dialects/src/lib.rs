@@ -11,6 +11,7 @@ mod content;
 mod context;
 mod explain;
 mod facts;
+mod features;
 mod field;
 mod format;
 mod found;

@@ -71,8 +71,8 @@ impl Reader {
         if event.holds == Holds::Call && matches!(log.body, Value::Map(_)) {
             attributes.to_mut().0.extend(log.body.entries().take(MAX_ITEM_PARTS));
         }
-        let mut found = Found::scan(&self.vocabulary, Item { attributes: &attributes, ..item }, Some(id));
-        let of_event = Basis::Event { dialect: &self.vocabulary.dialects[id.dialect].file };
+        let mut found = Found::scanned(&self.vocabulary, Item { attributes: &attributes, ..item }, Some(id));
+        let of_event = Basis::Event { dialect: &self.vocabulary.compiled(id.dialect).file };
         let basis =
             operation::classify(&mut found, |_| (event.operation.map_or(Operation::Chat, |name| name.0), of_event));
         let messages = messages::of_log(&found, id, log.event_name);

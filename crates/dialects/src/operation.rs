@@ -4,6 +4,7 @@ use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::text::bounded_name;
 
 use crate::Dialect;
+use crate::features::Features;
 use crate::field::Field;
 use crate::found::{Found, is_blank_value, unquoted};
 
@@ -32,7 +33,7 @@ pub(crate) fn classify<'s, 'a>(
 ) -> Basis<'a> {
     let (mut operation, mut basis) = stated(found).unwrap_or_else(|| otherwise(found));
     found.operation = operation;
-    if let Some(decision) = found.decide(|rule| rule.operation) {
+    if let Some(decision) = found.decide(Features::OPERATION_RULES, |rule| rule.operation) {
         operation = decision.value.0;
         basis = Basis::Rule { dialect: decision.dialect, number: decision.rule_number };
     }

@@ -75,7 +75,7 @@ impl Reader {
         observer: &mut impl Observer<'a>,
     ) {
         if let Some(resource) = resource {
-            let found = Found::scan(&self.vocabulary, Item::of_attributes(&resource.attributes), None);
+            let found = Found::scanned(&self.vocabulary, Item::of_attributes(&resource.attributes), None);
             if !found.is_empty() {
                 context::fill(&mut facts.context, context::read(&found, &self.settings));
                 observer.after(Step::Resource, facts);

@@ -7,6 +7,7 @@ use spanloom_otlp::{Event, Resource, Scope, Span, Value};
 
 use crate::explain::{Explainer, Explanation};
 use crate::facts::{self, Observer, Step, Unobserved};
+use crate::features::Features;
 use crate::found::{Found, Item};
 use crate::operation::{self, Basis};
 use crate::{MessageRule, Reader, messages};
@@ -37,8 +38,9 @@ impl Reader {
             events: &span.events,
             body: Value::Empty,
         };
-        let found = Found::scan(&self.vocabulary, item, None);
+        let found = Found::blank(&self.vocabulary, item);
         let mut reading = SpanReading { reader: self, span, found, basis: Basis::Guess };
+        reading.found.scan();
         if !reading.found.is_empty() {
             reading.basis = operation::classify(&mut reading.found, |found| (operation::guess(found), Basis::Guess));
         }
@@ -99,8 +101,8 @@ impl<'a> SpanReading<'_, 'a> {
         if facts.operation().is_inference()
             && let Some(call) = &mut facts.call
         {
-            call.content_in_logs = !messages::are_on_span(found)
-                && found.decide(|rule| rule.messages_in_logs).is_some_and(|rule| rule.value);
+            let rule = found.decide(Features::LOG_RULES, |rule| rule.messages_in_logs);
+            call.content_in_logs = rule.is_some_and(|rule| rule.value) && !messages::are_on_span(found);
         }
         (facts.operation() != Operation::None || facts != Facts::default()).then_some(facts)
     }

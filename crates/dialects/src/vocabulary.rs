@@ -8,20 +8,21 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use spanloom_model::facts::Operation;
 
+use crate::features::Features;
 use crate::field::Field;
 use crate::format::{self, Condition, Event, Key, Pattern, Source};
 use crate::pattern_index::PatternIndex;
 use crate::provider::Providers;
 use crate::{Dialect, DialectSettings};
 
-/// Every prefix of metadata goes with every name, so that their number could grow out of hand.
-const MAX_METADATA_KEYS: usize = 100_000;
+/// A rank is 16 bits, so that a span's slots are quick to clear. The built-in dialects use under 400.
+const MAX_RANKS: usize = Rank::MAX as usize;
 
 /// A dialect's place in [`Vocabulary::dialects`]. The lower wins.
-pub(crate) type DialectId = usize;
+pub(crate) type DialectId = u16;
 
 /// A place in [`Vocabulary::origins`].
-pub(crate) type Rank = u32;
+pub(crate) type Rank = u16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct EventId {
@@ -69,6 +70,7 @@ pub(crate) struct MetadataName {
 pub(crate) struct Compiled {
     pub file: Arc<Dialect>,
     pub operations: Vec<(String, Operation)>,
+    pub features: Features,
     /// These help to tell the operation.
     pub lookups_before_operation: Vec<Lookup>,
     /// These have a condition on it.
@@ -95,13 +97,16 @@ pub(crate) struct Vocabulary {
 impl Vocabulary {
     /// Where the dialects disagree, the earlier wins.
     pub fn new(settings: &DialectSettings, dialects: &[Arc<Dialect>]) -> Result<Self, String> {
+        if dialects.len() > usize::from(DialectId::MAX) {
+            return Err(format!("there are more than {} dialects", DialectId::MAX));
+        }
         let mut vocabulary = Self { providers: Providers::new(dialects), ..Self::default() };
         for list in settings.attribute_lists() {
             for key in list.keys {
                 vocabulary.add_key(key, list.field, None);
             }
         }
-        for (id, dialect) in dialects.iter().enumerate() {
+        for (id, dialect) in (0..).zip(dialects) {
             vocabulary.add_dialect(dialect);
             vocabulary.add_signs(id, dialect);
             vocabulary.add_sources(id, dialect, false);
@@ -111,19 +116,24 @@ impl Vocabulary {
             vocabulary.add_key("gen_ai.task.type", Field::TaskType, None);
         }
         vocabulary.add_metadata(dialects)?;
-        for (id, dialect) in dialects.iter().enumerate() {
+        for (id, dialect) in (0..).zip(dialects) {
             vocabulary.add_sources(id, dialect, true);
         }
-        for (id, compiled) in vocabulary.dialects.iter().enumerate() {
+        for (id, compiled) in (0..).zip(&vocabulary.dialects) {
             if compiled.file.applies_to_every_span() && compiled.needs_more_than_one_pass() {
                 vocabulary.unconditional.push(id);
             }
         }
+        check_size(vocabulary.origins.len())?;
         Ok(vocabulary)
     }
 
+    pub fn compiled(&self, id: DialectId) -> &Compiled {
+        &self.dialects[usize::from(id)]
+    }
+
     pub fn event(&self, id: EventId) -> &Event {
-        &self.dialects[id.dialect].file.events[id.index]
+        &self.compiled(id.dialect).file.events[id.index]
     }
 
     pub fn fields(&self, key: &str) -> impl Iterator<Item = Field> {
@@ -143,6 +153,7 @@ impl Vocabulary {
         self.dialects.push(Compiled {
             file: dialect.clone(),
             operations,
+            features: Features::of(dialect),
             lookups_before_operation: Vec::new(),
             lookups_after_operation: Vec::new(),
         });
@@ -184,15 +195,14 @@ impl Vocabulary {
     fn add_metadata(&mut self, dialects: &[Arc<Dialect>]) -> Result<(), String> {
         let mut names: Vec<(DialectId, Field, &Key)> = Vec::new();
         let mut prefixes: Vec<(DialectId, &Key)> = Vec::new();
-        for (id, dialect) in dialects.iter().enumerate() {
+        for (id, dialect) in (0..).zip(dialects) {
             prefixes.extend(dialect.metadata.prefixes.iter().map(|prefix| (id, prefix)));
             for (field, keys) in &dialect.metadata.names {
                 names.extend(keys.iter().map(|name| (id, *field, name)));
             }
         }
-        if prefixes.len().saturating_mul(names.len()) > MAX_METADATA_KEYS {
-            return Err(format!("the prefixes and names under `metadata` make more than {MAX_METADATA_KEYS} keys"));
-        }
+        // Every prefix goes with every name, so this is checked before the keys are made.
+        check_size(prefixes.len().saturating_mul(names.len()))?;
         for (id, prefix) in prefixes {
             for (_, field, name) in &names {
                 let key = format!("{}{}", prefix.as_str(), name.as_str());
@@ -223,10 +233,12 @@ impl Vocabulary {
     fn add_lookup(&mut self, id: DialectId, field: Field, source: &Source, event: Option<EventId>) {
         let lookup =
             Lookup { field, rank: self.next_rank(Some(id), source.to_string()), source: source.clone(), event };
-        let compiled = &mut self.dialects[id];
+        let compiled = &mut self.dialects[usize::from(id)];
         if source.when.as_deref().is_some_and(Condition::needs_operation) {
+            compiled.features |= Features::LOOKUPS_AFTER_OPERATION;
             compiled.lookups_after_operation.push(lookup);
         } else {
+            compiled.features |= Features::LOOKUPS_BEFORE_OPERATION;
             compiled.lookups_before_operation.push(lookup);
         }
     }
@@ -244,17 +256,19 @@ impl Vocabulary {
 impl Compiled {
     fn needs_more_than_one_pass(&self) -> bool {
         let file = &self.file;
-        !(self.lookups_before_operation.is_empty()
-            && self.lookups_after_operation.is_empty()
-            && file.operation.attributes.is_empty()
-            && file.messages.is_empty()
-            && file.rules.is_empty()
-            && file.hooks.is_empty()
-            && file.usage.input_includes_cache
-            && file.usage.output_includes_reasoning
-            && !file.session_is_conversation
-            && !file.span_names.name_the_subject)
+        !self.features.is_empty()
+            || !file.operation.attributes.is_empty()
+            || !file.messages.is_empty()
+            || file.session_is_conversation
+            || file.span_names.name_the_subject
     }
+}
+
+fn check_size(sources: usize) -> Result<(), String> {
+    if sources > MAX_RANKS {
+        return Err(format!("the dialects have more than {MAX_RANKS} sources and keys of metadata between them"));
+    }
+    Ok(())
 }
 
 fn insert_all<T: Copy>(index: &mut PatternIndex<T>, patterns: &[Pattern], value: T) {

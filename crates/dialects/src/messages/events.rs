@@ -19,7 +19,7 @@ pub(super) fn of_span<'a>(span: &Found<'_, 'a>) -> Messages<'a> {
         let item = span.of_span_event(event);
         let Some(id) = find_event(span.vocabulary, event.name, item) else { continue };
         let found = match span.vocabulary.event(id).holds {
-            Holds::Call | Holds::Input | Holds::Output => Found::scan(span.vocabulary, item, Some(id)),
+            Holds::Call | Holds::Input | Holds::Output => Found::scanned(span.vocabulary, item, Some(id)),
             _ => Found::blank(span.vocabulary, item),
         };
         read(&found, id, event.name, &mut messages);
@@ -30,7 +30,7 @@ pub(super) fn of_span<'a>(span: &Found<'_, 'a>) -> Messages<'a> {
 /// `found` is that of the event itself.
 pub(super) fn read<'a>(found: &Found<'_, 'a>, id: EventId, name: &'a str, messages: &mut Messages<'a>) {
     let event = found.vocabulary.event(id);
-    let dialect = &*found.vocabulary.dialects[id.dialect].file;
+    let dialect = &*found.vocabulary.compiled(id.dialect).file;
     let origin = Some(MessageOrigin::Event(dialect, name));
     let side = if event.holds.is_output() { Side::Output } else { Side::Input };
     let role = event.holds.role();

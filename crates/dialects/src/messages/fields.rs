@@ -6,6 +6,7 @@ use spanloom_otlp::Value;
 use super::message::{finish, push_joined, tool_result};
 use super::{MAX_MESSAGES, Parsed, Side, part};
 use crate::MessageRule;
+use crate::features::Features;
 use crate::field::Field;
 use crate::format::{JsonPath, MessageFields, Roles};
 use crate::found::Found;
@@ -13,6 +14,9 @@ use crate::node::{Ending, List, Node};
 
 /// Reads the value of a field with the `fields` of the dialect that found it.
 pub(super) fn read<'a>(found: &Found<'_, 'a>, field: Field, value: Value<'a>, side: Side) -> Option<Parsed<'a>> {
+    if !found.uses(Features::MESSAGE_FIELDS) {
+        return None;
+    }
     let dialect = found.dialect_of(field)?;
     let mut rules = found.message_rules().filter(|(owner, _)| owner.is_some_and(|owner| std::ptr::eq(owner, dialect)));
     rules.find_map(|(_, rule)| read_with(rule, value, side))

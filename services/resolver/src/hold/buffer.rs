@@ -123,7 +123,8 @@ impl HeldTrace {
     pub fn due(&self, settings: &ResolverSettings) -> Millis {
         let trace = &self.trace;
         let may_get_ai = !trace.has_ai && (trace.has_facts || self.expects_ai);
-        let wait = if trace.traceless { self.gaps.wait_without_trace(settings) } else { self.gaps.wait(may_get_ai, settings) };
+        let wait =
+            if trace.traceless { self.gaps.wait_without_trace(settings) } else { self.gaps.wait(may_get_ai, settings) };
         self.last_ingested.saturating_add(wait).min(trace.first_ingested.saturating_add(settings.max_hold.millis()))
     }
 
