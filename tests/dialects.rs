@@ -185,8 +185,10 @@ fn log_records_with_no_trace_are_tied_together_by_their_key() {
         log("assistant.request", 1, 2, request(30)),
         log("assistant.answer", 1, 3, json!({})).body(&json!(ANSWER)),
         log("assistant.request", 2, 12, request(50)),
-        log("assistant.answer", 2, 13, json!({})).body(&json!("Noted.")),
-        log("assistant.started", 2, 14, request(70)),
+        log("assistant.answer", 2, 13, json!({})).body(&json!("One moment.")),
+        log("assistant.answer", 2, 17, json!({})).body(&json!("Noted.")),
+        log("assistant.request", 2, 18, request(50)),
+        log("assistant.started", 2, 19, request(70)),
     ];
     folder.write(
         "logs.pb",
@@ -195,11 +197,15 @@ fn log_records_with_no_trace_are_tied_together_by_their_key() {
     folder.write("assistant.yaml", example("assistant"));
     let records = folder.json_lines("enrich --dialects assistant.yaml logs.pb --conversations conversations.jsonl");
     let calls = fields(&records, "response", &["model", "input_tokens", "user_id", "conversation_id"]);
-    assert_eq!(calls, json!([["gpt-4o", 30, "ada", "chat-1"], ["gpt-4o", 50, "ada", "chat-1"]]));
+    assert_eq!(
+        calls,
+        json!([["gpt-4o", 30, "ada", "chat-1"], ["gpt-4o", 50, "ada", "chat-1"], ["gpt-4o", 50, "ada", "chat-1"]])
+    );
     let expected = [
         format!("user: {QUESTION}"),
         format!("assistant: {ANSWER}"),
         r#"user: {"rating": 5}"#.into(),
+        "assistant: One moment.".into(),
         "assistant: Noted.".into(),
     ];
     assert_eq!(folder.transcript(), expected);
@@ -251,7 +257,9 @@ fn check_names_every_broken_file_and_nothing_starts_on_one() {
         );
     }
 
-    folder.write("copy.yaml", example("shop"));
+    folder.write("copy.yaml", example("shop").replace("openai", "acme"));
+    let tried = folder.run("--set dialects.files=shop.yaml dialects explain --dialects copy.yaml spans.pb");
+    assert!(tried.out.contains("acme"), "{}", tried.errors);
     assert!(folder.run("dialects check shop.yaml copy.yaml").errors.contains(r#"are both named "shop""#));
 }
 

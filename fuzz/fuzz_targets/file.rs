@@ -35,8 +35,8 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
 fn read(signal: Signal, item: &[u8], resource: &Resource<'_>, scope: &Scope<'_>) {
     if let (Signal::Traces, Ok(span)) = (signal, Span::parse(item)) {
         trace::v1::Span::decode(item).unwrap();
-        let reading = READER.span(&span, scope);
-        reading.facts(resource);
+        let reading = READER.span(&span, resource, scope);
+        reading.facts();
         assert!(reading.messages(None).exchange.input.iter().all(|message| !message.parts.is_empty()));
     } else if let (Signal::Logs, Ok(log)) = (signal, LogRecord::parse(item)) {
         logs::v1::LogRecord::decode(item).unwrap();

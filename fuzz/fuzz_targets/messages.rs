@@ -27,8 +27,9 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let in_event = span.event("gen_ai.choice", Nanos(1), &json!({"gen_ai.event.content": text}));
     for encoded in [in_attributes.build(), in_event.build()] {
         let span = Span::parse(&encoded).unwrap();
-        let reading = READER.span(&span, &Scope::default());
-        assert!(reading.facts(&Resource::default()).is_some());
+        let resource = Resource::default();
+        let reading = READER.span(&span, &resource, &Scope::default());
+        assert!(reading.facts().is_some());
         assert!(reading.messages(None).exchange.input.iter().all(|message| !message.parts.is_empty()));
     }
 });

@@ -22,9 +22,17 @@ pub struct ReadingFlags {
 
 impl ReadingFlags {
     pub fn apply(&self, mut settings: Settings) -> Settings {
-        settings.dialects.files.splice(..0, self.dialects.iter().cloned());
+        settings.prefer_dialects(&self.dialects);
         settings.entities = self.entities.clone().or(settings.entities);
         if let Some(name) = &self.project {
+            let project = name.rsplit('/').next().unwrap_or(name);
+            if !settings
+                .projects
+                .keys()
+                .any(|known| known == name || known == project || known.ends_with(&format!("/{name}")))
+            {
+                eprintln!("warning: the project {name:?} has no settings of its own, so the general ones apply");
+            }
             let tenancy = &mut settings.tenancy;
             tenancy.project_attribute = None;
             tenancy.project.clone_from(name);

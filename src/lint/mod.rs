@@ -102,7 +102,8 @@ impl Visitor for Linter {
             span,
             facts,
             states_operation: interpreted.reading.states_operation() || interpreted.has_operation_of_entity,
-            operation_key: interpreted.reading.operation_key(),
+            lacks_name_attribute: interpreted.reading.operation_key() == Some("gen_ai.operation.name")
+                && !interpreted.reading.names_subject(),
             profile: self.profile,
         };
         for (rule, detail) in spans::check(&subject).into_iter().chain(spans::check_messages(&exchange)) {
@@ -120,6 +121,9 @@ impl Visitor for Linter {
             span_id: log.span_id,
         };
         self.report.logs += 1;
+        if interpreter.is_signal(log) {
+            return;
+        }
         let Some(reading) = interpreter.dialects.log(log, interpreter.resource, interpreter.scope) else {
             if let Some(key) = spans::token_count_key(&log.attributes) {
                 self.report.add(&rules::UNREAD_TOKENS, key, &place);

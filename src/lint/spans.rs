@@ -14,8 +14,9 @@ pub struct Subject<'a> {
     pub span: &'a Span<'a>,
     pub facts: &'a Facts,
     pub states_operation: bool,
-    /// The attribute that said what the span does.
-    pub operation_key: Option<&'a str>,
+    /// Its agent or tool is named only by the span's name. Spanloom accepts that, but the conventions that the span
+    /// follows ask for an attribute.
+    pub lacks_name_attribute: bool,
     pub profile: Profile,
 }
 
@@ -35,7 +36,11 @@ impl Subject<'_> {
 }
 
 fn broken<const N: usize>(checks: [(bool, &'static Rule, &str); N]) -> Broken {
-    checks.into_iter().filter(|check| check.0).map(|(_, rule, detail)| (rule, detail.to_owned())).collect()
+    checks
+        .into_iter()
+        .filter(|(is_broken, _, _)| *is_broken)
+        .map(|(_, rule, detail)| (rule, detail.to_owned()))
+        .collect()
 }
 
 pub fn check(subject: &Subject<'_>) -> Broken {
@@ -48,13 +53,9 @@ pub fn check(subject: &Subject<'_>) -> Broken {
     let has_exception = span.events.iter().any(|event| event.name == "exception");
     let mut found = broken([
         (needs_operation && !subject.states_operation, &rules::OPERATION, ""),
-        (is_tool && (facts.tool_name.is_empty() || is_nameless(subject, "gen_ai.tool.name")), &rules::TOOL_NAME, ""),
+        (is_tool && (facts.tool_name.is_empty() || subject.lacks_name_attribute), &rules::TOOL_NAME, ""),
         (is_tool && standard && subject.lacks("gen_ai.tool.call.id"), &rules::TOOL_CALL_ID, ""),
-        (
-            is_agent && (facts.context.agent_name.is_empty() || is_nameless(subject, "gen_ai.agent.name")),
-            &rules::AGENT_NAME,
-            "",
-        ),
+        (is_agent && (facts.context.agent_name.is_empty() || subject.lacks_name_attribute), &rules::AGENT_NAME, ""),
         (span.failed && !has_exception && subject.lacks("error.type"), &rules::ERROR_TYPE, ""),
         (span.dropped_attributes > 0, &rules::DROPPED_ATTRIBUTES, ""),
         (needs_step && facts.context.capability.is_empty(), &rules::CAPABILITY, ""),
@@ -65,11 +66,6 @@ pub fn check(subject: &Subject<'_>) -> Broken {
     }
     found.extend(better_name(subject).map(|name| (&rules::SPAN_NAME, format!("expected {name}"))));
     found
-}
-
-/// Spanloom falls back on the span's name, but the conventions ask for the attribute.
-fn is_nameless(subject: &Subject<'_>, key: &str) -> bool {
-    subject.operation_key == Some("gen_ai.operation.name") && subject.lacks(key)
 }
 
 fn check_call(subject: &Subject<'_>, call: &Call) -> Broken {

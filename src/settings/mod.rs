@@ -15,8 +15,9 @@ pub use load::Flags;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_config::units::{Period, Secret, Size};
+use spanloom_config::watch::read_content;
 use spanloom_conversations::ConversationsSettings;
-use spanloom_dialects::DialectSettings;
+use spanloom_dialects::{Dialect, DialectSettings};
 use spanloom_feedback::FeedbackSettings;
 use spanloom_gateway::GatewaySettings;
 use spanloom_labeler::{ContentSettings, ProjectSettings, TenancySettings};
@@ -177,6 +178,22 @@ impl Settings {
             span_topics: self.span_topics.clone(),
             log_topics: self.log_topics.clone(),
         }
+    }
+
+    /// Puts the dialect files of a command's flags ahead of the others. Each replaces any file whose dialect has its
+    /// name, so that an edited copy can be tried.
+    pub fn prefer_dialects(&mut self, files: &[PathBuf]) {
+        if files.is_empty() {
+            return;
+        }
+        let name_of =
+            |path: &PathBuf| Dialect::from_file(&read_content(path)).ok().map(|dialect| dialect.name().to_owned());
+        let names: Vec<String> = files.iter().filter_map(name_of).collect();
+        let of_projects = self.projects.values_mut().map(|project| &mut project.dialects.files);
+        for list in of_projects.chain([&mut self.dialects.files]) {
+            list.retain(|path| name_of(path).is_none_or(|name| !names.contains(&name)));
+        }
+        self.dialects.files.splice(..0, files.iter().cloned());
     }
 
     /// What can be told without opening a file or a connection.

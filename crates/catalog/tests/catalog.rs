@@ -6,7 +6,7 @@ use spanloom_dialects::{DialectSettings, Reader};
 use spanloom_model::facts::{Call, Facts, Usage};
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
-use spanloom_otlp::{Scope, Span};
+use spanloom_otlp::{Resource, Scope, Span};
 
 fn with_span<T>(attributes: Value, read: impl FnOnce(&Span<'_>) -> T) -> T {
     let builder = SpanBuilder::new(TraceId([1; 16]), SpanId([2; 8]), "span").times(Nanos(1_000_000), Nanos(3_500_000));
@@ -42,7 +42,12 @@ fn messages(rule: &str, mut attributes: Value) -> Value {
     let catalog = Catalog::parse(&entity("House", "a", "b", &format!("messageMatching: {rule}"))).unwrap();
     let reader = Reader::new(&DialectSettings::default(), &[]).unwrap();
     with_span(attributes, |span| {
-        json!(reader.span(span, &Scope::default()).messages(catalog.label(span).unwrap().message_rule()).exchange)
+        json!(
+            reader
+                .span(span, &Resource::default(), &Scope::default())
+                .messages(catalog.label(span).unwrap().message_rule())
+                .exchange
+        )
     })
 }
 

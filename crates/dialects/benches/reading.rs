@@ -71,8 +71,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 fn time(reader: &Reader, samples: &[Sample<'_>]) -> Duration {
     let started = Instant::now();
     for Sample { resource, scope, span } in samples {
-        let reading = reader.span(span, scope);
-        if black_box(reading.facts(resource)).is_some_and(|facts| facts.call.is_some()) {
+        let reading = reader.span(span, resource, scope);
+        if black_box(reading.facts()).is_some_and(|facts| facts.call.is_some()) {
             black_box(reading.messages(None));
         }
     }

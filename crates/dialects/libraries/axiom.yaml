@@ -17,7 +17,8 @@ rules:
   # A streamed call has a child with nothing but tokens, which its parent repeats.
   - when:
       span_name: "chat * stream"
-      not: [{has: gen_ai.operation.name}, {knows: [request_model, response_model]}]
+      stated: false
+      not: {knows: [request_model, response_model]}
     operation: none
 content:
   - gen_ai.tool.arguments
@@ -26,3 +27,4 @@ content:
   - eval.case.output
   - eval.case.expected
   - eval.task.output
+  - "eval.score.metadata*"

@@ -32,3 +32,4 @@ providers:
   x_ai: xai
   ibm.watsonx.ai: watsonx
 content_by_last_word: ["llm.*", "mcp.*", "tool.*", "agent.*", "crewai.*", "db.vector.*"]
+not_content: metadata

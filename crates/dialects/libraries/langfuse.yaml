@@ -45,4 +45,5 @@ content:
   - langfuse.observation.status_message
   - langfuse.observation.metadata.instructions
   - langfuse.observation.metadata.tools
+not_content: [langfuse.observation.metadata, langfuse.trace.metadata]
 hooks: langfuse_usage

@@ -30,4 +30,4 @@ span_names:
   name_the_subject: true
 not_providers: langchain
 content: [gen_ai.request.extra_query, langsmith.request.headers]
-not_content: [gen_ai.usage.input_token_details, gen_ai.usage.output_token_details]
+not_content: [langsmith.metadata.usage_metadata, gen_ai.usage.input_token_details, gen_ai.usage.output_token_details]

@@ -25,4 +25,5 @@ not_providers: litellm
 # The span raw_gen_ai_request has each field of the request and response as llm.PROVIDER.FIELD.
 content: ["llm.*.system", "llm.*.tools", "gen_ai.tool.*.parameters", guardrail_response, hidden_params]
 content_by_last_word: "litellm.*"
+not_content: metadata.usage_object
 hooks: litellm_raw_request

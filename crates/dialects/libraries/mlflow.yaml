@@ -43,3 +43,4 @@ content:
   - instructions
   - system
   - prediction
+not_content: mlflow.chat.tokenUsage

@@ -8,7 +8,7 @@ use spanloom_model::facts::{Call, Operation, Usage};
 use crate::field::Field;
 use crate::found::{Found, name_of};
 use crate::node::{Node, Object};
-use crate::operation::Basis;
+use crate::operation::OperationSource;
 use crate::usage;
 
 static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"previous"));
@@ -21,7 +21,7 @@ pub(crate) fn calls_model(operation: Operation) -> bool {
 }
 
 /// Reads the facts that have a source of their own.
-pub(crate) fn read(found: &Found<'_, '_>, basis: Basis<'_>) -> Option<Call> {
+pub(crate) fn read(found: &Found<'_, '_>, operation_source: OperationSource<'_>) -> Option<Call> {
     let usage = Usage::from_fn(|kind| usage::count(found.node(usage::field_of(kind))?));
     let has_result = usage.is_known() || found.has(Field::ResponseId);
     let calls_model = calls_model(found.operation);
@@ -33,9 +33,14 @@ pub(crate) fn read(found: &Found<'_, '_>, basis: Basis<'_>) -> Option<Call> {
     if !calls_model && !may_sum_up {
         return None;
     }
+    // A library's span that names a model and nothing of the outcome may be a wrapper around the real call.
+    let may_be_wrapper = matches!(operation_source, OperationSource::Guess)
+        && !has_result
+        && !has_usage_object(found)
+        && !found.is_own_format();
     let time = |field| found.node(field)?.number().filter(|time| *time >= 0.0);
     Some(Call {
-        summary: !calls_model || (matches!(basis, Basis::Guess) && !has_result && !has_usage_object(found)),
+        summary: !calls_model || may_be_wrapper,
         provider: found.provider(),
         request_model: found.text(Field::RequestModel),
         response_model: found.text(Field::ResponseModel),
@@ -44,7 +49,7 @@ pub(crate) fn read(found: &Found<'_, '_>, basis: Basis<'_>) -> Option<Call> {
         usage,
         time_to_first_chunk_seconds: time(Field::FirstChunkSeconds)
             .or_else(|| Some(time(Field::FirstChunkMillis)? / 1_000.0)),
-        finish_reason: found.node(Field::FinishReason).map(finish_reason).unwrap_or_default(),
+        finish_reason: found.document(Field::FinishReason).map(finish_reason).unwrap_or_default(),
         content_in_logs: false,
     })
 }
@@ -55,7 +60,6 @@ fn has_usage_object(found: &Found<'_, '_>) -> bool {
 
 /// The first reason of one or many, in the conventions' spelling.
 fn finish_reason(reasons: Node<'_>) -> String {
-    let reasons = if let Node::Value(value) = reasons { Node::document(value) } else { reasons };
     let mut reason =
         name_of(if reasons.is_list() { reasons.items().first().copied().unwrap_or(reasons) } else { reasons });
     reason.make_ascii_lowercase();

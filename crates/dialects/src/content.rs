@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 
 use crate::Dialect;
-use crate::format::{self, Pattern, Source};
+use crate::format::{self, Holds, Pattern, Source};
 use crate::pattern_index::PatternIndex;
 use crate::regexes::{Regex, RegexSet};
 
@@ -26,7 +26,7 @@ pub(crate) struct ContentKeys {
     flat_prefixes: PatternIndex<usize>,
     regexes: RegexSet,
     /// A fact is taken from inside these, so the rest of them is unknown and may be anything.
-    read_by_path: HashSet<String>,
+    read_in_part: HashSet<String>,
     /// Libraries add keys faster than dialects follow, so among these a key's last word decides too.
     by_last_word: PatternIndex<()>,
     /// Exceptions to the last two.
@@ -66,8 +66,14 @@ impl ContentKeys {
         for (field, source) in dialect.sources().chain(of_events) {
             if field.is_content() {
                 self.exact.extend(source.key().map(String::from));
-            } else if !source.paths.is_empty() {
-                self.read_by_path.extend(source.key().map(String::from));
+            } else if field.is_object() || !source.paths.is_empty() {
+                self.read_in_part.extend(source.key().map(String::from));
+            }
+        }
+        // An event for a whole prompt or reply may have it in an attribute of the event's own name.
+        for event in dialect.events.iter().filter(|event| matches!(event.holds, Holds::Input | Holds::Output)) {
+            for name in event.name.iter().filter(|name| !name.prefix().is_empty()) {
+                self.patterns.insert(name, ());
             }
         }
         let of_messages = dialect.events.iter().flat_map(|event| event.text.iter().chain(event.from.iter()));
@@ -76,7 +82,7 @@ impl ContentKeys {
 
     pub fn contains(&self, key: &str) -> bool {
         let may_be_content =
-            || self.read_by_path.contains(key) || (self.by_last_word.matches(key) && ends_in_content_word(key));
+            || self.read_in_part.contains(key) || (self.by_last_word.matches(key) && ends_in_content_word(key));
         self.exact.contains(key)
             || self.patterns.matches(key)
             || self.is_flat_message_key(key)

@@ -10,9 +10,9 @@ use spanloom_otlp::Resource;
 
 use crate::facts::{Observer, Step};
 use crate::field::Field;
-use crate::found::{Found, Item};
+use crate::found::Found;
 use crate::messages::{MessageOrigin, Messages};
-use crate::operation::Basis;
+use crate::operation::OperationSource;
 use crate::{Dialect, Reader, context, usage};
 
 #[derive(Debug, Default, Serialize)]
@@ -22,6 +22,8 @@ pub struct Explanation {
     pub facts: Vec<ExplainedFact>,
     /// The prompt and the reply, each with the number of its messages as its value.
     pub messages: Vec<ExplainedFact>,
+    /// The sources of the user's own dialects that gave no value, for the facts of a call that have none.
+    pub not_found: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -65,20 +67,39 @@ impl Cause {
 pub(crate) struct Explainer<'e, 's, 'a> {
     reader: &'e Reader,
     found: &'e Found<'s, 'a>,
-    basis: Basis<'a>,
+    operation_source: OperationSource<'a>,
     resource: &'e Resource<'e>,
     facts: Vec<ExplainedFact>,
+    /// As they were after the last step.
+    latest: Facts,
     /// Why tokens that the span has are not counted.
     ignored_call: Option<Cause>,
 }
 
 impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
-    pub fn new(reader: &'e Reader, found: &'e Found<'s, 'a>, basis: Basis<'a>, resource: &'e Resource<'e>) -> Self {
-        Self { reader, found, basis, resource, facts: Vec::new(), ignored_call: None }
+    pub fn new(
+        reader: &'e Reader,
+        found: &'e Found<'s, 'a>,
+        operation_source: OperationSource<'a>,
+        resource: &'e Resource<'e>,
+    ) -> Self {
+        Self {
+            reader,
+            found,
+            operation_source,
+            resource,
+            facts: Vec::new(),
+            latest: Facts::default(),
+            ignored_call: None,
+        }
     }
 
     pub fn finish(mut self, messages: &Messages<'_>) -> Explanation {
         if let Some(cause) = self.ignored_call.take() {
+            self.push("counts_as_call", "false".into(), cause);
+        }
+        if self.latest.call.as_ref().is_some_and(|call| call.summary) {
+            let cause = Cause::general("it sums up the calls beneath it, and counts only for tokens that they lack");
             self.push("counts_as_call", "false".into(), cause);
         }
         if let Some(cause) = cause_of_field(self.found, Field::CorrelationId) {
@@ -89,9 +110,21 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
         let recognising = self.found.dialects().filter(|dialect| !dialect.applies_to_every_span());
         Explanation {
             dialects: recognising.map(|dialect| dialect.name().into()).collect(),
+            not_found: self.not_found(),
             facts: self.facts,
             messages: input.into_iter().chain(output).collect(),
         }
+    }
+
+    fn not_found(&self) -> Vec<String> {
+        let Some(call) = &self.latest.call else { return Vec::new() };
+        let lacks = |field: Field| match UsageKind::ALL.iter().find(|kind| usage::field_of(**kind) == field) {
+            // A count may be there and be no number.
+            Some(kind) => call.usage.get(*kind).is_none(),
+            None => !self.found.has(field) && !field.is_context() && field != Field::ToolName,
+        };
+        let sources = self.found.dialects().filter(|dialect| dialect.is_own()).flat_map(Dialect::sources);
+        sources.filter(|(field, _)| lacks(*field)).map(|(_, source)| source.to_string()).collect()
     }
 
     fn push(&mut self, fact: &'static str, value: String, cause: Cause) {
@@ -139,8 +172,7 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
             Step::PartAdded => after_earlier("plus a part that is larger than it"),
             Step::ZerosOfFailure => Cause::general("zeros on a failed call"),
             Step::Resource => {
-                let found =
-                    Found::scanned(&self.reader.vocabulary, Item::of_attributes(&self.resource.attributes), None);
+                let found = self.found.of_resource(self.resource);
                 self.cause_among(&found, stated, " on the resource")
             }
             Step::MintedId => Cause::general("a conversation ID that looks invented for one trace"),
@@ -157,20 +189,25 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
     }
 
     fn cause_of_operation(&self) -> Cause {
-        match self.basis {
-            Basis::Attribute { dialect, key } => Cause::of(dialect, key),
-            Basis::Rule { dialect, number } => Cause::of(dialect, format!("rule {number}")),
-            Basis::Event { dialect } => Cause::of(dialect, "the event's name"),
-            Basis::Guess => Cause::general("guessed from the span's name and facts"),
+        match self.operation_source {
+            OperationSource::Attribute { dialect, key } => Cause::of(dialect, key),
+            OperationSource::Rule { dialect, number } => Cause::of(dialect, format!("rule {number}")),
+            OperationSource::Event { dialect } => Cause::of(dialect, "the event's name"),
+            OperationSource::Guess => Cause::general("guessed from the span's name and facts"),
         }
     }
 }
 
 impl<'a> Observer<'a> for Explainer<'_, '_, 'a> {
+    fn after_call(&mut self, step: Step<'a>, call: &Call) {
+        self.after(step, &Facts { call: Some(call.clone()), ..self.latest.clone() });
+    }
+
     fn after(&mut self, step: Step<'a>, facts: &Facts) {
         if let Step::Rule(dialect, number) = step {
             self.ignored_call = Some(Cause::of(dialect, format!("rule {number}")));
         }
+        self.latest = facts.clone();
         let mut before = std::mem::take(&mut self.facts);
         for stated in stated_facts(facts) {
             let earlier = before.iter().position(|known| known.fact == stated.fact).map(|at| before.swap_remove(at));

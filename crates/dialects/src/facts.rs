@@ -7,7 +7,7 @@ use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
 use crate::hooks::Hook;
-use crate::operation::{self, Basis};
+use crate::operation::{self, OperationSource};
 use crate::{Dialect, DialectSettings, call, context, usage};
 
 /// One thing that may set or change facts.
@@ -32,17 +32,22 @@ pub(crate) enum Step<'a> {
 /// Sees the facts after each step. That is how `explain` knows where each came from, at no cost to the labeler.
 pub(crate) trait Observer<'a> {
     fn after(&mut self, step: Step<'a>, facts: &Facts);
+
+    /// For a step that changes only the call.
+    fn after_call(&mut self, step: Step<'a>, call: &Call);
 }
 
 pub(crate) struct Unobserved;
 
 impl Observer<'_> for Unobserved {
     fn after(&mut self, _: Step<'_>, _: &Facts) {}
+
+    fn after_call(&mut self, _: Step<'_>, _: &Call) {}
 }
 
 pub(crate) fn read<'a>(
     found: &Found<'_, 'a>,
-    basis: Basis<'_>,
+    operation_source: OperationSource<'_>,
     settings: &DialectSettings,
     observer: &mut impl Observer<'a>,
 ) -> Facts {
@@ -50,7 +55,7 @@ pub(crate) fn read<'a>(
     let mut facts = Facts {
         operation: found.operation.into(),
         context: context::read(found, settings),
-        call: call::read(found, basis),
+        call: call::read(found, operation_source),
         tool_name: if is_tool { found.text(Field::ToolName) } else { String::new() },
         task_outcome: found.text(Field::TaskOutcome),
         workflow_description: found.text(Field::WorkflowDescription),
@@ -60,8 +65,14 @@ pub(crate) fn read<'a>(
         ..Facts::default()
     };
     observer.after(Step::Sources, &facts);
-    if facts.call.is_some() {
-        complete_call(found, &mut facts, observer);
+    if facts.call.is_some()
+        && let Some(rule) = found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).filter(|rule| !rule.value)
+    {
+        facts.call = None;
+        observer.after(Step::Rule(rule.dialect, rule.rule_number), &facts);
+    }
+    if let Some(call) = &mut facts.call {
+        complete_call(found, call, observer);
     }
     for dialect in found.dialects_using(Features::HOOKS) {
         for hook in dialect.hooks.iter() {
@@ -79,40 +90,36 @@ pub(crate) fn read<'a>(
 }
 
 /// Fills the call's gaps from the objects that the span holds, and makes its totals include their parts.
-fn complete_call<'a>(found: &Found<'_, 'a>, facts: &mut Facts, observer: &mut impl Observer<'a>) {
-    if let Some(rule) = found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).filter(|rule| !rule.value) {
-        facts.call = None;
-        return observer.after(Step::Rule(rule.dialect, rule.rule_number), facts);
-    }
-    let has_totals = |facts: &Facts| facts.call.as_ref().is_some_and(|call| call.usage.is_known());
-    let mut step = |facts: &mut Facts, step: Step<'a>, change: &dyn Fn(&mut Call)| {
-        facts.call.iter_mut().for_each(change);
-        observer.after(step, facts);
-    };
-
-    let had_totals = has_totals(facts);
+fn complete_call<'a>(found: &Found<'_, 'a>, call: &mut Call, observer: &mut impl Observer<'a>) {
+    let sources_gave_totals = call.usage.is_known();
     if let Some(counts) = usage::read_object(found.node(Field::ProviderUsage), usage::of_provider) {
-        step(facts, Step::Inside(Field::ProviderUsage), &|call| call.usage.fill(&counts));
+        call.usage.fill(&counts);
+        observer.after_call(Step::Inside(Field::ProviderUsage), call);
     }
     if call::calls_model(found.operation) {
-        step(facts, Step::Inside(Field::Output), &|call| call::read_response(found, call));
+        call::read_response(found, call);
+        observer.after_call(Step::Inside(Field::Output), call);
         for field in call::REQUEST_FIELDS {
-            step(facts, Step::Inside(field), &|call| call::read_request(found, field, call));
+            call::read_request(found, field, call);
+            observer.after_call(Step::Inside(field), call);
         }
     }
-    // Totals from a provider's own object have had their parts added already.
-    let is_inclusive = !had_totals && has_totals(facts);
+    let provider_gave_totals = !sources_gave_totals && call.usage.is_known();
     if let Some(counts) = usage::read_object(found.node(Field::UsageObject), usage::as_written) {
-        step(facts, Step::Inside(Field::UsageObject), &|call| call.usage.fill(&counts));
+        call.usage.fill(&counts);
+        observer.after_call(Step::Inside(Field::UsageObject), call);
     }
-    if is_inclusive {
+    // Totals from a provider's own object have had their parts added already.
+    if provider_gave_totals {
         return;
     }
     for total in UsageKind::TOTALS {
-        let leaves_parts_out =
-            |dialect: &&Dialect| !dialect.usage.includes_parts(total) && dialect.usage.when.holds(found);
-        if let Some(dialect) = found.dialects_using(Features::USAGE_CONVENTION).find(leaves_parts_out) {
-            step(facts, Step::UsageConvention(dialect), &|call| call.usage.include_parts(total));
+        let mut dialects = found.dialects_using(Features::USAGE_CONVENTION);
+        if let Some(dialect) =
+            dialects.find(|dialect| !dialect.usage.includes_parts(total) && dialect.usage.when.holds(found))
+        {
+            call.usage.include_parts(total);
+            observer.after_call(Step::UsageConvention(dialect), call);
         }
     }
 }

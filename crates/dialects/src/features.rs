@@ -6,7 +6,7 @@ use crate::format::Rule;
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug)]
     pub(crate) struct Features: u16 {
-        const LOOKUPS_BEFORE_OPERATION = 1;
+        const FIRST_LOOKUPS = 1;
         const LOOKUPS_AFTER_OPERATION = 1 << 1;
         const OPERATION_RULES = 1 << 2;
         const CALL_RULES = 1 << 3;
@@ -15,13 +15,14 @@ bitflags::bitflags! {
         const USAGE_CONVENTION = 1 << 6;
         const MESSAGE_FIELDS = 1 << 7;
         const HOOKS = 1 << 8;
+        const LOOKUPS_AFTER_FACTS = 1 << 9;
     }
 }
 
 impl Features {
     /// All but the lookups, which the vocabulary decides on.
     pub fn of(dialect: &Dialect) -> Self {
-        let has_rule = |sets_it: fn(&Rule) -> bool| dialect.rules.iter().any(sets_it);
+        let has_rule = |sets_it: fn(&Rule) -> bool| dialect.rules.iter().any(|rule| sets_it(rule));
         let mut message_rules = dialect.events.iter().map(|event| &event.messages).chain([&dialect.messages]);
         let usage = &dialect.usage;
         let mut features = Self::empty();

@@ -75,11 +75,40 @@ impl Field {
 
     /// Whether it may hold what a user or a model wrote.
     pub fn is_content(self) -> bool {
-        self >= Self::Parameters
+        self.group() == Group::Content
     }
 
     /// Whether it says whose work a span is, or what the work is part of.
     pub fn is_context(self) -> bool {
-        self <= Self::Step
+        self.group() == Group::Context
     }
+
+    /// Whether only parts of its value are read.
+    pub fn is_object(self) -> bool {
+        self.group() == Group::Object
+    }
+
+    fn group(self) -> Group {
+        use Field::*;
+        match self {
+            User | Anonymous | Session | ThreadSession | Conversation | AgentName | AgentId | Workflow
+            | WorkflowVersion | WorkflowDescription | Framework | Task | TaskType | TaskOutcome | Capability | Step => {
+                Group::Context
+            }
+            ToolName | Provider | RequestModel | ResponseModel | ResponseId | PreviousResponseId | FinishReason
+            | FirstChunkSeconds | FirstChunkMillis | InputTokens | OutputTokens | CacheReadTokens
+            | CacheWriteTokens | ReasoningTokens | CorrelationId => Group::Call,
+            UsageObject | ProviderUsage | Metadata => Group::Object,
+            Parameters | System | InputList | OutputList | Input | Output | OutputText | OutputReasoning
+            | OutputToolCalls | EventList => Group::Content,
+        }
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Group {
+    Context,
+    Call,
+    Object,
+    Content,
 }

@@ -3,14 +3,14 @@
 use smallvec::SmallVec;
 use spanloom_model::facts::Operation;
 use spanloom_model::text::bounded_name;
-use spanloom_otlp::{Attributes, Event, Value};
+use spanloom_otlp::{Attributes, Event, Resource, Value};
 
 use crate::Dialect;
 use crate::features::Features;
 use crate::field::Field;
-use crate::format::{MessageRule, Rule};
+use crate::format::{Key, MessageRule, Pattern, Rule, Signs};
 use crate::node::Node;
-use crate::vocabulary::{Compiled, DialectId, EventId, Lookup, Origin, Rank, Vocabulary};
+use crate::vocabulary::{Compiled, DialectId, EventId, Origin, Rank, Stage, Vocabulary};
 
 /// What sources read from: a span, a span event, a log record or a resource.
 #[derive(Clone, Copy)]
@@ -19,13 +19,21 @@ pub(crate) struct Item<'s, 'a> {
     /// A span's name.
     pub name: &'a str,
     pub scope: &'s str,
+    /// Empty unless some dialect is recognised by its service.
+    pub service: &'s str,
     pub events: &'s [Event<'a>],
     pub body: Value<'a>,
 }
 
 impl<'s, 'a> Item<'s, 'a> {
     pub fn of_attributes(attributes: &'s Attributes<'a>) -> Self {
-        Self { attributes, name: "", scope: "", events: &[], body: Value::Empty }
+        Self { attributes, name: "", scope: "", service: "", events: &[], body: Value::Empty }
+    }
+
+    /// Whether the attribute, as text, matches one of the patterns.
+    pub fn has_value(&self, key: &Key, patterns: &[Pattern]) -> bool {
+        let Some(text) = self.attributes.get(key.as_str()).map(Value::to_text) else { return false };
+        patterns.iter().any(|pattern| pattern.matches(unquoted(&text)))
     }
 }
 
@@ -47,8 +55,10 @@ impl Slot {
 pub(crate) struct Found<'s, 'a> {
     pub vocabulary: &'a Vocabulary,
     pub item: Item<'s, 'a>,
-    /// `None` until it has been classified.
+    /// [`Operation::None`] until it has been classified.
     pub operation: Operation,
+    /// An attribute says what it does.
+    pub is_operation_stated: bool,
     /// Some dialect knows its scope.
     pub has_known_scope: bool,
     /// Some dialect knows one of its span events.
@@ -76,6 +86,7 @@ impl<'s, 'a> Found<'s, 'a> {
             vocabulary,
             item,
             operation: Operation::None,
+            is_operation_stated: false,
             has_known_scope: false,
             has_known_event: false,
             dialects: SmallVec::new(),
@@ -104,21 +115,34 @@ impl<'s, 'a> Found<'s, 'a> {
         for id in &self.vocabulary.unconditional {
             self.add_dialect(*id);
         }
-        if self.uses(Features::LOOKUPS_BEFORE_OPERATION) {
-            self.look_up(|dialect| &dialect.lookups_before_operation);
-        }
+        self.look_up(Stage::First);
         // `metadata` is too common a key to trust on a span that no known library wrote.
         if self.has(Field::Metadata) && self.is_recognised() {
             self.read_metadata();
         }
+        self.look_up(Stage::AfterFacts);
     }
 
     /// Finds the rest.
     pub fn set_operation(&mut self, operation: Operation) {
         self.operation = operation;
-        if self.uses(Features::LOOKUPS_AFTER_OPERATION) {
-            self.look_up(|dialect| &dialect.lookups_after_operation);
+        self.look_up(Stage::AfterOperation);
+    }
+
+    /// Scans the item's resource. The dialects that need a sign have seen it on the item, so they read this too.
+    pub fn of_resource<'r>(&self, resource: &'r Resource<'r>) -> Found<'r, 'r>
+    where
+        'a: 'r,
+    {
+        let mut found = Found::blank(self.vocabulary, Item::of_attributes(&resource.attributes));
+        for id in &self.dialects {
+            let compiled = self.vocabulary.compiled(*id);
+            if compiled.file.is_own() && compiled.file.required_signs().is_some() {
+                found.add_dialect(*id);
+            }
         }
+        found.scan();
+        found
     }
 
     /// The same item, with only the values that a catalog's rule names.
@@ -126,7 +150,8 @@ impl<'s, 'a> Found<'s, 'a> {
         let blank = Self::blank(self.vocabulary, self.item);
         let mut found = Self { dialects: self.dialects.clone(), catalog_rule: Some(rule), ..blank };
         for (field, source) in rule.sources() {
-            if let Some(node) = source.read(self) {
+            let is_read_anyway = self.origin(field).is_some_and(|origin| Some(&*origin.description) == source.key());
+            if !is_read_anyway && let Some(node) = source.read(self) {
                 found.offer(field, 0, node);
             }
         }
@@ -160,9 +185,12 @@ impl<'s, 'a> Found<'s, 'a> {
             self.add_dialect(*id);
             self.has_known_scope = true;
         });
+        if let Some(services) = &vocabulary.services {
+            services.for_each_match(item.service, |id| self.add_dialect(*id));
+        }
         vocabulary.span_names.for_each_match(item.name, |id| self.add_dialect(*id));
         for event in item.events {
-            if let Some(id) = find_event(vocabulary, event.name, self.of_span_event(event)) {
+            if let Some(id) = self.find_span_event(event.name, self.of_span_event(event)) {
                 self.add_dialect(id.dialect);
                 self.has_known_event = true;
             }
@@ -170,6 +198,11 @@ impl<'s, 'a> Found<'s, 'a> {
         if let Some(id) = self.event {
             self.add_dialect(id.dialect);
         }
+    }
+
+    /// What one of the span's events is.
+    pub fn find_span_event(&self, name: &str, event: Item<'_, '_>) -> Option<EventId> {
+        find_event(self.vocabulary, name, event, |id, _| self.dialects.contains(&id))
     }
 
     pub fn of_span_event(&self, event: &'s Event<'a>) -> Item<'s, 'a> {
@@ -185,9 +218,13 @@ impl<'s, 'a> Found<'s, 'a> {
         }
     }
 
-    fn look_up(&mut self, lookups: impl Fn(&'a Compiled) -> &'a [Lookup]) {
+    #[inline]
+    fn look_up(&mut self, stage: Stage) {
+        if !self.uses(stage.feature()) {
+            return;
+        }
         for index in 0..self.dialects.len() {
-            for lookup in lookups(self.vocabulary.compiled(self.dialects[index])) {
+            for lookup in self.vocabulary.compiled(self.dialects[index]).lookups(stage) {
                 let may_win = lookup.rank < self.slots[lookup.field as usize].rank;
                 let applies = lookup.event.is_none() || lookup.event == self.event;
                 if may_win
@@ -239,6 +276,11 @@ impl<'s, 'a> Found<'s, 'a> {
         self.recognised_by > 0
     }
 
+    /// Whether a dialect of the user's own recognises it.
+    pub fn is_own_format(&self) -> bool {
+        self.compiled_dialects().any(|compiled| compiled.file.is_own() && !compiled.file.applies_to_every_span())
+    }
+
     pub fn dialect_count(&self) -> usize {
         self.recognised_by
     }
@@ -264,7 +306,7 @@ impl<'s, 'a> Found<'s, 'a> {
 
     /// The value, taken for JSON if it is text that looks like JSON.
     pub fn document(&self, field: Field) -> Option<Node<'a>> {
-        Some(Node::document(self.node(field)?.to_value()))
+        self.node(field).map(Node::as_document)
     }
 
     pub fn provider(&self) -> String {
@@ -309,11 +351,11 @@ impl<'s, 'a> Found<'s, 'a> {
     pub fn message_rules(&self) -> impl Iterator<Item = (Option<&'a Dialect>, &'a MessageRule)> {
         let of_event = self.event.map(|id| {
             let dialect = &*self.vocabulary.compiled(id.dialect).file;
-            (Some(dialect), &self.vocabulary.event(id).messages)
+            (Some(dialect), &*self.vocabulary.event(id).messages)
         });
         let of_dialects = self.dialects().filter(|_| self.catalog_rule.is_none());
         let of_catalog = self.catalog_rule.map(|rule| (None, rule));
-        of_catalog.into_iter().chain(of_event).chain(of_dialects.map(|dialect| (Some(dialect), &dialect.messages)))
+        of_catalog.into_iter().chain(of_event).chain(of_dialects.map(|dialect| (Some(dialect), &*dialect.messages)))
     }
 
     /// The dialect whose source gave the field.
@@ -330,11 +372,20 @@ pub(crate) struct Decision<'a, T> {
     pub rule_number: usize,
 }
 
-/// The first event, in the order of priority, that has the name and whose condition holds.
-pub(crate) fn find_event(vocabulary: &Vocabulary, name: &str, item: Item<'_, '_>) -> Option<EventId> {
+/// The first event, in the order of priority, that has the name and whose condition holds. `has_sign` is asked about
+/// the dialects that need one.
+pub(crate) fn find_event(
+    vocabulary: &Vocabulary,
+    name: &str,
+    item: Item<'_, '_>,
+    has_sign: impl Fn(DialectId, &Signs) -> bool,
+) -> Option<EventId> {
     let mut first: Option<EventId> = None;
     vocabulary.events.for_each_match(name, |id| {
-        if first.is_none_or(|first| *id < first) && vocabulary.event(*id).when.holds(&Found::blank(vocabulary, item)) {
+        if first.is_none_or(|first| *id < first)
+            && vocabulary.compiled(id.dialect).file.required_signs().is_none_or(|signs| has_sign(id.dialect, signs))
+            && vocabulary.event(*id).when.holds(&Found::blank(vocabulary, item))
+        {
             first = Some(*id);
         }
     });
@@ -361,13 +412,23 @@ pub(crate) fn is_blank_value(value: Value<'_>) -> bool {
 }
 
 /// What a missing value becomes when a program prints it. As an ID it would join strangers.
+#[inline]
 fn is_placeholder(text: &str) -> bool {
-    matches!(text.trim(), "" | "None" | "null" | "undefined" | "\"\"" | "__REDACTED__")
+    // Most text is ruled out by its first byte, which is quicker than trimming it.
+    let starts_otherwise =
+        text.bytes().next().is_some_and(|byte| byte.is_ascii_alphanumeric() && !b"Nnu".contains(&byte));
+    !starts_otherwise && matches!(text.trim(), "" | "None" | "null" | "undefined" | "\"\"" | "__REDACTED__")
 }
 
 /// Some libraries write every value as JSON, so that text comes in quotes.
 pub(crate) fn unquoted(text: &str) -> &str {
-    text.trim_matches(['"', ' '])
+    let is_wrapping = |byte: &u8| matches!(byte, b'"' | b' ');
+    let bytes = text.as_bytes();
+    if bytes.first().is_some_and(is_wrapping) || bytes.last().is_some_and(is_wrapping) {
+        text.trim_matches(['"', ' '])
+    } else {
+        text
+    }
 }
 
 /// An ID or name: text or a number, bounded, and out of its JSON quotes.

@@ -33,7 +33,9 @@ pub use built_in::BUILT_IN_FILES;
 pub use explain::{ExplainedFact, Explanation};
 pub use format::{Dialect, MessageRule, Mistake, json_schema};
 pub use logs::LogReading;
-pub use messages::{KeyPatterns, Parsed, WrittenPatterns, parse_content, parse_messages};
+pub use messages::{KeyPatterns, WrittenPatterns};
+// For the property tests and the fuzzer, which try the parsers without a span.
+pub use messages::{Parsed, parse_content, parse_messages};
 pub use reader::Reader;
 pub use settings::{DialectSettings, ProjectDialectSettings};
 pub use span::{SpanMessages, SpanReading};

@@ -13,7 +13,7 @@ use crate::field::Field;
 use crate::format::Holds;
 use crate::found::{Found, Item, find_event};
 use crate::messages::{self, Messages};
-use crate::operation::{self, Basis};
+use crate::operation::{self, OperationSource};
 
 #[derive(Debug)]
 pub struct LogReading<'a> {
@@ -28,7 +28,7 @@ pub struct LogReading<'a> {
 /// A log record that some dialect knows as an event.
 struct KnownLog<'s, 'a> {
     found: Found<'s, 'a>,
-    basis: Basis<'a>,
+    operation_source: OperationSource<'a>,
     holds: Holds,
     messages: Messages<'a>,
 }
@@ -41,7 +41,7 @@ impl Reader {
         resource: &Resource<'_>,
         scope: &Scope<'_>,
     ) -> Option<LogReading<'a>> {
-        self.with_known_log(log, scope, |known| {
+        self.with_known_log(log, resource, scope, |known| {
             let facts = self.log_facts(&known, log, resource, &mut Unobserved);
             let exchange = known.messages.exchange;
             let fragment = known.holds != Holds::Call || !describes_whole_call(&facts, &exchange);
@@ -50,8 +50,8 @@ impl Reader {
     }
 
     pub fn explain_log(&self, log: &LogRecord<'_>, resource: &Resource<'_>, scope: &Scope<'_>) -> Option<Explanation> {
-        self.with_known_log(log, scope, |known| {
-            let mut explainer = Explainer::new(self, &known.found, known.basis, resource);
+        self.with_known_log(log, resource, scope, |known| {
+            let mut explainer = Explainer::new(self, &known.found, known.operation_source, resource);
             self.log_facts(&known, log, resource, &mut explainer);
             explainer.finish(&known.messages)
         })
@@ -61,22 +61,27 @@ impl Reader {
     fn with_known_log<'a, T>(
         &'a self,
         log: &LogRecord<'a>,
+        resource: &Resource<'_>,
         scope: &Scope<'_>,
         read: impl FnOnce(KnownLog<'_, 'a>) -> T,
     ) -> Option<T> {
-        let item = Item { scope: scope.name, body: log.body, ..Item::of_attributes(&log.attributes) };
-        let id = find_event(&self.vocabulary, log.event_name, item)?;
+        let service = self.vocabulary.service(resource);
+        let item = Item { scope: scope.name, service, body: log.body, ..Item::of_attributes(&log.attributes) };
+        // Some logging bridges fill `event_name` with a place in the source, and the app's name is in the attribute.
+        let in_attribute = || log.attributes.get("event.name")?.as_str().filter(|name| *name != log.event_name);
+        let find = |name| Some((name, find_event(&self.vocabulary, name, item, |_, signs| signs.are_on(&item))?));
+        let (name, id) = find(log.event_name).or_else(|| find(in_attribute()?))?;
         let event = self.vocabulary.event(id);
         let mut attributes = Cow::Borrowed(&log.attributes);
         if event.holds == Holds::Call && matches!(log.body, Value::Map(_)) {
             attributes.to_mut().0.extend(log.body.entries().take(MAX_ITEM_PARTS));
         }
         let mut found = Found::scanned(&self.vocabulary, Item { attributes: &attributes, ..item }, Some(id));
-        let of_event = Basis::Event { dialect: &self.vocabulary.compiled(id.dialect).file };
-        let basis =
+        let of_event = OperationSource::Event { dialect: &self.vocabulary.compiled(id.dialect).file };
+        let operation_source =
             operation::classify(&mut found, |_| (event.operation.map_or(Operation::Chat, |name| name.0), of_event));
-        let messages = messages::of_log(&found, id, log.event_name);
-        Some(read(KnownLog { found, basis, holds: event.holds, messages }))
+        let messages = messages::of_log(&found, id, name);
+        Some(read(KnownLog { found, operation_source, holds: event.holds, messages }))
     }
 
     fn log_facts<'a>(
@@ -86,15 +91,25 @@ impl Reader {
         resource: &Resource<'_>,
         observer: &mut impl Observer<'a>,
     ) -> Facts {
-        let mut facts = facts::read(&known.found, known.basis, &self.settings, observer);
+        let mut facts = facts::read(&known.found, known.operation_source, &self.settings, observer);
         // A record with a span gets the resource's values from the root span.
-        self.complete_context(&mut facts, Some(resource).filter(|_| log.span_id.is_none()), log.trace_id, observer);
+        self.complete_context(
+            &known.found,
+            &mut facts,
+            Some(resource).filter(|_| log.span_id.is_none()),
+            log.trace_id,
+            observer,
+        );
         facts
     }
 }
 
 fn describes_whole_call(facts: &Facts, exchange: &Exchange<'_>) -> bool {
-    let Some(call) = &facts.call else { return exchange.input.is_empty() == exchange.output.is_empty() };
+    let has_both_sides = !exchange.input.is_empty() && !exchange.output.is_empty();
+    let Some(call) = &facts.call else {
+        // It tells of other work, such as a tool's. Only a lone side would need other records to complete it.
+        return has_both_sides || (exchange.input.is_empty() && exchange.output.is_empty());
+    };
     let names_call = call.usage.is_known() || !call.model().is_empty() || !call.response_id.is_empty();
-    names_call || (!exchange.input.is_empty() && !exchange.output.is_empty())
+    names_call || has_both_sides
 }

@@ -73,6 +73,11 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// The same for a node. JSON stays as it is, so a string in it is still a string.
+    pub fn as_document(self) -> Self {
+        if let Self::Value(value) = self { Self::document(value) } else { self }
+    }
+
     /// Python's text for a dict of numbers, such as `{'cached': 4}`, as JSON. `None` for any other value.
     pub fn python_dict_as_json(value: Value<'_>) -> Option<String> {
         let text = value.as_str().filter(|text| text.starts_with("{'"))?;

@@ -10,7 +10,7 @@ use crate::found::{Found, is_blank_value, unquoted};
 
 /// How the operation is known.
 #[derive(Clone, Copy)]
-pub(crate) enum Basis<'a> {
+pub(crate) enum OperationSource<'a> {
     Attribute {
         dialect: &'a Dialect,
         key: &'a str,
@@ -29,29 +29,31 @@ pub(crate) enum Basis<'a> {
 /// Sets the operation: a rule wins over an attribute, and that over `otherwise`.
 pub(crate) fn classify<'s, 'a>(
     found: &mut Found<'s, 'a>,
-    otherwise: impl FnOnce(&Found<'s, 'a>) -> (Operation, Basis<'a>),
-) -> Basis<'a> {
-    let (mut operation, mut basis) = stated(found).unwrap_or_else(|| otherwise(found));
+    otherwise: impl FnOnce(&Found<'s, 'a>) -> (Operation, OperationSource<'a>),
+) -> OperationSource<'a> {
+    let stated = stated(found);
+    found.is_operation_stated = stated.is_some();
+    let (mut operation, mut operation_source) = stated.unwrap_or_else(|| otherwise(found));
     found.operation = operation;
     if let Some(decision) = found.decide(Features::OPERATION_RULES, |rule| rule.operation) {
         operation = decision.value.0;
-        basis = Basis::Rule { dialect: decision.dialect, number: decision.rule_number };
+        operation_source = OperationSource::Rule { dialect: decision.dialect, number: decision.rule_number };
     }
     found.set_operation(operation);
-    basis
+    operation_source
 }
 
-fn stated<'a>(found: &Found<'_, 'a>) -> Option<(Operation, Basis<'a>)> {
+fn stated<'a>(found: &Found<'_, 'a>) -> Option<(Operation, OperationSource<'a>)> {
     let mut unlisted = None;
     for compiled in found.compiled_dialects() {
         for key in compiled.file.operation.attributes.iter() {
             let value = found.item.attributes.get(key.as_str()).filter(|value| !is_blank_value(*value));
             let Some(text) = value.map(|value| value.to_text()) else { continue };
             let written = unquoted(&text);
-            let basis = Basis::Attribute { dialect: &compiled.file, key: key.as_str() };
+            let operation_source = OperationSource::Attribute { dialect: &compiled.file, key: key.as_str() };
             match compiled.operations.iter().find(|(value, _)| value.eq_ignore_ascii_case(written)) {
-                Some((_, operation)) => return Some((*operation, basis)),
-                None => unlisted = unlisted.or(Some((Operation::Other, basis))),
+                Some((_, operation)) => return Some((*operation, operation_source)),
+                None => unlisted = unlisted.or(Some((Operation::Other, operation_source))),
             }
         }
     }

@@ -11,7 +11,7 @@ use crate::built_in::BUILT_IN;
 use crate::content::ContentKeys;
 use crate::facts::{Observer, Step};
 use crate::field::Field;
-use crate::found::{Found, Item};
+use crate::found::Found;
 use crate::vocabulary::Vocabulary;
 use crate::{Dialect, DialectSettings, context};
 
@@ -69,13 +69,14 @@ impl Reader {
     /// The last steps for a span or log record. With a `resource`, its values fill the gaps.
     pub(crate) fn complete_context<'a>(
         &self,
+        found: &Found<'_, '_>,
         facts: &mut Facts,
         resource: Option<&Resource<'_>>,
         trace_id: Option<TraceId>,
         observer: &mut impl Observer<'a>,
     ) {
         if let Some(resource) = resource {
-            let found = Found::scanned(&self.vocabulary, Item::of_attributes(&resource.attributes), None);
+            let found = found.of_resource(resource);
             if !found.is_empty() {
                 context::fill(&mut facts.context, context::read(&found, &self.settings));
                 observer.after(Step::Resource, facts);

@@ -8,8 +8,9 @@ use spanloom_otlp::{Event, Resource, Scope, Span, Value};
 use crate::explain::{Explainer, Explanation};
 use crate::facts::{self, Observer, Step, Unobserved};
 use crate::features::Features;
+use crate::field::Field;
 use crate::found::{Found, Item};
-use crate::operation::{self, Basis};
+use crate::operation::{self, OperationSource};
 use crate::{MessageRule, Reader, messages};
 
 const MAX_LIMIT_EVENTS: usize = 8;
@@ -18,31 +19,39 @@ const MAX_LIMIT_EVENTS: usize = 8;
 pub struct SpanReading<'s, 'a> {
     reader: &'a Reader,
     span: &'s Span<'a>,
+    resource: &'s Resource<'s>,
     found: Found<'s, 'a>,
-    basis: Basis<'a>,
+    operation_source: OperationSource<'a>,
 }
 
 pub struct SpanMessages<'a> {
     pub exchange: Exchange<'a>,
-    /// A catalog's rule found some of them.
-    pub by_catalog: bool,
+    /// Some of them are in a format of the user's own, which a catalog's rule or a dialect file describes.
+    pub is_own_format: bool,
 }
 
 impl Reader {
     #[inline]
-    pub fn span<'s, 'a>(&'a self, span: &'s Span<'a>, scope: &Scope<'s>) -> SpanReading<'s, 'a> {
+    pub fn span<'s, 'a>(
+        &'a self,
+        span: &'s Span<'a>,
+        resource: &'s Resource<'s>,
+        scope: &Scope<'s>,
+    ) -> SpanReading<'s, 'a> {
         let item = Item {
             attributes: &span.attributes,
             name: span.name,
             scope: scope.name,
+            service: self.vocabulary.service(resource),
             events: &span.events,
             body: Value::Empty,
         };
         let found = Found::blank(&self.vocabulary, item);
-        let mut reading = SpanReading { reader: self, span, found, basis: Basis::Guess };
+        let mut reading = SpanReading { reader: self, span, resource, found, operation_source: OperationSource::Guess };
         reading.found.scan();
         if !reading.found.is_empty() {
-            reading.basis = operation::classify(&mut reading.found, |found| (operation::guess(found), Basis::Guess));
+            reading.operation_source =
+                operation::classify(&mut reading.found, |found| (operation::guess(found), OperationSource::Guess));
         }
         reading
     }
@@ -50,37 +59,44 @@ impl Reader {
 
 impl<'a> SpanReading<'_, 'a> {
     /// `None` for a span that has nothing to do with AI and names nobody.
-    pub fn facts(&self, resource: &Resource<'_>) -> Option<Facts> {
-        self.observed_facts(resource, &mut Unobserved)
+    pub fn facts(&self) -> Option<Facts> {
+        self.observed_facts(&mut Unobserved)
     }
 
     /// What the `catalog_rule` finds of the prompt or of the reply takes the place of what the dialects find.
     pub fn messages(&self, catalog_rule: Option<&'a MessageRule>) -> SpanMessages<'a> {
         let messages = messages::of_span(&self.found, catalog_rule, self.span.dropped_attributes > 0);
-        SpanMessages { by_catalog: messages.is_by_catalog(), exchange: messages.exchange }
+        SpanMessages { is_own_format: messages.is_own_format(&self.found), exchange: messages.exchange }
     }
 
-    /// Whether the span says what it does, or comes from a library whose ways are known.
+    /// Whether the span says what it does, or is in a library or a format whose ways are known.
     pub fn states_operation(&self) -> bool {
-        self.found.has_known_scope || !matches!(self.basis, Basis::Guess)
+        self.found.has_known_scope
+            || self.found.is_own_format()
+            || !matches!(self.operation_source, OperationSource::Guess)
     }
 
     /// The attribute that says what the span does.
     pub fn operation_key(&self) -> Option<&'a str> {
-        if let Basis::Attribute { key, .. } = self.basis { Some(key) } else { None }
+        if let OperationSource::Attribute { key, .. } = self.operation_source { Some(key) } else { None }
     }
 
-    pub fn explain(&self, resource: &Resource<'_>, catalog_rule: Option<&'a MessageRule>) -> Explanation {
-        let mut explainer = Explainer::new(self.reader, &self.found, self.basis, resource);
-        self.observed_facts(resource, &mut explainer);
+    /// Whether a source names the span's agent or tool, so that the span's own name does not have to.
+    pub fn names_subject(&self) -> bool {
+        self.found.has(if self.found.operation == Operation::ExecuteTool { Field::ToolName } else { Field::AgentName })
+    }
+
+    pub fn explain(&self, catalog_rule: Option<&'a MessageRule>) -> Explanation {
+        let mut explainer = Explainer::new(self.reader, &self.found, self.operation_source, self.resource);
+        self.observed_facts(&mut explainer);
         explainer.finish(&messages::of_span(&self.found, catalog_rule, self.span.dropped_attributes > 0))
     }
 
-    fn observed_facts(&self, resource: &Resource<'_>, observer: &mut impl Observer<'a>) -> Option<Facts> {
-        let Self { reader, span, found, basis } = self;
+    fn observed_facts(&self, observer: &mut impl Observer<'a>) -> Option<Facts> {
+        let Self { reader, span, resource, found, operation_source } = self;
         let is_root = span.parent_span_id.is_none();
         let mut facts = if !found.is_empty() {
-            facts::read(found, *basis, &reader.settings, observer)
+            facts::read(found, *operation_source, &reader.settings, observer)
         } else if is_root || !span.events.is_empty() {
             Facts::default()
         } else {
@@ -96,8 +112,8 @@ impl<'a> SpanReading<'_, 'a> {
         }
         facts.limits = limits(&span.events);
         // On the root alone, the resource's values reach every span by inheritance and lose to any span's own.
-        let resource = Some(resource).filter(|_| is_root || facts.parents_may_be_dropped);
-        reader.complete_context(&mut facts, resource, Some(span.trace_id), observer);
+        let resource = Some(*resource).filter(|_| is_root || facts.parents_may_be_dropped);
+        reader.complete_context(found, &mut facts, resource, Some(span.trace_id), observer);
         if facts.operation().is_inference()
             && let Some(call) = &mut facts.call
         {

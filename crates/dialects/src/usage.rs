@@ -24,6 +24,7 @@ pub(crate) fn fact_name(kind: UsageKind) -> &'static str {
 }
 
 /// Reads an object of counts, which may be JSON, a map or Python's text for a dict.
+#[inline]
 pub(crate) fn read_object(counts: Option<Node<'_>>, read: fn(&Object<'_>) -> Usage) -> Option<Usage> {
     let value = counts?.to_value();
     match Node::python_dict_as_json(value) {

@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use spanloom_model::facts::Operation;
+use spanloom_otlp::Resource;
 
 use crate::features::Features;
 use crate::field::Field;
-use crate::format::{self, Condition, Event, Key, Pattern, Source};
+use crate::format::{self, EventRule, Key, OperationName, Pattern, Source};
 use crate::pattern_index::PatternIndex;
 use crate::provider::Providers;
 use crate::{Dialect, DialectSettings};
@@ -71,10 +72,34 @@ pub(crate) struct Compiled {
     pub file: Arc<Dialect>,
     pub operations: Vec<(String, Operation)>,
     pub features: Features,
-    /// These help to tell the operation.
-    pub lookups_before_operation: Vec<Lookup>,
-    /// These have a condition on it.
-    pub lookups_after_operation: Vec<Lookup>,
+    /// By [`Stage`].
+    lookups: [Vec<Lookup>; 3],
+}
+
+/// When a lookup is tried, which is once all that its condition tests is known.
+#[derive(Clone, Copy)]
+pub(crate) enum Stage {
+    First,
+    AfterFacts,
+    AfterOperation,
+}
+
+impl Stage {
+    fn of(source: &Source) -> Self {
+        match &source.when {
+            Some(condition) if condition.needs_operation() => Self::AfterOperation,
+            Some(condition) if condition.needs_facts() => Self::AfterFacts,
+            _ => Self::First,
+        }
+    }
+
+    pub fn feature(self) -> Features {
+        match self {
+            Self::First => Features::FIRST_LOOKUPS,
+            Self::AfterFacts => Features::LOOKUPS_AFTER_FACTS,
+            Self::AfterOperation => Features::LOOKUPS_AFTER_OPERATION,
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -83,6 +108,8 @@ pub(crate) struct Vocabulary {
     pub origins: Vec<Origin>,
     pub keys: HashMap<String, Meaning>,
     pub scopes: PatternIndex<DialectId>,
+    /// `None` if no dialect is recognised by its service, which then need not be looked up.
+    pub services: Option<PatternIndex<DialectId>>,
     pub span_names: PatternIndex<DialectId>,
     pub events: PatternIndex<EventId>,
     /// The dialects for every span that have more to say than the one pass finds.
@@ -132,7 +159,13 @@ impl Vocabulary {
         &self.dialects[usize::from(id)]
     }
 
-    pub fn event(&self, id: EventId) -> &Event {
+    /// The service's name, if any dialect asks for it.
+    pub fn service<'r>(&self, resource: &Resource<'r>) -> &'r str {
+        let name = self.services.as_ref().and_then(|_| resource.attributes.get("service.name")?.as_str());
+        name.unwrap_or_default()
+    }
+
+    pub fn event(&self, id: EventId) -> &EventRule {
         &self.compiled(id.dialect).file.events[id.index]
     }
 
@@ -141,7 +174,11 @@ impl Vocabulary {
     }
 
     fn add_dialect(&mut self, dialect: &Arc<Dialect>) {
-        let operations: Vec<_> = dialect.operation.values.iter().map(|(value, name)| (value.clone(), name.0)).collect();
+        let mut operations: Vec<_> =
+            dialect.operation.values.iter().map(|(value, name)| (value.clone(), name.0)).collect();
+        if operations.is_empty() {
+            operations.extend(OperationName::all().map(|(name, operation)| (name.to_owned(), operation)));
+        }
         if dialect.span_names.start_with_operation {
             for (value, operation) in &operations {
                 self.operations_in_names.entry(value.clone()).or_insert(*operation);
@@ -154,8 +191,7 @@ impl Vocabulary {
             file: dialect.clone(),
             operations,
             features: Features::of(dialect),
-            lookups_before_operation: Vec::new(),
-            lookups_after_operation: Vec::new(),
+            lookups: Default::default(),
         });
     }
 
@@ -168,6 +204,9 @@ impl Vocabulary {
         }
         let Some(signs) = &dialect.recognise else { return };
         insert_all(&mut self.scopes, &signs.scopes, id);
+        for pattern in signs.services.iter() {
+            self.services.get_or_insert_default().insert(pattern, id);
+        }
         insert_all(&mut self.span_names, &signs.span_names, id);
         for (key, values) in &signs.values {
             insert_all(self.meaning(key.as_str()).value_signs.get_or_insert_default(), values, id);
@@ -183,7 +222,7 @@ impl Vocabulary {
                 }
             }
         }
-        let keys_count_anywhere = dialect.recognise.as_ref().is_none_or(|signs| signs.any_key || signs.every_span);
+        let keys_count_anywhere = dialect.required_signs().is_none();
         for (field, source) in dialect.sources().filter(|(_, source)| source.fallback == fallback) {
             match source.unconditional_attribute() {
                 Some(key) if keys_count_anywhere && source.paths.is_empty() => self.add_key(key, field, Some(id)),
@@ -234,13 +273,9 @@ impl Vocabulary {
         let lookup =
             Lookup { field, rank: self.next_rank(Some(id), source.to_string()), source: source.clone(), event };
         let compiled = &mut self.dialects[usize::from(id)];
-        if source.when.as_deref().is_some_and(Condition::needs_operation) {
-            compiled.features |= Features::LOOKUPS_AFTER_OPERATION;
-            compiled.lookups_after_operation.push(lookup);
-        } else {
-            compiled.features |= Features::LOOKUPS_BEFORE_OPERATION;
-            compiled.lookups_before_operation.push(lookup);
-        }
+        let stage = Stage::of(source);
+        compiled.features |= stage.feature();
+        compiled.lookups[stage as usize].push(lookup);
     }
 
     fn meaning(&mut self, key: &str) -> &mut Meaning {
@@ -254,6 +289,10 @@ impl Vocabulary {
 }
 
 impl Compiled {
+    pub fn lookups(&self, stage: Stage) -> &[Lookup] {
+        &self.lookups[stage as usize]
+    }
+
     fn needs_more_than_one_pass(&self) -> bool {
         let file = &self.file;
         !self.features.is_empty()

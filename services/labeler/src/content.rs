@@ -33,20 +33,30 @@ pub(crate) fn reduce(
     let most = if extent == Extent::Tail { TAIL_MESSAGES } else { MAX_WHOLE_MESSAGES };
     let prompt = &exchange.input[exchange.input.len().saturating_sub(most)..];
     let replies = &exchange.output[..exchange.output.len().min(MAX_CHOICES)];
-    let mut input: Vec<MessageFingerprint> = prompt.iter().map(|message| fingerprinter.fingerprint(message)).collect();
-    let mut output: Vec<MessageFingerprint> =
-        replies.iter().map(|message| fingerprinter.fingerprint(message)).collect();
-    let withheld = policy.mode == ContentMode::Drop;
-    let quoted = input
-        .iter()
-        .rposition(|fingerprint| matches!(fingerprint.kind(), MessageKind::Reply | MessageKind::ToolRequest));
-    let first_added = quoted.filter(|_| extent == Extent::Tail).map_or(0, |last| last + 1);
-    let added = input.iter_mut().zip(prompt).skip(first_added).chain(output.iter_mut().zip(replies));
-    for (fingerprint, message) in added
-        .filter(|(fingerprint, _)| !withheld && (extent != Extent::Tail || fingerprint.kind() != MessageKind::System))
-    {
-        fingerprint.json = policy.content(serde_json::to_string(message).unwrap_or_default());
+    let fingerprint = |message| fingerprinter.fingerprint(message);
+    let mut content = Content {
+        input: prompt.iter().map(fingerprint).collect(),
+        output: replies.iter().map(fingerprint).collect(),
+        whole: extent != Extent::Tail,
+        truncated: exchange.truncated,
+        fragment: extent == Extent::Fragment,
+        withheld: policy.mode == ContentMode::Drop,
+    };
+    if !content.withheld {
+        let first_kept = if content.whole { 0 } else { first_added(&content.input) };
+        let input = content.input.iter_mut().zip(prompt).skip(first_kept);
+        for (fingerprint, message) in input.chain(content.output.iter_mut().zip(replies)) {
+            if content.whole || fingerprint.kind() != MessageKind::System {
+                fingerprint.json = policy.content(serde_json::to_string(message).unwrap_or_default());
+            }
+        }
     }
-    let (whole, fragment) = (extent != Extent::Tail, extent == Extent::Fragment);
-    Some(Box::new(Content { input, output, whole, truncated: exchange.truncated, fragment, withheld }))
+    Some(Box::new(content))
+}
+
+/// What a call adds starts after the last message of the model's that its prompt quotes.
+fn first_added(prompt: &[MessageFingerprint]) -> usize {
+    let is_models =
+        |message: &MessageFingerprint| matches!(message.kind(), MessageKind::Reply | MessageKind::ToolRequest);
+    prompt.iter().rposition(is_models).map_or(0, |last| last + 1)
 }

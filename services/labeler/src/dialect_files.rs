@@ -17,16 +17,22 @@ static DIALECT_FILE: FileKind = FileKind {
     broken_metric: "spanloom_broken_dialects",
 };
 
-/// The last good dialect of each file.
+/// The last dialect that could be parsed from each file.
 type Loaded = BTreeMap<PathBuf, Arc<Dialect>>;
 
 pub(crate) struct DialectFiles {
     settings: DialectSettings,
     /// By `project` or `organization/project`, for the projects that have any.
     project_files: BTreeMap<String, Vec<PathBuf>>,
-    watched: Vec<WatchedFile>,
+    watched: Vec<DialectFile>,
     loaded: Loaded,
     pub readers: Readers,
+}
+
+struct DialectFile {
+    file: WatchedFile,
+    /// It has been parsed, and is not in the readers yet because it does not fit with the other files.
+    is_pending: bool,
 }
 
 pub(crate) struct Readers {
@@ -52,7 +58,7 @@ impl DialectFiles {
             }
             let file = WatchedFile::open(&DIALECT_FILE, path);
             loaded.insert(path.clone(), parse(path, file.content()).map_err(SetupError)?);
-            watched.push(file);
+            watched.push(DialectFile { file, is_pending: false });
             spanloom_dialects::regexes::announce_metric();
         }
         let readers = Readers::new(&settings, &project_files, &loaded).map_err(SetupError)?;
@@ -61,18 +67,28 @@ impl DialectFiles {
 
     /// Takes up each changed file, or keeps its last good dialect if it is broken.
     pub fn refresh(&mut self) {
-        for file in &mut self.watched {
+        let mut has_new_dialect = false;
+        for DialectFile { file, is_pending } in &mut self.watched {
             if !file.has_changed() {
                 continue;
             }
-            let outcome = parse(file.path(), file.content()).and_then(|dialect| {
-                let mut loaded = self.loaded.clone();
-                loaded.insert(file.path().into(), dialect);
-                self.readers = Readers::new(&self.settings, &self.project_files, &loaded)?;
-                self.loaded = loaded;
-                Ok(())
-            });
-            file.report(outcome);
+            let parsed = parse(file.path(), file.content());
+            *is_pending = parsed.is_ok();
+            has_new_dialect |= parsed.is_ok();
+            match parsed {
+                Ok(dialect) => drop(self.loaded.insert(file.path().into(), dialect)),
+                Err(problem) => file.report(Err(problem)),
+            }
+        }
+        if !has_new_dialect {
+            return;
+        }
+        // A file that clashed with another is tried again too, since the other may be the one that has changed.
+        let outcome =
+            Readers::new(&self.settings, &self.project_files, &self.loaded).map(|readers| self.readers = readers);
+        for pending in self.watched.iter_mut().filter(|watched| watched.is_pending) {
+            pending.file.report(outcome.clone());
+            pending.is_pending = outcome.is_err();
         }
     }
 }
@@ -109,6 +125,6 @@ fn dialects_of(files: &[PathBuf], loaded: &Loaded) -> Result<Vec<Arc<Dialect>>, 
 }
 
 fn parse(path: &Path, content: &Content) -> Result<Arc<Dialect>, String> {
-    let parsed = content.clone().and_then(|text| Dialect::parse(&text).map_err(|mistake| mistake.to_string()));
+    let parsed = Dialect::from_file(content);
     parsed.map(Arc::new).map_err(|problem| format!("the dialect file {} cannot be used: {problem}", path.display()))
 }

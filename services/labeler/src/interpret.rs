@@ -4,7 +4,7 @@ use spanloom_catalog::{Catalog, Entity};
 use spanloom_dialects::{Reader, SpanReading};
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::text::bounded_name;
-use spanloom_otlp::{Resource, Scope, Span};
+use spanloom_otlp::{LogRecord, Resource, Scope, Span};
 
 /// Reads the spans of one scope of one resource.
 #[derive(Clone, Copy)]
@@ -27,8 +27,8 @@ pub struct InterpretedSpan<'a> {
 impl<'a> Interpreter<'a> {
     #[inline]
     pub fn span(self, span: &'a Span<'a>) -> InterpretedSpan<'a> {
-        let reading = self.dialects.span(span, self.scope);
-        let mut facts = reading.facts(self.resource).map(Box::new);
+        let reading = self.dialects.span(span, self.resource, self.scope);
+        let mut facts = reading.facts().map(Box::new);
         let entity = self.catalog.label(span);
         let mut has_operation_of_entity = false;
         if let Some(entity) = entity {
@@ -41,6 +41,11 @@ impl<'a> Interpreter<'a> {
             }
         }
         InterpretedSpan { facts, entity, has_operation_of_entity, reading }
+    }
+
+    /// Whether it is feedback or another signal. The dialects do not read those.
+    pub fn is_signal(self, log: &LogRecord<'_>) -> bool {
+        spanloom_signals::read_log(log, self.scope).is_some()
     }
 }
 

@@ -82,7 +82,7 @@ impl ItemReader<'_> {
                 ContentMode::Drop => Bytes::new(),
                 _ if edited.is_none() || otlp == *encoded => pack(&messages.exchange, &otlp),
                 _ => {
-                    let reading = self.project.dialects.span(published, self.scope);
+                    let reading = self.project.dialects.span(published, self.resource, self.scope);
                     pack(&reading.messages(entity.and_then(Entity::message_rule)).exchange, &otlp)
                 }
             };
@@ -198,7 +198,7 @@ fn extent(messages: &SpanMessages<'_>) -> Extent {
     // What a call adds starts after the model's last message, which may be further back than the tail reaches.
     let tail = messages.exchange.input.last_chunk::<TAIL_MESSAGES>();
     let adds_more_than_tail = tail.is_some_and(|tail| tail.iter().all(|message| message.role != Role::Assistant));
-    if messages.by_catalog || adds_more_than_tail { Extent::Whole } else { Extent::Tail }
+    if messages.is_own_format || adds_more_than_tail { Extent::Whole } else { Extent::Tail }
 }
 
 fn standard_keys(attributes: &Attributes<'_>) -> u32 {

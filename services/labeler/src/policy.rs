@@ -16,8 +16,8 @@ use crate::{ContentMode, ContentSettings, SetupError};
 
 /// The prefix of the attributes that enrichment writes. A sender's own would pass for ours, so they are removed.
 const OWN_PREFIX: &str = "spanloom.";
-const SIGNAL_CONTENT_PREFIXES: [&str; 5] =
-    ["properties.", "context.traits.", "context.page.", "gen_ai.evaluation.explanation", "eval.score.metadata"];
+const SIGNAL_CONTENT_PREFIXES: [&str; 4] =
+    ["properties.", "context.traits.", "context.page.", "gen_ai.evaluation.explanation"];
 
 pub(crate) struct Policy {
     pub mode: ContentMode,
@@ -78,7 +78,14 @@ impl Policy {
             return;
         }
         let context = &mut facts.context;
-        let names = [&mut context.agent_name, &mut context.workflow, &mut context.step, &mut context.capability];
+        let names = [
+            &mut context.agent_name,
+            &mut context.workflow,
+            &mut context.step,
+            &mut context.capability,
+            &mut context.task_type,
+            &mut context.framework,
+        ];
         for name in
             names.into_iter().chain([&mut facts.tool_name, &mut facts.workflow_description, &mut facts.task_outcome])
         {

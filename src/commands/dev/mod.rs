@@ -66,7 +66,7 @@ impl Destination for Queue {
 }
 
 pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<ExitCode> {
-    settings.dialects.files.splice(..0, arguments.dialects.iter().cloned());
+    settings.prefer_dialects(&arguments.dialects);
     settings.entities = arguments.entities.clone().or(settings.entities);
     shorten_waits(&mut settings);
     logging::start(&settings);

@@ -10,7 +10,7 @@ use spanloom_dialects::{ExplainedFact, Explanation, Reader};
 use spanloom_labeler::{Inspector, InterpretedSpan, Interpreter, Visitor};
 use spanloom_model::text::clip;
 use spanloom_model::{SpanId, TraceId};
-use spanloom_otlp::{Attributes, Error, LogRecord, Resource, Span};
+use spanloom_otlp::{Attributes, Error, LogRecord, Resource, Span, Value};
 
 use crate::otlp_files;
 
@@ -63,7 +63,7 @@ impl<W: Write> Visitor for Printer<'_, W> {
     fn span(&mut self, span: &Span<'_>, interpreter: Interpreter<'_>) {
         let interpreted = interpreter.span(span);
         let rule = interpreted.entity.and_then(Entity::message_rule);
-        let mut explanation = interpreted.reading.explain(interpreter.resource, rule);
+        let mut explanation = interpreted.reading.explain(rule);
         add_entity(&mut explanation, &interpreted);
         // The labeler reads the messages of calls only.
         if interpreted.facts.as_ref().is_none_or(|facts| facts.call.is_none()) {
@@ -82,10 +82,11 @@ impl<W: Write> Visitor for Printer<'_, W> {
 
     fn log(&mut self, log: &LogRecord<'_>, interpreter: Interpreter<'_>) {
         let Interpreter { dialects, resource, scope, .. } = interpreter;
-        let explanation = dialects.explain_log(log, resource, scope).unwrap_or_default();
+        let explanation =
+            dialects.explain_log(log, resource, scope).filter(|_| !interpreter.is_signal(log)).unwrap_or_default();
         self.print(Explained {
             kind: "log",
-            name: log.event_name,
+            name: log.attributes.get("event.name").and_then(Value::as_str).unwrap_or(log.event_name),
             scope: scope.name,
             trace_id: log.trace_id,
             span_id: log.span_id,
@@ -155,6 +156,9 @@ fn write_text(out: &mut impl Write, explained: &Explained<'_>) -> io::Result<()>
     for ExplainedFact { fact, value, dialect, source } in explanation.facts.iter().chain(&explanation.messages) {
         let dialect = dialect.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
         writeln!(out, "  {fact:20} {:24} {dialect}{}", printable(value), printable(source))?;
+    }
+    if !explanation.not_found.is_empty() {
+        writeln!(out, "  no usable value in: {}", explanation.not_found.join(", "))?;
     }
     if !keys.is_empty() {
         writeln!(out, "  its keys: {}", keys.iter().map(|key| printable(key)).collect::<Vec<_>>().join(", "))?;

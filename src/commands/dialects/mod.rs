@@ -77,10 +77,9 @@ fn check(files: Vec<PathBuf>, mut settings: Settings, out: &mut impl Write) -> a
     ensure!(!paths.is_empty(), "name the files to check, here or in the `dialects.files` setting");
     let mut all_valid = true;
     for path in paths {
-        match read_content(path).and_then(|text| Dialect::parse(&text).map_err(|mistake| mistake.to_string())) {
+        match Dialect::from_file(&read_content(path)) {
             Ok(dialect) => {
-                let is_built_in = BUILT_IN_FILES.iter().any(|(name, _)| *name == dialect.name());
-                let remark = if is_built_in { ", and takes the place of the built-in one" } else { "" };
+                let remark = if dialect.is_own() { "" } else { ", and takes the place of the built-in one" };
                 writeln!(out, "{}: the dialect {:?} is valid{remark}", path.display(), dialect.name())?;
             }
             Err(problem) => {

@@ -110,7 +110,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
 }
 
 fn for_files(arguments: &Arguments, mut settings: Settings) -> Settings {
-    settings.dialects.files.splice(..0, arguments.dialects.iter().cloned());
+    settings.prefer_dialects(&arguments.dialects);
     settings.entities = arguments.entities.clone().or(settings.entities);
     settings.prices = arguments.prices.clone().or(settings.prices);
     settings.max_request_bytes = Size(MAX_DOCUMENT_BYTES);

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::words::OperationName;
 use super::{Key, Many, Pattern};
 use crate::field::Field;
-use crate::found::{Found, is_blank_value, unquoted};
+use crate::found::{Found, is_blank_value};
 
 /// Every test that is given must pass. Within one test, any one of its values is enough.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
@@ -16,6 +16,8 @@ use crate::found::{Found, is_blank_value, unquoted};
 pub(crate) struct Condition {
     /// What the span does. For a rule that sets the operation, this is what the span does without any rule.
     operation: Many<OperationName>,
+    /// Whether an attribute says what the span does.
+    stated: Option<bool>,
     /// The name of the instrumentation scope.
     scope: Many<Pattern>,
     span_name: Many<Pattern>,
@@ -40,15 +42,13 @@ impl Condition {
     pub fn holds(&self, found: &Found<'_, '_>) -> bool {
         let item = &found.item;
         passes(&self.operation, |name| name.0 == found.operation)
+            && self.stated.is_none_or(|stated| stated == found.is_operation_stated)
             && self.alone.is_none_or(|alone| alone == (found.dialect_count() == 1))
             && passes(&self.knows, |field| found.has(*field))
             && passes(&self.scope, |pattern| pattern.matches(item.scope))
             && passes(&self.span_name, |pattern| pattern.matches(item.name))
             && passes(&self.has, |key| item.attributes.get(key.as_str()).is_some_and(|value| !is_blank_value(value)))
-            && self.equals.iter().all(|(key, patterns)| {
-                let text = item.attributes.get(key.as_str()).map(|value| value.to_text());
-                text.is_some_and(|text| patterns.iter().any(|pattern| pattern.matches(unquoted(&text))))
-            })
+            && self.equals.iter().all(|(key, patterns)| item.has_value(key, patterns))
             && (self.provider.is_empty() || self.names_provider(&found.provider()))
             && passes(&self.any, |condition| condition.holds(found))
             && !self.not.iter().any(|condition| condition.holds(found))
@@ -59,13 +59,13 @@ impl Condition {
     }
 
     pub fn needs_operation(&self) -> bool {
-        !self.operation.is_empty() || self.inner().any(Self::needs_operation)
+        !self.operation.is_empty() || self.stated.is_some() || self.inner().any(Self::needs_operation)
     }
 
     /// Whether it tests what is known only once the span has been read.
     pub fn needs_facts(&self) -> bool {
         let tests_facts =
-            !self.operation.is_empty() || !self.knows.is_empty() || !self.provider.is_empty() || self.alone.is_some();
+            self.needs_operation() || !self.knows.is_empty() || !self.provider.is_empty() || self.alone.is_some();
         tests_facts || self.inner().any(Self::needs_facts)
     }
 

@@ -1,20 +1,20 @@
 //! Log records and span events, which a dialect knows by their name.
 
 use schemars::JsonSchema;
-use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use spanloom_model::message::Role;
 
 use super::words::OperationName;
-use super::{Condition, Facts, Many, MessageRule, Pattern, Source};
+use super::{Checked, Condition, FactSources, Many, MessageRule, Pattern, Source};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an event, such as {name: app.llm_call, holds: call}")]
-pub(crate) struct Event {
-    /// The event's name. That of a log record is its `event_name`, or else its attribute `event.name`.
+#[schemars(rename = "Event")]
+pub(crate) struct EventRule {
+    /// The event's name. That of a log record is its `event_name`, or its attribute `event.name`.
     pub name: Many<Pattern>,
     /// Tests the scope, and the event's own attributes.
-    #[serde(default, deserialize_with = "condition_on_event")]
+    #[serde(default)]
     pub when: Condition,
     pub holds: Holds,
     /// What a log record does, unless the dialect's `operation` tells. The default is `chat`.
@@ -23,10 +23,10 @@ pub(crate) struct Event {
     /// Sources that count for this log record only, before the dialect's other ones.
     #[serde(default)]
     #[schemars(extend("propertyNames" = {"$ref": "#/$defs/Fact"}))]
-    pub facts: Facts,
+    pub facts: FactSources,
     /// The same for the messages of an event that holds a `call`.
     #[serde(default)]
-    pub messages: MessageRule,
+    pub messages: Checked<MessageRule>,
     /// Where the plain text of the message, prompt or reply is.
     #[serde(default)]
     pub text: Many<Source>,
@@ -70,14 +70,4 @@ impl Holds {
     pub fn is_output(self) -> bool {
         matches!(self, Self::Output | Self::Choice)
     }
-}
-
-fn condition_on_event<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Condition, D::Error> {
-    let condition = Condition::deserialize(deserializer)?;
-    if condition.needs_facts() {
-        let problem = "an event is recognised before it is read, so `operation`, `knows`, `provider` and `alone` \
-                       cannot be tested here";
-        return Err(D::Error::custom(problem));
-    }
-    Ok(condition)
 }

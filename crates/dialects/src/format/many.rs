@@ -55,6 +55,10 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrList<T> {
         Ok(vec![T::deserialize(text.into_deserializer())?])
     }
 
+    fn visit_unit<E: Error>(self) -> Result<Vec<T>, E> {
+        Err(E::custom("the value is missing"))
+    }
+
     fn visit_bool<E: Error>(self, flag: bool) -> Result<Vec<T>, E> {
         self.visit_str(&flag.to_string())
     }

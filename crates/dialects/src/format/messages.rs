@@ -63,9 +63,22 @@ pub(crate) struct MessageFields {
     /// A list of the tool calls that the message asks for.
     #[serde(default)]
     pub tool_calls: Option<JsonPath>,
+    /// The parts of each of those, where they do not have the usual names.
+    #[serde(default)]
+    pub tool_call: Option<ToolCallFields>,
     /// The ID of the tool call that the message answers.
     #[serde(default)]
     pub tool_call_id: Option<JsonPath>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ToolCallFields {
+    #[serde(default)]
+    pub id: Option<JsonPath>,
+    pub name: JsonPath,
+    #[serde(default)]
+    pub arguments: Option<JsonPath>,
 }
 
 impl MessageRule {

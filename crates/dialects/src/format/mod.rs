@@ -2,6 +2,7 @@
 //!
 //! Each value is checked while it is deserialised, because that is when the YAML reader knows its line.
 
+mod checked;
 mod condition;
 mod event;
 mod many;
@@ -16,21 +17,24 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use spanloom_config::watch::Content;
 use spanloom_model::usage::UsageKind;
 
+use self::checked::Checked;
 pub(crate) use self::condition::Condition;
-pub(crate) use self::event::{Event, Holds};
+pub(crate) use self::event::{EventRule, Holds};
 pub(crate) use self::many::Many;
 pub(crate) use self::messages::MessageFields;
 pub use self::messages::MessageRule;
 pub(crate) use self::path::JsonPath;
 pub(crate) use self::source::Source;
-pub(crate) use self::words::{Key, Pattern, Roles};
-use self::words::{Name, OperationName, Version};
+pub(crate) use self::words::{Key, OperationName, Pattern, Roles};
+use self::words::{Name, Version};
 use crate::field::Field;
+use crate::found::Item;
 use crate::hooks::Hook;
 
-pub(crate) type Facts = BTreeMap<Field, Many<Source>>;
+pub(crate) type FactSources = BTreeMap<Field, Many<Source>>;
 
 /// What one instrumentation library, or a format of your own, means by its spans and log records.
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -49,21 +53,21 @@ pub struct Dialect {
     #[serde(default, alias = "recognize")]
     pub(crate) recognise: Option<Signs>,
     #[serde(default)]
-    pub(crate) operation: OperationTable,
+    pub(crate) operation: Checked<OperationTable>,
     /// Where each fact is. Of several sources, the first that has a value counts.
     #[serde(default)]
     #[schemars(extend("propertyNames" = {"$ref": "#/$defs/Fact"}))]
-    pub(crate) facts: Facts,
+    pub(crate) facts: FactSources,
     #[serde(default)]
     pub(crate) usage: UsageConvention,
     #[serde(default)]
-    pub(crate) messages: MessageRule,
+    pub(crate) messages: Checked<MessageRule>,
     /// The log records and span events that tell of a call or hold its messages.
     #[serde(default)]
-    pub(crate) events: Vec<Event>,
+    pub(crate) events: Vec<Checked<EventRule>>,
     /// Exceptions. Of the rules that set one thing, the first whose condition holds counts.
     #[serde(default)]
-    pub(crate) rules: Vec<Rule>,
+    pub(crate) rules: Vec<Checked<Rule>>,
     #[serde(default)]
     pub(crate) metadata: Metadata,
     /// A session on its spans is a chat thread, and so names the conversation.
@@ -91,21 +95,34 @@ pub struct Dialect {
     pub(crate) hooks: Many<Hook>,
 }
 
-/// Any one sign is enough. So is an event under `events`, and a key under one of `metadata.prefixes`.
+/// Any one sign is enough. So is a key under one of `metadata.prefixes`.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Signs {
     /// Names of instrumentation scopes.
     pub scopes: Many<Pattern>,
+    /// Values of the resource's `service.name`.
+    pub services: Many<Pattern>,
     pub span_names: Many<Pattern>,
     /// Attributes, with any value.
     pub attributes: Many<Key>,
     /// Attributes, each with one of its values.
     pub values: BTreeMap<Key, Many<Pattern>>,
-    /// Every attribute that `facts` or `messages` names with no `when` and no `fallback`.
+    /// Every event under `events`, and every attribute that `facts` or `messages` names with no `when` and no `fallback`.
     pub any_key: bool,
     /// The facts count on every span, and are no sign that it has to do with AI.
     pub every_span: bool,
+}
+
+impl Signs {
+    /// For one log record. Spans go through the vocabulary's indexes.
+    pub fn are_on(&self, item: &Item<'_, '_>) -> bool {
+        let has_value = |(key, patterns): (&Key, &Many<Pattern>)| item.has_value(key, patterns);
+        self.scopes.iter().any(|pattern| pattern.matches(item.scope))
+            || self.services.iter().any(|pattern| pattern.matches(item.service))
+            || self.attributes.iter().any(|key| item.attributes.get(key.as_str()).is_some())
+            || self.values.iter().any(has_value)
+    }
 }
 
 /// How a span says what it does.
@@ -113,7 +130,8 @@ pub(crate) struct Signs {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct OperationTable {
     pub attributes: Many<Key>,
-    /// Their values, in any case, to operations. A value that no dialect lists means `other`.
+    /// Their values, in any case, to operations. Any other value means `other`. With no `values`, the attributes hold
+    /// the names of operations.
     pub values: BTreeMap<String, OperationName>,
 }
 
@@ -209,11 +227,25 @@ impl Dialect {
             let message = "no span can be in this dialect: name a scope, a span name or an attribute under `recognise`";
             return Err(Mistake { line: None, message: message.into() });
         }
+        if dialect.events.is_empty() && dialect.sources().any(|(_, source)| source.is_body()) {
+            let message = "only a log record has a `body`, and none is read unless `events` names it";
+            return Err(Mistake { line: None, message: message.into() });
+        }
         Ok(dialect)
     }
 
+    /// The error names the line, and not the file.
+    pub fn from_file(content: &Content) -> Result<Self, String> {
+        Self::parse(content.as_ref()?).map_err(|mistake| mistake.to_string())
+    }
+
     pub fn name(&self) -> &str {
-        &self.name.0
+        &self.name.text
+    }
+
+    /// It is no library that Spanloom knows, nor a replacement for one.
+    pub fn is_own(&self) -> bool {
+        self.name.is_own
     }
 
     pub fn description(&self) -> &str {
@@ -238,6 +270,11 @@ impl Dialect {
         keys
     }
 
+    /// Its signs, if it reads nothing that lacks one. Otherwise its keys and events count wherever they are.
+    pub(crate) fn required_signs(&self) -> Option<&Signs> {
+        self.recognise.as_ref().filter(|signs| !signs.any_key && !signs.every_span)
+    }
+
     pub(crate) fn applies_to_every_span(&self) -> bool {
         self.recognise.as_ref().is_some_and(|signs| signs.every_span)
     }
@@ -245,21 +282,26 @@ impl Dialect {
     /// A file that says how to read spans, and has no way to know one, is a mistake.
     fn can_apply(&self) -> bool {
         let has_other_sign = self.recognise.as_ref().is_some_and(|signs| {
-            signs.every_span || !signs.scopes.is_empty() || !signs.span_names.is_empty() || !signs.values.is_empty()
+            let names = [&signs.scopes, &signs.services, &signs.span_names];
+            signs.every_span || names.iter().any(|patterns| !patterns.is_empty()) || !signs.values.is_empty()
         });
         let has_sign = has_other_sign
             || !self.sign_attributes().is_empty()
-            || !self.events.is_empty()
+            || (!self.events.is_empty() && self.required_signs().is_none())
             || !self.metadata.prefixes.is_empty();
         let reads_spans = !self.facts.is_empty()
             || !self.messages.is_empty()
+            || !self.events.is_empty()
             || !self.rules.is_empty()
             || !self.operation.values.is_empty();
         has_sign || !reads_spans
     }
 }
 
-pub(crate) fn sources<'a>(facts: &'a Facts, messages: &'a MessageRule) -> impl Iterator<Item = (Field, &'a Source)> {
+pub(crate) fn sources<'a>(
+    facts: &'a FactSources,
+    messages: &'a MessageRule,
+) -> impl Iterator<Item = (Field, &'a Source)> {
     let of_facts = facts.iter().flat_map(|(field, sources)| sources.iter().map(|source| (*field, source)));
     of_facts.chain(messages.sources())
 }
@@ -272,8 +314,19 @@ fn from_yaml<T: DeserializeOwned>(yaml: &str) -> Result<T, Mistake> {
         if let Some(start) = line.and_then(|line| message.rfind(&format!(" at line {line}, column "))) {
             message.truncate(start);
         }
-        Mistake { line, message }
+        Mistake { line, message: with_advice(message) }
     })
+}
+
+/// The YAML reader knows nothing of what a dialect's values look like.
+fn with_advice(message: String) -> String {
+    if message.contains("reference to unknown value") || message.contains("did not find expected") {
+        return message + "; a value that starts with `*`, or has `[`, `{`, `,` or `: ` in it, needs quotes";
+    }
+    if message.contains("expected mapping start") {
+        return "a mapping is expected here; for the form, see `spanloom dialects show` or the manual".into();
+    }
+    message
 }
 
 pub fn json_schema() -> serde_json::Value {

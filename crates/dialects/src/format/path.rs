@@ -22,7 +22,7 @@ impl JsonPath {
         let mut node = root;
         for step in &self.steps {
             // Most SDKs cannot nest attributes, so a structured value may hold JSON text at any level.
-            let container = if let Node::Value(value) = node { Node::document(value) } else { node };
+            let container = node.as_document();
             node = match container.list() {
                 Some(list) => item(&list.items, step)?,
                 None => container.object()?.get(step)?,

@@ -65,6 +65,14 @@ impl Source {
         }
     }
 
+    pub fn is_span_name(&self) -> bool {
+        matches!(self.place, Place::SpanName(_))
+    }
+
+    pub fn is_body(&self) -> bool {
+        matches!(self.place, Place::Body)
+    }
+
     pub fn unconditional_attribute(&self) -> Option<&str> {
         match &self.place {
             Place::Attribute(key) if self.when.is_none() && !self.fallback => Some(key.as_str()),

@@ -38,8 +38,11 @@ impl TryFrom<String> for Version {
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
-#[schemars(inline)]
-pub(super) struct Name(pub String);
+#[schemars(with = "String", inline)]
+pub(super) struct Name {
+    pub text: String,
+    pub is_own: bool,
+}
 
 impl TryFrom<String> for Name {
     type Error = String;
@@ -48,7 +51,7 @@ impl TryFrom<String> for Name {
         if name.trim().is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
             return Err(format!("a dialect's name is one line of 1 to {MAX_NAME_BYTES} bytes"));
         }
-        Ok(Self(name))
+        Ok(Self { is_own: crate::BUILT_IN_FILES.iter().all(|(built_in, _)| *built_in != name), text: name })
     }
 }
 
@@ -71,6 +74,9 @@ impl TryFrom<String> for Key {
         check_length(&key)?;
         if key.trim() != key {
             return Err(format!("{key:?} has spaces around it"));
+        }
+        if key.contains(", ") {
+            return Err(format!("{key:?} is one name: put a list in brackets"));
         }
         if key.contains('*') {
             return Err(format!("{key:?} has a `*`, and here only an exact name is possible"));
@@ -159,7 +165,7 @@ impl TryFrom<String> for NamePart {
 pub(crate) struct OperationName(pub Operation);
 
 impl OperationName {
-    fn all() -> impl Iterator<Item = (&'static str, Operation)> {
+    pub fn all() -> impl Iterator<Item = (&'static str, Operation)> {
         let operations = (0..).map_while(|number: i32| Operation::try_from(number).ok());
         operations.map(|operation| (operation.name().unwrap_or("none"), operation))
     }

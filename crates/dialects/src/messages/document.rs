@@ -116,7 +116,7 @@ impl<'a> Walk<'a> {
                 return;
             }
             // Attributes cannot hold objects in most SDKs, so each message may be JSON text of its own.
-            let item = if let Node::Value(value) = item { Node::document(value) } else { item };
+            let item = item.as_document();
             match item.list() {
                 Some(inner) if depth < MAX_WRAPPERS => self.gather(inner, depth + 1, last_first),
                 _ => match read_message(item, self.role) {

@@ -1,13 +1,13 @@
 //! Messages in span events and log records.
 
-use spanloom_model::message::{Message, Role};
+use spanloom_model::message::Role;
 use spanloom_otlp::{Attributes, Value};
 
 use super::message::{finish, read_message, read_object, tool_result};
 use super::{MessageOrigin, Messages, Parsed, Side, add_instructions, document, fields, part, read_side};
 use crate::field::Field;
 use crate::format::{Holds, Source};
-use crate::found::{Found, Item, find_event};
+use crate::found::{Found, Item};
 use crate::node::{Ending, Node};
 use crate::vocabulary::EventId;
 
@@ -17,7 +17,7 @@ pub(super) fn of_span<'a>(span: &Found<'_, 'a>) -> Messages<'a> {
     read_event_list(span, &mut messages);
     for event in span.item.events.iter().filter(|_| span.has_known_event) {
         let item = span.of_span_event(event);
-        let Some(id) = find_event(span.vocabulary, event.name, item) else { continue };
+        let Some(id) = span.find_span_event(event.name, item) else { continue };
         let found = match span.vocabulary.event(id).holds {
             Holds::Call | Holds::Input | Holds::Output => Found::scanned(span.vocabulary, item, Some(id)),
             _ => Found::blank(span.vocabulary, item),
@@ -36,14 +36,16 @@ pub(super) fn read<'a>(found: &Found<'_, 'a>, id: EventId, name: &'a str, messag
     let role = event.holds.role();
     let first = |sources: &'a [Source]| sources.iter().find_map(|source| source.read(found));
 
-    if let Some(text) = first(&event.text) {
+    let named = first(&event.from);
+    let named_string = named.filter(|node| matches!(node, Node::Json(json) if json.starts_with('"')));
+    if let Some(text) = first(&event.text).or(named_string) {
         let parts = match role {
             Role::Tool => tool_result(found.item.attributes.get("id").map(Node::Value), text),
             _ => part::text(text.to_text()).into_iter().collect(),
         };
         return messages.add(side, Parsed::of_one(finish(role, parts)), origin);
     }
-    let named = first(&event.from).map(Node::to_value);
+    let named = named.map(Node::to_value);
     match event.holds {
         Holds::Call => read_like_span(found, messages, origin),
         Holds::Input | Holds::Output => {
@@ -107,15 +109,13 @@ fn read_event_list<'a>(span: &Found<'_, 'a>, messages: &mut Messages<'a>) {
     let no_attributes = Attributes::default();
     let item = Item { attributes: &no_attributes, events: &[], ..span.item };
     for event in events.items {
-        let name = event.object().and_then(|event| event.text(&["event.name"])).unwrap_or_default();
-        let is_output =
-            find_event(span.vocabulary, &name, item).is_some_and(|id| span.vocabulary.event(id).holds.is_output());
-        let side = if is_output { Side::Output } else { Side::Input };
-        let message: Option<Message<'a>> = read_message(event, side.role());
-        messages.add(
-            side,
-            message.map(Parsed::of_one).unwrap_or_default(),
-            Some(MessageOrigin::Field(Field::EventList)),
-        );
+        let holds = match event.object().and_then(|event| event.text(&["event.name"])) {
+            Some(name) => span.find_span_event(&name, item).map(|id| span.vocabulary.event(id).holds),
+            None => Some(Holds::UserMessage),
+        };
+        let Some(holds) = holds else { continue };
+        let side = if holds.is_output() { Side::Output } else { Side::Input };
+        let parsed = read_message(event, holds.role()).map(Parsed::of_one).unwrap_or_default();
+        messages.add(side, parsed, Some(MessageOrigin::Field(Field::EventList)));
     }
 }

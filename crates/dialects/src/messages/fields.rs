@@ -50,7 +50,7 @@ fn read_message<'a>(item: Node<'a>, fields: &MessageFields, roles: &Roles, side:
     let word = find(&fields.role).and_then(Node::scalar);
     let content = fields.content.find(item);
     let tool_calls = find(&fields.tool_calls);
-    if word.is_none() && content.is_none() && tool_calls.is_none() {
+    if content.is_none() && tool_calls.is_none() {
         return None;
     }
     let answered_call = find(&fields.tool_call_id);
@@ -64,6 +64,15 @@ fn read_message<'a>(item: Node<'a>, fields: &MessageFields, roles: &Roles, side:
         Some(content) => part::content(content),
         None => Vec::new(),
     };
-    parts.extend(tool_calls.into_iter().flat_map(part::tool_calls));
+    match (tool_calls, &fields.tool_call) {
+        (None, _) => {}
+        (Some(calls), None) => parts.extend(part::tool_calls(calls)),
+        (Some(calls), Some(paths)) => {
+            for call in if calls.is_list() { calls.items() } else { vec![calls] } {
+                let find = |path: &Option<JsonPath>| path.as_ref()?.find(call);
+                parts.push(part::tool_call(find(&paths.id), paths.name.find(call), find(&paths.arguments)));
+            }
+        }
+    }
     Some(finish(role, parts))
 }

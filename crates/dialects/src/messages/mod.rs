@@ -63,9 +63,16 @@ impl Side {
 }
 
 impl<'a> Messages<'a> {
-    pub fn is_by_catalog(&self) -> bool {
-        let sides = [(Side::Input, self.input_origin), (Side::Output, self.output_origin)];
-        sides.into_iter().any(|(side, origin)| self.has(side) && matches!(origin, Some(MessageOrigin::Catalog)))
+    pub fn is_own_format(&self, found: &Found<'_, '_>) -> bool {
+        let is_own = |origin| match origin {
+            MessageOrigin::Catalog => true,
+            MessageOrigin::Field(field) => found.dialect_of(field).is_some_and(Dialect::is_own),
+            MessageOrigin::Prefix(dialect, _) | MessageOrigin::Patterns(dialect) | MessageOrigin::Event(dialect, _) => {
+                dialect.is_own()
+            }
+        };
+        (self.has(Side::Input) && self.input_origin.is_some_and(is_own))
+            || (self.has(Side::Output) && self.output_origin.is_some_and(is_own))
     }
 
     fn has(&self, side: Side) -> bool {

@@ -27,7 +27,7 @@ pub struct WrittenPatterns {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Field {
+enum Meaning {
     Role,
     Content,
     CallName,
@@ -45,7 +45,7 @@ enum Field {
 pub struct KeyPatterns {
     set: RegexSet,
     /// For each regex of the set, its field and, if it has a group, what reads that.
-    fields: Vec<(Field, Option<fancy_regex::Regex>)>,
+    fields: Vec<(Meaning, Option<fancy_regex::Regex>)>,
 }
 
 /// One attribute of one message.
@@ -53,7 +53,7 @@ pub(super) struct Piece<'a> {
     message: u64,
     /// Orders the contents or tool calls of a message.
     part: u64,
-    field: Field,
+    field: Meaning,
     pub key: &'a str,
     value: Value<'a>,
 }
@@ -63,13 +63,13 @@ impl TryFrom<WrittenPatterns> for KeyPatterns {
 
     fn try_from(written: WrittenPatterns) -> Result<Self, String> {
         let sources = [
-            (Field::Role, written.role),
-            (Field::Content, written.content),
-            (Field::CallName, written.tool_call_name),
-            (Field::CallId, written.tool_call_id),
-            (Field::CallArguments, written.tool_call_arguments),
-            (Field::AnsweredCallId, written.answered_call_id),
-            (Field::Name, written.name),
+            (Meaning::Role, written.role),
+            (Meaning::Content, written.content),
+            (Meaning::CallName, written.tool_call_name),
+            (Meaning::CallId, written.tool_call_id),
+            (Meaning::CallArguments, written.tool_call_arguments),
+            (Meaning::AnsweredCallId, written.answered_call_id),
+            (Meaning::Name, written.name),
         ];
         let (mut regexes, mut fields) = (Vec::new(), Vec::new());
         for (field, source) in sources {
@@ -124,34 +124,34 @@ pub(super) fn assemble<'a>(pieces: &[Piece<'a>], roles: &Roles, speaker: Role) -
 }
 
 fn message<'a>(pieces: &[Piece<'a>], roles: &Roles, speaker: Role) -> Message<'a> {
-    let answered = values(pieces, Field::AnsweredCallId).last();
-    let role = match values(pieces, Field::Role).last() {
+    let answered = values(pieces, Meaning::AnsweredCallId).last();
+    let role = match values(pieces, Meaning::Role).last() {
         Some(name) => roles.parse(&name.to_text()).unwrap_or(Role::User),
         None if answered.is_some() => Role::Tool,
         None => speaker,
     };
     let mut parts = Vec::new();
-    for content in values(pieces, Field::Content) {
+    for content in values(pieces, Meaning::Content) {
         if role == Role::Tool {
-            parts.extend(tool_result(answered, content));
+            parts.extend(parsed_tool_result(answered, content));
         } else {
-            part::encoded_content(content).into_iter().for_each(|part| push_joined(&mut parts, part));
+            part::encoded_content(content).into_iter().for_each(|part| push_part(&mut parts, part));
         }
     }
     for call in pieces.chunk_by(|left, right| left.part == right.part) {
         let last = |field| values(call, field).last().map(Node::Value);
-        if let Some(name) = last(Field::CallName) {
-            parts.push(part::tool_call(last(Field::CallId), Some(name), last(Field::CallArguments)));
+        if let Some(name) = last(Meaning::CallName) {
+            parts.push(part::tool_call(last(Meaning::CallId), Some(name), last(Meaning::CallArguments)));
         }
     }
     Message { role, parts }
 }
 
-fn values<'a>(pieces: &[Piece<'a>], field: Field) -> impl Iterator<Item = Value<'a>> {
+fn values<'a>(pieces: &[Piece<'a>], field: Meaning) -> impl Iterator<Item = Value<'a>> {
     pieces.iter().filter(move |piece| piece.field == field).map(|piece| piece.value)
 }
 
-fn push_joined<'a>(parts: &mut Vec<Part<'a>>, part: Part<'a>) {
+fn push_part<'a>(parts: &mut Vec<Part<'a>>, part: Part<'a>) {
     match (parts.last_mut(), part) {
         (Some(Part::Text { content }), Part::Text { content: more }) => content.to_mut().extend(["\n\n", &more]),
         (_, part) => parts.push(part),
@@ -159,7 +159,7 @@ fn push_joined<'a>(parts: &mut Vec<Part<'a>>, part: Part<'a>) {
 }
 
 /// A result is read as arguments are: JSON text is parsed, and inline media is hashed.
-fn tool_result<'a>(id: Option<Value<'a>>, content: Value<'a>) -> Option<Part<'a>> {
+fn parsed_tool_result<'a>(id: Option<Value<'a>>, content: Value<'a>) -> Option<Part<'a>> {
     let as_call = part::tool_call(id.map(Node::Value), None, Some(Node::Value(content)));
     let Part::ToolCall { id, arguments, .. } = as_call else { return None };
     Some(Part::ToolCallResponse { id, response: arguments })

@@ -35,6 +35,7 @@ fn operations_are_stated_or_told_from_the_rest() {
         ("ask", json!({"gen_ai.request.model": "gpt-4o"}), Operation::Chat),
         ("ask", json!({"gen_ai.request.model": "text-embedding-3-small"}), Operation::Embeddings),
         ("run", json!({"gen_ai.tool.name": "look"}), Operation::ExecuteTool),
+        ("chat completion stream", json!({"langfuse.observation.type": "generation"}), Operation::Chat),
         ("chat gpt-4o stream", json!({"gen_ai.usage.input_tokens": 1, "user.id": "u"}), Operation::None),
     ] {
         assert_eq!(read("app", &span(name, attributes.clone())).operation(), wanted, "{attributes}");
@@ -178,7 +179,7 @@ fn the_users_own_attributes_win() {
 fn the_resource_speaks_only_through_the_root() {
     let resource = Resource { attributes: Attributes(vec![Attribute { key: "user.id", value: Value::Text("u") }]) };
     let user = |encoded: Vec<u8>| {
-        BUILT_IN.span(&Span::parse(&encoded).unwrap(), &Scope::default()).facts(&resource).unwrap().context.user
+        BUILT_IN.span(&Span::parse(&encoded).unwrap(), &resource, &Scope::default()).facts().unwrap().context.user
     };
     assert_eq!(user(span("root", json!({})).build()), "u");
     assert_eq!(user(chat(json!({"user.id": "own"})).build()), "own");

@@ -7,7 +7,7 @@ use spanloom_dialects::{BUILT_IN_FILES, Dialect, DialectSettings, Reader};
 use spanloom_model::Nanos;
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder};
-use spanloom_otlp::{LogRecord, Resource, Scope, Span};
+use spanloom_otlp::{Attribute, Attributes, LogRecord, Resource, Scope, Span, Value};
 
 use crate::{chat, lines, span, tokens};
 
@@ -25,7 +25,7 @@ fn reader(yaml: &str) -> Reader {
 fn facts_in(scope: &str, reader: &Reader, span: &SpanBuilder) -> Facts {
     let encoded = span.clone().build();
     let facts =
-        reader.span(&Span::parse(&encoded).unwrap(), &Scope { name: scope, version: "" }).facts(&Resource::default());
+        reader.span(&Span::parse(&encoded).unwrap(), &Resource::default(), &Scope { name: scope, version: "" }).facts();
     facts.unwrap_or_default()
 }
 
@@ -35,7 +35,8 @@ fn facts(reader: &Reader, span: &SpanBuilder) -> Facts {
 
 fn transcript(reader: &Reader, span: &SpanBuilder) -> String {
     let encoded = span.clone().build();
-    let exchange = reader.span(&Span::parse(&encoded).unwrap(), &Scope::default()).messages(None).exchange;
+    let exchange =
+        reader.span(&Span::parse(&encoded).unwrap(), &Resource::default(), &Scope::default()).messages(None).exchange;
     format!("{} => {}", lines(&exchange.input).join(" | "), lines(&exchange.output).join(" | "))
 }
 
@@ -62,9 +63,10 @@ fn every_kind_of_source_gives_its_value() {
         ("{span_name: 'tool/(*)'}", ""),
         ("{attribute: h.plain, when: {operation: chat}}", ""),
         ("{attribute: h.plain, when: {operation: none}}", "a"),
+        ("{attribute: h.plain, when: {knows: provider}}", "a"),
     ];
     for (sources, expected) in cases {
-        let reader = reader(&format!("recognise: {{scopes: app}}\nfacts:\n  task: {sources}"));
+        let reader = reader(&format!("recognise: {{scopes: app}}\nfacts:\n  provider: h.plain\n  task: {sources}"));
         assert_eq!(facts(&reader, &span).context.task, expected, "{sources}");
     }
 }
@@ -82,7 +84,8 @@ fn a_dialect_reads_only_the_spans_that_have_its_signs() {
         ("recognise: {attributes: other, any_key: true}", true),
         ("recognise: {values: {component: [cache, 'llm-*']}}", true),
         ("recognise: {values: {component: llm}}", false),
-        ("recognise: {scopes: other}\nevents: [{name: h.done, holds: choice}]", true),
+        ("recognise: {scopes: other}\nevents: [{name: h.done, holds: choice}]", false),
+        ("recognise: {services: other}", false),
         ("recognise: {every_span: true}", false),
     ];
     for (signs, is_call) in cases {
@@ -106,7 +109,7 @@ fn conditions_hold_or_do_not() {
         ("{equals: {n: 17, flag: false}}", false),
         ("{knows: provider, provider: 'aws.*'}", true),
         ("{knows: user}", false),
-        ("{alone: true, operation: none}", true),
+        ("{alone: true, operation: none, stated: false}", true),
         ("{any: [{has: absent}, {has: n}]}", true),
         ("{not: [{has: absent}, {has: n}]}", false),
     ];
@@ -146,7 +149,17 @@ fn messages_are_found_in_every_form() {
         {"by": "bot", "calls": [{"id": "c", "name": "look"}]},
         {"answers": "c", "body": {"text": "dry"}},
     ]);
-    let cases: [(&str, Json, &str); 6] = [
+    let cases: [(&str, Json, &str); 8] = [
+        (
+            "{input: h.io, fields: {content: t, tool_calls: c, tool_call: {id: i, name: fn, arguments: params}}}",
+            json!({"h.io": r#"[{"c": [{"i": 1, "fn": "look", "params": {"q": 2}}]}]"#}),
+            r#"User: call(1 look {"q":2}) => "#,
+        ),
+        (
+            "{system: {attribute: h.io, path: s}}",
+            json!({"h.io": r#"{"s": "Be \"brief\""}"#}),
+            r#"System: Be "brief" => "#,
+        ),
         (
             "{input: h.q, output: h.a, system: h.s}",
             json!({"h.q": "Hi", "h.a": "Hello", "h.s": "Be brief"}),
@@ -216,13 +229,47 @@ fn events_give_messages_on_spans_and_calls_in_log_records() {
 fn content_keys_fail_closed() {
     let reader = reader(
         "recognise: {scopes: elsewhere}
-facts: {user: {attribute: h.request, path: user}, input_tokens: {attribute: h.usage, path: in}, task: h.task}
+facts: {user: {attribute: h.request, path: user}, input_tokens: {attribute: h.usage, path: in}, task: h.task, provider_usage: h.raw}
+events: [{name: h.asked, holds: input}]
 content: 'h.doc.*'
 content_by_last_word: 'h.*'
 not_content: [h.usage, h.kind.input, h.doc.1]",
     );
-    let keys = ["h.request", "h.doc.1", "h.tool.result", "h.usage", "h.task", "h.kind.input"];
-    assert_eq!(keys.map(|key| reader.is_content_key(key)), [true, true, true, false, false, false]);
+    for key in ["h.request", "h.raw", "h.asked", "h.doc.1", "h.tool.result"] {
+        assert!(reader.is_content_key(key), "{key}");
+    }
+    for key in ["h.usage", "h.task", "h.kind.input"] {
+        assert!(!reader.is_content_key(key), "{key}");
+    }
+}
+
+#[test]
+fn signs_limit_log_records_too_and_open_the_resource() {
+    let reader = reader(
+        "recognise: {services: cli}\nfacts: {user: who, request_model: model}\nevents: [{name: asked, holds: call}]",
+    );
+    let attributes = json!({"event.name": "asked", "model": "m"});
+    let log = LogBuilder::new("event src/main.rs:12", Nanos(1)).attributes(&attributes).build();
+    let span = span("x", attributes).build();
+    for (service, user) in [("cli", Some("ada")), ("cars", None)] {
+        let attributes =
+            [("service.name", service), ("who", "ada")].map(|(key, text)| Attribute { key, value: Value::Text(text) });
+        let resource = Resource { attributes: Attributes(attributes.into()) };
+        let of_log =
+            reader.log(&LogRecord::parse(&log).unwrap(), &resource, &Scope::default()).map(|reading| reading.facts);
+        let of_span = reader.span(&Span::parse(&span).unwrap(), &resource, &Scope::default()).facts();
+        for facts in [of_log, of_span] {
+            assert_eq!(facts.as_ref().map(|facts| facts.context.user.as_str()), user);
+            // With no tokens and no stated operation, it is still a call of its own.
+            assert!(facts.is_none_or(|facts| !facts.call.unwrap().summary));
+        }
+    }
+}
+
+#[test]
+fn an_attribute_with_no_values_listed_holds_the_names_of_operations() {
+    let facts = facts(&reader("operation: {attributes: h.kind}"), &span("x", json!({"h.kind": "Retrieval"})));
+    assert_eq!(facts.operation(), Operation::Retrieval);
 }
 
 #[test]
@@ -265,7 +312,14 @@ fn a_mistake_is_named_with_its_line() {
         ("rules:\n  - operation: chat\n    when:\n      equals: {version: 1.10}", 5, "in quotes"),
         ("messages:\n  input_patterns:\n    content: '(a'", 4, "cannot run the regex"),
         ("events:\n  - name: a\n    holds: question", 4, "user_message"),
-        ("events:\n  - name: a\n    holds: call\n    when: {knows: user}", 5, "before it is read"),
+        ("events:\n  - name: a\n    holds: call\n    when: {knows: user}", 3, "before it is read"),
+        ("operation:\n  values: {a: chat}", 3, "needs the `attributes`"),
+        ("operation:\n  attributes: k\n  values: {'LL*': chat}", 3, "values are exact"),
+        ("rules:\n  - operation: chat\n  - when: {has: a, operation: chat}", 4, "sets nothing"),
+        ("facts:\n  user: a, b", 3, "in brackets"),
+        ("facts:\n  user: {attribute: a, path: b[0]}", 3, "needs quotes"),
+        ("messages:\n  input: {span_name: 'ask (*)'}", 3, "span's name"),
+        ("events:\n  - {name: a, holds: choice, messages: {output: b}}", 3, "only for a `call`"),
         ("hooks: [rm]", 2, "langfuse_usage"),
         ("facts: {user: a}\nnew_thing: 1\nversion: 2", 4, "upgrade Spanloom"),
     ];

@@ -21,7 +21,7 @@ use spanloom_otlp::{Resource, Scope, Span};
 static BUILT_IN: LazyLock<Reader> = LazyLock::new(|| Reader::new(&DialectSettings::default(), &[]).unwrap());
 
 fn span_messages<'a>(span: &Span<'a>) -> Exchange<'a> {
-    BUILT_IN.span(span, &Scope::default()).messages(None).exchange
+    BUILT_IN.span(span, &Resource::default(), &Scope::default()).messages(None).exchange
 }
 
 fn span(name: &str, attributes: Json) -> SpanBuilder {
@@ -30,7 +30,7 @@ fn span(name: &str, attributes: Json) -> SpanBuilder {
 
 fn read_with(settings: &DialectSettings, scope: &str, span: &SpanBuilder) -> Option<Facts> {
     let (encoded, scope) = (span.clone().build(), Scope { name: scope, version: "" });
-    Reader::new(settings, &[]).unwrap().span(&Span::parse(&encoded).unwrap(), &scope).facts(&Resource::default())
+    Reader::new(settings, &[]).unwrap().span(&Span::parse(&encoded).unwrap(), &Resource::default(), &scope).facts()
 }
 
 fn read(scope: &str, span: &SpanBuilder) -> Facts {

@@ -117,8 +117,33 @@ fn logged_calls(trace: &Trace) -> Vec<Call> {
         }
     }
     calls.sort_by_key(|call| call.start);
-    calls.extend(fragments_by_span.into_values().map(|fragments| assemble(trace, fragments)));
+    if trace.traceless && !calls.is_empty() {
+        attach_by_time(&mut calls, trace, fragments_by_span.into_values().flatten());
+    } else {
+        calls.extend(fragments_by_span.into_values().map(|fragments| assemble(trace, fragments)));
+    }
     calls
+}
+
+/// Messages that name no span have only their time to go by. `calls` is in the order of time, and not empty.
+fn attach_by_time(calls: &mut [Call], trace: &Trace, fragments: impl Iterator<Item = usize>) {
+    let mut fragments_by_call = BTreeMap::<usize, Vec<usize>>::new();
+    for fragment in fragments {
+        let member = &trace.members[fragment];
+        let time = member.item.start;
+        let next = calls.partition_point(|call| call.start < time).min(calls.len() - 1);
+        let previous = next.saturating_sub(1);
+        // A call is logged when it ends. So its prompt is logged before it, and its reply just before or just after.
+        let is_reply = member.content.as_ref().is_some_and(|content| !content.output.is_empty());
+        let is_nearer_previous = calls[previous].start.abs_diff(time) < calls[next].start.abs_diff(time);
+        fragments_by_call
+            .entry(if is_reply && is_nearer_previous { previous } else { next })
+            .or_default()
+            .push(fragment);
+    }
+    for (call, fragments) in fragments_by_call {
+        calls[call].absorb(assemble(trace, fragments));
+    }
 }
 
 /// `fragments` is not empty. Messages alone are no call, so the result is not counted.
