@@ -120,7 +120,7 @@ impl Sweeper {
             None => self.begin(),
         };
         let pause = match outcome {
-            // The service goes on without it. The pass starts over, since a cursor means nothing after a failover.
+            // A failed sweep does not stop the service. The pass starts over: a failover voids its cursor.
             Err(StoreError::Unavailable(cause)) if is_sweeping => {
                 tracing::warn!("{} could not sweep erased users out of Redis: {cause}", self.service.name());
                 self.count("failed", 1);

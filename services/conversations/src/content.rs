@@ -21,7 +21,7 @@ pub(crate) struct MessageRef {
     pub match_hash: u64,
     #[serde(default, skip_serializing_if = "is_false")]
     pub distinctive: bool,
-    /// They find a reply that a prompt quotes in another form. What version 1 stored has none.
+    /// They find a reply that a prompt quotes in another form. The first release did not store them.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reply_keys: Option<ReplyKeys>,
     /// Stands for the ID of its first tool call or tool result.

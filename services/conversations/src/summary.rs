@@ -109,7 +109,7 @@ pub(crate) struct ConversationTotals {
     pub updated: Nanos,
     /// The place in lists: `updated` in milliseconds, but never later than its record reached Kafka.
     pub score: u64,
-    /// The earliest user message, after its time.
+    /// The time and the start of the earliest user message.
     pub title: Option<(Nanos, String)>,
     pub users: Names,
     pub anonymous_ids: Names,

@@ -79,7 +79,7 @@ impl Session {
             _ = self.stopping.wait_for(|is_stopping| *is_stopping) => false,
         };
         serving.as_mut().graceful_shutdown();
-        // A graceful close waits for the peer, and the connection that needs this place cannot.
+        // A graceful close waits for the peer, and the connection that needs this slot cannot.
         let cut_off = async {
             if !self.connection.is_idle() {
                 let _ = timeout(LAST_REQUESTS, self.connection.idle()).await;

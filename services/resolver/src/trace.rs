@@ -75,7 +75,7 @@ pub(crate) struct Trace {
     pub trace_id: TraceId,
     /// The hash of the tenant and the trace ID.
     pub key: Digest,
-    /// It is one log record that names no trace, under a made-up trace ID.
+    /// Its members are log records that name no trace, under a made-up trace ID.
     pub traceless: bool,
     /// Of its first Kafka record. The others are in the same partition.
     first_position: Position,

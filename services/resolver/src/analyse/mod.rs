@@ -32,7 +32,7 @@ use self::tree::Tree;
 use crate::state::values::OffsetRange;
 use crate::trace::Trace;
 
-/// It refers to a trace's members by their index.
+/// What was worked out from one flush of a trace. It refers to the trace's members by their index.
 pub(crate) struct Analysis {
     /// The trace has AI activity or an entity, here or in an earlier flush.
     pub has_ai: bool,

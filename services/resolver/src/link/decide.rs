@@ -17,7 +17,7 @@ pub(crate) enum Verdict {
 }
 
 enum Outcome {
-    /// The best comes first.
+    /// The best match comes first.
     Matches(Vec<Match>),
     Wait(WaitReason),
 }

@@ -6,7 +6,7 @@
 //!
 //! | File | Job |
 //! | --- | --- |
-//! | [`decide`](mod@decide) | The order of the next three |
+//! | [`decide`](mod@decide) | Runs `search`, `wait` and `settle`, in that order |
 //! | [`search`] | Finds the gives that meet a turn's needs |
 //! | [`wait`] | Says whether those are enough, or more are worth waiting for |
 //! | [`settle`] | Makes a conversation of them |

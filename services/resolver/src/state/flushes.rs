@@ -20,7 +20,7 @@ pub(crate) fn read(trace: &Trace, state: &State) -> Op {
     Op::Get(state.key(Kind::Trace, trace.key))
 }
 
-/// Give the reply to [`is_outdated`].
+/// Records an analysed flush. Pass the store's reply to [`is_outdated`].
 pub(crate) fn record(trace: &Trace, analysis: &Analysis, failures: &[Failure], erased: &Erased, state: &State) -> Op {
     let spans = trace.members.iter().zip(&analysis.contexts.index_of).filter(|(member, _)| !member.is_log);
     let has_root = trace.members.iter().any(|member| !member.is_log && member.item.parent_span_id == 0);
@@ -102,7 +102,7 @@ fn put(key: Key, id: u64, flush: &FlushRecord, state: &State) -> Op {
     Op::Append { key, id, value: flush.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl: ttl.0 }
 }
 
-/// Says whether there were any.
+/// Takes erased people out of a flush record, and says whether there were any.
 fn forget_people(flush: &mut FlushRecord, erased: &Erased) -> bool {
     let provenance = flush.provenance.unwrap_or_default();
     let mut has_changed = false;

@@ -56,7 +56,7 @@ impl State {
         self.keyspace.key(kind.name(), hash)
     }
 
-    /// Claims the right to publish `id`. Give the replies to [`earlier_claim`].
+    /// Claims the right to publish `id`. Pass the store's replies to [`earlier_claim`].
     pub fn claim(&self, id: Digest, claimant: &OffsetRange, ttl: Duration) -> [Op; 2] {
         let claim = Op::SetIfAbsent { key: self.claim_key(id, claimant), value: values::versioned(claimant), ttl };
         [Op::Get(self.key(Kind::Claim, id)), claim]
