@@ -38,16 +38,16 @@ fn feedback_record<'a>(
 ) -> FeedbackRecord<'a> {
     let time = [signal.time, Nanos(answer.map_or(0, |answer| answer.end))].into_iter().find(|time| *time != Nanos(0));
     let id = Digest::of(&[&signal.tenant.digest().0, b"feedback", signal.id.as_bytes()]);
-    let (user, anonymous) =
-        if is_from_someone_else(signal, subject) { ("", "") } else { (&*subject.user, &*subject.anonymous) };
+    let may_be_same_person = !is_from_someone_else(signal, subject);
+    let sender_id = |own: &'a str, of_target: &'a str| either(own, if may_be_same_person { of_target } else { "" });
     let header = Header {
         service: either(&subject.service, &signal.service),
         environment: either(&subject.environment, &signal.environment),
         release: either(&subject.release, &signal.release),
         conversation_id: either(&subject.conversation, &signal.conversation_id),
-        user_id: either(&signal.user_id, user),
-        anonymous_id: either(&signal.anonymous_id, anonymous),
-        session_id: either(&signal.session_id, &subject.session),
+        user_id: sender_id(&signal.user_id, &subject.user),
+        anonymous_id: sender_id(&signal.anonymous_id, &subject.anonymous),
+        session_id: sender_id(&signal.session_id, &subject.session),
         ..Header::new(RecordType::Feedback, id, time.unwrap_or(Nanos::from_millis(signal.ingested)), &signal.tenant)
     };
     // A signal that names its response may name any trace beside it, such as that of the request that sent the signal.
@@ -72,7 +72,7 @@ fn feedback_record<'a>(
 }
 
 /// Whether the signal's IDs differ from those of the person who got the answer, as a reviewer's do. A record with one's
-/// user ID and the other's anonymous ID would say that the two are one person.
+/// user ID and the other's anonymous ID or session would say that the two are one person.
 fn is_from_someone_else(signal: &Signal, subject: &Subject) -> bool {
     let differ = |own: &str, theirs: &str| Some(non_empty(own)? != non_empty(theirs)?);
     differ(&signal.user_id, &subject.user).or(differ(&signal.anonymous_id, &subject.anonymous)).unwrap_or(false)
@@ -101,6 +101,27 @@ mod tests {
             let subject = Subject { user: user.into(), anonymous: anonymous.into(), ..Subject::default() };
             let header = feedback_record(&signal, JoinedBy::Response, &subject, None).header;
             assert_eq!([header.user_id, header.anonymous_id], expected.map(non_empty), "{case}");
+        }
+    }
+
+    #[test]
+    fn someone_else_does_not_get_the_targets_session() {
+        let subject =
+            Subject { user: "ann".into(), anonymous: "laptop".into(), session: "visit".into(), ..Subject::default() };
+        // The signal's user ID, anonymous ID and session, and then the record's session.
+        let cases = [
+            ("no sender", ["", "", ""], Some("visit")),
+            ("the same user", ["ann", "", ""], Some("visit")),
+            ("the same user in another session", ["ann", "", "later"], Some("later")),
+            ("another user", ["bob", "", ""], None),
+            ("another visitor", ["", "kiosk", ""], None),
+            ("another user with a session", ["bob", "", "review"], Some("review")),
+        ];
+        for (case, sender, expected) in cases {
+            let [user_id, anonymous_id, session_id] = sender.map(String::from);
+            let signal = Signal { user_id, anonymous_id, session_id, ..Signal::default() };
+            let header = feedback_record(&signal, JoinedBy::Response, &subject, None).header;
+            assert_eq!(header.session_id, expected, "{case}");
         }
     }
 
