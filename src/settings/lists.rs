@@ -45,18 +45,37 @@ struct Nesting {
     classes: usize,
     /// Open parentheses and braces.
     groups: usize,
-    after_backslash: bool,
+    previous: Previous,
+}
+
+/// What the last character was, where that changes the meaning of the next.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Previous {
+    Backslash,
+    /// The `[` that opens a class.
+    ClassStart,
+    /// The `^` of `[^`.
+    Negation,
+    #[default]
+    Other,
 }
 
 impl Nesting {
     /// Takes the next character. Says whether it is unescaped, and leaves no bracket open.
     fn ends_outside(&mut self, character: char) -> bool {
-        if std::mem::take(&mut self.after_backslash) {
+        let previous = std::mem::take(&mut self.previous);
+        if previous == Previous::Backslash {
             return false;
         }
         match character {
-            '\\' => self.after_backslash = true,
-            '[' => self.classes += 1,
+            '\\' => self.previous = Previous::Backslash,
+            '[' => {
+                self.classes += 1;
+                self.previous = Previous::ClassStart;
+            }
+            '^' if previous == Previous::ClassStart => self.previous = Previous::Negation,
+            // A class cannot be empty, so this is its first member.
+            ']' if matches!(previous, Previous::ClassStart | Previous::Negation) => {}
             ']' => self.classes = self.classes.saturating_sub(1),
             '(' | '{' if self.classes == 0 => self.groups += 1,
             ')' | '}' if self.classes == 0 => self.groups = self.groups.saturating_sub(1),
@@ -85,6 +104,22 @@ mod tests {
             ("[a-z]: x", json!(["[a-z]: x"])),
             ("['a,b', '[0-9]', 007]", json!(["a,b", "[0-9]", "007"])),
             ("[]", json!([])),
+        ];
+        for (text, expected) in cases {
+            assert_eq!(of_regexes(text), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_closing_bracket_that_comes_first_in_a_class_is_a_literal() {
+        let cases = [
+            ("[](]x,secret", json!(["[](]x", "secret"])),
+            ("[^](]x,secret", json!(["[^](]x", "secret"])),
+            ("a[],],secret", json!(["a[],]", "secret"])),
+            ("a[b[],]],secret", json!(["a[b[],]]", "secret"])),
+            ("a[^^],secret", json!(["a[^^]", "secret"])),
+            ("a[b^],secret", json!(["a[b^]", "secret"])),
+            (r"a[\[],secret", json!([r"a[\[]", "secret"])),
         ];
         for (text, expected) in cases {
             assert_eq!(of_regexes(text), Ok(expected), "{text}");
