@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 use spanloom_model::record::{Header, RecordType, TaskRecord};
 use spanloom_model::text::non_empty;
+use spanloom_model::usage::Usage;
 use spanloom_model::{Digest, Nanos};
 use spanloom_runner::Outbox;
 use spanloom_store::{Op, StoreError};
@@ -46,8 +47,7 @@ pub(crate) fn parts(trace: &Trace, analysis: &Analysis, state: &State) -> impl I
     }
     for call in analysis.counted_calls() {
         if let Some(task) = tasks.get_mut(analysis.contexts.of(call.source.member).task.as_str()) {
-            let (input_tokens, output_tokens) = (call.facts.usage.input, call.facts.usage.output);
-            let part = TaskPart { is_call: true, input_tokens, output_tokens, cost: call.cost, ..empty };
+            let part = TaskPart { is_call: true, cost: call.cost, ..empty }.with_usage(call.facts.usage);
             task.fields.push((call.id.0.to_vec(), values::versioned(&part)));
         }
     }
@@ -123,6 +123,7 @@ fn write_record(
     let (context, member) = (analysis.contexts.of(outcome), &trace.members[outcome]);
     let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
     let start = parts.iter().map(|part| part.start).fold(end, u64::min);
+    let usage: Usage = parts.iter().map(TaskPart::usage).sum();
     let mut writer = Writer::new(trace, analysis, outbox);
     let record = TaskRecord {
         header: Header { time: Nanos(start), ..writer.header(RecordType::Task, id, outcome) },
@@ -133,8 +134,8 @@ fn write_record(
         duration_ms: (end - start) as f64 / 1e6,
         traces: parts.iter().map(|part| part.trace).collect::<HashSet<_>>().len() as u64,
         responses: parts.iter().filter(|part| part.is_call).count() as u64,
-        input_tokens: parts.iter().filter_map(|part| part.input_tokens).reduce(u64::saturating_add),
-        output_tokens: parts.iter().filter_map(|part| part.output_tokens).reduce(u64::saturating_add),
+        input_tokens: usage.input,
+        output_tokens: usage.output,
         cost_usd: total_cost(parts),
         trace_id: trace.trace_id,
         truncated: parts.len() >= MAX_PARTS,

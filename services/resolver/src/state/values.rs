@@ -3,7 +3,7 @@
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
 use spanloom_matching::{KeyKind, LinkKey};
-use spanloom_model::facts::Context;
+use spanloom_model::facts::{Context, Usage};
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
 use crate::trace::MemberId;
@@ -309,4 +309,15 @@ pub(crate) struct TaskPart {
     pub output_tokens: Option<u64>,
     #[prost(double, optional, tag = "7")]
     pub cost: Option<f64>,
+}
+
+impl TaskPart {
+    /// Only the totals are stored, since a `task` record has no other counts.
+    pub fn with_usage(self, usage: Usage) -> Self {
+        Self { input_tokens: usage.input, output_tokens: usage.output, ..self }
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage { input: self.input_tokens, output: self.output_tokens, ..Usage::default() }
+    }
 }
