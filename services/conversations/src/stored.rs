@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use spanloom_model::facts::Operation;
 use spanloom_model::message::Role;
 use spanloom_model::record::{JoinedBy, Link, Record, RecordError, ResolvedBy};
 use spanloom_model::signal::{Evidence, SignalKind};
@@ -110,7 +111,7 @@ impl Call {
 
     /// Every call but those for embeddings. Only these appear in a transcript.
     pub fn is_chat(&self) -> bool {
-        self.operation.as_deref() != Some("embeddings")
+        self.operation.as_deref() != Operation::Embeddings.name()
     }
 }
 

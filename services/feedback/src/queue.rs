@@ -33,18 +33,35 @@ pub(crate) struct Waiting {
     next_attempt: Millis,
 }
 
+/// Orders signals by a time, and then by their numbers.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct ByTime {
+    time: Millis,
+    number: u64,
+}
+
+impl Waiting {
+    fn by_ingested(&self) -> ByTime {
+        ByTime { time: self.signal.ingested, number: self.number }
+    }
+
+    fn by_next_attempt(&self) -> ByTime {
+        ByTime { time: self.next_attempt, number: self.number }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Queue {
     /// By their numbers, so the oldest is first.
     signals: BTreeMap<u64, Waiting>,
     next_number: u64,
-    /// The numbers of those that have had no look-up, by when they reached Kafka.
-    untried: BTreeSet<(Millis, u64)>,
-    /// The numbers of the others, by the wall-clock time of their next look-up.
-    retries: BTreeSet<(Millis, u64)>,
-    /// The sizes of those that reached Kafka after `confirmed`, by that time and their numbers. The resolver may not
-    /// have seen their targets yet.
-    unconfirmed: BTreeMap<(Millis, u64), usize>,
+    /// Those that have had no look-up, by when they reached Kafka.
+    untried: BTreeSet<ByTime>,
+    /// The others, by the wall-clock time of their next look-up.
+    retries: BTreeSet<ByTime>,
+    /// The sizes of those that reached Kafka after `confirmed`, by that time. The resolver may not have seen their
+    /// targets yet.
+    unconfirmed: BTreeMap<ByTime, usize>,
     /// The latest [`Clock::confirmed`].
     pub confirmed: Millis,
     pub unconfirmed_bytes: usize,
@@ -59,7 +76,7 @@ impl Queue {
     pub fn add(&mut self, signal: Signal, input: &Input<'_>) {
         let number = self.next_number;
         self.next_number += 1;
-        self.untried.insert((signal.ingested, number));
+        self.untried.insert(ByTime { time: signal.ingested, number });
         self.insert(Waiting {
             since: signal.ingested.max(input.ingested),
             signal,
@@ -77,13 +94,13 @@ impl Queue {
         let longest = LONGEST_RETRY.max(self.signals.len() as Millis / RETRIES_PER_MILLISECOND);
         waiting.next_attempt = now + (FIRST_RETRY << waiting.attempts.min(MAX_DOUBLINGS)).min(longest);
         waiting.attempts = waiting.attempts.saturating_add(1);
-        self.retries.insert((waiting.next_attempt, waiting.number));
+        self.retries.insert(waiting.by_next_attempt());
         self.insert(waiting);
     }
 
     fn insert(&mut self, waiting: Waiting) {
         if waiting.signal.ingested > self.confirmed {
-            self.unconfirmed.insert((waiting.signal.ingested, waiting.number), waiting.bytes);
+            self.unconfirmed.insert(waiting.by_ingested(), waiting.bytes);
             self.unconfirmed_bytes += waiting.bytes;
         }
         self.bytes += waiting.bytes;
@@ -92,16 +109,16 @@ impl Queue {
 
     fn remove(&mut self, number: u64) -> Option<Waiting> {
         let waiting = self.signals.remove(&number)?;
-        self.untried.remove(&(waiting.signal.ingested, number));
-        self.retries.remove(&(waiting.next_attempt, number));
-        self.unconfirmed_bytes -= self.unconfirmed.remove(&(waiting.signal.ingested, number)).unwrap_or(0);
+        self.untried.remove(&waiting.by_ingested());
+        self.retries.remove(&waiting.by_next_attempt());
+        self.unconfirmed_bytes -= self.unconfirmed.remove(&waiting.by_ingested()).unwrap_or(0);
         self.bytes -= waiting.bytes;
         Some(waiting)
     }
 
     pub fn confirm(&mut self, confirmed: Millis) {
         self.confirmed = confirmed;
-        while let Some(oldest) = self.unconfirmed.first_entry().filter(|oldest| oldest.key().0 <= confirmed) {
+        while let Some(oldest) = self.unconfirmed.first_entry().filter(|oldest| oldest.key().time <= confirmed) {
             self.unconfirmed_bytes -= oldest.remove();
         }
     }
@@ -126,8 +143,8 @@ impl Queue {
     }
 }
 
-fn first_due(schedule: &BTreeSet<(Millis, u64)>, now: Millis) -> Option<u64> {
-    schedule.first().filter(|(time, _)| *time <= now).map(|(_, number)| *number)
+fn first_due(schedule: &BTreeSet<ByTime>, now: Millis) -> Option<u64> {
+    schedule.first().filter(|first| first.time <= now).map(|first| first.number)
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use prost::Message;
 use spanloom_erasure::{Erased, Provenance};
+use spanloom_model::facts::Operation;
 use spanloom_model::record::{Record, RecordError};
 use spanloom_model::text::non_empty;
 use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId, judged};
@@ -113,7 +114,7 @@ impl Answer {
                 .map(SpanId::number)
                 .collect(),
             end: record.end()?.0,
-            is_reply: !record.failed() && record.operation.get() != Some("embeddings"),
+            is_reply: !record.failed() && record.operation.get() != Operation::Embeddings.name(),
             subject: Subject::default(),
         })
     }

@@ -9,8 +9,13 @@ use crate::format::{Key, Roles};
 use crate::found::Found;
 use crate::node::Node;
 
-/// A key's index, the rest of the key, and the value.
-type Entry<'a> = (u64, &'a str, Value<'a>);
+/// An attribute whose key has an index after its prefix.
+struct Entry<'a> {
+    index: u64,
+    /// What follows the index, without a wrapper such as `message.`.
+    key: &'a str,
+    value: Value<'a>,
+}
 
 /// Whether the span has numbered keys of a prompt.
 pub(super) fn is_present(found: &Found<'_, '_>) -> bool {
@@ -85,22 +90,22 @@ fn split_index<'a>(key: &'a str, prefix: &str) -> Option<(u64, &'a str)> {
 
 fn indexed<'a>(attributes: impl Iterator<Item = (&'a str, Value<'a>)>, prefix: &str) -> Vec<Entry<'a>> {
     let mut entries: Vec<_> = attributes
-        .filter_map(|(key, value)| split_index(key, prefix).map(|(index, rest)| (index, rest, value)))
+        .filter_map(|(key, value)| split_index(key, prefix).map(|(index, key)| Entry { index, key, value }))
         .collect();
-    entries.sort_by_key(|entry| entry.0);
+    entries.sort_by_key(|entry| entry.index);
     entries
 }
 
 fn groups<'e, 'a>(entries: &'e [Entry<'a>]) -> impl Iterator<Item = &'e [Entry<'a>]> {
-    entries.chunk_by(|one, other| one.0 == other.0)
+    entries.chunk_by(|one, other| one.index == other.index)
 }
 
 fn get<'a>(group: &[Entry<'a>], keys: &[&str]) -> Option<Value<'a>> {
-    keys.iter().find_map(|key| group.iter().rev().find(|entry| entry.1 == *key)).map(|entry| entry.2)
+    keys.iter().find_map(|key| group.iter().rev().find(|entry| entry.key == *key)).map(|entry| entry.value)
 }
 
 fn read_message<'a>(group: &[Entry<'a>], role: Role) -> Message<'a> {
-    let nested = |prefix| indexed(group.iter().map(|entry| (entry.1, entry.2)), prefix);
+    let nested = |prefix| indexed(group.iter().map(|entry| (entry.key, entry.value)), prefix);
     let node = |group: &[Entry<'a>], keys: &[&str]| get(group, keys).map(Node::Value);
     let content = get(group, &["content", "text", "prompt.text", "completion.text", "user", "refusal"]);
     let mut parts: Vec<_> = groups(&nested("contents.")).filter_map(read_part).collect();

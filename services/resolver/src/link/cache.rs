@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use prost::Message;
 use spanloom_matching::{LinkKey, Lookup, ScopeKind};
 use spanloom_model::Digest;
-use spanloom_store::{Op, StoreError};
+use spanloom_store::{Op, Reply, StoreError};
 
 use crate::state::values::{self, Alias, IndexEntry, Side};
 use crate::state::{Kind, State};
@@ -16,8 +16,18 @@ const MAX_LIST_BYTES: usize = 4_096;
 /// How many of the batch's own entries are kept in view for one list. No more would fit in the store's.
 const MAX_APPENDED: usize = 32;
 
-/// Entries with their IDs, oldest first.
-type List = Vec<(u64, IndexEntry)>;
+/// An entry, with the ID that it has in its list.
+pub(super) struct Listed {
+    pub id: u64,
+    pub entry: IndexEntry,
+}
+
+/// Oldest first.
+type List = Vec<Listed>;
+
+fn read_list(reply: &Reply) -> Result<List, StoreError> {
+    Ok(values::read_list(reply)?.into_iter().map(|(id, entry)| Listed { id, entry }).collect())
+}
 
 /// Where an entry is in the link index. An append replaces the entry that has its address.
 #[derive(Clone, Copy)]
@@ -81,16 +91,16 @@ impl<'a> BatchCache<'a> {
             });
         }
         for (index_key, reply) in wanted.iter().zip(self.state.get_all(Kind::LinkIndex, &wanted)?) {
-            self.fetched.insert(*index_key, values::read_list(&reply)?);
+            self.fetched.insert(*index_key, read_list(&reply)?);
         }
         Ok(())
     }
 
     /// The entries of one list, as far as it has been fetched or appended to.
-    pub(super) fn entries(&self, index_key: Digest) -> impl Iterator<Item = &(u64, IndexEntry)> {
+    pub(super) fn entries(&self, index_key: Digest) -> impl Iterator<Item = &Listed> {
         let appended = self.appended.get(&index_key).map_or(&[][..], Vec::as_slice);
         let fetched = self.fetched.get(&index_key).into_iter().flatten();
-        fetched.filter(move |(id, _)| appended.iter().all(|(newer, _)| newer != id)).chain(appended)
+        fetched.filter(move |older| appended.iter().all(|newer| newer.id != older.id)).chain(appended)
     }
 
     /// What scoring has to know of the list in which `key` meets others.
@@ -114,9 +124,9 @@ impl<'a> BatchCache<'a> {
             ttl: self.state.settings.retention.0,
         });
         let list = self.appended.entry(address.index_key).or_default();
-        list.retain(|(id, _)| *id != address.id);
+        list.retain(|listed| listed.id != address.id);
         list.drain(..list.len().saturating_sub(MAX_APPENDED));
-        list.push((address.id, entry));
+        list.push(Listed { id: address.id, entry });
     }
 
     /// Appends `result.entry`. [`BatchCache::flush`] returns the result if the list turns out not to have been empty.
@@ -146,7 +156,7 @@ impl<'a> BatchCache<'a> {
         let replies = self.state.run(&std::mem::take(&mut self.writes))?;
         let mut results = Vec::new();
         for Watched { write, mut result } in self.watched.drain(..) {
-            result.found = replies.get(write).map(values::read_list).transpose()?.unwrap_or_default();
+            result.found = replies.get(write).map(read_list).transpose()?.unwrap_or_default();
             if !result.found.is_empty() {
                 results.push(result);
             }

@@ -6,7 +6,7 @@
 use spanloom_matching::{Direction, KeyKind, LinkKey, hash_id, late_partners};
 use spanloom_store::StoreError;
 
-use super::cache::{EntryAddress, entry_id};
+use super::cache::{EntryAddress, Listed, entry_id};
 use super::{AppendResult, BatchCache};
 use crate::analyse::{Analysis, ConversationPart};
 use crate::state::values::{ConversationId, IndexEntry, Side};
@@ -85,10 +85,10 @@ pub(crate) fn reconcile(
             }
             join(trace, part, &first.conversation, cache)?;
         }
-        for (id, partner) in partners(&append, cache) {
-            if may_share_owner(trace, &append.entry, partner, cache)? {
-                join(trace, part, &partner.conversation, cache)?;
-                mark_need_as_met(&append, id, partner, cache);
+        for partner in partners(&append, cache) {
+            if may_share_owner(trace, &append.entry, &partner.entry, cache)? {
+                join(trace, part, &partner.entry.conversation, cache)?;
+                mark_need_as_met(&append, partner, cache);
             }
         }
     }
@@ -113,14 +113,14 @@ fn earlier_description(append: &AppendResult) -> Option<&IndexEntry> {
         return None;
     }
     // After a replay the list holds this entry too, and only those before it came first.
-    let mut earlier = append.found.iter().take_while(|(id, _)| *id != append.address.id).map(|(_, entry)| entry);
-    earlier.find(|other| other.side() == Side::Give && (other.traceless || own.traceless))
+    let earlier = append.found.iter().take_while(|listed| listed.id != append.address.id);
+    earlier.map(|listed| &listed.entry).find(|other| other.side() == Side::Give && (other.traceless || own.traceless))
 }
 
-/// The entries that were in the list and that the appended one meets, each with its ID.
-fn partners<'a>(append: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<(u64, &'a IndexEntry)> {
+/// The entries that were in the list and that the appended one meets.
+fn partners<'a>(append: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<&'a Listed> {
     let own = &append.entry;
-    let may_meet = |(id, other): &&(u64, IndexEntry)| {
+    let may_meet = |Listed { id, entry: other }: &&Listed| {
         let is_counterpart = match (own.side(), other.side()) {
             (Side::Give, Side::Give) => own.key.kind() == KeyKind::MintedId && *id != append.address.id,
             (Side::Give, Side::Need) => other.is_open_to(append.address.id),
@@ -129,7 +129,7 @@ fn partners<'a>(append: &'a AppendResult, cache: &BatchCache<'_>) -> Vec<(u64, &
         };
         is_counterpart && other.may_join_user(own.owner, own.key.kind())
     };
-    let others = append.found.iter().filter(may_meet).map(|(id, other)| (&other.key, (*id, other)));
+    let others = append.found.iter().filter(may_meet).map(|other| (&other.entry.key, other));
     let direction = if own.side() == Side::Give { Direction::Give } else { Direction::Need };
     late_partners(&own.key, direction, cache.lookup(&own.key, append.scope), others)
 }
@@ -149,11 +149,11 @@ fn may_share_owner(
 }
 
 /// A need is met once, or a second give that looks the same would join its conversation too.
-fn mark_need_as_met(append: &AppendResult, partner_id: u64, partner: &IndexEntry, cache: &mut BatchCache<'_>) {
+fn mark_need_as_met(append: &AppendResult, partner: &Listed, cache: &mut BatchCache<'_>) {
     if append.entry.side() == Side::Need {
-        cache.append(append.address, IndexEntry { taken_by: partner_id, ..append.entry.clone() });
-    } else if partner.side() == Side::Need {
-        let address = EntryAddress { id: partner_id, ..append.address };
-        cache.append(address, IndexEntry { taken_by: append.address.id, ..partner.clone() });
+        cache.append(append.address, IndexEntry { taken_by: partner.id, ..append.entry.clone() });
+    } else if partner.entry.side() == Side::Need {
+        let address = EntryAddress { id: partner.id, ..append.address };
+        cache.append(address, IndexEntry { taken_by: append.address.id, ..partner.entry.clone() });
     }
 }

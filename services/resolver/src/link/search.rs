@@ -8,7 +8,7 @@ use spanloom_matching::{Candidate, KeyKind, LinkKey, Precedence, Score, best_giv
 use spanloom_model::Digest;
 use spanloom_store::StoreError;
 
-use super::cache::{EntryAddress, entry_id};
+use super::cache::{EntryAddress, Listed, entry_id};
 use super::{BatchCache, WaitState, merge};
 use crate::analyse::{Analysis, ConversationPart};
 use crate::state::values::{IdSource, IndexEntry, Side};
@@ -62,7 +62,7 @@ pub(crate) fn prefetch<'a>(
     let mut older_keys = Vec::new();
     for (wait, part) in parts {
         let entries = index_keys(part, latest_needs(part)).flat_map(|index_key| cache.entries(index_key));
-        let mut gives = entries.map(|(_, entry)| entry).filter(|entry| entry.side() == Side::Give).peekable();
+        let mut gives = entries.map(|listed| &listed.entry).filter(|entry| entry.side() == Side::Give).peekable();
         let has_give = gives.peek().is_some() || latest_needs(part).any(|need| given_in_batch.contains(&need.hash));
         if wait.all_settled && !has_give {
             older_keys.extend(index_keys(part, part.keys.needs.iter()));
@@ -104,7 +104,7 @@ fn best_match(part: &ConversationPart, index: usize, wait: WaitState, cache: &Ba
     let candidates = part.scopes.to_search(need).iter().flat_map(|scope| {
         let index_key = scope.index_key(need);
         let lookup = cache.lookup(need, scope.kind);
-        cache.entries(index_key).filter_map(move |&(id, ref entry)| {
+        cache.entries(index_key).filter_map(move |&Listed { id, ref entry }| {
             let is_open = entry.is_open_to(own_id);
             may_meet(part, need, entry, is_open, wait).then(|| Candidate {
                 give: &entry.key,

@@ -12,6 +12,10 @@ use crate::analyse::{Analysis, Call};
 use crate::trace::Trace;
 
 const MAX_MESSAGES_BYTES: usize = 256 << 10;
+/// About what is added to one member, so that the buffer seldom has to grow.
+const EXPECTED_BYTES_PER_MEMBER: usize = 384;
+/// Room is reserved for at most so many members, since the estimate may be far too high for a large trace.
+const MAX_RESERVED_MEMBERS: usize = 1_024;
 
 /// Encoded attributes for each member, to be appended to it.
 #[derive(Default)]
@@ -47,7 +51,7 @@ impl Appender<'_> {
 impl Additions {
     pub fn new(trace: &Trace, analysis: &Analysis, settings: &ResolverSettings) -> Self {
         let mut additions = Self {
-            bytes: Vec::with_capacity(trace.members.len().min(1_024) * 384),
+            bytes: Vec::with_capacity(trace.members.len().min(MAX_RESERVED_MEMBERS) * EXPECTED_BYTES_PER_MEMBER),
             ends: Vec::with_capacity(trace.members.len()),
         };
         let mut call_of: Vec<Option<&Call>> = vec![None; trace.members.len()];

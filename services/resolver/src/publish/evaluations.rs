@@ -5,14 +5,14 @@ use spanloom_model::text::bounded_name;
 use spanloom_otlp::{Span, SpanOutline};
 use spanloom_runner::{Outbox, Topic};
 
-use super::Failure;
+use super::FailedOutputs;
 use crate::analyse::Analysis;
 use crate::trace::{Outputs, Trace};
 
 /// Bounds the search for a link. An evaluator's trace is a few spans deep.
 const MAX_ANCESTORS: usize = 16;
 
-pub(super) fn write(trace: &Trace, analysis: &Analysis, outbox: &mut Outbox) -> Vec<Failure> {
+pub(super) fn write(trace: &Trace, analysis: &Analysis, outbox: &mut Outbox) -> Vec<FailedOutputs> {
     let mut failures = Vec::new();
     for (index, member) in trace.members.iter().enumerate() {
         if member.item.evaluations.is_empty() || !member.outputs.has(Outputs::EVALUATIONS) {
@@ -33,7 +33,7 @@ pub(super) fn write(trace: &Trace, analysis: &Analysis, outbox: &mut Outbox) -> 
             }
             if !outbox.push_json(Topic::Signals, trace.tenant.record_key(&signal.id).as_bytes(), &signal) {
                 outbox.reject(trace.position(member.offset), "too_large", "an evaluation does not fit in a record");
-                failures.push(Failure { member: index, outputs: Outputs::EVALUATIONS });
+                failures.push(FailedOutputs { member: index, outputs: Outputs::EVALUATIONS });
             }
         }
     }

@@ -10,19 +10,21 @@ pub(crate) mod tasks;
 pub(crate) use records::Writer;
 use spanloom_runner::Outbox;
 
+// The name by which `otlp` imports it.
+use self::FailedOutputs as Failure;
 use crate::ResolverSettings;
 use crate::analyse::Analysis;
 use crate::link::Merge;
 use crate::trace::{Outputs, Trace};
 
 /// Outputs that did not fit in a Kafka record, and became a dead letter.
-pub(crate) struct Failure {
+pub(crate) struct FailedOutputs {
     pub member: usize,
     pub outputs: Outputs,
 }
 
 /// Passes the spans and log records on as they came.
-pub(crate) fn plain(trace: &Trace, outbox: &mut Outbox) -> Vec<Failure> {
+pub(crate) fn plain(trace: &Trace, outbox: &mut Outbox) -> Vec<FailedOutputs> {
     otlp::write(trace, &attributes::Additions::default(), outbox)
 }
 
@@ -33,7 +35,7 @@ pub(crate) fn enriched(
     published_merges: &[Merge],
     settings: &ResolverSettings,
     outbox: &mut Outbox,
-) -> Vec<Failure> {
+) -> Vec<FailedOutputs> {
     let mut failures = evaluations::write(trace, analysis, outbox);
     if analysis.has_ai {
         failures.extend(otlp::write(trace, &attributes::Additions::new(trace, analysis, settings), outbox));

@@ -10,7 +10,7 @@ use spanloom_model::{Digest, Nanos, SpanId};
 use spanloom_otlp::SpanOutline;
 use spanloom_runner::{Outbox, Topic};
 
-use super::{Failure, messages};
+use super::{FailedOutputs, messages};
 use crate::analyse::{Analysis, Call};
 use crate::link::Merge;
 use crate::state::values::{Decision, Step};
@@ -51,17 +51,17 @@ impl<'a, 'o> Writer<'a, 'o> {
     }
 
     /// Writes the `response` and `span` records.
-    pub(super) fn write_members(&mut self) -> Vec<Failure> {
+    pub(super) fn write_members(&mut self) -> Vec<FailedOutputs> {
         let members = &self.trace.members;
         let mut failures = Vec::new();
         for call in self.analysis.counted_calls() {
             if members[call.source.member].outputs.has(Outputs::RESPONSE) && !self.response(call) {
-                failures.push(Failure { member: call.source.member, outputs: Outputs::RESPONSE });
+                failures.push(FailedOutputs { member: call.source.member, outputs: Outputs::RESPONSE });
             }
         }
         for (index, member) in members.iter().enumerate().filter(|(_, member)| !member.is_log) {
             if member.outputs.has(Outputs::SPAN) && !self.span(index) {
-                failures.push(Failure { member: index, outputs: Outputs::SPAN });
+                failures.push(FailedOutputs { member: index, outputs: Outputs::SPAN });
             }
         }
         failures

@@ -11,7 +11,7 @@ use spanloom_runner::Outbox;
 use spanloom_store::{Op, StoreError};
 
 use crate::analyse::Analysis;
-use crate::publish::{Failure, Writer};
+use crate::publish::{FailedOutputs, Writer};
 use crate::state::values::{self, OffsetRange, TaskPart};
 use crate::state::{Kind, State, earlier_claim};
 use crate::trace::{Outputs, Trace};
@@ -70,7 +70,7 @@ pub(crate) fn finish(
     analysis: &Analysis,
     state: &State,
     outbox: &mut Outbox,
-    failures: &mut Vec<Failure>,
+    failures: &mut Vec<FailedOutputs>,
 ) -> Result<(), StoreError> {
     for &member in &analysis.task_outcomes {
         let id = key_of(trace, &analysis.contexts.of(member).task);
@@ -78,7 +78,7 @@ pub(crate) fn finish(
         let Some(parts) = claim(id, &claimant, trace, analysis, state)? else { continue };
         if !write_record(id, member, &parts, trace, analysis, outbox) {
             state.store.run_one(Op::Delete(state.claim_key(id, &claimant)))?;
-            failures.push(Failure { member, outputs: Outputs::TASK });
+            failures.push(FailedOutputs { member, outputs: Outputs::TASK });
         }
     }
     Ok(())

@@ -10,7 +10,7 @@ use spanloom_store::{Key, Op, Reply, StoreError};
 use super::values::{self, FlushRecord, OffsetRange, Unpublished};
 use super::{Kind, State};
 use crate::analyse::{Analysis, Call};
-use crate::publish::Failure;
+use crate::publish::FailedOutputs;
 use crate::trace::Trace;
 
 /// Room for the IDs of about 400,000 spans.
@@ -21,7 +21,13 @@ pub(crate) fn read(trace: &Trace, state: &State) -> Op {
 }
 
 /// Records an analysed flush. Pass the store's reply to [`is_outdated`].
-pub(crate) fn record(trace: &Trace, analysis: &Analysis, failures: &[Failure], erased: &Erased, state: &State) -> Op {
+pub(crate) fn record(
+    trace: &Trace,
+    analysis: &Analysis,
+    failures: &[FailedOutputs],
+    erased: &Erased,
+    state: &State,
+) -> Op {
     let spans = trace.members.iter().zip(&analysis.contexts.index_of).filter(|(member, _)| !member.is_log);
     let has_root = trace.members.iter().any(|member| !member.is_log && member.item.parent_span_id == 0);
     let mut flush = FlushRecord {
@@ -40,7 +46,7 @@ pub(crate) fn record(trace: &Trace, analysis: &Analysis, failures: &[Failure], e
 }
 
 /// For a trace with no analysis, only the IDs are kept, so that repeats are known.
-pub(crate) fn record_plain(trace: &Trace, failures: &[Failure], state: &State) -> Op {
+pub(crate) fn record_plain(trace: &Trace, failures: &[FailedOutputs], state: &State) -> Op {
     append(trace, &with_members(trace, failures), state)
 }
 
@@ -72,11 +78,11 @@ fn empty(trace: &Trace) -> FlushRecord {
     FlushRecord { range: OffsetRange { trace: 0, ..trace.range() }, ..FlushRecord::default() }
 }
 
-fn with_members(trace: &Trace, failures: &[Failure]) -> FlushRecord {
+fn with_members(trace: &Trace, failures: &[FailedOutputs]) -> FlushRecord {
     let numbers = |is_log: bool| {
         trace.members.iter().filter(|member| member.is_log == is_log).map(|member| member.id().number).collect()
     };
-    let unpublished = |failure: &Failure| {
+    let unpublished = |failure: &FailedOutputs| {
         let id = trace.members[failure.member].id();
         Unpublished { is_log: id.is_log, id: id.number, outputs: failure.outputs.0 }
     };
