@@ -25,15 +25,20 @@ impl Origin {
         self.source.heading.len() + self.scope.len() + FRAMING_BYTES
     }
 
+    /// What its [`Group`] takes with no items.
+    fn group_bytes(&self) -> usize {
+        let Source { service, environment, release, .. } = &*self.source;
+        self.heading_bytes() + service.len() + environment.len() + release.len()
+    }
+
     fn group(&self, logs: bool) -> Group {
         let Source { heading, service, environment, release, .. } = &*self.source;
-        let (service, environment, release) = (service.clone(), environment.clone(), release.clone());
         Group {
             resource: heading.clone(),
             scope: self.scope.clone(),
-            service,
-            environment,
-            release,
+            service: service.clone(),
+            environment: environment.clone(),
+            release: release.clone(),
             logs,
             items: Vec::new(),
         }
@@ -78,40 +83,69 @@ fn push(envelope: &Envelope, trace_id: TraceId, outbox: &mut Outbox) -> bool {
 
 /// Takes sorted entries, and returns how many do not fit in a record even alone.
 pub(crate) fn write_traces(mut entries: Vec<Entry>, logs: bool, input: &Input<'_>, outbox: &mut Outbox) -> usize {
-    let (limit, mut oversize) = (outbox.max_record_bytes().saturating_sub(ENVELOPE_BYTES), 0);
+    let limit = outbox.max_record_bytes().saturating_sub(ENVELOPE_BYTES);
+    let mut oversize = 0;
     for trace in entries.chunk_by_mut(Entry::is_with) {
-        let (trace_id, traceless) = (trace[0].trace_id, trace[0].traceless);
-        let mut envelope = Envelope { traceless, ..empty(&trace[0].origin.source.tenant, trace_id, input) };
-        let mut flush = |envelope: &mut Envelope| {
-            let is_lost = !envelope.groups.is_empty() && !push(envelope, trace_id, outbox);
-            envelope.groups.drain(..).map(|group| if is_lost { group.items.len() } else { 0 }).sum::<usize>()
-        };
-        let (mut size, mut open) = (0, None);
+        let mut record = OpenRecord::new(&trace[0], logs, input);
         for Entry { origin, item, .. } in trace {
-            let heading = origin.heading_bytes()
-                + origin.source.service.len()
-                + origin.source.environment.len()
-                + origin.source.release.len();
-            let Some(item_size) = fit(item, limit.saturating_sub(heading)) else {
+            let group_bytes = origin.group_bytes();
+            let Some(item_bytes) = fit(item, limit.saturating_sub(group_bytes)) else {
                 oversize += 1;
                 continue;
             };
-            if size + heading + item_size > limit {
-                oversize += flush(&mut envelope);
-                (size, open) = (0, None);
+            if record.bytes + group_bytes + item_bytes > limit {
+                oversize += record.flush(outbox);
             }
-            if open != Some(Rc::as_ptr(origin)) {
-                envelope.groups.push(origin.group(logs));
-                (size, open) = (size + heading, Some(Rc::as_ptr(origin)));
-            }
-            size += item_size;
-            if let Some(group) = envelope.groups.last_mut() {
-                group.items.push(std::mem::take(item));
-            }
+            record.add(origin, std::mem::take(item), item_bytes);
         }
-        oversize += flush(&mut envelope);
+        oversize += record.flush(outbox);
     }
     oversize
+}
+
+/// The record that is being filled for one trace.
+struct OpenRecord<'a> {
+    trace_id: TraceId,
+    logs: bool,
+    envelope: Envelope,
+    /// What the envelope's groups and items take.
+    bytes: usize,
+    /// That of the envelope's last group.
+    last_origin: Option<&'a Rc<Origin>>,
+}
+
+impl<'a> OpenRecord<'a> {
+    /// An empty one for the trace of `entry`.
+    fn new(entry: &Entry, logs: bool, input: &Input<'_>) -> Self {
+        let mut envelope = empty(&entry.origin.source.tenant, entry.trace_id, input);
+        envelope.traceless = entry.traceless;
+        Self { trace_id: entry.trace_id, logs, envelope, bytes: 0, last_origin: None }
+    }
+
+    fn add(&mut self, origin: &'a Rc<Origin>, item: Item, item_bytes: usize) {
+        if !self.last_origin.is_some_and(|last| Rc::ptr_eq(last, origin)) {
+            self.envelope.groups.push(origin.group(self.logs));
+            self.bytes += origin.group_bytes();
+            self.last_origin = Some(origin);
+        }
+        if let Some(group) = self.envelope.groups.last_mut() {
+            group.items.push(item);
+            self.bytes += item_bytes;
+        }
+    }
+
+    /// Writes the record, and empties it. Returns how many items were lost because the outbox refused it.
+    fn flush(&mut self, outbox: &mut Outbox) -> usize {
+        if self.envelope.groups.is_empty() {
+            return 0;
+        }
+        let fits = push(&self.envelope, self.trace_id, outbox);
+        let lost = if fits { 0 } else { self.envelope.groups.iter().map(|group| group.items.len()).sum() };
+        self.envelope.groups.clear();
+        self.bytes = 0;
+        self.last_origin = None;
+        lost
+    }
 }
 
 /// Gives up the copies of text before the item itself. Returns its size, if it fits.
