@@ -27,10 +27,8 @@ pub fn run(rig: &Rig, is_quick: bool, chosen: &str) {
         }
         report(name, sides, &runs, &backlog.truth);
         let of = |side: usize, figure: fn(&Measurement) -> f64| median(runs[side].iter().map(figure));
-        let (ratio, memory) =
-            (of(1, Measurement::cpu_seconds) / of(0, Measurement::cpu_seconds), |run: &Measurement| {
-                mebibytes(run.peak_bytes())
-            });
+        let ratio = of(1, Measurement::cpu_seconds) / of(0, Measurement::cpu_seconds);
+        let memory = |run: &Measurement| mebibytes(run.peak_bytes());
         println!(
             "  Spanloom: {ratio:.2} times the spans per CPU-second, in {:.2} times the memory",
             of(0, memory) / of(1, memory)
@@ -46,7 +44,8 @@ pub fn run(rig: &Rig, is_quick: bool, chosen: &str) {
 }
 
 fn report(workload: &str, sides: &[Side], runs: &[Vec<Measurement>], truth: &Truth) {
-    let (spans, megabytes) = (truth.spans.len() as f64, truth.bytes as f64 / 1e6);
+    let spans = truth.spans.len() as f64;
+    let megabytes = truth.bytes as f64 / 1e6;
     println!(
         "\n{workload}: {spans} spans in {} traces, {megabytes:.0} MB; medians of {} runs",
         truth.traces,
@@ -58,8 +57,10 @@ fn report(workload: &str, sides: &[Side], runs: &[Vec<Measurement>], truth: &Tru
     );
     for (side, runs) in sides.iter().zip(runs) {
         let of = |figure: fn(&Measurement) -> f64| median(runs.iter().map(figure));
-        let (cpu, peak) = (of(Measurement::cpu_seconds), of(|run| mebibytes(run.peak_bytes())));
-        let (seconds, broker) = (of(|run| run.seconds), of(|run| run.broker_cpu_seconds));
+        let cpu = of(Measurement::cpu_seconds);
+        let peak = of(|run| mebibytes(run.peak_bytes()));
+        let seconds = of(|run| run.seconds);
+        let broker = of(|run| run.broker_cpu_seconds);
         println!(
             "  {:16} {:>12.0} {:>9.1} {peak:>9.0} {seconds:>8.1} {broker:>13.1}",
             side.name(),
@@ -69,10 +70,8 @@ fn report(workload: &str, sides: &[Side], runs: &[Vec<Measurement>], truth: &Tru
     }
     let ours = &runs[0];
     let describe = |name: &str, usages: Vec<Usage>| {
-        let (cpu, peak) = (
-            median(usages.iter().map(|usage| usage.cpu_seconds)),
-            median(usages.iter().map(|usage| mebibytes(usage.peak_bytes))),
-        );
+        let cpu = median(usages.iter().map(|usage| usage.cpu_seconds));
+        let peak = median(usages.iter().map(|usage| mebibytes(usage.peak_bytes)));
         format!("{name} {:.1} µs/span {peak:.0} MiB", cpu * 1e6 / spans)
     };
     let parts = ours[0]
@@ -87,8 +86,8 @@ fn report(workload: &str, sides: &[Side], runs: &[Vec<Measurement>], truth: &Tru
             ours[0].others.iter().map(|(name, usage)| describe(name, vec![*usage])).collect::<Vec<_>>().join(", ")
         );
     }
-    let (commands, bytes) =
-        (median(ours.iter().map(|run| run.redis_commands)), median(ours.iter().map(|run| run.redis_bytes)));
+    let commands = median(ours.iter().map(|run| run.redis_commands));
+    let bytes = median(ours.iter().map(|run| run.redis_bytes));
     println!(
         "  Redis: {:.1} commands and {:.0} bytes a trace",
         commands / truth.traces as f64,

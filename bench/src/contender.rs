@@ -42,7 +42,8 @@ pub struct Backlog {
 impl Backlog {
     pub fn write(rig: &Rig, plan: Plan, spans: usize) -> Self {
         let deployment = Deployment::new(&rig.spanloom, &rig.stack, PARTITIONS, &[]);
-        let (topic, producer) = (deployment.topic(Topic::SpanInput), deployment.producer());
+        let topic = deployment.topic(Topic::SpanInput);
+        let producer = deployment.producer();
         let truth = Traffic::generate(plan, spans, |export| producer.send_in_step(&topic, &export.payload));
         producer.flush();
         Self { topic, truth }
@@ -60,7 +61,8 @@ impl Contender {
     pub fn start(rig: &Rig, side: Side, input: Option<&str>) -> Self {
         let settings = Vec::from_iter(input.map(|topic| ("SPAN_TOPICS", topic)));
         let deployment = Deployment::new(&rig.spanloom, &rig.stack, PARTITIONS, &settings);
-        let (namespace, input) = (&deployment.cluster.names.namespace, deployment.topic(Topic::SpanInput));
+        let namespace = &deployment.cluster.names.namespace;
+        let input = deployment.topic(Topic::SpanInput);
         let metrics_address =
             TcpListener::bind("127.0.0.1:0").and_then(|listener| listener.local_addr()).unwrap().to_string();
         let collector = |config: &str| {
@@ -119,11 +121,17 @@ impl Measurement {
 /// The time of a process counts from its start, so starting up is part of its cost.
 pub fn drain(rig: &Rig, side: Side, backlog: &Backlog, with_others: bool) -> Measurement {
     restart_redis(rig);
-    let (redis, broker, truth) = (rig.stack.pid("redis-1"), rig.stack.pid("kafka-1"), &backlog.truth);
-    let (broker_before, redis_bytes_before) = (Usage::of(broker).cpu_seconds, rig.redis_figure("used_memory"));
+    let redis = rig.stack.pid("redis-1");
+    let broker = rig.stack.pid("kafka-1");
+    let truth = &backlog.truth;
+    let broker_before = Usage::of(broker).cpu_seconds;
+    let redis_bytes_before = rig.redis_figure("used_memory");
     let contender = Contender::start(rig, side, Some(&backlog.topic));
-    let (started, deployment, is_ours) = (Instant::now(), &contender.deployment, matches!(side, Side::Spanloom(_)));
-    let (tail, mut spans) = (deployment.tail(Topic::Spans), 0);
+    let started = Instant::now();
+    let deployment = &contender.deployment;
+    let is_ours = matches!(side, Side::Spanloom(_));
+    let tail = deployment.tail(Topic::Spans);
+    let mut spans = 0;
     wait_until("every span has come out", || {
         while spans < truth.spans.len()
             && tail.poll(Duration::from_millis(200), |_, payload| spans += span_ids(payload).count())

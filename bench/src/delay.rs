@@ -35,10 +35,13 @@ pub fn report(rig: &Rig, side: Side, workload: Workload, spans_a_second: usize) 
         traffic.flush(&mut |export| exports.push(export.payload));
         exports
     });
-    let (steps, contender) = (Vec::from_iter(steps), Contender::start(rig, side, None));
-    let (deployment, mut read) = (&contender.deployment, HashMap::<SpanId, Instant>::default());
-    let (producer, topic, tail) =
-        (deployment.producer(), deployment.topic(Topic::SpanInput), deployment.tail(Topic::Spans));
+    let steps = Vec::from_iter(steps);
+    let contender = Contender::start(rig, side, None);
+    let deployment = &contender.deployment;
+    let mut read = HashMap::<SpanId, Instant>::default();
+    let producer = deployment.producer();
+    let topic = deployment.topic(Topic::SpanInput);
+    let tail = deployment.tail(Topic::Spans);
     let started = Instant::now();
     let due = |step: usize| started + Duration::from_secs(1).mul_f64(step as f64 / EXPORTS_A_SECOND as f64);
     std::thread::scope(|scope| {

@@ -66,8 +66,8 @@ pub fn faults(rig: &Rig, seed: u64) {
 
 pub fn backlog(rig: &Rig) {
     let deployment = Deployment::new(&rig.spanloom, &rig.stack, 12, &[]);
-    let (producer, mut traffic) =
-        (deployment.producer(), Traffic::new(Plan { feedback_every: 5, ..Plan::new(Workload::Mixed, 1) }));
+    let producer = deployment.producer();
+    let mut traffic = Traffic::new(Plan { feedback_every: 5, ..Plan::new(Workload::Mixed, 1) });
     let topics = [Topic::SpanInput, Topic::LogInput].map(|topic| deployment.topic(topic));
     let mut send = |export: spanloom_testkit::traffic::Export| {
         producer.send_in_step(&topics[usize::from(export.is_feedback)], &export.payload)
@@ -98,8 +98,8 @@ pub fn soak(rig: &Rig, minutes: u64) {
         "CONVERSATIONS__RETENTION",
     ];
     let deployment = Deployment::new(&rig.spanloom, &rig.stack, PARTITIONS, &brief.map(|name| (name, "3m")));
-    let (processes, is_over) =
-        (SERVICES.map(|service| deployment.start(service)).map(Process::wait_ready), AtomicBool::new(false));
+    let processes = SERVICES.map(|service| deployment.start(service)).map(Process::wait_ready);
+    let is_over = AtomicBool::new(false);
     let pids = Vec::from_iter(processes.iter().map(Process::pid).chain([rig.stack.pid("redis-1")]));
     println!(
         "resident MiB, the median of each minute\nminute {}",

@@ -105,7 +105,8 @@ pub fn mebibytes(bytes: u64) -> f64 {
 }
 
 fn main() {
-    let (cli, rig) = (Cli::parse(), || Rig::start(&["kafka", "redis"]));
+    let cli = Cli::parse();
+    let rig = || Rig::start(&["kafka", "redis"]);
     match cli.command {
         None => compare::run(&rig(), cli.quick, &cli.workload),
         Some(Command::Accuracy { styles, conversations, seed }) => accuracy::run(&styles, conversations, seed),

@@ -31,7 +31,8 @@ pub fn run(rig: &Rig, resolvers_only: bool) {
     for ((name, Backlog { truth, .. }, _), runs) in cases {
         let cpu = median(runs.iter().map(Measurement::cpu_seconds));
         let peak = median(runs.iter().map(|run| mebibytes(run.peak_bytes())));
-        let (for_span, for_byte) = (cpu * 1e6 / truth.spans.len() as f64, cpu * 1e9 / truth.bytes as f64);
+        let for_span = cpu * 1e6 / truth.spans.len() as f64;
+        let for_byte = cpu * 1e9 / truth.bytes as f64;
         let parts = ["labeler", "resolver", "metrics", "redis"].map(|part| {
             let cpu = median(runs.iter().map(|run| run.cpu_seconds_of(part)));
             format!("{part} {:.1}", cpu * 1e6 / truth.spans.len() as f64)

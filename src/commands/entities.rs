@@ -119,7 +119,8 @@ fn check(path: Option<&Path>, strict: bool, out: &mut impl Write) -> anyhow::Res
     for warning in &warnings {
         writeln!(out, "warning: {name}: {warning}")?;
     }
-    let (entities, warned) = (catalog.entities().len(), warnings.len());
+    let entities = catalog.entities().len();
+    let warned = warnings.len();
     writeln!(out, "{name}: {}, {}", counted(entities, "entity", "entities"), counted(warned, "warning", "warnings"))?;
     Ok(!strict || warnings.is_empty())
 }

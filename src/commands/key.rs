@@ -20,7 +20,8 @@ enum Action {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let (Action::New, mut random) = (&arguments.action, [0; 24]);
+    let Action::New = arguments.action;
+    let mut random = [0; 24];
     std::fs::File::open("/dev/urandom")
         .and_then(|mut source| source.read_exact(&mut random))
         .context("cannot get random bytes")?;

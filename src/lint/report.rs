@@ -118,7 +118,8 @@ impl Report {
         }
         let [errors, warnings] = [(Level::Error, "error"), (Level::Warning, "warning")]
             .map(|(level, noun)| counted(self.count(level) as u64, noun));
-        let (spans, logs) = (counted(self.spans, "span"), counted(self.logs, "log record"));
+        let spans = counted(self.spans, "span");
+        let logs = counted(self.logs, "log record");
         writeln!(out, "{errors} and {warnings} in {spans} ({} of them AI) and {logs}", self.ai_spans)
     }
 }

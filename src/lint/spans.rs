@@ -45,7 +45,8 @@ fn broken<const N: usize>(checks: [(bool, &'static Rule, &str); N]) -> Broken {
 
 pub fn check(subject: &Subject<'_>) -> Broken {
     let Subject { span, facts, .. } = subject;
-    let (operation, standard) = (facts.operation(), subject.follows_conventions());
+    let operation = facts.operation();
+    let standard = subject.follows_conventions();
     let is_tool = operation == Operation::ExecuteTool;
     let is_agent = matches!(operation, Operation::InvokeAgent | Operation::CreateAgent);
     let needs_operation = !matches!(operation, Operation::None | Operation::Other | Operation::InvokeWorkflow);
@@ -69,7 +70,8 @@ pub fn check(subject: &Subject<'_>) -> Broken {
 }
 
 fn check_call(subject: &Subject<'_>, call: &Call) -> Broken {
-    let (standard, succeeded) = (subject.follows_conventions(), !subject.failed());
+    let standard = subject.follows_conventions();
+    let succeeded = !subject.failed();
     let replied = succeeded && subject.facts.operation().is_inference();
     let names_no_provider =
         call.provider.is_empty() && subject.lacks("gen_ai.provider.name") && subject.lacks("gen_ai.system");

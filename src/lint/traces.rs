@@ -34,7 +34,8 @@ impl Traces {
             self.overflowed = true;
             return;
         }
-        let (trace, context) = (self.traces.entry(trace_id).or_default(), &facts.context);
+        let trace = self.traces.entry(trace_id).or_default();
+        let context = &facts.context;
         if facts.operation().is_inference() && trace.first_call.is_none() {
             trace.first_call = Some(Box::new(Example::of(place)));
         }

@@ -119,7 +119,8 @@ impl Catalog {
 
     /// Adds the entities of `other`. One with a known `externalId` replaces its namesake in place.
     pub fn import(&mut self, other: &Self, placement: Placement) -> Result<Imported, Finding> {
-        let (mut entities, mut counts) = (self.entities.clone(), Imported::default());
+        let mut entities = self.entities.clone();
+        let mut counts = Imported::default();
         for entity in &other.entities {
             let same = entities.iter_mut().find(|known| match entity.external_id() {
                 Some(id) => known.external_id() == Some(id),

@@ -28,7 +28,9 @@ pub fn entities(text: &str) -> Result<(Vec<Entity>, Vec<Finding>), Vec<Finding>>
         vec![Finding { entity: place.and_then(name), ..error }]
     })?;
 
-    let (mut entities, mut warnings, mut errors) = (Vec::new(), Vec::new(), Vec::new());
+    let mut entities = Vec::new();
+    let mut warnings = Vec::new();
+    let mut errors = Vec::new();
     for (place, (definition, outline)) in definitions.into_iter().zip(&outlines).enumerate() {
         let finding = |field: &str, message: String| {
             let location = outline.value.get(field).map_or(outline.referenced, |field| field.referenced);

@@ -149,7 +149,8 @@ mod tests {
 
     #[test]
     fn an_erasure_covers_earlier_data_of_its_own_project() {
-        let (store, keyspace) = (MemoryStore::default(), Keyspace::new("test"));
+        let store = MemoryStore::default();
+        let keyspace = Keyspace::new("test");
         let [shop, clinic] = ["shop", "clinic"].map(|project| Tenant::new("acme", project));
         store.run_one(mark(&keyspace, &shop, Erasable::Person("ann"), 100, RETENTION)).unwrap();
         let mut candidates = Candidates::default();

@@ -76,7 +76,8 @@ const NOT_PLAIN: u8 = u8::MAX;
 /// For each byte: its letter in lower case; zero if it is left out; or [`NOT_PLAIN`] if it needs a closer look, because
 /// it is outside ASCII or may start markup or an escape.
 const PLAIN: [u8; 256] = {
-    let (mut table, mut byte) = ([NOT_PLAIN; 256], 0_u8);
+    let mut table = [NOT_PLAIN; 256];
+    let mut byte = 0_u8;
     while byte < 128 {
         table[byte as usize] = match byte {
             b'a'..=b'z' | b'A'..=b'Z' => byte | 0x20,
@@ -97,7 +98,8 @@ pub(crate) struct Letters {
 impl Letters {
     pub fn of(text: &str) -> Self {
         let mut letters = Self { bytes: [0; OPENING_BYTES], length: 0 };
-        let (bytes, mut at) = (text.as_bytes(), 0);
+        let bytes = text.as_bytes();
+        let mut at = 0;
         let end = bytes.len().min(MAX_SCANNED_BYTES);
         while at < end && !letters.is_full() {
             at += letters.take_plain(&bytes[at..end]);
@@ -111,7 +113,8 @@ impl Letters {
     /// Takes bytes up to the first that is not plain, and returns how many. Each is written, and the length grows only
     /// for a letter: a branch between letters and spaces would be mispredicted at every word.
     fn take_plain(&mut self, bytes: &[u8]) -> usize {
-        let (mut length, mut taken) = (self.length, 0);
+        let mut length = self.length;
+        let mut taken = 0;
         for &byte in bytes {
             let plain = PLAIN[usize::from(byte)];
             if plain == NOT_PLAIN || length >= OPENING_BYTES {

@@ -51,7 +51,8 @@ struct Scored<'a, Source> {
 impl<Source> Scored<'_, Source> {
     /// A turn that is still waiting may end up in any conversation.
     fn is_rival_of(&self, winner: &Self) -> bool {
-        let (own, winner) = (&self.candidate, &winner.candidate);
+        let own = &self.candidate;
+        let winner = &winner.candidate;
         own.id != winner.id && (own.conversation.is_none() || own.conversation != winner.conversation)
     }
 

@@ -150,7 +150,8 @@ fn question_points(give: &MatchContext, need: &MatchContext) -> i32 {
     if give.question == 0 || need.question == 0 {
         return 0;
     }
-    let (asked, quoted) = (give.words(), need.words());
+    let asked = give.words();
+    let quoted = need.words();
     let (shorter, longer) = if asked.count_ones() < quoted.count_ones() { (asked, quoted) } else { (quoted, asked) };
     let discount = i32::from(shorter.count_ones() <= FEW_WORDS);
     if give.question == need.question {

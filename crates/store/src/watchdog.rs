@@ -26,7 +26,8 @@ mod tests {
 
     #[test]
     fn a_call_that_never_returns_is_given_up() {
-        let (watchdog, (_sender, never)) = (Watchdog::start().unwrap(), mpsc::channel::<()>());
+        let watchdog = Watchdog::start().unwrap();
+        let (_sender, never) = mpsc::channel::<()>();
         assert_eq!(watchdog.call(Duration::MAX, || 7), Some(7));
         assert_eq!(watchdog.call(Duration::from_millis(1), move || never.recv()), None);
     }

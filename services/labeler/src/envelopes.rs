@@ -182,7 +182,8 @@ pub(crate) fn write_identify(tenant: &Tenant, identify: Identify, input: &Input<
 
 /// Log records of no trace and no call have nothing to wait for. Returns how many do not fit.
 pub(crate) fn write_plain_logs(origin: &Origin, mut logs: &[Bytes], outbox: &mut Outbox) -> usize {
-    let (limit, mut oversize) = (outbox.max_record_bytes().saturating_sub(origin.heading_bytes()), 0);
+    let limit = outbox.max_record_bytes().saturating_sub(origin.heading_bytes());
+    let mut oversize = 0;
     while !logs.is_empty() {
         let sizes = logs.iter().scan(0, |size, log| {
             *size += log.len() + FRAMING_BYTES;

@@ -42,7 +42,8 @@ pub(crate) struct Projects {
 impl Projects {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         let open = |path: Option<&Path>| WatchedCatalog::open(path).map_err(|error| SetupError(error.to_string()));
-        let (mut policies, mut catalogs) = (BTreeMap::new(), BTreeMap::new());
+        let mut policies = BTreeMap::new();
+        let mut catalogs = BTreeMap::new();
         for (name, project) in &settings.projects {
             if let Some(content) = &project.content {
                 policies.insert(name.clone(), Policy::new(content)?);

@@ -111,7 +111,10 @@ impl Redactor {
 
     /// Goes token by token, so that escapes hide nothing and what is not redacted keeps its bytes.
     fn redact_json<'t>(&self, json: &'t str, layer: usize) -> Cow<'t, str> {
-        let (bytes, mut out, mut copied, mut at) = (json.as_bytes(), String::new(), 0, 0);
+        let bytes = json.as_bytes();
+        let mut out = String::new();
+        let mut copied = 0;
+        let mut at = 0;
         let mut is_secret = false;
         while at < bytes.len() {
             let end = token_end(bytes, at);

@@ -73,7 +73,8 @@ impl Labeler {
         outbox: &mut Outbox,
     ) -> Result<(), (&'static str, String)> {
         let Request { signal, protobuf, refused } = request;
-        let (protobuf, logs) = (Bytes::from(protobuf.into_owned()), signal == otlp::Signal::Logs);
+        let protobuf = Bytes::from(protobuf.into_owned());
+        let logs = signal == otlp::Signal::Logs;
         let mut output = RequestOutput { refused, ..RequestOutput::default() };
         let total = output.refused.count + request::items(&protobuf).count();
         for block in request::resource_blocks(&protobuf) {

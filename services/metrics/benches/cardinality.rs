@@ -9,11 +9,13 @@ const RECORDS: usize = 1_000_000;
 
 fn main() {
     let registry = Registry::new(&MetricsSettings::default());
-    let (mut service, mut outbox) = (Metrics::new(registry.clone()), Outbox::new(1_000));
+    let mut service = Metrics::new(registry.clone());
+    let mut outbox = Outbox::new(1_000);
     let padding = "x".repeat(200);
     println!("records  lines  scrape MB  scrape ms  peak memory");
     for number in 1..=RECORDS {
-        let (project, value) = (number % 60, format!("{number}{padding}"));
+        let project = number % 60;
+        let value = format!("{number}{padding}");
         let payload = format!(
             r#"{{"type":"response","project":"p{project}","service":"{value}","model":"{value}","agent_name":"{value}",
             "duration_ms":5,"input_tokens":9,"output_tokens":3,"cost_usd":0.1}}"#
@@ -27,8 +29,9 @@ fn main() {
         if is_checkpoint {
             let started = Instant::now();
             let text = registry.render();
-            let (took, lines, megabytes) =
-                (started.elapsed().as_millis(), text.lines().count(), text.len() / 1_000_000);
+            let took = started.elapsed().as_millis();
+            let lines = text.lines().count();
+            let megabytes = text.len() / 1_000_000;
             println!("{number:7} {lines:6} {megabytes:10} {took:10}  {}", peak_memory());
         }
     }

@@ -75,7 +75,8 @@ impl MetricsSettings {
         if self.idle_timeout < Period::seconds(1) {
             return Err("metrics.idle_timeout must be at least 1s".into());
         }
-        let (projects, least) = (self.max_projects, Budget::min_lines(self.max_projects));
+        let projects = self.max_projects;
+        let least = Budget::min_lines(self.max_projects);
         if self.max_lines < least {
             return Err(format!(
                 "metrics.max_lines must be at least {least} for {projects} projects: \

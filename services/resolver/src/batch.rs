@@ -217,7 +217,8 @@ fn publish_decided(
 /// Counts a trace that has been published, and lets its offsets be committed.
 fn release(ticket: &mut Ticket, outbox: &mut Outbox) {
     ticket.has_left = true;
-    let (held, trace) = (&ticket.held, &ticket.held.trace);
+    let held = &ticket.held;
+    let trace = &ticket.held.trace;
     for (kind, is_log, received) in [("span", false, held.received_spans), ("log", true, held.received_logs)] {
         let new = trace.members.iter().filter(|member| member.is_log == is_log && member.outputs.has(Outputs::OTLP));
         outbox.count(Tally::items_in(kind), received);
@@ -235,7 +236,8 @@ fn release(ticket: &mut Ticket, outbox: &mut Outbox) {
 
 /// Ends a trace that makes the resolver panic. Each of its records becomes a dead letter, which can be replayed.
 pub(crate) fn set_aside(ticket: &mut Ticket, state: &State, outbox: &mut Outbox) -> Result<(), StoreError> {
-    let (held, trace) = (&ticket.held, &ticket.held.trace);
+    let held = &ticket.held;
+    let trace = &ticket.held.trace;
     state.store.run_one(flushes::record_set_aside(trace, state))?;
     for (kind, received) in [("span", held.received_spans), ("log", held.received_logs)] {
         outbox.count(Tally::items_in(kind), received);

@@ -110,8 +110,8 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
         .map_err(anyhow::Error::msg)?;
     let page = admin::listen(settings.conversations.listen, "conversations.listen").await?;
     let admin = admin::listen(settings.admin_addr, "admin_addr").await?;
-    let ((http, grpc), scheme) =
-        (gateway.addresses(), if settings.gateway.cert_file.is_some() { "https" } else { "http" });
+    let (http, grpc) = gateway.addresses();
+    let scheme = if settings.gateway.cert_file.is_some() { "https" } else { "http" };
     console::say(format_args!("Conversations  http://{}", page.local_addr()?));
     console::say(format_args!("OTLP/HTTP      {scheme}://{http}\nOTLP/gRPC      {scheme}://{grpc}"));
     console::say(format_args!("Metrics        http://{}/metrics\n", admin.local_addr()?));

@@ -163,7 +163,8 @@ impl Handle {
     pub fn set_token(self, token: &str, expires: Millis, extensions: &[(String, String)]) -> bool {
         let extensions: Vec<CString> =
             extensions.iter().flat_map(|(name, value)| [c_text(name), c_text(value)]).collect();
-        let (token, mut unread_error) = (c_text(token), [0 as c_char; 256]);
+        let token = c_text(token);
+        let mut unread_error = [0 as c_char; 256];
         // SAFETY: the client is alive, by the rule of this type, and librdkafka copies the arguments.
         let code = unsafe {
             c::rd_kafka_oauthbearer_set_token(

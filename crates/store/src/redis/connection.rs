@@ -51,7 +51,8 @@ impl Connector {
     }
 
     fn info(&self, (host, port): &(String, u16), login: &Credentials, database: i64) -> RedisResult<ConnectionInfo> {
-        let (host, port) = (host.clone(), *port);
+        let host = host.clone();
+        let port = *port;
         let address = match self.address.tls {
             true => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
             false => ConnectionAddr::Tcp(host, port),

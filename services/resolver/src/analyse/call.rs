@@ -129,7 +129,8 @@ impl Call {
 
     /// One library writes `gpt-4o` where another writes `openai/gpt-4o-2024-08-06`, and those are the same.
     pub fn has_other_model_than(&self, other: &Self) -> bool {
-        let (own, other) = (self.facts.model(), other.facts.model());
+        let own = self.facts.model();
+        let other = other.facts.model();
         !own.contains(other) && !other.contains(own)
     }
 
@@ -138,7 +139,8 @@ impl Call {
     }
 
     pub fn has_other_id_than(&self, other: &Self) -> bool {
-        let (own, other) = (&self.facts.response_id, &other.facts.response_id);
+        let own = &self.facts.response_id;
+        let other = &other.facts.response_id;
         !own.is_empty() && !other.is_empty() && own != other
     }
 
@@ -156,7 +158,8 @@ impl Call {
 
     pub fn absorb_all_but_usage(&mut self, other: Self) {
         self.take_model_from(&other);
-        let (own, theirs) = (&mut self.facts, other.facts);
+        let own = &mut self.facts;
+        let theirs = other.facts;
         for (own, theirs) in [
             (&mut own.response_id, theirs.response_id),
             (&mut own.previous_response_id, theirs.previous_response_id),
@@ -178,7 +181,8 @@ impl Call {
     }
 
     pub fn take_model_from(&mut self, other: &Self) {
-        let (own, theirs) = (&mut self.facts, &other.facts);
+        let own = &mut self.facts;
+        let theirs = &other.facts;
         for (own, theirs) in [
             (&mut own.provider, &theirs.provider),
             (&mut own.request_model, &theirs.request_model),

@@ -157,7 +157,8 @@ fn assemble(trace: &Trace, mut fragments: Vec<usize>) -> Call {
         all.truncated |= content.truncated;
         all.withheld |= content.withheld;
     }
-    let (first, last) = (fragments[0], fragments[fragments.len() - 1]);
+    let first = fragments[0];
+    let last = fragments[fragments.len() - 1];
     let call = Call::new(trace, last);
     Call {
         start: trace.members[first].item.start.min(call.end),

@@ -45,7 +45,8 @@ fn choose_link<'a>(
 ) -> Result<Option<&'a Match>, StoreError> {
     let mut link = None;
     for found in matches {
-        let (need, give) = (found.need(part), &found.give);
+        let need = found.need(part);
+        let give = &found.give;
         if !found.is_pending() {
             let names_other_id = part.explicit.as_ref().is_some_and(|own| *own != give.conversation);
             if names_other_id && give.conversation.is_explicit() {

@@ -80,7 +80,8 @@ impl<'a, 'o> Writer<'a, 'o> {
     }
 
     pub fn header(&self, record_type: RecordType, id: Digest, index: usize) -> Header<'a> {
-        let (member, context) = (&self.trace.members[index], self.analysis.contexts.of(index));
+        let member = &self.trace.members[index];
+        let context = self.analysis.contexts.of(index);
         let origin = &self.trace.origins[member.origin];
         let time = if member.item.start == 0 {
             Nanos::from_millis(self.trace.first_ingested)
@@ -100,7 +101,8 @@ impl<'a, 'o> Writer<'a, 'o> {
     }
 
     fn activity(&self, index: usize) -> Activity<'a> {
-        let (member, context) = (&self.trace.members[index], self.analysis.contexts.of(index));
+        let member = &self.trace.members[index];
+        let context = self.analysis.contexts.of(index);
         let item = &member.item;
         let decision = self.analysis.part_of(index).map(|part| &part.decision);
         let entity = member.facts().filter(|facts| !facts.entity_name.is_empty());
@@ -131,7 +133,8 @@ impl<'a, 'o> Writer<'a, 'o> {
 
     fn span(&mut self, index: usize) -> bool {
         let member = &self.trace.members[index];
-        let (item, facts) = (&member.item, member.facts());
+        let item = &member.item;
+        let facts = member.facts();
         let outline = SpanOutline::read(&item.otlp);
         let mut record = SpanRecord {
             header: self.header(RecordType::Span, Digest::of(&[&self.trace.key.0, &item.span_id.to_be_bytes()]), index),
@@ -156,7 +159,8 @@ impl<'a, 'o> Writer<'a, 'o> {
     }
 
     fn response(&mut self, call: &Call) -> bool {
-        let (facts, usage) = (&call.facts, call.facts.usage);
+        let facts = &call.facts;
+        let usage = call.facts.usage;
         let messages = messages::of(self.trace, call);
         let mut activity = Activity { operation: call.operation.name(), ..self.activity(call.source.member) };
         if let Some(failed) = call.failure.map(|index| &self.trace.members[index].item) {
@@ -212,7 +216,8 @@ impl<'a, 'o> Writer<'a, 'o> {
 
     /// The key is the conversation, or else the trace. Says whether the record fits.
     fn write(&mut self, header: &Header<'_>, record: &impl Serialize) -> bool {
-        let (trace, conversation) = (self.trace, header.conversation_id);
+        let trace = self.trace;
+        let conversation = header.conversation_id;
         self.last_key.take_if(|last| last.conversation.as_deref() != conversation);
         let new_key = || trace.trace_id.with_hex(|trace_id| trace.tenant.record_key(conversation.unwrap_or(trace_id)));
         let RecordKey { key, .. } = self

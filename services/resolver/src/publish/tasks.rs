@@ -120,7 +120,8 @@ fn write_record(
     analysis: &Analysis,
     outbox: &mut Outbox,
 ) -> bool {
-    let (context, member) = (analysis.contexts.of(outcome), &trace.members[outcome]);
+    let context = analysis.contexts.of(outcome);
+    let member = &trace.members[outcome];
     let end = parts.iter().map(|part| part.end).fold(member.item.end, u64::max);
     let start = parts.iter().map(|part| part.start).fold(end, u64::min);
     let usage: Usage = parts.iter().map(TaskPart::usage).sum();
