@@ -1,12 +1,21 @@
-//! Made-up traces for the unit tests.
+//! Made-up traces for the unit tests, and a resolver to send them to.
 
-use spanloom_model::envelope::{Envelope, Group, Item};
+use std::sync::Arc;
+
+use prost::Message as _;
+use serde_json::Value;
+use spanloom_matching::Fingerprinter;
+use spanloom_model::envelope::{self, Content, Envelope, Group, Item};
 use spanloom_model::facts::{Call, Context, Facts, Operation, Usage};
+use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::usage::UsageKind;
 use spanloom_model::{Digest, Tenant, TraceId};
-use spanloom_runner::Position;
+use spanloom_prices::Prices;
+use spanloom_runner::{Clock, Input, Outbox, Position, Service, Topic};
+use spanloom_store::{Keyspace, Store};
 
 use crate::trace::Trace;
+use crate::{Resolver, ResolverSettings};
 
 pub const SECOND: u64 = 1_000_000_000;
 
@@ -66,6 +75,32 @@ impl Span {
         self.facts().context = context;
         self
     }
+
+    /// Makes it the call that gives reply number `turn`, from 1, of a dialogue that is always the same. Its prompt has
+    /// all that came before. Each reply is long enough to be strong evidence.
+    pub fn turn(mut self, turn: usize) -> Self {
+        let fingerprinter = Fingerprinter::new("");
+        let fingerprint = |role, text: String| {
+            fingerprinter.fingerprint(&Message { role, parts: vec![Part::Text { content: text.into() }] })
+        };
+        let mut input = Vec::new();
+        for city in &["Porto", "Kyoto", "Oslo", "Lima", "Cairo", "Perth"][..turn] {
+            let reply =
+                format!("In {city}, start at the old market, walk along the water, and end the day at a museum.");
+            input.push(fingerprint(Role::User, format!("What should I see in {city}?")));
+            input.push(fingerprint(Role::Assistant, reply));
+        }
+        let output = input.split_off(input.len() - 1);
+        self.item.content = Some(Box::new(Content { input, output, ..Content::default() }));
+        self
+    }
+
+    /// It gets no reply.
+    pub fn failed(mut self) -> Self {
+        self.item.error = true;
+        self.item.content.get_or_insert_default().output.clear();
+        self
+    }
 }
 
 /// Its members are in the order of `spans`.
@@ -75,4 +110,37 @@ pub fn trace(spans: &[Span]) -> Trace {
         |span: &Span| Group { scope: span.instrumentation.into(), items: vec![span.item.clone()], ..Group::default() };
     trace.add_members(Envelope { groups: spans.iter().map(group).collect(), ..Envelope::default() }, 0, &[]);
     trace
+}
+
+/// A whole resolver, with default settings.
+pub struct Harness {
+    resolver: Resolver,
+    next_offset: i64,
+}
+
+impl Harness {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        let prices = Prices::load(None).unwrap();
+        let resolver = Resolver::new(&ResolverSettings::default(), prices, store, Keyspace::new("test"));
+        Self { resolver, next_offset: 0 }
+    }
+
+    /// Spans that start in the same second are in the same trace.
+    pub fn send(&mut self, span: &Span, partition: u32) {
+        let trace_id = u128::from(span.item.start / SECOND).to_be_bytes().to_vec().into();
+        let groups = vec![Group { items: vec![span.item.clone()], ..Group::default() }];
+        let payload = Envelope { version: envelope::VERSION, trace_id, groups, ..Envelope::default() }.encode_to_vec();
+        let position = Position { topic_id: 0, source: partition, offset: self.next_offset };
+        self.next_offset += 1;
+        let input = Input { position, ..Input::new(Topic::Traces, &payload, 0) };
+        assert!(self.resolver.accept(&input, &mut Outbox::new(1 << 20)).is_ok());
+    }
+
+    /// Makes all that is held leave, and returns its records.
+    pub fn flush(&mut self) -> Vec<Value> {
+        let mut outbox = Outbox::new(1 << 20);
+        self.resolver.advance(&Clock { finishing: true, ..Clock::caught_up(1) }, &mut outbox).unwrap();
+        let records = outbox.outputs().filter(|output| output.topic == Topic::Records);
+        records.map(|output| serde_json::from_slice(output.payload).unwrap()).collect()
+    }
 }

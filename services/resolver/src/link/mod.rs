@@ -20,6 +20,8 @@ mod late;
 mod merge;
 mod search;
 mod settle;
+#[cfg(test)]
+mod tests;
 mod wait;
 
 pub(crate) use cache::{AppendResult, BatchCache};
