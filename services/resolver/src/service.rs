@@ -170,3 +170,62 @@ impl Service for Resolver {
         self.queue.oldest_due()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use spanloom_model::facts::{Context, Operation};
+    use spanloom_store::{Cursor, Key, MemoryStore, Op, Page, Reply};
+
+    use super::*;
+    use crate::testing::{Harness, chat, span};
+
+    #[derive(Default)]
+    struct PanickingStore {
+        store: MemoryStore,
+        /// How many round trips succeed before the one that panics.
+        countdown: Mutex<Option<usize>>,
+    }
+
+    impl Store for PanickingStore {
+        fn run(&self, operations: &[Op]) -> Result<Vec<Reply>, StoreError> {
+            let left = self.countdown.lock().unwrap().take();
+            assert_ne!(left, Some(0), "the planned panic");
+            *self.countdown.lock().unwrap() = left.map(|left| left - 1);
+            self.store.run(operations)
+        }
+
+        fn scan(&self, prefix: &Key, cursor: Cursor) -> Result<Page, StoreError> {
+            self.store.scan(prefix, cursor)
+        }
+    }
+
+    #[test]
+    fn a_merge_is_published_once_wherever_its_batch_panics() {
+        for round_trips in 0.. {
+            let store = Arc::new(PanickingStore::default());
+            let mut harness = Harness::new(store.clone());
+            harness.send(&chat(1, 0, "").during(10, 11).turn(1), 0);
+            harness.flush();
+
+            // Turn 2 brings an explicit ID, and so a merge. Its trace is in two partitions, so its first analysis is
+            // outdated, and the merge is published ahead of the rest.
+            let named = Context { conversation: "own".into(), ..Context::default() };
+            harness.send(&span(1, 0).operation(Operation::ExecuteTool).during(20, 21), 0);
+            harness.send(&chat(2, 1, "").during(20, 21).turn(2).context(named), 1);
+            // The end of a task takes the batch to the store again after that.
+            let task = Context { task: "booking".into(), ..Context::default() };
+            harness.send(&span(1, 0).during(30, 31).context(task).task_outcome("success"), 0);
+            *store.countdown.lock().unwrap() = Some(round_trips);
+
+            let records = harness.flush();
+            let merges = records.iter().filter(|record| record["type"] == "merge" && record["into"] == "own");
+            assert_eq!(merges.count(), 2, "one under each ID, with a panic after {round_trips} round trips");
+            let has_panicked = store.countdown.lock().unwrap().is_none();
+            if !has_panicked {
+                break;
+            }
+        }
+    }
+}

@@ -95,6 +95,11 @@ impl Span {
         self
     }
 
+    pub fn task_outcome(mut self, outcome: &str) -> Self {
+        self.facts().task_outcome = outcome.into();
+        self
+    }
+
     /// It gets no reply.
     pub fn failed(mut self) -> Self {
         self.item.error = true;

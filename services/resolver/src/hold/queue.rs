@@ -40,6 +40,8 @@ pub(crate) struct Ticket {
     pub analysis: Option<Box<Analysis>>,
     /// The merges that were published before the trace had to be analysed again.
     pub published_merges: Vec<Merge>,
+    /// How many of them it had when it was last put back. A panic takes only the later ones out of the outbox.
+    merges_of_earlier_runs: usize,
     /// See [`HeldTrace::due`].
     pub due: Millis,
     pub urgency: Option<Urgency>,
@@ -64,6 +66,7 @@ impl Ticket {
             held,
             analysis: None,
             published_merges: Vec::new(),
+            merges_of_earlier_runs: 0,
             due: 0,
             urgency: None,
             announced: false,
@@ -81,6 +84,7 @@ impl Ticket {
     pub fn restore(&mut self) {
         self.held.forget_members();
         self.analysis = None;
+        self.published_merges.truncate(self.merges_of_earlier_runs);
         self.has_left = false;
         self.announced = false;
     }
@@ -184,6 +188,7 @@ impl Queue {
             if ticket.behind_since.is_some() { 0 } else { RETRY_INTERVAL << ticket.attempts.min(MAX_DOUBLINGS) };
         ticket.attempts = ticket.attempts.saturating_add(1);
         ticket.next_attempt = now + pause;
+        ticket.merges_of_earlier_runs = ticket.published_merges.len();
         self.waiting.insert(ticket.number);
         if !ticket.announced {
             self.unannounced.insert(ticket.by_due());
