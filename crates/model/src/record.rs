@@ -245,7 +245,7 @@ pub struct ResponseRecord<'a> {
     /// The sender dropped some of the span's attributes.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub dropped_attributes: bool,
-    /// An attribute limit or a size limit cut messages off.
+    /// An attribute limit or a size limit cut messages off, or one is left out for lack of a packed prompt.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub truncated: bool,
     /// Messages of the prompt that come before `messages` and that no response known at the time had added.
