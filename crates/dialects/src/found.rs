@@ -180,7 +180,8 @@ impl<'s, 'a> Found<'s, 'a> {
     }
 
     fn scan_other_signs(&mut self) {
-        let (vocabulary, item) = (self.vocabulary, self.item);
+        let vocabulary = self.vocabulary;
+        let item = self.item;
         vocabulary.scopes.for_each_match(item.scope, |id| {
             self.add_dialect(*id);
             self.has_known_scope = true;

@@ -257,7 +257,8 @@ fn string_end(bytes: &[u8], mut at: usize) -> Option<usize> {
 }
 
 fn container_end(bytes: &[u8]) -> Option<usize> {
-    let (mut at, mut depth) = (1, 1_usize);
+    let mut at = 1;
+    let mut depth = 1_usize;
     while depth > 0 {
         let byte = bytes.get(at)?;
         at += 1;

@@ -97,7 +97,9 @@ pub(super) fn hash_in_text(text: Cow<'_, str>) -> Cow<'_, str> {
 /// A long run covers one of the probes, so ordinary prose is hardly looked at.
 fn hash_bare_base64(text: Cow<'_, str>) -> Cow<'_, str> {
     let bytes = text.as_bytes();
-    let (mut hashed, mut copied, mut probe) = (String::new(), 0, MIN_BARE_BASE64 - 1);
+    let mut hashed = String::new();
+    let mut copied = 0;
+    let mut probe = MIN_BARE_BASE64 - 1;
     while let Some((before, after)) = bytes.split_at_checked(probe) {
         let start = probe - before.iter().rev().take_while(|byte| is_base64(byte)).count();
         let end = probe + after.iter().take_while(|byte| is_base64(byte)).count();

@@ -71,7 +71,8 @@ impl TryFrom<WrittenPatterns> for KeyPatterns {
             (Meaning::AnsweredCallId, written.answered_call_id),
             (Meaning::Name, written.name),
         ];
-        let (mut regexes, mut fields) = (Vec::new(), Vec::new());
+        let mut regexes = Vec::new();
+        let mut fields = Vec::new();
         for (field, source) in sources {
             // An empty regex would match every key.
             let Some(source) = source.filter(|source| !source.trim().is_empty()) else { continue };
@@ -92,7 +93,8 @@ impl KeyPatterns {
     pub(super) fn pieces<'a>(&self, attributes: &Attributes<'a>) -> Vec<Piece<'a>> {
         let mut pieces = Vec::new();
         for attribute in attributes.iter().filter(|attribute| attribute.value != Value::Empty) {
-            let (key, value) = (attribute.key, attribute.value);
+            let key = attribute.key;
+            let value = attribute.value;
             let Some(place) = self.set.matches(key).next() else { continue };
             let (field, groups) = &self.fields[place];
             let group = groups.as_ref().and_then(|regex| regex.captures(key).ok()??.get(1));

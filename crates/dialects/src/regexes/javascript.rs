@@ -16,7 +16,8 @@ pub struct Translation {
 }
 
 pub fn translate(source: &str) -> Result<Translation, String> {
-    let (mut out, mut rest) = (Translation::default(), source);
+    let mut out = Translation::default();
+    let mut rest = source;
     while let Some(character) = next(&mut rest) {
         match character {
             '\\' => out.escape(&mut rest)?,

@@ -133,7 +133,9 @@ impl Automaton {
     }
 
     fn matches(&self, text: &str) -> Vec<usize> {
-        let (input, mut cache, mut state) = (Input::new(text), self.caches.get(), OverlappingState::start());
+        let input = Input::new(text);
+        let mut cache = self.caches.get();
+        let mut state = OverlappingState::start();
         let mut places = Vec::new();
         // A search fails only at a Unicode word boundary or a limit on clearing the cache, and there are neither.
         while self.dfa.try_search_overlapping_fwd(&mut cache, &input, &mut state).is_ok()

@@ -10,8 +10,6 @@ pub(crate) mod tasks;
 pub(crate) use records::Writer;
 use spanloom_runner::Outbox;
 
-// The name by which `otlp` imports it.
-use self::FailedOutputs as Failure;
 use crate::ResolverSettings;
 use crate::analyse::Analysis;
 use crate::link::Merge;

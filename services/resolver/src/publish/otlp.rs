@@ -4,14 +4,14 @@ use spanloom_otlp::request::{FRAMING_BYTES, put_block};
 use spanloom_prompt::header;
 use spanloom_runner::{Outbox, Tally, Topic};
 
-use super::Failure;
+use super::FailedOutputs;
 use super::attributes::Additions;
 use crate::trace::{Outputs, Trace};
 
 /// The key is the trace ID in hex.
 const KEY_BYTES: usize = 32;
 
-pub(super) fn write(trace: &Trace, additions: &Additions, outbox: &mut Outbox) -> Vec<Failure> {
+pub(super) fn write(trace: &Trace, additions: &Additions, outbox: &mut Outbox) -> Vec<FailedOutputs> {
     let mut failures = Vec::new();
     for (is_log, topic, kind) in [(false, Topic::Spans, "span"), (true, Topic::Logs, "log")] {
         let mut members: Vec<usize> =
@@ -29,7 +29,7 @@ pub(super) fn write(trace: &Trace, additions: &Additions, outbox: &mut Outbox) -
             if try_push(additions, &prompts) || try_push(additions, &[]) || try_push(&no_additions, &[]) {
                 outbox.count(Tally::items_out(kind), taken.len());
             } else {
-                failures.extend(taken.iter().map(|&member| Failure { member, outputs: Outputs::OTLP }));
+                failures.extend(taken.iter().map(|&member| FailedOutputs { member, outputs: Outputs::OTLP }));
                 outbox.count(Tally::dead_lettered(kind), taken.len());
                 outbox.reject(
                     trace.position(trace.members[taken[0]].offset),
