@@ -171,10 +171,10 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
             Step::SpanName => Cause::general("the span's name"),
             Step::PartAdded => after_earlier("plus a part that is larger than it"),
             Step::ZerosOfFailure => Cause::general("zeros on a failed call"),
-            Step::Resource => {
-                let found = self.found.of_resource(self.resource);
-                self.cause_among(&found, stated, " on the resource")
-            }
+            Step::Resource => match self.found.of_resource(self.resource) {
+                Some(found) => self.cause_among(&found, stated, " on the resource"),
+                None => Cause::general("the resource"),
+            },
             Step::MintedId => Cause::general("a conversation ID that looks invented for one trace"),
         }
     }

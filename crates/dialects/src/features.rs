@@ -16,6 +16,8 @@ bitflags::bitflags! {
         const MESSAGE_FIELDS = 1 << 7;
         const HOOKS = 1 << 8;
         const LOOKUPS_AFTER_FACTS = 1 << 9;
+        /// See [`Dialect::is_own`].
+        const OWN = 1 << 10;
     }
 }
 
@@ -33,6 +35,7 @@ impl Features {
         features.set(Self::USAGE_CONVENTION, !usage.input_includes_cache || !usage.output_includes_reasoning);
         features.set(Self::MESSAGE_FIELDS, message_rules.any(|rule| rule.fields.is_some()));
         features.set(Self::HOOKS, !dialect.hooks.is_empty());
+        features.set(Self::OWN, dialect.is_own());
         features
     }
 }

@@ -130,10 +130,17 @@ impl<'s, 'a> Found<'s, 'a> {
     }
 
     /// Scans the item's resource. The dialects that need a sign have seen it on the item, so they read this too.
-    pub fn of_resource<'r>(&self, resource: &'r Resource<'r>) -> Found<'r, 'r>
+    ///
+    /// `None` if it has nothing to give, as most resources have not.
+    pub fn of_resource<'r>(&self, resource: &'r Resource<'r>) -> Option<Found<'r, 'r>>
     where
         'a: 'r,
     {
+        let has_known_key =
+            resource.attributes.iter().any(|attribute| self.vocabulary.keys.get(attribute.key).is_some());
+        if !has_known_key && !self.uses(Features::OWN) {
+            return None;
+        }
         let mut found = Found::blank(self.vocabulary, Item::of_attributes(&resource.attributes));
         for id in &self.dialects {
             let compiled = self.vocabulary.compiled(*id);
@@ -142,7 +149,7 @@ impl<'s, 'a> Found<'s, 'a> {
             }
         }
         found.scan();
-        found
+        Some(found).filter(|found| !found.is_empty())
     }
 
     /// The same item, with only the values that a catalog's rule names.
@@ -279,7 +286,7 @@ impl<'s, 'a> Found<'s, 'a> {
 
     /// Whether a dialect of the user's own recognises it.
     pub fn is_own_format(&self) -> bool {
-        self.compiled_dialects().any(|compiled| compiled.file.is_own() && !compiled.file.applies_to_every_span())
+        self.dialects_using(Features::OWN).any(|dialect| !dialect.applies_to_every_span())
     }
 
     pub fn dialect_count(&self) -> usize {
@@ -302,6 +309,12 @@ impl<'s, 'a> Found<'s, 'a> {
     /// The value as an ID or name; empty when it is not there.
     #[inline]
     pub fn text(&self, field: Field) -> String {
+        if self.has(field) { self.present_text(field) } else { String::new() }
+    }
+
+    /// Apart from [`Self::text`], so that the check for an absent field is inlined and this is not.
+    #[inline(never)]
+    fn present_text(&self, field: Field) -> String {
         self.node(field).map(name_of).unwrap_or_default()
     }
 

@@ -16,6 +16,7 @@ mod field;
 mod format;
 mod found;
 mod hooks;
+mod key_table;
 mod logs;
 mod messages;
 mod node;

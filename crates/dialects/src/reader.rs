@@ -75,12 +75,9 @@ impl Reader {
         trace_id: Option<TraceId>,
         observer: &mut impl Observer<'a>,
     ) {
-        if let Some(resource) = resource {
-            let found = found.of_resource(resource);
-            if !found.is_empty() {
-                context::fill(&mut facts.context, context::read(&found, &self.settings));
-                observer.after(Step::Resource, facts);
-            }
+        if let Some(of_resource) = resource.and_then(|resource| found.of_resource(resource)) {
+            context::fill(&mut facts.context, context::read(&of_resource, &self.settings));
+            observer.after(Step::Resource, facts);
         }
         context::set_minted_aside(&mut facts.context, &self.minted_ids, trace_id);
         observer.after(Step::MintedId, facts);

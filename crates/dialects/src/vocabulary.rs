@@ -12,6 +12,7 @@ use spanloom_otlp::Resource;
 use crate::features::Features;
 use crate::field::Field;
 use crate::format::{self, EventRule, Key, OperationName, Pattern, Source};
+use crate::key_table::KeyTable;
 use crate::pattern_index::PatternIndex;
 use crate::provider::Providers;
 use crate::{Dialect, DialectSettings};
@@ -106,7 +107,7 @@ impl Stage {
 pub(crate) struct Vocabulary {
     pub dialects: Vec<Compiled>,
     pub origins: Vec<Origin>,
-    pub keys: HashMap<String, Meaning>,
+    pub keys: KeyTable<Meaning>,
     pub scopes: PatternIndex<DialectId>,
     /// `None` if no dialect is recognised by its service, which then need not be looked up.
     pub services: Option<PatternIndex<DialectId>>,
@@ -279,7 +280,7 @@ impl Vocabulary {
     }
 
     fn meaning(&mut self, key: &str) -> &mut Meaning {
-        self.keys.entry(key.to_owned()).or_default()
+        self.keys.get_or_insert(key)
     }
 
     fn next_rank(&mut self, dialect: Option<DialectId>, description: String) -> Rank {
@@ -295,7 +296,7 @@ impl Compiled {
 
     fn needs_more_than_one_pass(&self) -> bool {
         let file = &self.file;
-        !self.features.is_empty()
+        !self.features.difference(Features::OWN).is_empty()
             || !file.operation.attributes.is_empty()
             || !file.messages.is_empty()
             || file.session_is_conversation
