@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod accuracy;
+mod correlation;
 mod erasure;
 mod formats;
 mod history;

@@ -44,10 +44,21 @@ pub fn labeler() -> Box<dyn Service> {
     labeler_with_content(ContentSettings::default())
 }
 
+fn labeler_settings() -> LabelerSettings {
+    let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
+    LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) }
+}
+
 pub fn labeler_with_content(content: ContentSettings) -> Box<dyn Service> {
-    let (tenancy, projects, entities, dialects, hash_key) = Default::default();
-    let settings =
-        LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) };
+    Box::new(Labeler::new(&LabelerSettings { content, ..labeler_settings() }).unwrap())
+}
+
+pub fn labeler_with_dialect(yaml: &str) -> Box<dyn Service> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, yaml).unwrap();
+    let mut settings = labeler_settings();
+    settings.dialects.files.push(file.path().into());
+    // The labeler keeps the dialect when the file is gone.
     Box::new(Labeler::new(&settings).unwrap())
 }
 

@@ -143,7 +143,9 @@ fn alert_faults(prometheus: &Prometheus) -> Vec<String> {
 fn totals_add_up_over_two_instances_and_every_query_finds_its_metrics() {
     let stack = Stack::shared();
     let catalog = format!("{ROOT}/crates/catalog/templates/opentelemetry.yaml");
-    let settings = [("ENTITIES", catalog.as_str()), ("METRICS__MAX_LABEL_VALUES", "50")];
+    let dialect = format!("{ROOT}/crates/dialects/libraries/openlit.yaml");
+    let settings =
+        [("ENTITIES", catalog.as_str()), ("DIALECTS__FILES", dialect.as_str()), ("METRICS__MAX_LABEL_VALUES", "50")];
     let deployment = Deployment::new(BINARY, &stack, 4, &settings);
     let processes = ["run", "metrics"].map(|role| deployment.start(role)).map(Process::wait_ready);
     let prometheus = Prometheus::start(&processes);
