@@ -6,10 +6,11 @@ use memchr::memmem::Finder;
 use spanloom_model::facts::{Call, Operation, Usage};
 
 use crate::field::Field;
-use crate::found::{Found, name_of};
+use crate::found::Found;
 use crate::node::{Node, Object};
 use crate::operation::OperationSource;
 use crate::usage;
+use crate::values::name_of;
 
 static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"previous"));
 

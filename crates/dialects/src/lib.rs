@@ -16,6 +16,7 @@ mod field;
 mod format;
 mod found;
 mod hooks;
+mod item;
 mod key_table;
 mod logs;
 mod messages;
@@ -28,6 +29,7 @@ pub mod regexes;
 mod settings;
 mod span;
 mod usage;
+mod values;
 mod vocabulary;
 
 pub use built_in::BUILT_IN_FILES;

@@ -11,7 +11,8 @@ use crate::explain::{Explainer, Explanation};
 use crate::facts::{self, Observer, Unobserved};
 use crate::field::Field;
 use crate::format::Holds;
-use crate::found::{Found, Item, find_event};
+use crate::found::{Found, find_event};
+use crate::item::Item;
 use crate::messages::{self, Messages};
 use crate::operation::{self, OperationSource};
 

@@ -6,7 +6,8 @@ use spanloom_model::text::bounded_name;
 use crate::Dialect;
 use crate::features::Features;
 use crate::field::Field;
-use crate::found::{Found, is_blank_value, unquoted};
+use crate::found::Found;
+use crate::values::{is_blank_value, unquoted};
 
 /// How the operation is known.
 #[derive(Clone, Copy)]

@@ -9,7 +9,8 @@ use crate::explain::{Explainer, Explanation};
 use crate::facts::{self, Observer, Step, Unobserved};
 use crate::features::Features;
 use crate::field::Field;
-use crate::found::{Found, Item};
+use crate::found::Found;
+use crate::item::Item;
 use crate::operation::{self, OperationSource};
 use crate::{MessageRule, Reader, messages};
 

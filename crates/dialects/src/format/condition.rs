@@ -8,7 +8,8 @@ use serde::Deserialize;
 use super::words::OperationName;
 use super::{Key, Many, Pattern};
 use crate::field::Field;
-use crate::found::{Found, is_blank_value};
+use crate::found::Found;
+use crate::values::is_blank_value;
 
 /// Every test that is given must pass. Within one test, any one of its values is enough.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]

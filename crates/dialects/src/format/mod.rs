@@ -31,8 +31,8 @@ pub(crate) use self::source::Source;
 pub(crate) use self::words::{Key, OperationName, Pattern, Roles};
 use self::words::{Name, Version};
 use crate::field::Field;
-use crate::found::Item;
 use crate::hooks::Hook;
+use crate::item::Item;
 
 pub(crate) type FactSources = BTreeMap<Field, Many<Source>>;
 

@@ -6,9 +6,10 @@ use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::text::bounded_name;
 use spanloom_otlp::Attribute;
 
-use crate::found::{Found, name_of};
+use crate::found::Found;
 use crate::node::Node;
 use crate::usage;
+use crate::values::name_of;
 
 pub(super) fn read_raw_request(found: &Found<'_, '_>, facts: &mut Facts) {
     if found.item.name != "raw_gen_ai_request" {

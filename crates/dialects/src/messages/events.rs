@@ -7,7 +7,8 @@ use super::message::{finish, read_message, read_object, tool_result};
 use super::{MessageOrigin, Messages, Parsed, Side, add_instructions, document, fields, part, read_side};
 use crate::field::Field;
 use crate::format::{Holds, Source};
-use crate::found::{Found, Item};
+use crate::found::Found;
+use crate::item::Item;
 use crate::node::{Ending, Node};
 use crate::vocabulary::EventId;
 
