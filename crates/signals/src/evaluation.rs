@@ -6,11 +6,11 @@ use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Nanos};
 use spanloom_otlp::{Attributes, Span, Value};
 
-use crate::first_name;
 use crate::log::addressed;
+use crate::{axiom, first_name};
 
 pub(crate) const EVENT_NAME: &str = "gen_ai.evaluation.result";
-const NAME_KEYS: &[&str] = &["gen_ai.evaluation.name", "eval.score.name"];
+const NAME_KEYS: &[&str] = &["gen_ai.evaluation.name", axiom::SCORE_NAME];
 const MAX_EVIDENCE_REFS: usize = 100;
 
 #[derive(Debug, Default)]
@@ -46,6 +46,13 @@ pub fn read_span(span: &Span<'_>) -> SpanSignals {
     signals
 }
 
+/// Takes the evaluator's name and version from the ancestor that links to what was judged, where they are missing.
+pub fn inherit_evaluator(evidence: &mut Evidence, ancestor: &Span<'_>) {
+    let name = |key: &str| ancestor.attributes.first_text(&[key]).map(|name| bounded_name(&name));
+    evidence.evaluator = evidence.evaluator.take().or_else(|| name(axiom::EVALUATOR));
+    evidence.evaluator_version = evidence.evaluator_version.take().or_else(|| name(axiom::EVALUATOR_VERSION));
+}
+
 /// The conventions have no keys for evaluators and rubrics, so any prefix will do for those.
 pub(crate) fn from_result(attributes: &Attributes<'_>) -> Signal {
     let text = |keys: &[&str]| attributes.first_text(keys).map(String::from);
@@ -54,13 +61,13 @@ pub(crate) fn from_result(attributes: &Attributes<'_>) -> Signal {
         attributes.iter().find(|found| fits(found.key)).map(|found| found.value)
     };
     let name_ending_in = |endings: &[&str]| ending_in(endings).map(|value| bounded_name(&value.to_text()));
-    let value = ["gen_ai.evaluation.score.value", "eval.score.value"].iter().find_map(|key| attributes.get(key));
+    let value = ["gen_ai.evaluation.score.value", axiom::SCORE_VALUE].iter().find_map(|key| attributes.get(key));
     let score =
         value.and_then(
             |value| if let Value::Bool(passed) = value { Some(u8::from(passed).into()) } else { value.as_number() },
         );
     let passed =
-        attributes.get("eval.score.passed").map(|passed| if passed == Value::Bool(true) { "pass" } else { "fail" });
+        attributes.get(axiom::SCORE_PASSED).map(|passed| if passed == Value::Bool(true) { "pass" } else { "fail" });
     let label = text(&["gen_ai.evaluation.score.label"]).map(|label| bounded_name(&label)).or(passed.map(String::from));
     let name = first_name(attributes, NAME_KEYS);
     let name = if name.is_empty() { "evaluation".to_owned() } else { name };
@@ -70,8 +77,8 @@ pub(crate) fn from_result(attributes: &Attributes<'_>) -> Signal {
         label: label.clone(),
         explanation: text(&["gen_ai.evaluation.explanation"]),
         evaluator: name_ending_in(&["evaluator", "evaluator.name", "evaluator.id"])
-            .or_else(|| name_ending_in(&["eval.name"])),
-        evaluator_version: name_ending_in(&["evaluator.version", "eval.version"]),
+            .or_else(|| name_ending_in(&[axiom::EVALUATOR])),
+        evaluator_version: name_ending_in(&["evaluator.version", axiom::EVALUATOR_VERSION]),
         rubric_version: name_ending_in(&["rubric.version"]),
         evidence_refs: ending_in(&["evidence", "evidence.refs", "evidence.ref", "evidence.references", "evidence.ids"])
             .map(references)

@@ -9,7 +9,7 @@ use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_otlp::json_text::{describe, repair_surrogates};
 
-use crate::Baggage;
+use crate::{Baggage, axiom};
 
 pub(crate) const EVENT_NAME: &str = "spanloom.feedback";
 /// How many signals one body of feedback JSON may have.
@@ -98,8 +98,8 @@ pub fn feedback_request(
 impl Feedback {
     pub(crate) fn read(object: Value) -> Result<Self, FeedbackError> {
         let Value::Object(mut object) = object else { return Err(FeedbackError("a signal is a JSON object".into())) };
-        if object.get("links").is_some_and(Value::is_object) {
-            object = from_axiom(object);
+        if axiom::is_feedback(&object) {
+            object = axiom::to_own_feedback(object);
         }
         object.retain(|_, value| !value.is_null());
         serde_path_to_error::deserialize(Value::Object(object)).map_err(|error| {
@@ -175,36 +175,6 @@ impl Feedback {
             ..Signal::default()
         }
     }
-}
-
-/// Axiom's `kind` is the type of the value, and its targets are in `links`.
-fn from_axiom(mut axiom: Map<String, Value>) -> Map<String, Value> {
-    let mut links = axiom.remove("links").unwrap_or_default();
-    let mut link = |name: &str| links.get_mut(name).map(Value::take).unwrap_or_default();
-    let mut properties = match axiom.remove("metadata") {
-        Some(Value::Object(metadata)) => metadata,
-        _ => Map::new(),
-    };
-    let extras = [
-        ("kind", axiom.remove("kind").unwrap_or_default()),
-        ("capability", link("capability")),
-        ("step", link("step")),
-    ];
-    for (name, value) in extras.into_iter().filter(|(_, value)| !value.is_null()) {
-        properties.entry(name).or_insert(value);
-    }
-    axiom.retain(|name, value| name != "_time" || value.as_str().and_then(Nanos::parse).is_some());
-    let fields = [("id", "id"), ("name", "name"), ("value", "value"), ("comment", "message"), ("time", "_time")];
-    let targets = [
-        ("trace_id", "trace_id"),
-        ("span_id", "span_id"),
-        ("conversation_id", "conversation_id"),
-        ("user_id", "userId"),
-    ];
-    let fields = fields.map(|(ours, theirs)| (ours.to_owned(), axiom.remove(theirs).unwrap_or_default()));
-    let targets = targets.map(|(ours, theirs)| (ours.to_owned(), link(theirs)));
-    let said = fields.into_iter().chain(targets).filter(|(_, value)| value != "");
-    said.chain([("properties".to_owned(), Value::Object(properties))]).collect()
 }
 
 #[cfg(test)]

@@ -1,7 +1,6 @@
 //! Finds what an evaluator's span judged, which is the link of its nearest ancestor that has one.
 
 use spanloom_model::signal::Signal;
-use spanloom_model::text::bounded_name;
 use spanloom_otlp::{Span, SpanOutline};
 use spanloom_runner::{Outbox, Topic};
 
@@ -25,11 +24,9 @@ pub(super) fn write(trace: &Trace, analysis: &Analysis, outbox: &mut Outbox) -> 
         let linking = encoded.and_then(|span| Span::parse(span).ok());
         for mut signal in member.item.evaluations.iter().filter_map(|json| serde_json::from_str::<Signal>(json).ok()) {
             if let Some((span, link)) = linking.as_ref().and_then(|span| Some((span, span.links.first()?))) {
-                let name = |key: &str| span.attributes.first_text(&[key]).map(|name| bounded_name(&name));
                 signal.trace_id = Some(link.trace_id);
                 signal.span_id = Some(link.span_id);
-                signal.evidence.evaluator = signal.evidence.evaluator.or_else(|| name("eval.name"));
-                signal.evidence.evaluator_version = signal.evidence.evaluator_version.or_else(|| name("eval.version"));
+                spanloom_signals::inherit_evaluator(&mut signal.evidence, span);
             }
             if !outbox.push_json(Topic::Signals, trace.tenant.record_key(&signal.id).as_bytes(), &signal) {
                 outbox.reject(trace.position(member.offset), "too_large", "an evaluation does not fit in a record");
