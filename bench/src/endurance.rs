@@ -33,7 +33,7 @@ pub fn faults(rig: &Rig, seed: u64) {
     let of_operators = [AddPartitions, AddPartitions, Quota(256 << 10), SlowLink(300)];
     let mut faults = [&of_services[..], &of_groups, &of_kafka, &of_operators].concat();
     fastrand::Rng::with_seed(seed).shuffle(&mut faults);
-    let sending = Sending { seed, spans_a_second: 2_500, least_spans: 1_000_000, repeats: true };
+    let sending = Sending { seed, spans_a_second: 2_500, least_spans: 1_000_000, repeats: true, late_percent: 2 };
     let outcome = Trial { binary: &rig.spanloom, stack: &rig.stack, sending, faults: faults.clone() }.run();
     let Truth { spans, responses, signals, dead_letters, conversation_count, .. } = &outcome.truth;
     println!(
@@ -107,7 +107,8 @@ pub fn soak(rig: &Rig, minutes: u64) {
     );
     let truth = std::thread::scope(|scope| {
         let sender = scope.spawn(|| {
-            Sending { seed: 1, spans_a_second: 1_000, least_spans: 0, repeats: true }.send(&deployment, &is_over)
+            Sending { seed: 1, spans_a_second: 1_000, least_spans: 0, repeats: true, late_percent: 2 }
+                .send(&deployment, &is_over)
         });
         for minute in 1..=minutes {
             let sample = |_| {

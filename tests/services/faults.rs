@@ -4,8 +4,15 @@ use spanloom_testkit::Stack;
 use spanloom_testkit::faults::Fault::{self, *};
 use spanloom_testkit::faults::{Outcome, Sending, Trial};
 
+fn sending(seed: u64, repeats: bool) -> Sending {
+    Sending { seed, spans_a_second: 200, least_spans: 2_000, repeats, late_percent: 2 }
+}
+
 fn run(stack: &Stack, seed: u64, repeats: bool, faults: &[Fault]) -> Outcome {
-    let sending = Sending { seed, spans_a_second: 200, least_spans: 2_000, repeats };
+    run_with(stack, sending(seed, repeats), faults)
+}
+
+fn run_with(stack: &Stack, sending: Sending, faults: &[Fault]) -> Outcome {
     Trial { binary: crate::BINARY.as_ref(), stack, sending, faults: faults.into() }.run()
 }
 
@@ -83,6 +90,8 @@ fn the_audit_sees_guarantees_that_are_broken_on_purpose() {
         Sabotage("feedback", "forget_released"),
         Sabotage("resolver", "forget_released"),
     ];
-    let faults = run(&Stack::shared(), 7, false, &faults).faults.join("; ");
+    // With so many late exports, every service always holds records.
+    let sending = Sending { late_percent: 30, ..sending(7, false) };
+    let faults = run_with(&Stack::shared(), sending, &faults).faults.join("; ");
     assert!(faults.contains("spans lost") && faults.contains("doubled") && faults.contains("tokens are"), "{faults}");
 }

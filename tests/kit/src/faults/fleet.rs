@@ -154,8 +154,10 @@ impl<'a> Fleet<'a> {
     fn sabotage(&mut self, service: &str, point: &str) {
         self.take(service).stop();
         let broken = self.start_with_failpoint(service, point);
-        // By then it has both held some records and released later ones.
-        wait_until("the broken service has worked for a time", || commits(&broken) >= 30.0);
+        // A wrong checkpoint does harm only if some records are held at the kill, and later ones were released.
+        wait_until("the broken service has worked for a time, and holds records", || {
+            commits(&broken) >= 30.0 && broken.scrape().sum("spanloom_held_items", &[]) >= 10.0
+        });
         drop(broken);
         self.add(service);
     }

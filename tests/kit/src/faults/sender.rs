@@ -23,6 +23,8 @@ pub struct Sending {
     pub least_spans: usize,
     /// Telling a repeat needs Redis, so a trial in which Redis loses its data sends none.
     pub repeats: bool,
+    /// How many exports in a hundred come late.
+    pub late_percent: u32,
 }
 
 /// Records that must each become one dead letter. `None` is a null record.
@@ -69,7 +71,7 @@ impl Sending {
             let is_last = is_over.load(Ordering::Relaxed) && traffic.truth.spans.len() >= self.least_spans;
             let mut take = |export: Export| {
                 let chance = random.u32(..100);
-                let (is_late, is_repeated) = (chance < 2, self.repeats && chance >= 96);
+                let (is_late, is_repeated) = (chance < self.late_percent, self.repeats && chance >= 96);
                 if !is_late {
                     send(&export);
                 }
