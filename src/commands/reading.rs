@@ -1,4 +1,4 @@
-//! The flags with which `lint` and `dialects` choose how telemetry is read.
+//! The flags with which commands choose how telemetry is read.
 
 use std::path::PathBuf;
 
@@ -8,13 +8,26 @@ use spanloom_labeler::Inspector;
 use crate::settings::Settings;
 
 #[derive(Args)]
-pub struct ReadingFlags {
+pub struct RuleFileFlags {
     /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
     #[arg(long, global = true, value_name = "FILE")]
     dialects: Vec<PathBuf>,
     /// An entity catalog, in place of the `entities` setting
     #[arg(long, global = true, value_name = "FILE")]
     entities: Option<PathBuf>,
+}
+
+impl RuleFileFlags {
+    pub fn apply(&self, settings: &mut Settings) {
+        settings.prefer_dialects(&self.dialects);
+        settings.entities = self.entities.clone().or(settings.entities.take());
+    }
+}
+
+#[derive(Args)]
+pub struct ReadingFlags {
+    #[command(flatten)]
+    rule_files: RuleFileFlags,
     /// Read as for this `project` or `organization/project`, with its own dialects and catalog
     #[arg(long, global = true, value_name = "NAME")]
     project: Option<String>,
@@ -22,8 +35,7 @@ pub struct ReadingFlags {
 
 impl ReadingFlags {
     pub fn apply(&self, mut settings: Settings) -> Settings {
-        settings.prefer_dialects(&self.dialects);
-        settings.entities = self.entities.clone().or(settings.entities);
+        self.rule_files.apply(&mut settings);
         if let Some(name) = &self.project {
             let project = name.rsplit('/').next().unwrap_or(name);
             if !settings

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
 use spanloom_dialects::{DialectSettings, Reader};
-use spanloom_model::facts::{Call, Facts, Usage};
+use spanloom_model::facts::{Call, Facts};
+use spanloom_model::usage::Usage;
 use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::SpanBuilder;
 use spanloom_otlp::{Resource, Scope, Span};

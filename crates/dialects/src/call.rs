@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
-use spanloom_model::facts::{Call, Operation, Usage};
+use spanloom_model::facts::{Call, Operation};
+use spanloom_model::usage::Usage;
 
 use crate::field::Field;
 use crate::found::Found;

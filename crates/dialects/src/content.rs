@@ -40,7 +40,7 @@ impl ContentKeys {
         for dialect in dialects {
             keys.add_listed(dialect);
             keys.add_sources(dialect);
-            for rule in dialect.events.iter().map(|event| &event.messages).chain([&dialect.messages]) {
+            for rule in dialect.message_rules() {
                 for prefix in rule.flat_prefixes() {
                     keys.flat_prefixes.insert(&Pattern::new(format!("{prefix}*")), prefix.len());
                 }

@@ -1,8 +1,9 @@
 //! From a span to its facts and messages.
 
-use spanloom_model::facts::{Facts, Operation, Usage};
+use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::message::Exchange;
 use spanloom_model::text::bounded_name;
+use spanloom_model::usage::Usage;
 use spanloom_otlp::{Event, Resource, Scope, Span, Value};
 
 use crate::explain::{Explainer, Explanation};

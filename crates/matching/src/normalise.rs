@@ -185,9 +185,8 @@ fn markup_length(rest: &str, before: &str) -> Option<usize> {
             Some(run(3, u8::is_ascii_alphanumeric)).filter(|end| matches!(bytes.get(*end), Some(b'\n' | b'\r')))
         }
         [b'0'..=b'9', ..] if before.is_empty() || before.ends_with(['\n', ' ']) => {
-            let end = run(1, u8::is_ascii_digit);
-            // Line breaks may have become spaces, so a number before a full stop is left out wherever it stands.
-            (end == 1 && matches!(bytes.get(end..end + 2), Some(b". " | b") " | b".\n"))).then_some(end)
+            // Line breaks may have become spaces, so a single digit that numbers a list is left out wherever it stands.
+            matches!(bytes.get(1..3), Some(b". " | b") " | b".\n")).then_some(1)
         }
         // `【` opens a citation such as `【4:0†source】`.
         [0xe3, 0x80, 0x90, ..] => memchr::memmem::find(bytes, "】".as_bytes()).filter(|end| rest[..*end].contains('†')),

@@ -28,8 +28,8 @@ const SATURATED_FILTER_BITS: u32 = 96;
 
 /// For each earlier reply on which the two prompts agree.
 const SAME_EARLIER_REPLY: i32 = 2;
-/// The histories differ. It cancels a same question and a reply of a sentence or two, which is what a stock exchange
-/// in two conversations earns.
+/// The histories differ. It cancels a same question and a reply of a sentence or two, which is what a common question
+/// with a canned reply earns in two unrelated conversations.
 const OTHER_EARLIER_REPLY: i32 = -6;
 /// The reply opened its conversation, yet the prompt has replies before it. They may be a summary or a notice.
 const UNEXPECTED_HISTORY: i32 = -1;
@@ -103,7 +103,7 @@ impl Score {
 /// What a [`Score`] means for a caller that could wait, or look further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Confidence {
-    /// A stock exchange earns as much, so the prompt's older replies are worth looking up.
+    /// A common question with a canned reply earns as much, so the prompt's older replies are worth looking up.
     Weak,
     /// It stands unless a better give comes.
     Probable,

@@ -2,7 +2,7 @@
 //!
 //! The structs are generated from `schemas/traces.proto`, since they travel on the traces topic.
 
-pub use crate::generated::{Call, Context, Facts, Operation, Usage};
+pub use crate::generated::{Call, Context, Facts, Operation};
 
 impl Operation {
     pub fn name(self) -> Option<&'static str> {

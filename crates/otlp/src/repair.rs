@@ -5,7 +5,7 @@ use crate::wire::{self, Payload};
 use crate::{Error, Signal};
 
 pub fn repair_item(signal: Signal, item: &[u8]) -> Result<Vec<u8>, Error> {
-    repaired(item, signal.item_shape())
+    repaired(item, signal.item_schema())
 }
 
 pub fn repair_resource(heading: &[u8]) -> Result<Vec<u8>, Error> {

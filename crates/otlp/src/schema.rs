@@ -142,7 +142,7 @@ impl Signal {
         }
     }
 
-    pub(crate) fn item_shape(self) -> &'static MessageSchema {
+    pub(crate) fn item_schema(self) -> &'static MessageSchema {
         match self {
             Self::Traces => &SPAN,
             Self::Logs => &LOG_RECORD,

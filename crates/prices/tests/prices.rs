@@ -1,7 +1,8 @@
 #![cfg(test)]
 
 use spanloom_model::Nanos;
-use spanloom_model::facts::{Call, Usage};
+use spanloom_model::facts::Call;
+use spanloom_model::usage::Usage;
 use spanloom_prices::{Prices, PricesError};
 
 fn time(text: &str) -> Nanos {

@@ -103,12 +103,13 @@ impl Index {
             }
             writes.push(append(key, entry_id, &entry, ttl));
         }
-        for (key, mut answer) in answers.into_iter().filter(|(_, answer)| !answer.subject.is_erased(&erased)) {
-            answer.subject.forget_anonymous_id(&erased);
+        for (key, mut answer) in answers {
+            let Some(subject) = answer.subject.after_erasure(&erased) else { continue };
+            answer.subject = subject;
             writes.push(Op::Set { key, value: versioned(&answer), ttl });
         }
-        for (key, mut subject) in conversations.into_iter().filter(|(_, subject)| !subject.is_erased(&erased)) {
-            subject.forget_anonymous_id(&erased);
+        for (key, subject) in conversations {
+            let Some(subject) = subject.after_erasure(&erased) else { continue };
             writes.push(Op::Set { key, value: versioned(&subject), ttl });
         }
         writes.extend(merges.into_iter().map(|(key, into)| Op::Set { key, value: versioned(&into), ttl }));

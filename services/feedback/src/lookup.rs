@@ -93,10 +93,10 @@ fn drop_erased(signals: &[&Signal], targets: &mut [Option<Target>], storage: &St
     }
     let erased = candidates.look_up(&*storage.store, &storage.keyspace)?;
     for target in targets {
-        target.take_if(|target| target.subject.is_erased(&erased));
-        if let Some(target) = target {
-            target.subject.forget_anonymous_id(&erased);
-        }
+        *target = target.take().and_then(|mut target| {
+            target.subject = target.subject.after_erasure(&erased)?;
+            Some(target)
+        });
     }
     Ok(())
 }

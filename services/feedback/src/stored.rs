@@ -67,6 +67,15 @@ impl Subject {
         erased.covers_person(if self.user.is_empty() { &self.anonymous } else { &self.user }, self.provenance)
     }
 
+    /// The subject less an erased anonymous ID. `None` if the subject itself was erased.
+    pub fn after_erasure(mut self, erased: &Erased) -> Option<Self> {
+        if self.is_erased(erased) {
+            return None;
+        }
+        self.forget_anonymous_id(erased);
+        Some(self)
+    }
+
     /// Clears the anonymous ID if that was erased, and says whether it was.
     pub fn forget_anonymous_id(&mut self, erased: &Erased) -> bool {
         let is_erased = erased.covers_person(&self.anonymous, self.provenance);

@@ -53,12 +53,12 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    fn is_with(&self, other: &Self) -> bool {
+    fn is_in_same_trace(&self, other: &Self) -> bool {
         self.trace_id == other.trace_id && self.origin.source.tenant == other.origin.source.tenant
     }
 }
 
-/// The bytes that repeating resources and scopes for each trace would take.
+/// Sorts the entries by trace. Returns the bytes that repeating resources and scopes for each trace would take.
 pub(crate) fn sort(entries: &mut [Entry]) -> usize {
     entries.sort_by_cached_key(|entry| u128::from_ne_bytes(entry.trace_id.0));
     let groups = entries.chunk_by(|one, next| one.trace_id == next.trace_id && Rc::ptr_eq(&one.origin, &next.origin));
@@ -85,7 +85,7 @@ fn push(envelope: &Envelope, trace_id: TraceId, outbox: &mut Outbox) -> bool {
 pub(crate) fn write_traces(mut entries: Vec<Entry>, logs: bool, input: &Input<'_>, outbox: &mut Outbox) -> usize {
     let limit = outbox.max_record_bytes().saturating_sub(ENVELOPE_BYTES);
     let mut oversize = 0;
-    for trace in entries.chunk_by_mut(Entry::is_with) {
+    for trace in entries.chunk_by_mut(Entry::is_in_same_trace) {
         let mut record = OpenRecord::new(&trace[0], logs, input);
         for Entry { origin, item, .. } in trace {
             let group_bytes = origin.group_bytes();

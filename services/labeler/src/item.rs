@@ -135,7 +135,8 @@ impl ItemReader<'_> {
         let mut correlation = None;
         if let Some(mut reading) = reading {
             correlation = self.correlation(&reading.correlation_id);
-            let published = LogRecord::parse(&otlp)?;
+            let edited = may_edit.then(|| LogRecord::parse(&otlp)).transpose()?;
+            let published = edited.as_ref().unwrap_or(&log);
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
             item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.project.policy);
             if reading.fragment {

@@ -133,7 +133,7 @@ impl Policy {
 impl<'a> Project<'a> {
     /// Applies the policy. `identity` is what stands in the item as an ID: it stays even if it looks like an address.
     pub fn editor(self, identity: &'a [&'a str]) -> impl Editor + 'a {
-        PolicyEditor { policy: self.policy, project: self, identity }
+        PolicyEditor { project: self, identity }
     }
 }
 
@@ -157,7 +157,6 @@ impl Editor for Pruner<'_> {
 }
 
 struct PolicyEditor<'a> {
-    policy: &'a Policy,
     project: Project<'a>,
     identity: &'a [&'a str],
 }
@@ -175,7 +174,7 @@ impl PolicyEditor<'_> {
 
 impl Editor for PolicyEditor<'_> {
     fn removes(&self, place: Place<'_>) -> bool {
-        let drops_content = self.policy.mode == ContentMode::Drop;
+        let drops_content = self.project.policy.mode == ContentMode::Drop;
         match place {
             Place::Attribute(key) => key.starts_with(OWN_PREFIX) || (drops_content && self.is_content(key)),
             // Libraries put messages in events under any key, so only what is known to be harmless stays.
@@ -194,14 +193,14 @@ impl Editor for PolicyEditor<'_> {
             _ => "",
         };
         let is_exception = place == Place::StatusMessage || is_exception_key(key);
-        let is_redacted = match self.policy.mode {
-            ContentMode::Keep => self.policy.scrub_exceptions && (is_exception || place == Place::LogBody),
+        let is_redacted = match self.project.policy.mode {
+            ContentMode::Keep => self.project.policy.scrub_exceptions && (is_exception || place == Place::LogBody),
             _ => key.is_empty() || !self.identity.contains(&text) || self.is_content(key),
         };
-        if is_redacted { self.policy.redactor.redact_field(key, text) } else { text.into() }
+        if is_redacted { self.project.policy.redactor.redact_field(key, text) } else { text.into() }
     }
 
     fn mask(&self, _: Place<'_>, name: &str) -> Option<&'static str> {
-        self.policy.redactor.mask(name).filter(|_| self.policy.mode != ContentMode::Keep)
+        self.project.policy.redactor.mask(name).filter(|_| self.project.policy.mode != ContentMode::Keep)
     }
 }

@@ -85,7 +85,8 @@ impl Labeler {
         let RequestOutput { mut entries, mut refused, plain_logs, .. } = output;
         // A large resource is repeated for each of a request's traces, which must not blow the request up.
         let most_repeated = 2 * self.max_request_bytes;
-        let (lost, limit) = if envelopes::sort(&mut entries) <= most_repeated {
+        let repeated_bytes = envelopes::sort(&mut entries);
+        let (lost, limit) = if repeated_bytes <= most_repeated {
             (envelopes::write_traces(entries, logs, input, outbox), outbox.max_record_bytes())
         } else {
             (entries.len(), most_repeated)

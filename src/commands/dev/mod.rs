@@ -19,6 +19,7 @@ use spanloom_runner::{Clock, Pipeline, PipelineError, Service, Submission, Topic
 use spanloom_store::{MemoryStore, Store};
 use tokio::sync::oneshot;
 
+use super::reading::RuleFileFlags;
 use crate::settings::Settings;
 use crate::shutdown::Shutdown;
 use crate::{admin, demo, logging, wiring};
@@ -34,12 +35,8 @@ pub struct Arguments {
     /// Send it sample traffic
     #[arg(long)]
     demo: bool,
-    /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
-    #[arg(long, value_name = "FILE")]
-    dialects: Vec<std::path::PathBuf>,
-    /// An entity catalog, in place of the `entities` setting
-    #[arg(long, value_name = "FILE")]
-    entities: Option<std::path::PathBuf>,
+    #[command(flatten)]
+    rule_files: RuleFileFlags,
 }
 
 struct QueuedRequest {
@@ -66,8 +63,7 @@ impl Destination for Queue {
 }
 
 pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<ExitCode> {
-    settings.prefer_dialects(&arguments.dialects);
-    settings.entities = arguments.entities.clone().or(settings.entities);
+    arguments.rule_files.apply(&mut settings);
     shorten_waits(&mut settings);
     logging::start(&settings);
     let runtime = wiring::runtime(true)?;

@@ -21,6 +21,7 @@ use spanloom_runner::{Output, Pipeline, Submission, Tally, Topic};
 use spanloom_store::{MemoryStore, Store};
 
 use self::sink::Sink;
+use super::reading::RuleFileFlags;
 use crate::settings::Settings;
 
 const MAX_DOCUMENT_BYTES: usize = 512 << 20;
@@ -44,12 +45,8 @@ pub struct Arguments {
     /// Write Prometheus text here
     #[arg(long, value_name = "FILE")]
     metrics: Option<PathBuf>,
-    /// A dialect file, ahead of those in the `dialects.files` setting; may be repeated
-    #[arg(long, value_name = "FILE")]
-    dialects: Vec<PathBuf>,
-    /// An entity catalog, in place of the `entities` setting
-    #[arg(long, value_name = "FILE")]
-    entities: Option<PathBuf>,
+    #[command(flatten)]
+    rule_files: RuleFileFlags,
     /// A price file, in place of the `prices` setting
     #[arg(long, value_name = "FILE")]
     prices: Option<PathBuf>,
@@ -110,8 +107,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
 }
 
 fn for_files(arguments: &Arguments, mut settings: Settings) -> Settings {
-    settings.prefer_dialects(&arguments.dialects);
-    settings.entities = arguments.entities.clone().or(settings.entities);
+    arguments.rule_files.apply(&mut settings);
     settings.prices = arguments.prices.clone().or(settings.prices);
     settings.max_request_bytes = Size(MAX_DOCUMENT_BYTES);
     settings.conversations = ConversationsSettings::unlimited();

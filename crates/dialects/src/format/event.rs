@@ -66,8 +66,4 @@ impl Holds {
             Self::ToolMessage => Role::Tool,
         }
     }
-
-    pub fn is_output(self) -> bool {
-        matches!(self, Self::Output | Self::Choice)
-    }
 }

@@ -257,6 +257,11 @@ impl Dialect {
         sources(&self.facts, &self.messages)
     }
 
+    /// Those of its events, and then its own.
+    pub(crate) fn message_rules(&self) -> impl Iterator<Item = &MessageRule> {
+        self.events.iter().map(|event| &*event.messages).chain([&*self.messages])
+    }
+
     /// The attributes that show, with any value, that a span is in this dialect.
     pub(crate) fn sign_attributes(&self) -> Vec<&str> {
         let (listed, any_key) = match &self.recognise {

@@ -1,6 +1,7 @@
 //! Langfuse's usage, whose keys the app may choose.
 
-use spanloom_model::facts::{Facts, Usage};
+use spanloom_model::facts::Facts;
+use spanloom_model::usage::Usage;
 
 use crate::field::Field;
 use crate::found::Found;

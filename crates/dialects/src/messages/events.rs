@@ -33,7 +33,7 @@ pub(super) fn read<'a>(found: &Found<'_, 'a>, id: EventId, name: &'a str, messag
     let event = found.vocabulary.event(id);
     let dialect = &*found.vocabulary.compiled(id.dialect).file;
     let origin = Some(MessageOrigin::Event(dialect, name));
-    let side = if event.holds.is_output() { Side::Output } else { Side::Input };
+    let side = Side::of(event.holds);
     let role = event.holds.role();
     let first = |sources: &'a [Source]| sources.iter().find_map(|source| source.read(found));
 
@@ -115,7 +115,7 @@ fn read_event_list<'a>(span: &Found<'_, 'a>, messages: &mut Messages<'a>) {
             None => Some(Holds::UserMessage),
         };
         let Some(holds) = holds else { continue };
-        let side = if holds.is_output() { Side::Output } else { Side::Input };
+        let side = Side::of(holds);
         let parsed = read_message(event, holds.role()).map(Parsed::of_one).unwrap_or_default();
         messages.add(side, parsed, Some(MessageOrigin::Field(Field::EventList)));
     }

@@ -19,6 +19,7 @@ use message::read_message;
 pub use patterns::{KeyPatterns, WrittenPatterns};
 
 use crate::field::Field;
+use crate::format::Holds;
 use crate::found::Found;
 use crate::node::Node;
 use crate::vocabulary::EventId;
@@ -52,6 +53,10 @@ enum Side {
 }
 
 impl Side {
+    fn of(holds: Holds) -> Self {
+        if matches!(holds, Holds::Output | Holds::Choice) { Self::Output } else { Self::Input }
+    }
+
     /// Who speaks in a message that names nobody.
     fn role(self) -> Role {
         self.pick(Role::User, Role::Assistant)

@@ -77,7 +77,7 @@ pub(super) struct PeerProgress {
     stall_timeout: Duration,
     /// When every partition last had an owner that reports.
     last_complete: Instant,
-    last_peers: SlowestPeer,
+    last_slowest: SlowestPeer,
     confirmed: Millis,
 }
 
@@ -87,7 +87,7 @@ impl PeerProgress {
             members: HashMap::new(),
             stall_timeout,
             last_complete: now,
-            last_peers: SlowestPeer::default(),
+            last_slowest: SlowestPeer::default(),
             confirmed: 0,
         }
     }
@@ -158,11 +158,11 @@ impl PeerProgress {
 
     /// The slowest of the other consumers. While some partition has no live owner, its progress is unknown, so the
     /// last answer is repeated for up to the stall timeout.
-    pub fn peers(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> SlowestPeer {
+    pub fn slowest_peer(&mut self, own_name: &[u8], partitions: usize, now: Instant) -> SlowestPeer {
         if self.is_complete(partitions, now) {
             self.last_complete = now;
         } else if now - self.last_complete <= self.stall_timeout {
-            return self.last_peers;
+            return self.last_slowest;
         }
         let mut peers = SlowestPeer::NONE;
         let mut with_own = SlowestPeer::NONE;
@@ -177,7 +177,7 @@ impl PeerProgress {
             }
         }
         // The kept answer includes this consumer, since the next partition without an owner may be one of its own.
-        self.last_peers = with_own;
+        self.last_slowest = with_own;
         peers
     }
 
@@ -186,9 +186,9 @@ impl PeerProgress {
         let live = self.working(now).filter(|(_, member)| member.is_live(now));
         if let Some(settled) = live.map(|(_, member)| member.report.group_settled).min() {
             self.last_complete = now;
-            self.last_peers.settled = settled;
+            self.last_slowest.settled = settled;
         }
-        (now - self.last_complete <= self.stall_timeout).then_some(self.last_peers.settled)
+        (now - self.last_complete <= self.stall_timeout).then_some(self.last_slowest.settled)
     }
 }
 
@@ -229,7 +229,7 @@ mod tests {
             );
             group.update(vec![field("me", seconds, 2, 900), slow.clone()], 1, now);
             downstream.update(vec![slow], 1, now);
-            (group.peers(b"me", 4, now).arrived, downstream.upstream(now))
+            (group.slowest_peer(b"me", 4, now).arrived, downstream.upstream(now))
         };
         (0..30).map(refresh).collect::<Vec<_>>()[29]
     }
@@ -251,7 +251,7 @@ mod tests {
         let mut slowest_at = |seconds: u64| {
             let now = start + Duration::from_secs(seconds);
             progress.update(vec![field("me", seconds, 2, 900 + seconds as Millis), field("dead", 0, 2, 100)], 1, now);
-            progress.peers(b"me", 4, now).arrived
+            progress.slowest_peer(b"me", 4, now).arrived
         };
         assert_eq!([slowest_at(0), slowest_at(5), slowest_at(11)], [100, 100, Millis::MAX]);
     }
@@ -263,7 +263,7 @@ mod tests {
         progress.update(vec![field("me", 0, 2, 900), field("dead", 0, 2, 100)], 1, start);
         let later = start + Duration::from_secs(3);
         progress.update(vec![field("me", 1, 4, 100), field("dead", 0, 2, 100)], 1, later);
-        assert_eq!(progress.peers(b"me", 4, later), SlowestPeer::NONE);
+        assert_eq!(progress.slowest_peer(b"me", 4, later), SlowestPeer::NONE);
     }
 
     #[test]
@@ -271,7 +271,7 @@ mod tests {
         let start = Instant::now();
         let mut progress = PeerProgress::new(STALL, start);
         progress.update(vec![field("me", 0, 2, 900)], 1, start);
-        assert_eq!(progress.peers(b"me", 4, start).arrived, 0);
+        assert_eq!(progress.slowest_peer(b"me", 4, start).arrived, 0);
     }
 
     #[test]

@@ -101,8 +101,22 @@ fn are_of_several_people<'a>(contexts: impl Iterator<Item = &'a Context> + Clone
 }
 
 fn fields(context: &Context) -> [&String; 14] {
-    let Context { user, anonymous, session, conversation, minted_conversation, agent_name, agent_id, .. } = context;
-    let Context { workflow, workflow_version, framework, task, task_type, capability, step, .. } = context;
+    let Context {
+        user,
+        anonymous,
+        session,
+        conversation,
+        minted_conversation,
+        agent_name,
+        agent_id,
+        workflow,
+        workflow_version,
+        framework,
+        task,
+        task_type,
+        capability,
+        step,
+    } = context;
     [
         user,
         anonymous,

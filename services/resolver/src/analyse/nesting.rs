@@ -4,7 +4,8 @@
 //! only where no other accounts for its usage.
 
 use foldhash::HashSet;
-use spanloom_model::facts::{Operation, Usage};
+use spanloom_model::facts::Operation;
+use spanloom_model::usage::Usage;
 
 use super::tree::Tree;
 use super::{Call, TraceHistory};

@@ -13,7 +13,7 @@ use spanloom_runner::Clock;
 use super::HeldTrace;
 use crate::ResolverSettings;
 use crate::analyse::Analysis;
-use crate::link::Merge;
+use crate::link::{Merge, WaitState};
 
 /// More would share their round trips better, and no longer fit in the processor's cache.
 const BATCH_TRACES: usize = 192;
@@ -95,9 +95,8 @@ impl Ticket {
 
     /// Its pause is over, or the group's progress has just given it something new to do.
     fn is_worth_retrying(&self, clock: &Clock, settings: &ResolverSettings) -> bool {
-        self.next_attempt <= clock.now
-            || (!self.announced && self.due <= clock.group_arrived)
-            || self.due.saturating_add(settings.link_slack.millis()) <= clock.group_settled
+        let wait = WaitState::at(self.due, self.behind_since, clock, settings);
+        self.next_attempt <= clock.now || (!self.announced && wait.all_arrived) || wait.all_settled
     }
 }
 

@@ -58,7 +58,7 @@ impl WaitState {
         if ticket.urgency.is_some() { Self::OVER } else { Self::at(ticket.due, ticket.behind_since, clock, settings) }
     }
 
-    fn at(due: Millis, behind_since: Option<Millis>, clock: &Clock, settings: &ResolverSettings) -> Self {
+    pub fn at(due: Millis, behind_since: Option<Millis>, clock: &Clock, settings: &ResolverSettings) -> Self {
         let all_settled = due.saturating_add(settings.link_slack.millis()) <= clock.group_settled;
         let has_waited = behind_since.is_some_and(|since| clock.now - since >= settings.link_wait.millis());
         Self { all_arrived: due <= clock.group_arrived, all_settled, is_exhausted: all_settled && has_waited }

@@ -3,7 +3,8 @@
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
 use spanloom_matching::{KeyKind, LinkKey};
-use spanloom_model::facts::{Context, Usage};
+use spanloom_model::facts::Context;
+use spanloom_model::usage::Usage;
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
 use crate::trace::MemberId;

@@ -137,7 +137,7 @@ impl PeerProbe {
             progress
         });
         Ok(PeerView {
-            peers: self.group.peers(&self.name, partitions, now),
+            peers: self.group.slowest_peer(&self.name, partitions, now),
             upstream: upstream.unwrap_or(wall_clock),
             upstream_confirmed: self.upstream.upstream_confirmed(),
             group_confirmed: self.group.group_confirmed(partitions, now),
