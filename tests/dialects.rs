@@ -236,6 +236,27 @@ fn explain_names_the_dialect_and_key_of_each_fact_and_no_content() {
 }
 
 #[test]
+fn explain_says_how_many_keys_it_leaves_out() {
+    let folder = Folder::new();
+    let attributes: Value = (0..45).map(|number| (format!("app.key{number}"), number)).collect();
+    let span = SpanBuilder::new(TraceId([1; 16]), SpanId([1; 8]), "work").attributes(&attributes).build();
+    folder.write("wide.pb", export_request(&json!({}), "app", &[span]));
+    assert!(folder.run("dialects explain wide.pb").out.contains(", and 5 more"));
+    assert_eq!(folder.json_lines("dialects explain --json wide.pb")[0]["keys"].as_array().unwrap().len(), 45);
+}
+
+#[test]
+fn a_project_of_another_organization_is_not_taken_for_the_one_asked_for() {
+    let folder = Folder::new();
+    folder.write("spanloom.yaml", "projects: {acme/billing: {dialects: {files: [shop.yaml]}}}");
+    for (project, has_settings) in [("acme/billing", true), ("billing", false), ("other/billing", false)] {
+        let outcome = folder.run(&format!("--config spanloom.yaml dialects list --project {project}"));
+        assert_eq!(outcome.out.starts_with("shop\n"), has_settings, "{project}");
+        assert_eq!(outcome.errors.contains("no settings of its own"), !has_settings, "{project}");
+    }
+}
+
+#[test]
 fn check_names_every_broken_file_and_nothing_starts_on_one() {
     let folder = Folder::new();
     assert!(folder.run("dialects check shop.yaml").passed);

@@ -119,6 +119,15 @@ fn test_shows_each_span_with_its_rule_and_refuses_what_is_not_otlp() {
 }
 
 #[test]
+fn test_reports_a_files_bad_spans_on_one_line() {
+    let folder = Folder::new();
+    let request = json!({"resourceSpans": [{"scopeSpans": [{"spans": [{"traceId": "bad", "name": "step"}]}]}]});
+    folder.write("bad.jsonl", format!("{request}\n").repeat(3));
+    let failed = folder.run("entities test bad.jsonl spans.pb").unwrap_err();
+    assert!(failed.matches("error: bad.jsonl").count() == 1 && failed.contains("and 2 more"), "{failed}");
+}
+
+#[test]
 fn a_catalog_saved_on_windows_reads_the_same() {
     let folder = Folder::new();
     let text = format!("\u{feff}{}", HOUSE.replace('\n', "\r\n"));

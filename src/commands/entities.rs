@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand};
 use spanloom_catalog::{Catalog, Imported, Placement, TEMPLATE_NAMES};
-use spanloom_otlp::{Error, Request, Signal, Span, repair_item, request};
+use spanloom_otlp::{Error, Refused, Request, Signal, Span, repair_item, request};
 
 use crate::otlp_files;
 use crate::settings::Settings;
@@ -130,8 +130,13 @@ fn counted(count: usize, one: &str, many: &str) -> String {
 }
 
 fn test(catalog: &Catalog, files: &[PathBuf], out: &mut impl Write) -> anyhow::Result<bool> {
-    let mut trial = Trial { catalog, taken: BTreeMap::new(), unlabelled: 0, has_refused: false, listing: Ok(()) };
+    let mut trial = Trial { catalog, taken: BTreeMap::new(), unlabelled: 0, refused: BTreeMap::new(), listing: Ok(()) };
     let all_read = otlp_files::read_all(files, |file, request| trial.read(file, request, out));
+    for (file, refused) in &trial.refused {
+        let Some(error) = &refused.first else { continue };
+        let more = if refused.count > 1 { format!(", and {} more", refused.count - 1) } else { String::new() };
+        eprintln!("error: {file}: {error}{more}");
+    }
     trial.listing?;
     let labelled: usize = trial.taken.values().sum();
     ensure!(labelled + trial.unlabelled > 0, "there are no spans to label");
@@ -141,7 +146,7 @@ fn test(catalog: &Catalog, files: &[PathBuf], out: &mut impl Write) -> anyhow::R
     }
     let idle = counted(catalog.entities().len() - trial.taken.len(), "rule", "rules");
     writeln!(out, "{labelled} labelled, {} unlabelled; {idle} took nothing", trial.unlabelled)?;
-    Ok(all_read && !trial.has_refused)
+    Ok(all_read && trial.refused.is_empty())
 }
 
 fn describe(catalog: &Catalog, place: usize) -> String {
@@ -154,7 +159,8 @@ struct Trial<'a> {
     /// How many spans each rule took, by its place.
     taken: BTreeMap<usize, usize>,
     unlabelled: usize,
-    has_refused: bool,
+    /// By file, for the files that have a bad span.
+    refused: BTreeMap<String, Refused>,
     listing: io::Result<()>,
 }
 
@@ -169,9 +175,9 @@ impl Trial<'_> {
             labelled.unwrap_or_else(|error| refused.add(error));
         }
         if let Some(error) = refused.first {
-            let more = if refused.count > 1 { format!(", and {} more", refused.count - 1) } else { String::new() };
-            eprintln!("error: {file}: {error}{more}");
-            self.has_refused = true;
+            let of_file = self.refused.entry(file.into()).or_default();
+            of_file.count += refused.count;
+            of_file.first.get_or_insert(error);
         }
     }
 

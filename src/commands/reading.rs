@@ -37,14 +37,6 @@ impl ReadingFlags {
     pub fn apply(&self, mut settings: Settings) -> Settings {
         self.rule_files.apply(&mut settings);
         if let Some(name) = &self.project {
-            let project = name.rsplit('/').next().unwrap_or(name);
-            if !settings
-                .projects
-                .keys()
-                .any(|known| known == name || known == project || known.ends_with(&format!("/{name}")))
-            {
-                eprintln!("warning: the project {name:?} has no settings of its own, so the general ones apply");
-            }
             let tenancy = &mut settings.tenancy;
             tenancy.project_attribute = None;
             tenancy.project.clone_from(name);
@@ -53,6 +45,9 @@ impl ReadingFlags {
                 tenancy.organization = organization.into();
                 tenancy.project = project.into();
             }
+            if !has_project_settings(&settings) {
+                eprintln!("warning: the project {name:?} has no settings of its own, so the general ones apply");
+            }
         }
         settings
     }
@@ -60,4 +55,15 @@ impl ReadingFlags {
     pub fn inspector(&self, settings: Settings) -> anyhow::Result<Inspector> {
         Ok(Inspector::new(&self.apply(settings).labeler_settings())?)
     }
+}
+
+/// Where the organization comes from an attribute, it may be any.
+fn has_project_settings(settings: &Settings) -> bool {
+    let tenancy = &settings.tenancy;
+    settings.projects.keys().any(|name| {
+        let is_own_organization =
+            |organization: &str| organization == tenancy.organization || tenancy.organization_attribute.is_some();
+        let organization = name.strip_suffix(&format!("/{}", tenancy.project));
+        *name == tenancy.project || organization.is_some_and(is_own_organization)
+    })
 }

@@ -79,9 +79,9 @@ impl Call {
     pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
         let usage = record.usage()?;
         Ok(Self {
-            id: record.id.require()?,
-            time: record.time.require()?,
-            trace_id: record.trace_id.require()?,
+            id: record.id.require("id")?,
+            time: record.time.require("time")?,
+            trace_id: record.trace_id.require("trace_id")?,
             span_id: record.span_id.decode()?,
             duplicate_span_ids: record.duplicate_span_ids.decode_or_default()?,
             conversation_id: record.conversation_id.owned(),
@@ -170,10 +170,10 @@ pub(crate) struct Feedback {
 impl Feedback {
     pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
         let mut feedback = Self {
-            id: record.id.require()?,
-            time: record.time.require()?,
+            id: record.id.require("id")?,
+            time: record.time.require("time")?,
             kind: record.signal_kind()?,
-            name: record.name.require()?,
+            name: record.name.require("name")?,
             value: record.value.decode()?,
             comment: record.comment.owned(),
             properties: record.properties.decode()?,
@@ -238,15 +238,18 @@ pub(crate) struct Span {
 impl Span {
     pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
         let entity = match &record.entity {
-            Some(entity) => Some(Entity { name: entity.name.require()?, entity_type: entity.entity_type.require()? }),
+            Some(entity) => Some(Entity {
+                name: entity.name.require("entity.name")?,
+                entity_type: entity.entity_type.require("entity.type")?,
+            }),
             None => None,
         };
         Ok(Self {
-            span_id: record.span_id.require()?,
+            span_id: record.span_id.require("span_id")?,
             parent_span_id: record.parent_span_id.decode()?,
-            name: record.name.require()?,
+            name: record.name.require("name")?,
             kind: record.kind.owned(),
-            time: record.time.require()?,
+            time: record.time.require("time")?,
             duration_ms: record.duration_ms.decode()?,
             service: record.service.owned(),
             conversation_id: record.conversation_id.owned(),

@@ -47,7 +47,7 @@ impl Index {
             Some(RecordType::Span | RecordType::Response) => self.add_activity(&record, input, storage),
             Some(RecordType::Merge) => {
                 let key = storage.key(Kind::Merge, &record.tenant()?, record.from.or_empty().as_bytes());
-                self.merges.insert(key, record.into.require()?);
+                self.merges.insert(key, record.into.require("into")?);
                 Ok(())
             }
             _ => Ok(()),

@@ -135,8 +135,10 @@ fn add_entity(explanation: &mut Explanation, interpreted: &InterpretedSpan<'_>) 
 }
 
 fn keys_unless_recognised<'a>(explanation: &Explanation, attributes: &Attributes<'a>) -> Vec<&'a str> {
-    let shown = if explanation.dialects.is_empty() { MAX_KEYS_SHOWN } else { 0 };
-    attributes.iter().take(shown).map(|attribute| attribute.key).collect()
+    if !explanation.dialects.is_empty() {
+        return Vec::new();
+    }
+    attributes.iter().map(|attribute| attribute.key).collect()
 }
 
 fn write_json(out: &mut impl Write, explained: &Explained<'_>) -> io::Result<()> {
@@ -161,7 +163,11 @@ fn write_text(out: &mut impl Write, explained: &Explained<'_>) -> io::Result<()>
         writeln!(out, "  no usable value in: {}", explanation.not_found.join(", "))?;
     }
     if !keys.is_empty() {
-        writeln!(out, "  its keys: {}", keys.iter().map(|key| printable(key)).collect::<Vec<_>>().join(", "))?;
+        let mut shown: Vec<String> = keys.iter().take(MAX_KEYS_SHOWN).map(|key| printable(key)).collect();
+        if keys.len() > shown.len() {
+            shown.push(format!("and {} more, which --json lists", keys.len() - shown.len()));
+        }
+        writeln!(out, "  its keys: {}", shown.join(", "))?;
     }
     writeln!(out)
 }

@@ -30,8 +30,9 @@ impl<T: DeserializeOwned> Text<'_, T> {
         self.get().map(decode).transpose().map_err(|_| RecordError::wrong_value::<T>())
     }
 
-    pub fn require(&self) -> Result<T, RecordError> {
-        self.decode()?.ok_or_else(RecordError::missing::<T>)
+    /// `field` is its name, for the error.
+    pub fn require(&self, field: &str) -> Result<T, RecordError> {
+        self.decode().ok().flatten().ok_or_else(|| RecordError::missing(field))
     }
 }
 

@@ -172,7 +172,7 @@ impl<'a> Visitor<'a> for RecordVisitor<'_, 'a> {
             }
         }
         type_name.get().ok_or_else(|| Object::Error::missing_field("type"))?;
-        self.0.record_type = type_name.require().ok();
+        self.0.record_type = type_name.decode().ok().flatten();
         Ok(())
     }
 }
@@ -196,8 +196,8 @@ impl RecordError {
         Self::Malformed(format!("a field is not a valid {}", std::any::type_name::<T>()))
     }
 
-    pub(super) fn missing<T>() -> Self {
-        Self::Malformed(format!("a required {} is missing", std::any::type_name::<T>()))
+    pub(super) fn missing(field: &str) -> Self {
+        Self::Malformed(format!("`{field}` is missing or not valid"))
     }
 }
 
@@ -239,7 +239,10 @@ impl<'a> Record<'a> {
     }
 
     pub fn tenant(&self) -> Result<Tenant, RecordError> {
-        Ok(Tenant { organization: self.organization.require()?, project: self.project.require()? })
+        Ok(Tenant {
+            organization: self.organization.require("organization")?,
+            project: self.project.require("project")?,
+        })
     }
 
     pub fn failed(&self) -> bool {
@@ -248,7 +251,7 @@ impl<'a> Record<'a> {
 
     /// `time` plus `duration_ms`.
     pub fn end(&self) -> Result<Nanos, RecordError> {
-        Ok(self.time.require()?.after_millis(self.duration_ms.decode()?))
+        Ok(self.time.require("time")?.after_millis(self.duration_ms.decode()?))
     }
 
     pub fn tokens(&self, kind: UsageKind) -> &Json<'a, u64> {
@@ -271,7 +274,7 @@ impl<'a> Record<'a> {
 
     /// The `kind` of a `feedback` record.
     pub fn signal_kind(&self) -> Result<SignalKind, RecordError> {
-        self.kind.spelling().require()
+        self.kind.spelling().require("kind")
     }
 
     pub fn evidence(&self) -> Result<Evidence, RecordError> {

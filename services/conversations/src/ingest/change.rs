@@ -52,7 +52,7 @@ pub(super) struct CommonFields {
 impl CommonFields {
     fn of(record: &Record<'_>) -> Result<Self, RecordError> {
         Ok(Self {
-            time: record.time.require()?,
+            time: record.time.require("time")?,
             duration_ms: record.duration_ms.decode()?,
             service: record.service.owned(),
             conversation_id: record.conversation_id.owned(),
@@ -84,7 +84,9 @@ impl Change {
             Some(RecordType::Span) => Item::Span(Box::new(Span::of(&record)?)),
             Some(RecordType::Response) => turn(&record, settings, &mut bodies)?,
             Some(RecordType::Feedback) => Item::Feedback(Box::new(Feedback::of(&record)?)),
-            Some(RecordType::Merge) => Item::Merge { from: record.from.require()?, into: record.into.require()? },
+            Some(RecordType::Merge) => {
+                Item::Merge { from: record.from.require("from")?, into: record.into.require("into")? }
+            }
             Some(RecordType::Identify) => Item::Identify,
             Some(RecordType::Task) | None => return Ok(None),
         };

@@ -242,8 +242,15 @@ fn a_bad_value_fails_only_the_reader_that_asks_for_it() {
     let record = Record::parse(json.as_bytes()).unwrap();
     assert_eq!(record.name.get(), Some("work"));
     assert_eq!(record.span_id.decode(), Ok(None));
-    for error in [record.time.decode().unwrap_err(), record.usage().unwrap_err(), record.span_id.require().unwrap_err()]
+    for error in
+        [record.time.decode().unwrap_err(), record.usage().unwrap_err(), record.span_id.require("span_id").unwrap_err()]
     {
         assert!(matches!(&error, RecordError::Malformed(detail) if !detail.contains("secret")), "{error}");
     }
+}
+
+#[test]
+fn a_missing_field_is_named() {
+    let record = Record::parse(br#"{"type": "span", "organization": "acme"}"#).unwrap();
+    assert_eq!(record.tenant().unwrap_err().to_string(), "not a record: `project` is missing or not valid");
 }
