@@ -37,6 +37,7 @@ const HELP: &[(&str, &str)] = &[
     ("spanloom_items_dead_lettered_total", "Those of them that were set aside."),
     ("spanloom_passed_through_total", "Log records of no trace, which skip the resolver."),
     ("spanloom_dead_letters_total", "Dead letters written."),
+    ("spanloom_not_understood_total", "Spans and log records that look like a model call, and were not understood."),
     ("spanloom_released_early_total", "Traces or signals that left before their wait was over."),
     ("spanloom_transactions_total", "Kafka transactions."),
     ("spanloom_redis_operations_total", "Operations sent to Redis."),

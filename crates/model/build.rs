@@ -20,8 +20,8 @@ const BOXED: &[&str] = &["Item.facts", "Item.content", "outline.Envelope.identif
 const OUTLINE: &[(&str, &[&str])] = &[
     ("Envelope", &["ingested", "organization", "project", "trace_id", "groups", "identify", "traceless"]),
     ("Group", &["service", "logs", "items"]),
-    ("Item", &["otlp", "span_id", "parent_span_id", "start", "facts", "content", "log_id", "evaluations"]),
-    ("Facts", &["operation", "context", "call", "parents_may_be_dropped", "entity_name"]),
+    ("Item", &["otlp", "span_id", "parent_span_id", "start", "end", "facts", "content", "log_id", "evaluations"]),
+    ("Facts", &["operation", "context", "call", "parents_may_be_dropped", "entity_name", "in_spans_and_logs"]),
     ("Context", &["conversation", "task"]),
     ("Call", &["summary", "content_in_logs"]),
     ("Content", &["input", "output", "fragment"]),

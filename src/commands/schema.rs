@@ -7,7 +7,9 @@ use clap::{Args, ValueEnum};
 use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
-use spanloom_model::record::{FeedbackRecord, IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord};
+use spanloom_model::record::{
+    EventRecord, FeedbackRecord, IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord,
+};
 use spanloom_runner::dead_letter::DeadLetter;
 
 #[derive(Args)]
@@ -18,6 +20,7 @@ pub struct Arguments {
 #[derive(Clone, Copy, ValueEnum)]
 enum Name {
     Span,
+    Event,
     Response,
     Feedback,
     Merge,
@@ -43,6 +46,7 @@ fn record<T: JsonSchema>(record_type: &str) -> Value {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let schema = match arguments.name {
+        Name::Event => record::<EventRecord<'_>>("event"),
         Name::Span => record::<SpanRecord<'_>>("span"),
         Name::Response => record::<ResponseRecord<'_>>("response"),
         Name::Feedback => record::<FeedbackRecord<'_>>("feedback"),

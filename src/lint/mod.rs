@@ -7,9 +7,9 @@ mod traces;
 
 use spanloom_catalog::Entity;
 use spanloom_dialects::Reader;
-use spanloom_labeler::{Interpreter, Visitor};
+use spanloom_labeler::{Interpreter, Visitor, describe_unread};
 use spanloom_model::facts::Operation;
-use spanloom_otlp::{Error, LogRecord, Resource, Span};
+use spanloom_otlp::{Error, LogRecord, Resource, Scope, Span};
 
 use report::{Place, Report};
 pub use rules::Level;
@@ -61,6 +61,14 @@ impl Linter {
     }
 }
 
+fn report_unread(report: &mut Report, keys: &[&str], scope: &Scope<'_>, place: &Place<'_>) {
+    if !keys.is_empty() {
+        let has_tokens = keys.iter().any(|key| key.to_ascii_lowercase().contains("token"));
+        let rule = if has_tokens { &rules::UNREAD_TOKENS } else { &rules::NOT_UNDERSTOOD };
+        report.add(rule, &describe_unread(scope.name, keys.iter().copied()), place);
+    }
+}
+
 impl Visitor for Linter {
     fn resource(&mut self, resource: &Resource<'_>, dialects: &Reader) {
         self.service = resource.attributes.first_text(&["service.name"]).unwrap_or_default().into_owned();
@@ -85,12 +93,9 @@ impl Visitor for Linter {
         };
         self.report.spans += 1;
         let interpreted = interpreter.span(span);
+        let unread_keys = interpreted.reading.unread_keys(interpreted.facts.as_deref());
+        report_unread(&mut self.report, &unread_keys, interpreter.scope, &place);
         let Some(facts) = interpreted.facts.as_deref().filter(|facts| facts.operation() != Operation::None) else {
-            // A dialect may say that a span is no activity although it has tokens.
-            let is_left_out = interpreted.reading.states_operation();
-            if let Some(key) = spans::token_count_key(&span.attributes).filter(|_| !is_left_out) {
-                self.report.add(&rules::UNREAD_TOKENS, key, &place);
-            }
             if let Some(facts) = &interpreted.facts {
                 self.traces.note(facts, false, &place);
             }
@@ -125,9 +130,8 @@ impl Visitor for Linter {
             return;
         }
         let Some(reading) = interpreter.dialects.log(log, interpreter.resource, interpreter.scope) else {
-            if let Some(key) = spans::token_count_key(&log.attributes) {
-                self.report.add(&rules::UNREAD_TOKENS, key, &place);
-            }
+            let unread_keys = interpreter.dialects.unread_log_keys(log, interpreter.resource, interpreter.scope);
+            report_unread(&mut self.report, &unread_keys, interpreter.scope, &place);
             return;
         };
         if reading.fragment && log.span_id.is_none() && reading.correlation_id.is_empty() {

@@ -113,8 +113,15 @@ pub static USAGE: Rule = Rule {
 pub static UNREAD_TOKENS: Rule = Rule {
     level: Level::Warning,
     name: "unread-tokens",
-    problem: "a span or log record seems to count tokens, but is not read as AI activity",
+    problem: "a span or log record seems to count tokens that are not read",
     cost: "unless another span describes the same call, its tokens and cost are missing",
+    fix: "describe its keys in a dialect file, and try that with `spanloom dialects explain`",
+};
+pub static NOT_UNDERSTOOD: Rule = Rule {
+    level: Level::Warning,
+    name: "not-understood",
+    problem: "a span or log record looks like a call to a model, but gives no call or no model",
+    cost: "unless another span describes the same call, it is missing from the records or has no price",
     fix: "describe its keys in a dialect file, and try that with `spanloom dialects explain`",
 };
 pub static RESPONSE_ID: Rule = Rule {

@@ -2,7 +2,7 @@
 
 use spanloom_model::facts::{Call, Facts, Operation};
 use spanloom_model::message::Exchange;
-use spanloom_otlp::{Attributes, Span};
+use spanloom_otlp::Span;
 
 use super::Profile;
 use super::rules::{self, Rule};
@@ -107,28 +107,15 @@ fn better_name(subject: &Subject<'_>) -> Option<String> {
         _ => return None,
     };
     let (first, rest) = span.name.split_once(' ').unwrap_or((span.name, ""));
-    let starts_well = first == stated || (first == "workflow" && facts.operation() == Operation::InvokeWorkflow);
+    // The conventions for MCP name a span after the protocol's method.
+    let mcp_method = span.attributes.first_text(&["mcp.method.name"]);
+    let starts_well = first == stated
+        || mcp_method.is_some_and(|method| method == first)
+        || (first == "workflow" && facts.operation() == Operation::InvokeWorkflow);
     let is_right = starts_well && (target.is_empty() || rest == target);
     (!is_right).then(|| format!("\"{}\"", format!("{stated} {target}").trim_end()))
 }
 
 pub fn check_messages(exchange: &Exchange<'_>) -> Broken {
     broken([(exchange.malformed, &rules::MALFORMED_MESSAGES, ""), (exchange.truncated, &rules::TRUNCATED_MESSAGES, "")])
-}
-
-/// A key such as `acme.prompt_tokens` or `tokensIn`, with a number above zero.
-pub fn token_count_key<'a>(attributes: &Attributes<'a>) -> Option<&'a str> {
-    const DIRECTIONS: [&str; 4] = ["input", "output", "prompt", "completion"];
-    let names_tokens = |key: &str| {
-        let key = key.to_ascii_lowercase();
-        let Some((before, after)) = key.rsplit_once("token") else { return false };
-        let next_to_it = [
-            before.trim_end_matches(['.', '_']).rsplit(['.', '_']).next(),
-            Some(after.trim_start_matches(['s', '.', '_'])),
-        ];
-        DIRECTIONS.iter().any(|direction| key.contains(direction))
-            || next_to_it.into_iter().flatten().any(|word| matches!(word, "in" | "out"))
-    };
-    let counts = attributes.iter().filter(|attribute| attribute.value.as_number().is_some_and(|count| count > 0.0));
-    counts.map(|attribute| attribute.key).find(|key| names_tokens(key))
 }

@@ -6,7 +6,7 @@ recognise:
   any_key: true
 # Its operation may be the name of the function that was called, so this dialect comes before the conventions.
 operation:
-  attributes: [gen_ai.operation.name, llm.request.type, litellm.call_type]
+  attributes: [litellm.call_type, gen_ai.operation.name, llm.request.type]
   values:
     completion: chat
     acompletion: chat
@@ -17,6 +17,16 @@ operation:
     agenerate_content: generate_content
     embedding: embeddings
     aembedding: embeddings
+    rerank: rerank
+    arerank: rerank
+    image_generation: image_generation
+    aimage_generation: image_generation
+    image_edit: image_generation
+    aimage_edit: image_generation
+    speech: text_to_speech
+    aspeech: text_to_speech
+    transcription: speech_to_text
+    atranscription: speech_to_text
     call_mcp_tool: execute_tool
 facts:
   user: [litellm.end_user.id, metadata.user_api_key_end_user_id]

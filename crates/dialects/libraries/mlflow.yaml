@@ -13,6 +13,7 @@ operation:
     AGENT: invoke_agent
     TOOL: execute_tool
     RETRIEVER: retrieval
+    RERANKER: rerank
     WORKFLOW: invoke_workflow
     GUARDRAIL: guardrail
     EVALUATOR: evaluation

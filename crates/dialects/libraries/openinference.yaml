@@ -12,18 +12,20 @@ operation:
     AGENT: invoke_agent
     EMBEDDING: embeddings
     RETRIEVER: retrieval
+    RERANKER: rerank
     GUARDRAIL: guardrail
     EVALUATOR: evaluation
 facts:
   # Log shippers and build tools write agent.name and tool.name too, so these count only on AI work.
   agent_name:
     - {attribute: agent.name, when: {not: {operation: none}}, fallback: true}
+    - {span_name: "agent_run [(*)]", when: {operation: invoke_agent}, fallback: true}
     - {attribute: graph.node.name, when: {operation: invoke_agent}, fallback: true}
     - {attribute: graph.node.id, when: {operation: invoke_agent}, fallback: true}
   tool_name: {attribute: tool.name, when: {operation: execute_tool}, fallback: true}
   provider: [llm.provider, llm.system]
   request_model: llm.request.model_name
-  response_model: [llm.response.model_name, llm.model_name, embedding.model_name]
+  response_model: [llm.response.model_name, llm.model_name, embedding.model_name, reranker.model_name]
   finish_reason: llm.finish_reason
   input_tokens: llm.token_count.prompt
   output_tokens: llm.token_count.completion
@@ -46,6 +48,13 @@ rules:
       scope: "*openai*agents"
       not: [{knows: agent_name}, {has: [agent.name, graph.node.name, graph.node.id]}]
     operation: invoke_workflow
+  # LlamaIndex only prepares the request here.
+  - when: {span_name: ["*._prepare_chat_with_tools", "*._prepare_chat_with_tools_compat"]}
+    operation: other
+  - when: {operation: chat, span_name: [image_generation, aimage_generation, ImageGeneration, ImagesResponse]}
+    operation: image_generation
+  - {when: {operation: chat, span_name: AudioSpeech}, operation: text_to_speech}
+  - {when: {operation: chat, span_name: [Transcription, Translation]}, operation: speech_to_text}
 session_is_conversation: true
 span_names:
   name_the_subject: true

@@ -11,6 +11,8 @@ operation:
     retrieve: retrieval
     vectordb: retrieval
     agent: invoke_agent
+    audio: text_to_speech
+    speech_to_text_translate: speech_to_text
 facts:
   user: [gen_ai.user.id, gen_ai.request.user]
   session: [gen_ai.session.id, gen_ai.agent.session_id]
@@ -26,6 +28,9 @@ facts:
 messages:
   input: gen_ai.content.prompt
   output: gen_ai.content.completion
+rules:
+  - when: {operation: text_to_speech, provider: assemblyai}
+    operation: speech_to_text
 content:
   - gen_ai.response.tool_calls
   - "gen_ai.response.image*"

@@ -10,6 +10,7 @@ operation:
     completion: text_completion
     generation: generate_content
     embedding: embeddings
+    rerank: rerank
     workflow: invoke_workflow
     agent: invoke_agent
     tool: execute_tool

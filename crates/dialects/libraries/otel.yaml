@@ -14,6 +14,18 @@ operation:
     create_agent: create_agent
     invoke_workflow: invoke_workflow
     workflow: invoke_workflow
+    # The conventions have no names for these, so each library has its own.
+    embedding: embeddings
+    rerank: rerank
+    image: image_generation
+    image_generation: image_generation
+    speech: text_to_speech
+    text_to_speech: text_to_speech
+    ai.generateSpeech: text_to_speech
+    transcription: speech_to_text
+    speech_to_text: speech_to_text
+    ai.transcribe: speech_to_text
+    ai.streamTranscribe: speech_to_text
 # The later spellings in a list were never in the conventions, but several libraries share them.
 facts:
   agent_name: gen_ai.agent.name
@@ -56,6 +68,10 @@ events:
   - {name: gen_ai.tool.message, holds: tool_message, from: gen_ai.event.content}
   - {name: gen_ai.choice, holds: choice, from: gen_ai.event.content}
 rules:
+  - when: {operation: generate_content, equals: {gen_ai.output.type: image}, not: {knows: output_tokens}}
+    operation: image_generation
+  - when: {operation: generate_content, equals: {gen_ai.output.type: [speech, audio]}, not: {knows: output_tokens}}
+    operation: text_to_speech
   # This operation reads a stored response again; no model runs.
   - when: {operation: other, equals: {gen_ai.operation.name: fetch_response}}
     counts_as_call: false

@@ -14,6 +14,8 @@ operation:
     ai.toolCall: execute_tool
     ai.embed.doEmbed: embeddings
     ai.embedMany.doEmbed: embeddings
+    ai.rerank.doRerank: rerank
+    ai.rerank: other
     ai.embed: other
     ai.embedMany: other
 facts:

@@ -6,6 +6,7 @@ use memchr::memmem::Finder;
 use spanloom_model::facts::{Call, Operation};
 use spanloom_model::usage::Usage;
 
+use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
 use crate::node::{Node, Object};
@@ -18,28 +19,25 @@ static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"pre
 /// The documents that may hold the request's model and previous response ID.
 pub(crate) const REQUEST_FIELDS: [Field; 3] = [Field::Parameters, Field::Input, Field::Output];
 
-pub(crate) fn calls_model(operation: Operation) -> bool {
-    operation.is_inference() || operation == Operation::Embeddings
-}
-
 /// Reads the facts that have a source of their own.
 pub(crate) fn read(found: &Found<'_, '_>, operation_source: OperationSource<'_>) -> Option<Call> {
     let usage = Usage::from_fn(|kind| usage::count(found.node(usage::field_of(kind))?));
     let has_result = usage.is_known() || found.has(Field::ResponseId);
-    let calls_model = calls_model(found.operation);
+    let calls_model = found.operation.calls_model();
     let may_sum_up = match found.operation {
         Operation::InvokeAgent => has_result,
         Operation::None | Operation::CreateAgent => false,
         _ => !usage.totals().is_zero(),
     };
-    if !calls_model && !may_sum_up {
+    if !calls_model && !may_sum_up && !found.has_trait(|rule| rule.lends_messages) {
         return None;
     }
     // A library's span that names a model and nothing of the outcome may be a wrapper around the real call.
     let may_be_wrapper = matches!(operation_source, OperationSource::Guess)
         && !has_result
         && !has_usage_object(found)
-        && !found.is_own_format();
+        && !found.is_own_format()
+        && !found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some_and(|rule| rule.value);
     let time = |field| found.node(field)?.number().filter(|time| *time >= 0.0);
     Some(Call {
         summary: !calls_model || may_be_wrapper,
@@ -53,6 +51,8 @@ pub(crate) fn read(found: &Found<'_, '_>, operation_source: OperationSource<'_>)
             .or_else(|| Some(time(Field::FirstChunkMillis)? / 1_000.0)),
         finish_reason: found.document(Field::FinishReason).map(finish_reason).unwrap_or_default(),
         content_in_logs: false,
+        side_call: found.has_trait(|rule| rule.side_call),
+        ends_call: found.has_trait(|rule| rule.ends_call),
     })
 }
 
@@ -102,7 +102,9 @@ pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     if !call.response_id.is_empty() && call.usage.is_known() {
         return;
     }
-    let Some(response) = found.document(Field::Output).and_then(Node::object) else { return };
+    let Some(output) = found.document(Field::Output) else { return };
+    let of_python = output.as_python();
+    let Some(response) = of_python.as_deref().map_or(output, Node::Json).object() else { return };
     let response = wrapped_response(&response).unwrap_or(response);
     // An app's structured reply may have an `id` of its own.
     let signs = ["choices", "usage", "usage_metadata", "usageMetadata", "candidates", "object", "model_name"];

@@ -9,12 +9,14 @@ use crate::field::Field;
 use crate::found::Found;
 
 const TRACE_ID_DIGITS: usize = 32;
+/// What some programs write where they find no user name. As an ID it would join strangers.
+const UNKNOWN_USER: &str = "unknown";
 
 pub(crate) fn read(found: &Found<'_, '_>, settings: &DialectSettings) -> Context {
     let text = |field| found.text(field);
     let session = text(Field::Session);
     Context {
-        user: text(Field::User),
+        user: Some(text(Field::User)).filter(|user| user != UNKNOWN_USER).unwrap_or_default(),
         anonymous: text(Field::Anonymous),
         session: if session.is_empty() { text(Field::ThreadSession) } else { session },
         conversation: conversation_field(found, settings).map(text).unwrap_or_default(),
@@ -48,6 +50,14 @@ pub(crate) fn conversation_field(found: &Found<'_, '_>, settings: &DialectSettin
             && found.dialects().any(|dialect| dialect.session_is_conversation)
     };
     (found.has(Field::Session) && settings.session_is_conversation.unwrap_or_else(is_thread)).then_some(Field::Session)
+}
+
+/// Whether a session that it inherits, perhaps from a span of the app's own, names its conversation.
+pub(crate) fn takes_session_from_above(found: &Found<'_, '_>, settings: &DialectSettings) -> bool {
+    settings.session_is_conversation.is_none()
+        && settings.session_attributes.is_empty()
+        && !found.has(Field::Session)
+        && found.dialects().any(|dialect| dialect.session_is_conversation)
 }
 
 pub(crate) fn fill(context: &mut Context, fallback: Context) {

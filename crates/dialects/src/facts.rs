@@ -62,6 +62,8 @@ pub(crate) fn read<'a>(
         parents_may_be_dropped: found
             .decide(Features::PARENT_RULES, |rule| rule.parents_may_be_dropped)
             .is_some_and(|rule| rule.value),
+        in_spans_and_logs: found.has_trait(|rule| rule.in_spans_and_logs),
+        session_is_conversation: context::takes_session_from_above(found, settings),
         ..Facts::default()
     };
     observer.after(Step::Sources, &facts);
@@ -96,7 +98,7 @@ fn complete_call<'a>(found: &Found<'_, 'a>, call: &mut Call, observer: &mut impl
         call.usage.fill(&counts);
         observer.after_call(Step::Inside(Field::ProviderUsage), call);
     }
-    if call::calls_model(found.operation) {
+    if found.operation.calls_model() {
         call::read_response(found, call);
         observer.after_call(Step::Inside(Field::Output), call);
         for field in call::REQUEST_FIELDS {

@@ -18,6 +18,8 @@ bitflags::bitflags! {
         const LOOKUPS_AFTER_FACTS = 1 << 9;
         /// See [`Dialect::is_own`].
         const OWN = 1 << 10;
+        const TRAIT_RULES = 1 << 11;
+        const MESSAGE_SHAPE = 1 << 12;
     }
 }
 
@@ -31,8 +33,10 @@ impl Features {
         features.set(Self::CALL_RULES, has_rule(|rule| rule.counts_as_call.is_some()));
         features.set(Self::PARENT_RULES, has_rule(|rule| rule.parents_may_be_dropped.is_some()));
         features.set(Self::LOG_RULES, has_rule(|rule| rule.messages_in_logs.is_some()));
+        features.set(Self::TRAIT_RULES, has_rule(Rule::sets_trait));
         features.set(Self::USAGE_CONVENTION, !usage.input_includes_cache || !usage.output_includes_reasoning);
         features.set(Self::MESSAGE_FIELDS, dialect.message_rules().any(|rule| rule.fields.is_some()));
+        features.set(Self::MESSAGE_SHAPE, dialect.message_rules().any(|rule| rule.shape.is_some()));
         features.set(Self::HOOKS, !dialect.hooks.is_empty());
         features.set(Self::OWN, dialect.is_own());
         features

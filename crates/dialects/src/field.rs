@@ -26,6 +26,8 @@ pub(crate) enum Field {
     Capability,
     Step,
     ToolName,
+    /// For an event that holds a `tool_call`.
+    ToolCallId,
     Provider,
     RequestModel,
     ResponseModel,
@@ -45,6 +47,8 @@ pub(crate) enum Field {
     ProviderUsage,
     /// Ties together log records that name no trace.
     CorrelationId,
+    /// How long the work took that a log record tells of. It ended at the record's time.
+    DurationMillis,
     /// An object of the app's own keys, such as `user_id` and `thread_id`.
     Metadata,
     /// The request's parameters as an object.
@@ -97,7 +101,7 @@ impl Field {
             }
             ToolName | Provider | RequestModel | ResponseModel | ResponseId | PreviousResponseId | FinishReason
             | FirstChunkSeconds | FirstChunkMillis | InputTokens | OutputTokens | CacheReadTokens
-            | CacheWriteTokens | ReasoningTokens | CorrelationId => Group::Call,
+            | CacheWriteTokens | ReasoningTokens | CorrelationId | ToolCallId | DurationMillis => Group::Call,
             UsageObject | ProviderUsage | Metadata => Group::Object,
             Parameters | System | InputList | OutputList | Input | Output | OutputText | OutputReasoning
             | OutputToolCalls | EventList => Group::Content,

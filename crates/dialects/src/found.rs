@@ -337,6 +337,12 @@ impl<'s, 'a> Found<'s, 'a> {
         None
     }
 
+    /// The same for one of the things that [`Rule::sets_trait`] lists, which are false unless a rule says otherwise.
+    #[inline]
+    pub fn has_trait(&self, setting: impl Fn(&Rule) -> Option<bool>) -> bool {
+        self.decide(Features::TRAIT_RULES, setting).is_some_and(|rule| rule.value)
+    }
+
     /// The rules that say where its messages are, each with the dialect that it is from.
     pub fn message_rules(&self) -> impl Iterator<Item = (Option<&'a Dialect>, &'a MessageRule)> {
         let of_event = self.event.map(|id| {

@@ -78,10 +78,18 @@ impl<'a> Node<'a> {
         if let Self::Value(value) = self { Self::document(value) } else { self }
     }
 
-    /// Python's text for a dict of numbers, such as `{'cached': 4}`, as JSON. `None` for any other value.
-    pub fn python_dict_as_json(value: Value<'_>) -> Option<String> {
-        let text = value.as_str().filter(|text| text.starts_with("{'"))?;
-        Some(text.replace('\'', "\"").replace("None", "null"))
+    /// Python's text for an object, such as `{'cached': 4}`, as JSON. `None` for any other value.
+    pub fn python_as_json(value: Value<'_>) -> Option<String> {
+        crate::python::to_json(value.as_str()?).map(|json| json.to_string())
+    }
+
+    /// The same for a node, whose text may be in the quotes of JSON.
+    pub fn as_python(self) -> Option<String> {
+        let text = match self {
+            Self::Value(Value::Text(quoted)) if quoted.starts_with('"') => Self::Json(quoted).text(),
+            _ => self.text(),
+        };
+        Self::python_as_json(Value::Text(&text?))
     }
 
     /// As an attribute would hold it: JSON is text there.

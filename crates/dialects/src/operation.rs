@@ -1,5 +1,8 @@
 //! What a span does.
 
+use std::sync::LazyLock;
+
+use aho_corasick::AhoCorasick;
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::text::bounded_name;
 
@@ -8,6 +11,23 @@ use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
 use crate::values::{is_blank_value, unquoted};
+
+/// Parts of the names of models that do not chat.
+const MODEL_WORDS: &[(&str, Operation)] = &[
+    ("embed", Operation::Embeddings),
+    ("rerank", Operation::Rerank),
+    ("dall-e", Operation::ImageGeneration),
+    ("gpt-image", Operation::ImageGeneration),
+    ("imagen-", Operation::ImageGeneration),
+    ("image-generator", Operation::ImageGeneration),
+    ("nova-canvas", Operation::ImageGeneration),
+    ("stable-diffusion", Operation::ImageGeneration),
+    ("stable-image", Operation::ImageGeneration),
+    ("tts-1", Operation::TextToSpeech),
+    ("-tts", Operation::TextToSpeech),
+    ("whisper", Operation::SpeechToText),
+    ("-transcribe", Operation::SpeechToText),
+];
 
 /// How the operation is known.
 #[derive(Clone, Copy)]
@@ -35,6 +55,10 @@ pub(crate) fn classify<'s, 'a>(
     let stated = stated(found);
     found.is_operation_stated = stated.is_some();
     let (mut operation, mut operation_source) = stated.unwrap_or_else(|| otherwise(found));
+    // Several libraries call every request to a model a chat.
+    if operation == Operation::Chat {
+        operation = by_model(found).filter(|own| *own != Operation::Embeddings).unwrap_or(operation);
+    }
     found.operation = operation;
     if let Some(decision) = found.decide(Features::OPERATION_RULES, |rule| rule.operation) {
         operation = decision.value.0;
@@ -59,6 +83,16 @@ fn stated<'a>(found: &Found<'_, 'a>) -> Option<(Operation, OperationSource<'a>)>
         }
     }
     unlisted
+}
+
+/// What a model does that can do one thing only.
+fn by_model(found: &Found<'_, '_>) -> Option<Operation> {
+    static WORDS: LazyLock<Option<AhoCorasick>> =
+        LazyLock::new(|| AhoCorasick::new(MODEL_WORDS.iter().map(|(word, _)| word)).ok());
+    [Field::RequestModel, Field::ResponseModel].into_iter().find_map(|field| {
+        let word = WORDS.as_ref()?.find(&*found.node(field)?.text()?)?;
+        MODEL_WORDS.get(word.pattern().as_usize()).map(|(_, operation)| *operation)
+    })
 }
 
 /// Reads a span's name of the form `{operation} {subject}`.
@@ -86,10 +120,7 @@ pub(crate) fn guess(found: &Found<'_, '_>) -> Operation {
             Operation::None
         }
         Some((operation, _)) => operation,
-        None if has_model => {
-            let embeds = [RequestModel, ResponseModel].iter().any(|field| found.text(*field).contains("embed"));
-            if embeds { Operation::Embeddings } else { Operation::Chat }
-        }
+        None if has_model => by_model(found).unwrap_or(Operation::Chat),
         None if found.has(ToolName) => Operation::ExecuteTool,
         None if found.has(InputList) && found.has(OutputList) => Operation::Chat,
         None if has_usage && has_any(&[Provider, ResponseId]) => Operation::Chat,

@@ -13,7 +13,7 @@ use crate::field::Field;
 use crate::found::Found;
 use crate::item::Item;
 use crate::operation::{self, OperationSource};
-use crate::{MessageRule, Reader, messages};
+use crate::{MessageRule, Reader, messages, unread};
 
 const MAX_LIMIT_EVENTS: usize = 8;
 
@@ -30,6 +30,8 @@ pub struct SpanMessages<'a> {
     pub exchange: Exchange<'a>,
     /// Some of them are in a format of the user's own, which a catalog's rule or a dialect file describes.
     pub is_own_format: bool,
+    /// The prompt is one of a framework's own.
+    pub is_side_call: bool,
 }
 
 impl Reader {
@@ -68,7 +70,16 @@ impl<'a> SpanReading<'_, 'a> {
     /// What the `catalog_rule` finds of the prompt or of the reply takes the place of what the dialects find.
     pub fn messages(&self, catalog_rule: Option<&'a MessageRule>) -> SpanMessages<'a> {
         let messages = messages::of_span(&self.found, catalog_rule, self.span.dropped_attributes > 0);
-        SpanMessages { is_own_format: messages.is_own_format(&self.found), exchange: messages.exchange }
+        let is_own_format = messages.is_own_format(&self.found);
+        SpanMessages { is_own_format, is_side_call: messages.is_side_call, exchange: messages.exchange }
+    }
+
+    /// If the span looks like a call to a model and `facts` lack that call, its model or its usage: the keys that
+    /// suggest so.
+    #[inline]
+    pub fn unread_keys(&self, facts: Option<&Facts>) -> Vec<&'a str> {
+        let is_ruled = matches!(self.operation_source, OperationSource::Rule { .. });
+        unread::of_span(&self.found, facts, is_ruled)
     }
 
     /// Whether the span says what it does, or is in a library or a format whose ways are known.

@@ -27,7 +27,7 @@ pub(crate) fn fact_name(kind: UsageKind) -> &'static str {
 #[inline]
 pub(crate) fn read_object(counts: Option<Node<'_>>, read: fn(&Object<'_>) -> Usage) -> Option<Usage> {
     let value = counts?.to_value();
-    match Node::python_dict_as_json(value) {
+    match Node::python_as_json(value) {
         Some(json) => Some(read(&Node::Json(&json).object()?)),
         None => Some(read(&Node::document(value).object()?)),
     }
@@ -54,12 +54,15 @@ pub(crate) fn as_written(counts: &Object<'_>) -> Usage {
         output: first(counts, &["output_tokens", "completion_tokens", "outputTokens", "completionTokens"])
             .or_else(|| first(counts, &["candidates_token_count", "candidatesTokenCount"])),
         cache_read: detail(&input_details, &["cached_tokens", "cache_read"])
-            .or_else(|| first(counts, &["cache_read_input_tokens", "cacheReadInputTokens"]))
+            .or_else(|| first(counts, &["cache_read_input_tokens", "cacheReadInputTokens", "cache_read_tokens"]))
             .or_else(|| first(counts, &["cached_content_token_count", "cachedContentTokenCount"])),
         cache_write: detail(&input_details, &["cache_write_tokens", "cache_creation"]).or_else(|| {
             first(counts, &["cache_creation_input_tokens", "cacheCreationInputTokens", "cacheWriteInputTokens"])
+                .or_else(|| first(counts, &["cache_write_tokens"]))
         }),
-        reasoning: detail(&output_details, &["reasoning_tokens", "reasoning"]).or_else(|| thoughts(counts)),
+        reasoning: detail(&output_details, &["reasoning_tokens", "reasoning"])
+            .or_else(|| thoughts(counts))
+            .or_else(|| first(counts, &["reasoning_tokens"])),
     }
 }
 

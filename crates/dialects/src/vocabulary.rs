@@ -13,11 +13,12 @@ use crate::features::Features;
 use crate::field::Field;
 use crate::format::{self, EventRule, Key, OperationName, Pattern, Source};
 use crate::key_table::KeyTable;
+use crate::messages::Templates;
 use crate::pattern_index::PatternIndex;
 use crate::provider::Providers;
 use crate::{Dialect, DialectSettings};
 
-/// A rank is 16 bits, so that a span's slots are quick to clear. The built-in dialects use under 400.
+/// A rank is 16 bits, so that a span's slots are quick to clear. The built-in dialects use under 700.
 const MAX_RANKS: usize = Rank::MAX as usize;
 
 /// A dialect's place in [`Vocabulary::dialects`]. The lower wins.
@@ -120,6 +121,7 @@ pub(crate) struct Vocabulary {
     pub operations_in_names: HashMap<String, Operation>,
     pub meaningless_names: PatternIndex<()>,
     pub providers: Providers,
+    pub templates: Templates,
 }
 
 impl Vocabulary {
@@ -128,7 +130,8 @@ impl Vocabulary {
         if dialects.len() > usize::from(DialectId::MAX) {
             return Err(format!("there are more than {} dialects", DialectId::MAX));
         }
-        let mut vocabulary = Self { providers: Providers::new(dialects), ..Self::default() };
+        let mut vocabulary =
+            Self { providers: Providers::new(dialects), templates: Templates::new(dialects), ..Self::default() };
         for list in settings.attribute_lists() {
             for key in list.keys {
                 vocabulary.add_key(key, list.field, None);

@@ -113,6 +113,9 @@ impl TurnReader {
     fn add(&mut self, call: &ModelCall<'_>, previous: Option<&ModelCall<'_>>) {
         let mut continuation = previous.and_then(|previous| unquoted_tool_round(previous, call)).unwrap_or_default();
         continuation.follows = self.followed_call(call).or(continuation.follows);
+        if continuation.follows.is_none() {
+            continuation = self.after_own_reply(call).unwrap_or(continuation);
+        }
         let quotes_unknown_reply = self.add_needs(call, continuation.follows.is_some());
         match continuation.follows {
             // That call's tool request is answered here, so it is not the last thing that a later turn quotes.
@@ -138,6 +141,13 @@ impl TurnReader {
     fn followed_call(&self, call: &ModelCall<'_>) -> Option<Digest> {
         let named = self.givers.get(&hash_id(call.previous_response_id)).copied();
         named.or_else(|| self.giver_of(last_quoted(call)?))
+    }
+
+    /// A framework may add a tool round of its own after a reply of this turn, as when an agent hands control back.
+    fn after_own_reply(&self, call: &ModelCall<'_>) -> Option<Continuation> {
+        let mut of_this_turn = call.input.iter().rev().take_while(|message| message.kind() != MessageKind::Question);
+        let reply = of_this_turn.find(|message| message.kind() == MessageKind::Reply)?;
+        Some(Continuation { follows: Some(self.giver_of(reply)?), follows_reply: true, ..Continuation::default() })
     }
 
     /// Says whether the prompt quotes a reply that the turn has not given.

@@ -10,7 +10,7 @@ pub use crate::generated::{
 pub const VERSION: u32 = 1;
 
 /// The attributes that enrichment adds where a span lacks them. New ones go at the end.
-pub const STANDARD_KEYS: [&str; 15] = [
+pub const STANDARD_KEYS: [&str; 18] = [
     "user.id",
     "session.id",
     "gen_ai.conversation.id",
@@ -26,6 +26,9 @@ pub const STANDARD_KEYS: [&str; 15] = [
     "gen_ai.usage.output_tokens",
     "gen_ai.input.messages",
     "gen_ai.output.messages",
+    "gen_ai.usage.cache_read.input_tokens",
+    "gen_ai.usage.cache_creation.input_tokens",
+    "gen_ai.usage.reasoning.output_tokens",
 ];
 
 /// Reads the version of an encoded envelope, which every version has as its first field. Zero if there is none.

@@ -5,6 +5,10 @@
 pub use crate::generated::{Call, Context, Facts, Operation};
 
 impl Operation {
+    /// The calls to a model that are no part of a chat.
+    const BESIDE_CHAT: [Self; 5] =
+        [Self::Embeddings, Self::Rerank, Self::ImageGeneration, Self::TextToSpeech, Self::SpeechToText];
+
     pub fn name(self) -> Option<&'static str> {
         Some(match self {
             Self::None => return None,
@@ -20,12 +24,26 @@ impl Operation {
             Self::Guardrail => "guardrail",
             Self::Evaluation => "evaluation",
             Self::Other => "other",
+            Self::Rerank => "rerank",
+            Self::ImageGeneration => "image_generation",
+            Self::TextToSpeech => "text_to_speech",
+            Self::SpeechToText => "speech_to_text",
         })
     }
 
     /// A model writes a reply.
     pub fn is_inference(self) -> bool {
         matches!(self, Self::Chat | Self::TextCompletion | Self::GenerateContent)
+    }
+
+    /// A model runs, so the work gets a `response` record.
+    pub fn calls_model(self) -> bool {
+        self.is_inference() || Self::BESIDE_CHAT.contains(&self)
+    }
+
+    /// Whether a `response` record with this `operation` is part of a chat.
+    pub fn is_chat_response(name: Option<&str>) -> bool {
+        Self::BESIDE_CHAT.iter().all(|operation| operation.name() != name)
     }
 }
 

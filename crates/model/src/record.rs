@@ -28,6 +28,7 @@ pub enum RecordType {
     Merge,
     Task,
     Identify,
+    Event,
 }
 
 /// The step that decided a conversation.
@@ -103,7 +104,7 @@ impl<'a> Header<'a> {
     }
 }
 
-/// The fields that spans and responses share.
+/// The fields that spans, events and responses share.
 #[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
 pub struct Activity<'a> {
     pub trace_id: TraceId,
@@ -166,6 +167,17 @@ pub struct Link {
     pub span_id: SpanId,
 }
 
+/// What another `span` or `event` record tells of too, and is counted there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, JsonSchema)]
+pub struct Duplicates {
+    /// Another record stands for this tool call. Leave this one out when you count tool calls.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub duplicate_tool_call: bool,
+    /// Another record stands for the same work and has the same entity. Leave this one out when you count entities.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub duplicate_entity: bool,
+}
+
 /// One span of a trace that has AI activity or an entity.
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct SpanRecord<'a> {
@@ -173,6 +185,8 @@ pub struct SpanRecord<'a> {
     pub header: Header<'a>,
     #[serde(flatten)]
     pub activity: Activity<'a>,
+    #[serde(flatten)]
+    pub duplicates: Duplicates,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parent_span_id: Option<SpanId>,
     pub name: &'a str,
@@ -197,6 +211,25 @@ pub struct SpanRecord<'a> {
     /// An attribute limit or a size limit cut messages off.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub truncated: bool,
+}
+
+/// One log record that tells of a tool call, or has an entity.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct EventRecord<'a> {
+    #[serde(flatten)]
+    pub header: Header<'a>,
+    #[serde(flatten)]
+    pub activity: Activity<'a>,
+    #[serde(flatten)]
+    pub duplicates: Duplicates,
+    /// The name of the event.
+    pub name: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool_name: Option<&'a str>,
+    /// Title to value, as the entity asks.
+    #[schemars(with = "Option<Map<String, Value>>")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub highlights: Option<&'a RawValue>,
 }
 
 /// One real call to a model, however many spans and log records describe it.
@@ -242,6 +275,9 @@ pub struct ResponseRecord<'a> {
     /// The `id` of the response that this call continues: the one its prompt quotes last, or names as previous.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub follows: Option<Digest>,
+    /// A framework made the call for its own ends, such as a title or a memory.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub side_call: bool,
     /// The sender dropped some of the span's attributes.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub dropped_attributes: bool,

@@ -73,6 +73,9 @@ pub(crate) struct Call {
     /// A size limit cut messages off.
     #[serde(default, skip_serializing_if = "is_false")]
     pub truncated: bool,
+    /// A framework made it for its own ends.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub side_call: bool,
 }
 
 impl Call {
@@ -100,6 +103,7 @@ impl Call {
             resolved_by: record.resolved_by.decode()?,
             linked_to: record.linked_to.decode()?,
             follows: record.follows.decode()?,
+            side_call: record.side_call == Some(true),
             truncated: record.truncated == Some(true),
         })
     }
@@ -109,9 +113,9 @@ impl Call {
         Usage { input: self.input_tokens, output: self.output_tokens, ..Usage::default() }
     }
 
-    /// Every call but those for embeddings. Only these appear in a transcript.
+    /// Not for embeddings, reranking, images or speech. Only these appear in a transcript.
     pub fn is_chat(&self) -> bool {
-        self.operation.as_deref() != Operation::Embeddings.name()
+        Operation::is_chat_response(self.operation.as_deref())
     }
 }
 

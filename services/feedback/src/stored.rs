@@ -123,7 +123,9 @@ impl Answer {
                 .map(SpanId::number)
                 .collect(),
             end: record.end()?.0,
-            is_reply: !record.failed() && record.operation.get() != Operation::Embeddings.name(),
+            is_reply: !record.failed()
+                && Operation::is_chat_response(record.operation.get())
+                && record.side_call != Some(true),
             subject: Subject::default(),
         })
     }

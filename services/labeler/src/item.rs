@@ -20,6 +20,8 @@ use crate::projects::Project;
 use crate::{ContentMode, InterpretedSpan, decode};
 
 const MAX_ERROR_MESSAGE_BYTES: usize = 1_000;
+/// Where a log record says why its work failed.
+const ERROR_MESSAGE_KEYS: &[&str] = &["error.message", "error"];
 
 /// What the items of one resource have in common.
 pub(crate) struct Source {
@@ -39,6 +41,8 @@ pub(crate) struct Labelled {
     pub item: Item,
     pub signals: Vec<Signal>,
     pub identify: Option<Identify>,
+    /// Not empty if it looks like a call to a model that was not understood.
+    pub unread_keys: Vec<String>,
 }
 
 pub(crate) struct ItemReader<'a> {
@@ -71,9 +75,11 @@ impl ItemReader<'_> {
         let published = edited.as_ref().unwrap_or(&span);
         let mut content = None;
         let mut prompt = Bytes::new();
-        if let Some(facts) = facts.as_ref().filter(|facts| facts.call.is_some()) {
+        let unread_keys = reading.unread_keys(facts.as_deref()).into_iter().map(String::from).collect();
+        if let Some(facts) = facts.as_mut().filter(|facts| facts.call.is_some()) {
             let messages = reading.messages(entity.and_then(Entity::message_rule));
-            if facts.operation() != Operation::Embeddings {
+            facts.call.iter_mut().for_each(|call| call.side_call |= messages.is_side_call);
+            if Operation::is_chat_response(facts.operation().name()) {
                 content =
                     content::reduce(&messages.exchange, extent(&messages), self.fingerprinter, self.project.policy);
             }
@@ -110,7 +116,7 @@ impl ItemReader<'_> {
         };
         note_error(&mut item, &published.attributes, exception, published.failed.then_some(published.status_message));
         let signals = evaluations.direct.into_iter().map(|signal| self.complete(signal)).collect();
-        Ok(Labelled { trace_id: Some(span.trace_id), item, signals, ..Labelled::default() })
+        Ok(Labelled { trace_id: Some(span.trace_id), item, signals, unread_keys, ..Labelled::default() })
     }
 
     fn log(&self, encoded: &Bytes) -> Result<Labelled, Error> {
@@ -133,20 +139,32 @@ impl ItemReader<'_> {
             ..Item::default()
         };
         let mut correlation = None;
+        let mut trace_id = log.trace_id;
+        let mut unread_keys = Vec::new();
         if let Some(mut reading) = reading {
             correlation = self.correlation(&reading.correlation_id);
             let edited = may_edit.then(|| LogRecord::parse(&otlp)).transpose()?;
             let published = edited.as_ref().unwrap_or(&log);
+            if reading.ignores_trace {
+                (trace_id, item.span_id) = (None, 0);
+            }
+            item.start = item.end.saturating_sub(reading.duration_nanos);
             let extent = if reading.fragment { Extent::Fragment } else { Extent::Whole };
             item.content = content::reduce(&reading.exchange, extent, self.fingerprinter, self.project.policy);
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }
             self.project.policy.apply_to_facts(&mut reading.facts);
+            self.project.interpreter(self.resource, self.scope).label_log(&log, published, &mut reading);
             item.facts = Some(Box::new(reading.facts));
-            note_error(&mut item, &published.attributes, Some(&published.attributes), None);
+            let failure =
+                reading.failed.then(|| published.attributes.first_text(ERROR_MESSAGE_KEYS).unwrap_or_default());
+            note_error(&mut item, &published.attributes, Some(&published.attributes), failure.as_deref());
+        } else if signal.is_none() {
+            let keys = self.project.dialects.unread_log_keys(&log, self.resource, self.scope);
+            unread_keys = keys.into_iter().map(String::from).collect();
         }
-        let mut labelled = Labelled { trace_id: log.trace_id, correlation, item, ..Labelled::default() };
+        let mut labelled = Labelled { trace_id, correlation, item, unread_keys, ..Labelled::default() };
         let or_hash = |id: String| if id.is_empty() { hash.to_string() } else { id };
         match signal {
             Some(LogSignal::Signal(signal)) => {

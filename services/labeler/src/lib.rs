@@ -8,6 +8,7 @@ mod envelopes;
 mod inspect;
 mod interpret;
 mod item;
+mod not_understood;
 mod policy;
 mod projects;
 mod redact;
@@ -17,6 +18,7 @@ mod tenancy;
 
 pub use inspect::{Inspector, Visitor};
 pub use interpret::{InterpretedSpan, Interpreter};
+pub use not_understood::{NotUnderstood, describe_unread};
 pub use projects::SetupError;
 pub use service::Labeler;
 pub use settings::{ContentMode, ContentSettings, LabelerSettings, ProjectSettings, TenancySettings};

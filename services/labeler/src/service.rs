@@ -6,6 +6,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use foldhash::HashMap;
 use spanloom_matching::Fingerprinter;
+use spanloom_model::facts::Operation;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Tenant, TraceId};
@@ -17,7 +18,7 @@ use spanloom_store::StoreError;
 use crate::envelopes::{self, Entry, Origin};
 use crate::item::{ItemReader, Labelled, Source};
 use crate::projects::Projects;
-use crate::{LabelerSettings, SetupError, TenancySettings, decode};
+use crate::{LabelerSettings, SetupError, TenancySettings, decode, not_understood};
 
 /// An empty item takes far more memory once read than on the wire, so each counts as at least this much.
 const LEAST_ITEM_BYTES: usize = 160;
@@ -142,7 +143,12 @@ impl Labeler {
             let mut plain_logs = Vec::new();
             for encoded in request::members(scope_block) {
                 match reader.read(signal, block.slice_ref(encoded)) {
-                    Ok(labelled) => plain_logs.extend(output.take(labelled, &origin, input, outbox)),
+                    Ok(labelled) => {
+                        if !labelled.unread_keys.is_empty() {
+                            not_understood::note(scope.name, &labelled.unread_keys, outbox);
+                        }
+                        plain_logs.extend(output.take(labelled, &origin, input, outbox));
+                    }
                     Err(error) => output.refused.add(error),
                 }
             }
@@ -170,7 +176,7 @@ impl RequestOutput {
         input: &Input<'_>,
         outbox: &mut Outbox,
     ) -> Option<Bytes> {
-        let Labelled { trace_id, correlation, mut item, signals, identify } = labelled;
+        let Labelled { trace_id, correlation, mut item, signals, identify, .. } = labelled;
         let tenant = &origin.source.tenant;
         let signals_fit = signals.iter().filter(|signal| !write_signal(signal, outbox)).count() == 0;
         if !signals_fit || identify.is_some_and(|identify| !envelopes::write_identify(tenant, identify, input, outbox))
@@ -178,8 +184,11 @@ impl RequestOutput {
             self.refused.add(Error::TooLarge(outbox.max_record_bytes()));
             return None;
         }
-        let tells_of_call = item.facts.as_ref().is_some_and(|facts| facts.call.is_some())
-            && !item.content.as_ref().is_some_and(|content| content.fragment);
+        let is_fragment = item.content.as_ref().is_some_and(|content| content.fragment);
+        let tells_of_call = item
+            .facts
+            .as_ref()
+            .is_some_and(|facts| (facts.call.is_some() && !is_fragment) || facts.operation() == Operation::ExecuteTool);
         if trace_id.is_none() && correlation.is_none() && !tells_of_call {
             return Some(item.otlp);
         }

@@ -77,7 +77,7 @@ impl Admission {
             None => self.projects.entry(name.into()).or_default(),
         };
         let is_fallback = labels().all(|(label, value)| label.fallback_value(value) == value);
-        let charge = if is_fallback { 0 } else { Budget::lines_charged(table, label_bytes(table, key)) };
+        let charge = if is_fallback { 0 } else { self.budget.lines_charged(table, label_bytes(table, key)) };
         if !self.budget.take(&mut project.lines, charge) {
             let value_count = |label: &&Label| project.values.get(**label as usize).map_or(0, HashMap::len);
             let label = table.labels().iter().max_by_key(value_count).map_or("", |label| label.name());

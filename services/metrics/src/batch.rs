@@ -53,7 +53,7 @@ impl Batch {
     pub fn add(&mut self, record: &Record<'_>) {
         let Some(record_type) = record.record_type else { return };
         match record_type {
-            RecordType::Span => self.add_span(record),
+            RecordType::Span | RecordType::Event => self.add_span(record),
             RecordType::Response => self.add_response(record),
             RecordType::Feedback if record.signal_kind() == Ok(SignalKind::Evaluation) => {
                 self.observe(Table::Evaluations, record, "");
@@ -67,12 +67,13 @@ impl Batch {
 
     fn add_span(&mut self, record: &Record<'_>) {
         match record.operation.or_empty() {
+            "execute_tool" if record.duplicate_tool_call == Some(true) => {}
             "invoke_agent" | "create_agent" => self.observe(Table::Agents, record, ""),
             "invoke_workflow" => self.observe(Table::Workflows, record, ""),
             "execute_tool" => self.observe(Table::Tools, record, ""),
             _ => {}
         }
-        if record.entity.is_some() {
+        if record.entity.is_some() && record.duplicate_entity != Some(true) {
             self.observe(Table::Entities, record, "");
         }
         for limit in record.limits.iter().flatten() {

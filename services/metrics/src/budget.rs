@@ -22,6 +22,7 @@ pub struct Budget {
     share: usize,
     /// What is left of the pool.
     free: usize,
+    convention_names: bool,
 }
 
 impl Budget {
@@ -29,17 +30,19 @@ impl Budget {
         // The overflow project has a share too.
         let shares = settings.max_projects.saturating_add(1);
         let lines = settings.max_lines.saturating_sub(OTHER_LINES);
-        let share = (lines / RESERVED_ONE_IN / shares).max(fallback_lines());
-        Self { share: share - fallback_lines(), free: lines.saturating_sub(share.saturating_mul(shares)) }
+        let convention_names = settings.convention_names;
+        let fallback = fallback_lines(convention_names);
+        let share = (lines / RESERVED_ONE_IN / shares).max(fallback);
+        Self { share: share - fallback, free: lines.saturating_sub(share.saturating_mul(shares)), convention_names }
     }
 
-    pub fn min_lines(max_projects: usize) -> usize {
-        OTHER_LINES + (max_projects + 1) * fallback_lines()
+    pub fn min_lines(settings: &MetricsSettings) -> usize {
+        OTHER_LINES + (settings.max_projects + 1) * fallback_lines(settings.convention_names)
     }
 
     /// How many lines a new row takes from the budget.
-    pub fn lines_charged(table: Table, label_bytes: usize) -> usize {
-        (table.lines() * label_bytes.max(LABEL_BYTES_PER_LINE)).div_ceil(LABEL_BYTES_PER_LINE)
+    pub fn lines_charged(&self, table: Table, label_bytes: usize) -> usize {
+        (row_lines(table, self.convention_names) * label_bytes.max(LABEL_BYTES_PER_LINE)).div_ceil(LABEL_BYTES_PER_LINE)
     }
 
     /// Adds `charge` to what a project has `used`, if there is room.
@@ -65,6 +68,10 @@ impl Budget {
 }
 
 /// The lines of all the fallback rows that one project can have. They are always reserved.
-fn fallback_lines() -> usize {
-    Table::ALL.iter().map(|table| table.lines() * table.fallback_rows()).sum()
+fn fallback_lines(convention_names: bool) -> usize {
+    Table::ALL.iter().map(|table| row_lines(*table, convention_names) * table.fallback_rows()).sum()
+}
+
+fn row_lines(table: Table, convention_names: bool) -> usize {
+    table.lines() * if convention_names && table.convention_name().is_some() { 2 } else { 1 }
 }

@@ -5,24 +5,40 @@ use std::fmt::{self, Write};
 use crate::key;
 use crate::row::{Row, Series};
 use crate::rows::Tables;
+use crate::settings::MetricsSettings;
 use crate::tables::{Metric, Table};
 
 /// Series that began at `zero_from` or later are written as zero.
-pub fn render(tables: &Tables, prefix: &str, zero_from: u64) -> String {
+pub fn render(tables: &Tables, settings: &MetricsSettings, zero_from: u64) -> String {
+    let prefix = settings.joined_prefix();
     let mut text = String::new();
     for table in Table::ALL {
         let mut rows: Vec<_> = tables[table as usize].iter().map(|(key, row)| (labels(table, key), row)).collect();
         rows.sort_unstable_by(|(left, _), (right, _)| left.cmp(right));
         // Writing to a string cannot fail.
-        let _ = write_table(&mut text, table, &rows, prefix, zero_from);
+        let _ = write_table(&mut text, table, &rows, &prefix, None, zero_from);
+        if let Some(name) = table.convention_name().filter(|_| settings.convention_names) {
+            let _ = write_table(&mut text, table, &rows, &prefix, Some(name), zero_from);
+        }
     }
     text
 }
 
-fn write_table(text: &mut String, table: Table, rows: &[(String, &Row)], prefix: &str, zero_from: u64) -> fmt::Result {
+fn write_table(
+    text: &mut String,
+    table: Table,
+    rows: &[(String, &Row)],
+    prefix: &str,
+    other_name: Option<&str>,
+    zero_from: u64,
+) -> fmt::Result {
     let mut described = "";
     for (index, metric) in table.metrics().iter().enumerate() {
-        let name = format!("{}{}", if metric.name.starts_with("gen_ai_") { prefix } else { "" }, metric.name);
+        let name = format!(
+            "{}{}",
+            if metric.name.starts_with("gen_ai_") { prefix } else { "" },
+            other_name.unwrap_or(metric.name)
+        );
         let bounds: Vec<_> = metric.buckets.iter().map(f64::to_string).chain(["+Inf".into()]).collect();
         let zero = Series::zero(metric, 0);
         for (labels, row) in rows {

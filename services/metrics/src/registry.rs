@@ -59,7 +59,7 @@ impl Registry {
 
     /// Works on a copy, so that a scrape does not hold up the service.
     fn text(&self, tables: &Tables, zero_from: u64) -> String {
-        exposition::render(tables, &self.settings.joined_prefix(), zero_from)
+        exposition::render(tables, &self.settings, zero_from)
     }
 
     pub(crate) fn settings(&self) -> &MetricsSettings {

@@ -12,6 +12,8 @@ use crate::budget::Budget;
 pub struct MetricsSettings {
     /// Goes before every `gen_ai_` name, for when SDKs send metrics of the same names to the same Prometheus.
     pub prefix: String,
+    /// Also writes the durations of agents and workflows under the names that the GenAI conventions give them.
+    pub convention_names: bool,
     /// Labels that are off unless switched on.
     pub labels: OptionalLabels,
     /// The most lines that a scrape has, buckets and the pipeline's own metrics included.
@@ -45,6 +47,7 @@ impl Default for MetricsSettings {
     fn default() -> Self {
         Self {
             prefix: String::new(),
+            convention_names: false,
             labels: OptionalLabels::default(),
             max_lines: 100_000,
             max_projects: 50,
@@ -76,7 +79,7 @@ impl MetricsSettings {
             return Err("metrics.idle_timeout must be at least 1s".into());
         }
         let projects = self.max_projects;
-        let least = Budget::min_lines(self.max_projects);
+        let least = Budget::min_lines(self);
         if self.max_lines < least {
             return Err(format!(
                 "metrics.max_lines must be at least {least} for {projects} projects: \

@@ -175,6 +175,15 @@ impl Table {
         }
     }
 
+    /// What the GenAI conventions call its one metric, where that differs.
+    pub fn convention_name(self) -> Option<&'static str> {
+        match self {
+            Self::Agents => Some("gen_ai_invoke_agent_duration_seconds"),
+            Self::Workflows => Some("gen_ai_invoke_workflow_duration_seconds"),
+            _ => None,
+        }
+    }
+
     /// The lines of one row, once all of its metrics have a value.
     pub fn lines(self) -> usize {
         self.metrics().iter().map(Metric::lines).sum()

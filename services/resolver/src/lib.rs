@@ -22,6 +22,7 @@ mod state;
 #[cfg(test)]
 mod testing;
 mod trace;
+mod witness;
 
 pub use service::Resolver;
 pub use settings::ResolverSettings;

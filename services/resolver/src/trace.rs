@@ -20,6 +20,7 @@ pub(crate) struct Outputs(pub u32);
 impl Outputs {
     pub const NONE: Self = Self(0);
     pub const OTLP: Self = Self(1);
+    /// For a log record, its `event` record.
     pub const SPAN: Self = Self(2);
     pub const RESPONSE: Self = Self(4);
     pub const EVALUATIONS: Self = Self(8);

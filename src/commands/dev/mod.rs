@@ -12,6 +12,7 @@ use clap::Args;
 use spanloom_config::units::Period;
 use spanloom_conversations::{ConversationReader, Conversations};
 use spanloom_gateway::{Delivered, Destination, Gateway};
+use spanloom_labeler::NotUnderstood;
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_model::time;
 use spanloom_resolver::ResolverSettings;
@@ -69,6 +70,7 @@ pub fn run(arguments: &Arguments, mut settings: Settings) -> anyhow::Result<Exit
     let runtime = wiring::runtime(true)?;
     let outcome = runtime.block_on(serve(arguments, &settings));
     runtime.shutdown_background();
+    NotUnderstood::all().iter().for_each(|scope| console::say(format_args!("{scope}")));
     outcome.map(|()| ExitCode::SUCCESS)
 }
 

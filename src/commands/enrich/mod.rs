@@ -14,6 +14,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use spanloom_config::units::Size;
 use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
+use spanloom_labeler::NotUnderstood;
 use spanloom_metrics::{Metrics, Registry};
 use spanloom_otlp::files::read_pieces;
 use spanloom_resolver::ResolverSettings;
@@ -99,6 +100,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
     let repeated = total("resolver", Tally::duplicates);
     let early = pipeline.total("resolver", Tally::released_early("memory"));
     eprintln!("{}", sink.borrow().summary(spans, logs, repeated.iter().sum(), early));
+    NotUnderstood::all().iter().for_each(|scope| eprintln!("{scope}"));
     Ok(if failed_files > 0 || (arguments.strict && sink.borrow().set_aside > 0) {
         ExitCode::FAILURE
     } else {

@@ -55,8 +55,8 @@ impl Check for OperationTable {
 
 impl Check for Rule {
     fn check(&self) -> Result<(), String> {
-        let Self { when: _, operation, counts_as_call, parents_may_be_dropped, messages_in_logs } = self;
-        if operation.is_none() && counts_as_call.or(*parents_may_be_dropped).or(*messages_in_logs).is_none() {
+        let sets_flag = self.counts_as_call.or(self.parents_may_be_dropped).or(self.messages_in_logs).is_some();
+        if self.operation.is_none() && !sets_flag && !self.sets_trait() {
             return Err("this rule sets nothing: `operation` and the like go beside `when`, not under it".into());
         }
         Ok(())
@@ -81,8 +81,10 @@ impl Check for EventRule {
         }
         let has_message_source = !self.text.is_empty() || !self.from.is_empty();
         match self.holds {
-            Holds::Call if has_message_source => Err("the messages of a `call` go under `messages`".into()),
-            Holds::Call => Ok(()),
+            Holds::Call | Holds::ToolCall | Holds::Messages if has_message_source => {
+                Err("the messages of a `call` go under `messages`".into())
+            }
+            Holds::Call | Holds::ToolCall | Holds::Messages => Ok(()),
             _ if !self.messages.is_empty() => Err("`messages` is only for a `call`: use `text` or `from`".into()),
             _ => Ok(()),
         }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::words::OperationName;
-use super::{Key, Many, Pattern};
+use super::{JsonPath, Key, Many, Pattern};
 use crate::field::Field;
 use crate::found::Found;
 use crate::values::is_blank_value;
@@ -24,6 +24,8 @@ pub(crate) struct Condition {
     span_name: Many<Pattern>,
     /// An attribute that has a value.
     has: Many<Key>,
+    /// A path that finds something in the body of a log record.
+    body_has: Many<JsonPath>,
     /// Attributes that must each have one of their values, as text.
     equals: BTreeMap<Key, Many<Pattern>>,
     /// A fact that some source has given.
@@ -49,6 +51,7 @@ impl Condition {
             && passes(&self.scope, |pattern| pattern.matches(item.scope))
             && passes(&self.span_name, |pattern| pattern.matches(item.name))
             && passes(&self.has, |key| item.attributes.get(key.as_str()).is_some_and(|value| !is_blank_value(value)))
+            && passes(&self.body_has, |path| path.find_in_attribute(item.body).is_some())
             && self.equals.iter().all(|(key, patterns)| item.has_value(key, patterns))
             && (self.provider.is_empty() || self.names_provider(&found.provider()))
             && passes(&self.any, |condition| condition.holds(found))

@@ -24,7 +24,7 @@ pub(crate) struct EventRule {
     #[serde(default)]
     #[schemars(extend("propertyNames" = {"$ref": "#/$defs/Fact"}))]
     pub facts: FactSources,
-    /// The same for the messages of an event that holds a `call`.
+    /// The same for the messages of an event that holds a `call`, a `tool_call` or `messages`.
     #[serde(default)]
     pub messages: Checked<MessageRule>,
     /// Where the plain text of the message, prompt or reply is.
@@ -40,6 +40,12 @@ pub(crate) struct EventRule {
 pub(crate) enum Holds {
     /// What a span would hold. Its attributes, and the entries of a body that is a map, are read like a span's.
     Call,
+    /// A tool call that has ended. Under `messages`, `input` is its arguments and `output` its result.
+    ToolCall,
+    /// The prompt and the reply of the span that it names, and no call of its own.
+    Messages,
+    /// Nothing to read, since other records say it all.
+    Nothing,
     /// A whole prompt.
     Input,
     /// A whole reply.
@@ -60,10 +66,10 @@ impl Holds {
     /// Who speaks, unless a message says so itself.
     pub fn role(self) -> Role {
         match self {
-            Self::Call | Self::Input | Self::UserMessage => Role::User,
+            Self::Call | Self::Messages | Self::Nothing | Self::Input | Self::UserMessage => Role::User,
             Self::Output | Self::AssistantMessage | Self::Choice => Role::Assistant,
             Self::SystemMessage => Role::System,
-            Self::ToolMessage => Role::Tool,
+            Self::ToolCall | Self::ToolMessage => Role::Tool,
         }
     }
 }

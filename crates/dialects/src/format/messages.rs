@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::words::Roles;
 use super::{JsonPath, Key, Many, Source};
 use crate::field::Field;
-use crate::messages::KeyPatterns;
+use crate::messages::{KeyPatterns, Shape};
 use crate::regexes::Regex;
 
 /// Where the messages are. For each side a list is tried first, then flat keys, then the rest.
@@ -39,6 +39,8 @@ pub struct MessageRule {
     pub(crate) output_patterns: Option<KeyPatterns>,
     /// The parts of each message in a list, where they do not have the usual names.
     pub(crate) fields: Option<MessageFields>,
+    /// Built-in code for messages of a shape that this form cannot describe.
+    pub(crate) shape: Option<Shape>,
     /// The dialect's words for who speaks, for `fields` and the numbered keys.
     pub(crate) roles: Roles,
 }

@@ -9,6 +9,7 @@ mod many;
 mod messages;
 mod path;
 mod source;
+mod template;
 mod words;
 
 use std::collections::BTreeMap;
@@ -28,6 +29,7 @@ pub(crate) use self::messages::MessageFields;
 pub use self::messages::MessageRule;
 pub(crate) use self::path::JsonPath;
 pub(crate) use self::source::Source;
+pub(crate) use self::template::{Template, TemplateRules};
 pub(crate) use self::words::{Key, OperationName, Pattern, Roles};
 use self::words::{Name, Version};
 use crate::field::Field;
@@ -62,6 +64,9 @@ pub struct Dialect {
     pub(crate) usage: UsageConvention,
     #[serde(default)]
     pub(crate) messages: Checked<MessageRule>,
+    /// The text that a framework puts around what people say. It counts on the spans of every dialect.
+    #[serde(default)]
+    pub(crate) templates: TemplateRules,
     /// The log records and span events that tell of a call or hold its messages.
     #[serde(default)]
     pub(crate) events: Vec<Checked<EventRule>>,
@@ -164,12 +169,34 @@ pub(crate) struct Rule {
     pub when: Condition,
     /// What the span does, whatever its attributes say.
     pub operation: Option<OperationName>,
-    /// `false` where the span's tokens are not those of a new call to a model.
+    /// `false` where the span's tokens are not those of a new call to a model. `true` where it is a call, even if it
+    /// tells nothing of the outcome.
     pub counts_as_call: Option<bool>,
     /// The library does not export the app's own spans, so a missing parent is not worth a long wait.
     pub parents_may_be_dropped: Option<bool>,
     /// A call with no messages may get them from log records, so those are worth a wait.
     pub messages_in_logs: Option<bool>,
+    /// The span is no call, but has the question or the answer that the calls beneath it lack.
+    pub lends_messages: Option<bool>,
+    /// The span tells how a call ended whose start is an earlier span beside it.
+    pub ends_call: Option<bool>,
+    /// The framework makes this call for its own ends, so a transcript shows it beside the chat.
+    pub side_call: Option<bool>,
+    /// The library tells of each call both in a span and in a log record. For each conversation, one kind is counted.
+    pub in_spans_and_logs: Option<bool>,
+    /// The log record goes with the others of its `correlation_id`, even if it names a trace.
+    pub ignores_trace: Option<bool>,
+    /// The work that the log record tells of has failed.
+    pub failed: Option<bool>,
+}
+
+impl Rule {
+    /// Few dialects set any of these, so they share one feature.
+    pub fn sets_trait(&self) -> bool {
+        [self.lends_messages, self.ends_call, self.side_call, self.in_spans_and_logs, self.ignores_trace, self.failed]
+            .iter()
+            .any(Option::is_some)
+    }
 }
 
 /// Keys that the app chooses, and the library passes on.

@@ -33,7 +33,7 @@ impl JsonPath {
 
     /// Also finds a number in Python's text for a dict.
     pub fn find_in_attribute<'a>(&self, value: Value<'a>) -> Option<Node<'a>> {
-        match Node::python_dict_as_json(value) {
+        match Node::python_as_json(value) {
             Some(json) => Some(Node::Value(Value::Double(self.find(Node::Json(&json))?.number()?))),
             None => self.find(Node::Value(value)),
         }

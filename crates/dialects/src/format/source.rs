@@ -19,6 +19,7 @@ pub(crate) struct Source {
     pub place: Place,
     /// The first that finds something counts. With none, the whole value does.
     pub paths: Vec<JsonPath>,
+    pub take: Option<NamePart>,
     pub when: Option<Box<Condition>>,
     pub fallback: bool,
 }
@@ -42,6 +43,8 @@ struct Written {
     event: Option<Pattern>,
     /// Where the value is in the attribute's JSON. Of several paths, the first that finds something counts.
     path: Many<JsonPath>,
+    /// The part of the attribute's text that counts, as in `(*)/*`. Text of another form gives nothing.
+    take: Option<NamePart>,
     span_name: Option<NamePart>,
     /// A path into the body of a log record.
     body: Option<JsonPath>,
@@ -54,7 +57,7 @@ struct Written {
 
 impl Source {
     pub fn attribute(key: Key) -> Self {
-        Self { place: Place::Attribute(key), paths: Vec::new(), when: None, fallback: false }
+        Self { place: Place::Attribute(key), paths: Vec::new(), take: None, when: None, fallback: false }
     }
 
     /// The attribute that it reads, on the span or on an event.
@@ -75,7 +78,7 @@ impl Source {
 
     pub fn unconditional_attribute(&self) -> Option<&str> {
         match &self.place {
-            Place::Attribute(key) if self.when.is_none() && !self.fallback => Some(key.as_str()),
+            Place::Attribute(key) if self.when.is_none() && self.take.is_none() && !self.fallback => Some(key.as_str()),
             _ => None,
         }
     }
@@ -94,6 +97,9 @@ impl Source {
             Place::Body => found.item.body,
             Place::Constant(text) => Value::Text(text),
         };
+        if let Some(part) = &self.take {
+            return Some(Node::Value(Value::Text(part.find(value.as_str()?)?)));
+        }
         if self.paths.is_empty() {
             return Some(Node::Value(value));
         }
@@ -119,9 +125,12 @@ impl TryFrom<Written> for Source {
     type Error = &'static str;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
-        let Written { attribute, event, path: Many(mut paths), span_name, body, value, when, fallback } = written;
+        let Written { attribute, event, path: Many(mut paths), take, span_name, body, value, when, fallback } = written;
         if attribute.is_none() && (event.is_some() || !paths.is_empty()) {
             return Err("`event` and `path` need an `attribute` beside them");
+        }
+        if take.is_some() && (attribute.is_none() || !paths.is_empty()) {
+            return Err("`take` needs an `attribute` beside it, and no `path`");
         }
         let place = match (attribute, span_name, body, value) {
             (Some(key), None, None, None) => match event {
@@ -136,7 +145,7 @@ impl TryFrom<Written> for Source {
             (None, None, None, Some(text)) => Place::Constant(text),
             _ => return Err("a source needs exactly one of `attribute`, `span_name`, `body` and `value`"),
         };
-        Ok(Self { place, paths, when, fallback })
+        Ok(Self { place, paths, take, when, fallback })
     }
 }
 

@@ -130,7 +130,7 @@ impl TryFrom<String> for Pattern {
     }
 }
 
-/// A pattern for a span's name, in which `(*)` stands for the value and `*` for any other text.
+/// A pattern for a name, in which `(*)` stands for the value and `*` for any other text.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 #[schemars(with = "String")]

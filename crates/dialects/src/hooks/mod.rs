@@ -2,19 +2,25 @@
 //! spans, after their facts have been read.
 
 mod langfuse;
+mod langgraph;
 mod litellm;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use spanloom_model::facts::Facts;
+use spanloom_otlp::Value;
 
 use crate::found::Found;
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Hook {
+    /// A conversation ID that equals `crewai.task.id` names only that task.
+    CrewaiTaskId,
     /// Adds up `langfuse.observation.usage_details`, where each token is under one key only.
     LangfuseUsage,
+    /// Names a step of a prebuilt agent after the node that the agent is in its graph.
+    LanggraphAgentName,
     /// Reads the span `raw_gen_ai_request`, whose keys have the provider's name in them.
     LitellmRawRequest,
     /// A conversation ID that is a UUID of version 7 may have been invented for one trace.
@@ -24,6 +30,8 @@ pub(crate) enum Hook {
 impl Hook {
     pub fn name(self) -> &'static str {
         match self {
+            Self::CrewaiTaskId => "crewai_task_id",
+            Self::LanggraphAgentName => "langgraph_agent_name",
             Self::LangfuseUsage => "langfuse_usage",
             Self::LitellmRawRequest => "litellm_raw_request",
             Self::UuidV7IsMinted => "uuid_v7_is_minted",
@@ -32,6 +40,13 @@ impl Hook {
 
     pub fn run(self, found: &Found<'_, '_>, facts: &mut Facts) {
         match self {
+            Self::CrewaiTaskId => {
+                let task = found.item.attributes.get("crewai.task.id").and_then(Value::as_str);
+                if task == Some(&facts.context.conversation) {
+                    facts.context.conversation.clear();
+                }
+            }
+            Self::LanggraphAgentName => langgraph::name_agent(found, facts),
             Self::LangfuseUsage => langfuse::read_usage(found, facts),
             Self::LitellmRawRequest => litellm::read_raw_request(found, facts),
             Self::UuidV7IsMinted if is_uuid_v7(&facts.context.conversation) => {

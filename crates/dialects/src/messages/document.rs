@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::Value;
 
-use super::message::{into_owned, push_joined, read_message};
-use super::{MAX_MESSAGES, add_instructions, keep_last, part};
+use super::message::{into_owned, push_joined, read_message, read_object};
+use super::peers::Peers;
+use super::{MAX_MESSAGES, add_instructions, keep_last, part, stream};
 use crate::node::{Ending, List, Node, Object};
 
 const MAX_WRAPPERS: usize = 6;
@@ -42,7 +43,7 @@ impl<'a> Parsed<'a> {
 
 /// Plain text is kept as one message, and flagged.
 pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
-    let mut walk = Walk { parsed: Parsed::default(), role };
+    let mut walk = Walk { parsed: Parsed::default(), role, peers: Peers::default() };
     match Node::document(value) {
         Node::Value(Value::Text(text)) => return read_text(text, role),
         node => walk.read(node, 0),
@@ -51,7 +52,17 @@ pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
     walk.parsed
 }
 
+/// `None` unless the node is Python's text for messages.
+fn read_python(node: Node<'_>, role: Role) -> Option<Parsed<'static>> {
+    let json = node.as_python()?;
+    let parsed = read_document(Value::Text(&json), role);
+    (!parsed.malformed && !parsed.messages.is_empty()).then(|| parsed.into_owned())
+}
+
 fn read_text(text: &str, role: Role) -> Parsed<'_> {
+    if let Some(parsed) = read_python(Node::Value(Value::Text(text)), role) {
+        return parsed;
+    }
     let text = match Node::Json(text).text() {
         // JSON that was encoded twice.
         Some(Cow::Owned(inner)) if matches!(Node::document(Value::Text(&inner)), Node::Json(_)) => {
@@ -83,6 +94,8 @@ pub(super) fn read_anything(value: Value<'_>, role: Role) -> Parsed<'_> {
 struct Walk<'a> {
     parsed: Parsed<'a>,
     role: Role,
+    /// Those of the list that is being read.
+    peers: Peers,
 }
 
 impl<'a> Walk<'a> {
@@ -96,6 +109,8 @@ impl<'a> Walk<'a> {
             if !self.read_wrapper(&object, depth) && object.ending == Ending::Whole {
                 self.read_one(node);
             }
+        } else if let Some(parsed) = read_python(node, self.role) {
+            self.parsed.messages.extend(parsed.messages);
         } else {
             self.read_one(node);
         }
@@ -103,8 +118,14 @@ impl<'a> Walk<'a> {
 
     /// Reads from the end, since that is what is kept of a history that is too long.
     fn read_list(&mut self, list: List<'a>, depth: usize) {
+        if self.role == Role::Assistant && list.items.first().is_some_and(|first| choices(*first).is_some()) {
+            self.parsed.note(list.ending);
+            let chunks = list.items.iter().filter_map(|chunk| read_message(*choices(*chunk)?.first()?, self.role));
+            return self.parsed.messages.extend(stream::join(chunks));
+        }
         let mut last_first = Vec::with_capacity(list.items.len().min(MAX_MESSAGES));
         self.gather(list, depth, &mut last_first);
+        std::mem::take(&mut self.peers).give_back_their_words(&mut last_first);
         self.parsed.messages.reserve(last_first.len());
         last_first.into_iter().rev().for_each(|message| push_joined(&mut self.parsed.messages, message));
     }
@@ -119,12 +140,24 @@ impl<'a> Walk<'a> {
             let item = item.as_document();
             match item.list() {
                 Some(inner) if depth < MAX_WRAPPERS => self.gather(inner, depth + 1, last_first),
-                _ => match read_message(item, self.role) {
+                _ => match self.read_listed(item, last_first.len()) {
                     Some(message) => last_first.extend(Some(message).filter(|message| !message.parts.is_empty())),
                     None => self.parsed.malformed = true,
                 },
             }
         }
+    }
+
+    fn read_listed(&mut self, item: Node<'a>, place: usize) -> Option<Message<'a>> {
+        let Some(object) = item.object() else { return read_message(item, self.role) };
+        let message = (object.ending == Ending::Whole).then(|| read_object(&object, self.role, 0))??;
+        if message.role == Role::User
+            && !message.parts.is_empty()
+            && let Some(name) = object.text(&["name"])
+        {
+            self.peers.note(place, &name);
+        }
+        Some(message)
     }
 
     fn read_one(&mut self, node: Node<'a>) {
@@ -168,6 +201,11 @@ impl<'a> Walk<'a> {
         let first = call.get("kwargs").and(call.get("args")).and_then(|arguments| arguments.items().first().copied());
         first.map(|first| self.read(first, depth + 1)).is_some()
     }
+}
+
+/// The choices of a response, or of one chunk of its stream.
+fn choices(response: Node<'_>) -> Option<Vec<Node<'_>>> {
+    Some(response.object()?.first(&["choices", "candidates"])?.list()?.items)
 }
 
 /// A graph returns its whole state, in which the reply is what follows the last question.

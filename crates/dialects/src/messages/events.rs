@@ -20,7 +20,10 @@ pub(super) fn of_span<'a>(span: &Found<'_, 'a>) -> Messages<'a> {
         let item = span.of_span_event(event);
         let Some(id) = span.find_span_event(event.name, item) else { continue };
         let found = match span.vocabulary.event(id).holds {
-            Holds::Call | Holds::Input | Holds::Output => Found::scanned(span.vocabulary, item, Some(id)),
+            Holds::ToolCall | Holds::Nothing => continue,
+            Holds::Call | Holds::Messages | Holds::Input | Holds::Output => {
+                Found::scanned(span.vocabulary, item, Some(id))
+            }
             _ => Found::blank(span.vocabulary, item),
         };
         read(&found, id, event.name, &mut messages);
@@ -48,7 +51,8 @@ pub(super) fn read<'a>(found: &Found<'_, 'a>, id: EventId, name: &'a str, messag
     }
     let named = named.map(Node::to_value);
     match event.holds {
-        Holds::Call => read_like_span(found, messages, origin),
+        Holds::Call | Holds::Messages => read_like_span(found, messages, origin),
+        Holds::ToolCall => messages.add(Side::Input, tool_round(found), origin),
         Holds::Input | Holds::Output => {
             let count = |messages: &Messages<'_>| messages.exchange.input.len() + messages.exchange.output.len();
             let before = count(messages);
@@ -77,6 +81,15 @@ fn read_like_span<'a>(found: &Found<'_, 'a>, messages: &mut Messages<'a>, origin
         messages.add(side, read_side(found, side, false).0, origin);
     }
     add_instructions(found.document(Field::System), &mut messages.exchange.input);
+}
+
+/// The request and the result, which are what the next call is sent.
+fn tool_round<'a>(found: &Found<'_, 'a>) -> Parsed<'a> {
+    let id = found.node(Field::ToolCallId);
+    let request = part::tool_call(id, found.node(Field::ToolName), found.node(Field::Input));
+    let result = found.node(Field::Output).map(|result| part::tool_response(id, Some(result)));
+    let messages = [request].into_iter().chain(result).map(|part| finish(Role::Tool, vec![part]));
+    Parsed { messages: messages.collect(), ..Parsed::default() }
 }
 
 /// Where an event for a whole prompt or reply usually has it.

@@ -4,6 +4,7 @@ use spanloom_model::message::{Message, Part, Role};
 use spanloom_otlp::Value;
 
 use super::message::{finish, push_joined};
+use super::peers::Peers;
 use super::{MAX_MESSAGES, MessageOrigin, Side, keep_last, media, part};
 use crate::format::{Key, Roles};
 use crate::found::Found;
@@ -70,13 +71,22 @@ fn read_prefix<'a>(
         indexed(found.item.attributes.iter().map(|attribute| (attribute.key, attribute.value)), prefix.as_str());
     let skipped = groups(&entries).count().saturating_sub(MAX_MESSAGES);
     let mut messages = Vec::new();
+    let mut peers = Peers::default();
     for group in groups(&entries).skip(skipped) {
         let named = get(group, &["role"]).and_then(Value::as_str);
         if named.is_some() || !some_dropped {
             let role = named.and_then(|word| roles.parse(word)).unwrap_or(side.role());
-            push_joined(&mut messages, read_message(group, role));
+            let message = read_message(group, role);
+            if message.role == Role::User
+                && !message.parts.is_empty()
+                && let Some(name) = get(group, &["name"]).and_then(Value::as_str)
+            {
+                peers.note(messages.len(), name);
+            }
+            push_joined(&mut messages, message);
         }
     }
+    peers.give_back_their_words(&mut messages);
     messages
 }
 
@@ -118,6 +128,9 @@ fn read_message<'a>(group: &[Entry<'a>], role: Role) -> Message<'a> {
     if !parts.iter().any(|part| matches!(part, Part::Text { .. })) {
         parts.extend(content.into_iter().flat_map(part::encoded_content));
     }
+    if parts.is_empty() {
+        parts.extend(nested("content.").iter().filter_map(read_numbered_text));
+    }
     if let Some(reasoning) = get(group, &["reasoning", "reasoning_content"]) {
         parts.splice(..0, part::reasoning(reasoning.to_text()));
     }
@@ -133,7 +146,14 @@ fn read_message<'a>(group: &[Entry<'a>], role: Role) -> Message<'a> {
     finish(role, parts)
 }
 
+fn read_numbered_text<'a>(entry: &Entry<'a>) -> Option<Part<'a>> {
+    matches!(entry.key, "" | "text").then(|| part::text(entry.value.to_text()))?
+}
+
 fn read_part<'a>(group: &[Entry<'a>]) -> Option<Part<'a>> {
+    if let Some(spoken) = get(group, &["audio.audio.transcript", "audio.transcript"]) {
+        return part::text(spoken.to_text());
+    }
     for (key, modality) in [("image.image.url", "image"), ("image.url", "image"), ("audio.audio.url", "audio")] {
         if let Some(source) = get(group, &[key]) {
             return Some(media::from_source(source.to_text(), modality.into(), None));

@@ -35,7 +35,7 @@ const SOURCE_KEYS: &[&str] = &[
     "file_data",
     "image",
 ];
-const MIME_KEYS: &[&str] = &["mime_type", "mimeType", "media_type", "mediaType"];
+const MIME_KEYS: &[&str] = &["mime_type", "mimeType", "media_type", "mediaType", "contentType"];
 
 /// `kind` is the part's type, which may tell the modality.
 pub(super) fn read<'a>(part: &Object<'a>, kind: &str) -> Option<Part<'a>> {

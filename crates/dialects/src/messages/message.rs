@@ -52,9 +52,11 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
     if named.is_none()
         && let Some(inner) = wrapped(object).filter(|_| depth < MAX_WRAPPERS)
     {
-        let mut message = read_object(&inner, role, depth + 1).unwrap_or(Message { role, parts: Vec::new() });
+        let inner_message = read_object(&inner, role, depth + 1);
+        let is_message = inner_message.is_some() || inner.entries.is_empty() || object.entries.len() > 1;
+        let mut message = inner_message.unwrap_or(Message { role, parts: Vec::new() });
         add_tool_calls(object, &mut message.parts);
-        return Some(message);
+        return is_message.then_some(message);
     }
     let content =
         object.first(&["parts", "content", "contents", "blocks", "text", "refusal", "combined_chunk_content"]);
@@ -66,11 +68,16 @@ pub(super) fn read_object<'a>(object: &Object<'a>, default_role: Role, depth: us
             parts = tool_result(object.first(&["tool_call_id", "toolCallId", "id"]), content);
         }
         Some(content) => part::add_content(content, &mut parts),
-        None => {}
+        None => parts.extend(object.child(&["audio"]).and_then(|audio| part::text(audio.text(&["transcript"])?))),
     }
     add_tool_calls(object, &mut parts);
-    if named.is_none() && content.is_none() && parts.is_empty() {
-        return lone_part(object, default_role);
+    if content.is_none() && parts.is_empty() {
+        match named {
+            None => return lone_part(object, default_role),
+            // A structured reply may have a `role` or an `author` of its own.
+            Some(name) if default_role == Role::Assistant && parse_role(&name) != Some(Role::Assistant) => return None,
+            Some(_) => {}
+        }
     }
     Some(finish(role, parts))
 }
@@ -122,10 +129,16 @@ fn add_tool_calls<'a>(object: &Object<'a>, parts: &mut Vec<Part<'a>>) {
     }
 }
 
-/// Several providers send tool results as the user's.
+/// Several providers send tool results as the user's. Only a model calls tools, whatever its message is labelled.
 pub(super) fn finish(role: Role, parts: Vec<Part<'_>>) -> Message<'_> {
-    let only_results = !parts.is_empty() && parts.iter().all(|part| matches!(part, Part::ToolCallResponse { .. }));
-    Message { role: if only_results { Role::Tool } else { role }, parts }
+    let role = if !parts.is_empty() && parts.iter().all(|part| matches!(part, Part::ToolCallResponse { .. })) {
+        Role::Tool
+    } else if parts.iter().any(|part| matches!(part, Part::ToolCall { .. })) {
+        Role::Assistant
+    } else {
+        role
+    };
+    Message { role, parts }
 }
 
 /// Where one reply is listed as several items (reasoning, text, tool calls), they become one message.

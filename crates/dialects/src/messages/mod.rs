@@ -8,6 +8,10 @@ mod media;
 mod message;
 mod part;
 mod patterns;
+mod peers;
+mod shapes;
+mod stream;
+mod templates;
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_otlp::Value;
@@ -17,6 +21,8 @@ use document::read_document;
 pub(crate) use message::parse_role;
 use message::read_message;
 pub use patterns::{KeyPatterns, WrittenPatterns};
+pub(crate) use shapes::Shape;
+pub(crate) use templates::Templates;
 
 use crate::field::Field;
 use crate::format::Holds;
@@ -34,6 +40,8 @@ pub(crate) struct Messages<'a> {
     pub exchange: Exchange<'a>,
     pub input_origin: Option<MessageOrigin<'a>>,
     pub output_origin: Option<MessageOrigin<'a>>,
+    /// The prompt is one of a framework's own.
+    pub is_side_call: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -135,13 +143,24 @@ pub(crate) fn of_span<'a>(
     if messages.exchange.input.len() < MAX_MESSAGES {
         add_instructions(found.document(Field::System), &mut messages.exchange.input);
     }
+    if !found.operation.calls_model() {
+        move_steps_to_input(&mut messages.exchange);
+    }
     keep_last(&mut messages.exchange.input);
+    messages.is_side_call = found.vocabulary.templates.unwrap(&mut messages.exchange);
     messages
+}
+
+/// Several messages in an agent's output are the steps of its run, and not choices. The last is the answer.
+fn move_steps_to_input(exchange: &mut Exchange<'_>) {
+    let steps = exchange.output.len().saturating_sub(1);
+    exchange.input.extend(exchange.output.drain(..steps));
 }
 
 pub(crate) fn of_log<'a>(found: &Found<'_, 'a>, event: EventId, name: &'a str) -> Messages<'a> {
     let mut messages = Messages::default();
     events::read(found, event, name, &mut messages);
+    messages.is_side_call = found.vocabulary.templates.unwrap(&mut messages.exchange);
     messages
 }
 
@@ -167,8 +186,18 @@ fn keep_last<T>(items: &mut Vec<T>) {
     items.drain(..items.len().saturating_sub(MAX_MESSAGES));
 }
 
+/// The messages of one side, and where they were found.
+type ReadSide<'a> = (Parsed<'a>, Option<MessageOrigin<'a>>);
+
+fn read_side<'a>(found: &Found<'_, 'a>, side: Side, some_dropped: bool) -> ReadSide<'a> {
+    match shapes::of(found) {
+        Some(shape) => shape.read(found, side, || read_usual_side(found, side, some_dropped)),
+        None => read_usual_side(found, side, some_dropped),
+    }
+}
+
 /// Tries the places in the order of how much they say about the form: a list, numbered keys, pieces, and anything.
-fn read_side<'a>(found: &Found<'_, 'a>, side: Side, some_dropped: bool) -> (Parsed<'a>, Option<MessageOrigin<'a>>) {
+fn read_usual_side<'a>(found: &Found<'_, 'a>, side: Side, some_dropped: bool) -> ReadSide<'a> {
     let list = side.pick(Field::InputList, Field::OutputList);
     let anything = side.pick(Field::Input, Field::Output);
     let read = |field, in_usual_form: fn(Value<'a>, Role) -> Parsed<'a>| {

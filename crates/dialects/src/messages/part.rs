@@ -10,7 +10,7 @@ use super::media;
 use crate::node::{Ending, Node, Object};
 
 /// What libraries write in place of content that they were told to hide. It would match itself everywhere.
-const REDACTIONS: &[&str] = &["__REDACTED__", "[REDACTED]", "<elided>"];
+const REDACTIONS: &[&str] = &["__REDACTED__", "[REDACTED]", "<REDACTED>", "<elided>"];
 /// The same, followed by the library's name.
 const REDACTED_BY: &str = "redacted-by-";
 
@@ -83,33 +83,51 @@ pub(super) fn read<'a>(part: &Object<'a>) -> Option<Option<Part<'a>>> {
         | "server_tool_call_response"
         | "mcp_tool_result"
         | "web_search_tool_result" => Some(read_tool_response(part)),
+        "audio" | "output_audio" | "input_audio" if part.get("transcript").is_some() => {
+            part.text(&["transcript"]).and_then(text)
+        }
+        // The summary that takes the place of earlier turns is the model's note to itself.
+        "compaction" => part.text(&["content", "summary"]).and_then(reasoning),
         "blob" | "uri" | "file" | "image" | "image_url" | "input_image" | "input_audio" | "input_file" | "audio"
         | "video" | "document" | "binary" | "media" | "image-url" | "audio-url" | "video-url" | "document-url" => {
             media::read(part, &kind)
         }
-        "compaction" | "item_reference" | "web_search_call" | "file_search_call" | "step-start" => None,
+        "item_reference" | "web_search_call" | "file_search_call" | "step-start" => None,
         _ => return None,
     })
 }
 
-/// Gemini and Bedrock tell a part by its only key.
+/// Gemini, Bedrock, Genkit and Haystack tell a part by its only key.
 fn read_untyped<'a>(part: &Object<'a>) -> Option<Option<Part<'a>>> {
-    let is_annotation = |key: &str| key == "text" || key.starts_with("thought") || key.starts_with("cache");
-    if let Some(content) = part.text(&["text"]).filter(|_| part.entries.iter().all(|(key, _)| is_annotation(key))) {
+    let is_annotation = |key: &str| {
+        matches!(key, "text" | "reasoning" | "metadata") || key.starts_with("thought") || key.starts_with("cache")
+    };
+    let is_plain = part.entries.iter().all(|(key, _)| is_annotation(key));
+    if let Some(content) = part.text(&["text"]).filter(|_| is_plain) {
         return Some(if part.get("thought").is_some_and(Node::is_true) { reasoning(content) } else { text(content) });
     }
-    if part.get("toolName").is_some() {
+    if is_plain
+        && part.get("text").is_none()
+        && let Some(thought) = part.text(&["reasoning"])
+    {
+        return Some(reasoning(thought));
+    }
+    if part.first(&["toolName", "tool.name"]).is_some() {
         return Some(Some(read_tool_call(part)));
     }
     part.entries.iter().find_map(|(key, inner)| {
         let inner = inner.object()?;
         Some(match *key {
-            "function_call" | "functionCall" | "toolUse" => Some(read_tool_call(&inner)),
-            "function_response" | "functionResponse" | "toolResult" => Some(read_tool_response(&inner)),
-            "reasoningContent" => inner.child(&["reasoningText"])?.text(&["text"]).and_then(reasoning),
-            "inline_data" | "inlineData" | "file_data" | "fileData" | "image" | "document" | "video" | "audio" => {
-                media::read(&inner, key)
+            "function_call" | "functionCall" | "toolUse" | "toolRequest" | "tool_call" => Some(read_tool_call(&inner)),
+            "function_response" | "functionResponse" | "toolResult" | "toolResponse" => {
+                Some(read_tool_response(&inner))
             }
+            "tool_call_result" => {
+                Some(tool_response(inner.child(&["origin"]).and_then(|call| call.get("id")), inner.get("result")))
+            }
+            "reasoningContent" => inner.child(&["reasoningText"])?.text(&["text"]).and_then(reasoning),
+            "inline_data" | "inlineData" | "file_data" | "fileData" | "image" | "document" | "video" | "audio"
+            | "media" => media::read(&inner, key),
             _ => return None,
         })
     })
@@ -131,9 +149,9 @@ fn read_tool_call<'a>(call: &Object<'a>) -> Part<'a> {
     let function = call.child(&["function"]);
     let function = function.as_ref().unwrap_or(call);
     tool_call(
-        call.first(&["call_id", "toolCallId", "toolUseId", "tool_call_id", "id"]),
-        function.first(&["name", "toolName", "tool_name"]),
-        function.first(&["arguments", "args", "input", "server_tool_call"]),
+        call.first(&["call_id", "toolCallId", "toolUseId", "tool_call_id", "id", "ref", "tool_id"]),
+        function.first(&["name", "toolName", "tool_name", "tool.name"]),
+        function.first(&["arguments", "args", "input", "server_tool_call", "tool.args", "tool_arguments"]),
     )
 }
 
@@ -151,7 +169,7 @@ pub(super) fn tool_call<'a>(id: Option<Node<'a>>, name: Option<Node<'a>>, argume
 
 fn read_tool_response<'a>(result: &Object<'a>) -> Part<'a> {
     tool_response(
-        result.first(&["call_id", "toolCallId", "tool_use_id", "toolUseId", "tool_call_id", "id"]),
+        result.first(&["call_id", "toolCallId", "tool_use_id", "toolUseId", "tool_call_id", "id", "ref"]),
         result.first(&["response", "result", "output", "content", "server_tool_call_response"]),
     )
 }

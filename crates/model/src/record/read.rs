@@ -85,7 +85,7 @@ record_fields! {
     pub dropped_attributes: Option<bool>,
     pub truncated: Option<bool>,
 
-    // Spans. Feedback has a `name` and a `kind` too.
+    // Spans and events. Feedback has a `name` and a `kind` too.
     pub parent_span_id: Text<'a, SpanId>,
     pub name: Text<'a>,
     pub kind: Text<'a>,
@@ -94,6 +94,8 @@ record_fields! {
     pub highlights: Json<'a, Map<String, Value>>,
     pub links: Json<'a, Vec<Link>>,
     pub limits: Option<Vec<Text<'a>>>,
+    pub duplicate_tool_call: Option<bool>,
+    pub duplicate_entity: Option<bool>,
 
     // Responses.
     pub response_id: Text<'a>,
@@ -111,6 +113,7 @@ record_fields! {
     pub time_to_first_chunk_ms: Json<'a, f64>,
     pub duplicate_span_ids: Json<'a, Vec<SpanId>>,
     pub follows: Text<'a, Digest>,
+    pub side_call: Option<bool>,
     /// Each is a [`Message`](crate::message::Message). They stay apart, so that a bad one does not spoil the rest.
     pub recovered_messages: Json<'a, Vec<&'a RawValue>>,
     pub messages: Json<'a, Vec<&'a RawValue>>,

@@ -26,10 +26,18 @@ pub(super) struct Change {
 
 pub(super) enum Item {
     Span(Box<Span>),
-    Turn { turn: Box<Turn>, title: Option<String> },
+    /// It adds its names and its failure to the conversation.
+    Event,
+    Turn {
+        turn: Box<Turn>,
+        title: Option<String>,
+    },
     Prompt(SpanId, Prompt),
     Feedback(Box<Feedback>),
-    Merge { from: String, into: String },
+    Merge {
+        from: String,
+        into: String,
+    },
     Identify,
 }
 
@@ -82,6 +90,7 @@ impl Change {
         let mut bodies = Bodies::default();
         let item = match record.record_type {
             Some(RecordType::Span) => Item::Span(Box::new(Span::of(&record)?)),
+            Some(RecordType::Event) => Item::Event,
             Some(RecordType::Response) => turn(&record, settings, &mut bodies)?,
             Some(RecordType::Feedback) => Item::Feedback(Box::new(Feedback::of(&record)?)),
             Some(RecordType::Merge) => {
@@ -139,7 +148,7 @@ fn turn(record: &Record<'_>, settings: &ConversationsSettings, bodies: &mut Bodi
     let mut refer = |messages: Vec<Message<'_>>| -> Vec<MessageRef> {
         messages.into_iter().map(|message| bodies.refer_to(message, settings.max_message_size.0)).collect()
     };
-    let title = title.filter(|_| call.is_chat());
+    let title = title.filter(|_| call.is_chat() && !call.side_call);
     Ok(Item::Turn { turn: Box::new(Turn { call, recovered: refer(recovered), messages: refer(messages) }), title })
 }
 

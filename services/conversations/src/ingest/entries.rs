@@ -120,6 +120,7 @@ impl Entries {
         let mut status = TraceStatus { failed: old.failed || change.common.error, ..old };
         if let Item::Turn { turn, .. } = &change.item
             && turn.call.is_chat()
+            && !turn.call.side_call
         {
             self.totals.counts.turns += u64::from(!old.is_turn || self.is_further_turn(turn)?);
             status.is_turn = true;
@@ -132,6 +133,10 @@ impl Entries {
     /// Whether this is a new question after an earlier call of the same trace. Some apps put a whole chat in one trace.
     fn is_further_turn(&self, turn: &Turn) -> Result<bool, StoreError> {
         let is_question = turn.messages.iter().any(|message| message.role == Role::User);
+        // Log records that name no trace may share a made-up one for a whole chat.
+        if is_question && turn.call.span_id.is_none() {
+            return Ok(true);
+        }
         let Some(follows) = turn.call.follows.filter(|_| is_question) else { return Ok(false) };
         let earlier: Option<Turn> = decode(self.get(&field_name(tag::TURN, &follows.0)))?;
         Ok(earlier.is_some_and(|earlier| earlier.call.trace_id == turn.call.trace_id))

@@ -166,6 +166,10 @@ impl<'a> Forest<'a> {
             Role::User if shares_trace => BranchKind::SideCall,
             Role::User => BranchKind::Edited,
             _ if shares_trace && call(fork).agent_name != call(chosen).agent_name => BranchKind::SideCall,
+            // The run went on, and only its later prompts leave this step out.
+            _ if shares_trace && (self.nodes[fork].calls_tool() || self.nodes[fork].role() == Role::Tool) => {
+                BranchKind::SideCall
+            }
             _ => BranchKind::Regenerated,
         }
     }
@@ -190,8 +194,8 @@ impl<'a> Forest<'a> {
         (threads, traces)
     }
 
-    /// A thread that goes on in another trace is on the main line. Any other is set aside if it runs beside such a
-    /// thread, lies within a main thread of its trace, or was replaced.
+    /// A framework's own calls are set aside. Of the rest, a thread that goes on in another trace is on the main line.
+    /// Any other is set aside if it runs beside such a thread, lies within a main thread of its trace, or was replaced.
     fn sort_threads(&self) -> SortedThreads {
         let (threads, traces_with_continued_thread) = self.threads();
         let continued_by_opening: HashMap<u64, &Thread> = threads
@@ -199,11 +203,17 @@ impl<'a> Forest<'a> {
             .filter(|thread| thread.continued_at.is_some())
             .filter_map(|thread| Some((self.nodes[thread.root].match_hash()?, thread)))
             .collect();
+        let is_side_call = |root: NodeIndex| self.turns[self.nodes[root].turn].call.side_call;
+        let has_chat = threads.iter().any(|thread| !is_side_call(thread.root));
         let mut sorted = SortedThreads::default();
         // For each trace, the last turn of its latest main thread.
         let mut main_ends = HashMap::<TraceId, TurnIndex>::new();
         for &Thread { root, trace, continued_at } in &threads {
             let last_turn = self.latest[root];
+            if has_chat && is_side_call(root) {
+                sorted.aside.push(AsideThread { root, replaced_by: None });
+                continue;
+            }
             if continued_at.is_none() {
                 let is_nested = main_ends.get(&trace).is_some_and(|&end| end > last_turn);
                 if is_nested || traces_with_continued_thread.contains(&trace) {

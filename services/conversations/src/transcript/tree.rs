@@ -44,6 +44,10 @@ impl Node {
     pub fn match_hash(&self) -> Option<u64> {
         self.message.map(|message| message.match_hash)
     }
+
+    pub fn calls_tool(&self) -> bool {
+        self.message.is_some_and(|message| message.role == Role::Assistant && message.tool_call.is_some())
+    }
 }
 
 pub(super) fn build(turns: &[Turn]) -> Vec<Node> {
@@ -98,12 +102,22 @@ impl Tree<'_> {
         {
             self.replace_quotation(node, first, index);
         }
+        if let Some(start) = start {
+            self.set_delegated_rounds_aside(start.node, index);
+        }
         let mut parent = start.map(|start| start.node);
         let messages = turn.recovered.iter().chain(&turn.messages).enumerate();
         for (position, message) in messages.skip(start.map_or(0, |start| start.known_messages)) {
             let is_recovered = position < turn.recovered.len();
             let known = parent.and_then(|_| self.children.get(&(parent, message.match_hash)).copied());
-            let node = known.unwrap_or_else(|| self.push(parent, Some(*message), index, position));
+            let node = known.unwrap_or_else(|| {
+                let step =
+                    parent.filter(|_| message.role == Role::Assistant).and_then(|node| self.step_after(node, index));
+                let node = self.push(step.or(parent), Some(*message), index, position);
+                // Later prompts have it where this one has.
+                self.children.insert((parent, message.match_hash), node);
+                node
+            });
             if !is_recovered {
                 self.replace_quotation(node, message, index);
             }
@@ -119,6 +133,46 @@ impl Tree<'_> {
         self.last_nodes.insert(turn.call.id, end);
         let (_, output) = turn.input_and_output();
         self.tool_calls.extend(output.iter().filter_map(|reply| Some((reply.tool_call?, end))));
+    }
+
+    /// The end of the call before, if that went on from `node` and this call goes on from there without saying so: its
+    /// prompt leaves the last tool round out or retells it, or has lost its end.
+    fn step_after(&self, node: NodeIndex, index: TurnIndex) -> Option<NodeIndex> {
+        let call = &self.turns[index].call;
+        let earlier = self.turns[..index].iter().rev().take(CANDIDATES).find(|earlier| !earlier.call.side_call)?;
+        let end = *self.last_nodes.get(&earlier.call.id)?;
+        let is_step = earlier.call.trace_id == call.trace_id && self.nodes[end].calls_tool();
+        let mut between = self.path_up(end).take_while(|above| *above > node);
+        let goes_on = end > node
+            && self.path_up(end).any(|above| above == node)
+            && between.all(|above| self.nodes[above].role() != Role::User);
+        (goes_on && (is_step || call.truncated)).then_some(end)
+    }
+
+    /// Where an agent goes on from the reply of one that it called, the other's tool rounds are no part of the chat.
+    fn set_delegated_rounds_aside(&mut self, reply: NodeIndex, index: TurnIndex) {
+        let call_of = |node: NodeIndex| &self.turns[self.nodes[node].turn].call;
+        let (caller, delegate) = (&self.turns[index].call, call_of(reply));
+        let is_reply = self.nodes[reply].role() == Role::Assistant && !self.nodes[reply].calls_tool();
+        if !is_reply || delegate.trace_id != caller.trace_id || delegate.agent_name == caller.agent_name {
+            return;
+        }
+        let rounds = self.path_up(reply).skip(1);
+        let rounds: Vec<NodeIndex> = rounds
+            .take_while(|node| self.nodes[*node].calls_tool() || self.nodes[*node].role() == Role::Tool)
+            .collect();
+        let is_handoff =
+            |node: &NodeIndex| self.nodes[*node].calls_tool() && call_of(*node).agent_name == caller.agent_name;
+        let Some(handoff) = rounds.iter().position(is_handoff) else { return };
+        let results = rounds[..handoff].iter().rev().take_while(|node| self.nodes[**node].role() == Role::Tool);
+        let parent = Some(*results.last().unwrap_or(&rounds[handoff]));
+        self.nodes[reply].parent = parent;
+        self.children.extend(self.nodes[reply].match_hash().map(|hash| ((parent, hash), reply)));
+    }
+
+    /// The node and its nearest ancestors.
+    fn path_up(&self, node: NodeIndex) -> impl Iterator<Item = NodeIndex> {
+        std::iter::successors(Some(node), |node| self.nodes[*node].parent).take(MAX_CONTEXT_DEPTH)
     }
 
     /// If a node was known only from a later prompt, gives it the message as its own call recorded it.

@@ -30,6 +30,8 @@ pub(crate) struct Call {
     pub failure: Option<usize>,
     /// The other spans that describe it.
     pub duplicates: Vec<SpanId>,
+    /// Both a span and a log record of this flush describe it.
+    pub is_described_both_ways: bool,
     /// It gets a `response` record. One that is counted elsewhere is kept only for its messages, which link turns.
     pub counted: bool,
     /// Set once all its descriptions are absorbed.
@@ -76,11 +78,16 @@ impl Messages {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.prompt.is_none() && self.reply.is_none()
-    }
-
-    fn fill(&mut self, other: Self) {
+    /// Takes what is missing. With `may_replace`, it also takes a prompt of which the other has more.
+    pub fn fill(&mut self, other: Self, may_replace: bool) {
+        let extent = |prompt: &CallPrompt| {
+            let spoken = prompt.content.input.iter().filter(|message| message.kind() != MessageKind::System);
+            (!prompt.content.truncated, spoken.count())
+        };
+        if may_replace && other.prompt.as_ref().zip(self.prompt.as_ref()).is_some_and(|(a, b)| extent(a) > extent(b)) {
+            self.prompt = None;
+            self.truncated = false;
+        }
         self.truncated |= other.truncated && (self.prompt.is_none() || self.reply.is_none());
         self.prompt = self.prompt.take().or(other.prompt);
         self.reply = self.reply.take().or(other.reply);
@@ -92,7 +99,7 @@ impl Call {
         let member = &trace.members[index];
         let item = &member.item;
         let operation = member.facts().map(|facts| facts.operation());
-        let operation = operation.filter(|operation| operation.is_inference() || *operation == Operation::Embeddings);
+        let operation = operation.filter(|operation| operation.calls_model());
         let instrumentation = Digest::of(&[&trace.origins[member.origin].scope]).short() as u32;
         Self {
             id: Digest::of(&[&trace.key.0, b"response", &member.id().number.to_be_bytes()]),
@@ -105,14 +112,19 @@ impl Call {
             messages: Messages::of(member.content.as_ref(), index),
             failure: item.error.then_some(index),
             duplicates: Vec::new(),
+            is_described_both_ways: false,
             counted: true,
             cost: None,
             continuation: Continuation::default(),
         }
     }
 
-    pub fn is_embeddings(&self) -> bool {
-        self.operation == Operation::Embeddings
+    pub fn is_chat(&self) -> bool {
+        self.operation.is_inference()
+    }
+
+    pub fn is_of_same_kind_as(&self, other: &Self) -> bool {
+        self.operation == other.operation || (self.is_chat() && other.is_chat())
     }
 
     pub fn input(&self) -> &[MessageFingerprint] {
@@ -174,7 +186,10 @@ impl Call {
         if self.messages.reply.is_none() && other.messages.reply.is_none() && !own.usage.is_known() {
             self.failure = self.failure.or(other.failure);
         }
-        self.messages.fill(other.messages);
+        own.side_call |= theirs.side_call;
+        // A summary's prompt may hold the steps of a whole run, so it only stands in for one that was cut.
+        self.messages.fill(other.messages, !theirs.summary || self.messages.truncated);
+        self.is_described_both_ways |= other.is_described_both_ways || self.source.is_log != other.source.is_log;
         let other_span = SpanId::from_number(other.source.span_id).filter(|_| !other.source.is_log && !theirs.summary);
         self.duplicates.extend(other.duplicates.into_iter().chain(other_span));
         self.duplicates.truncate(MAX_DUPLICATES);
@@ -219,7 +234,7 @@ impl Call {
             output_tokens: self.facts.usage.output,
             instrumentation: self.source.instrumentation,
             reply: reply.map_or(0, |message| message.key as u32),
-            embeddings: self.is_embeddings(),
+            is_no_chat: !self.is_chat(),
             error: self.failure.is_some(),
             from_log: self.source.is_log,
         }

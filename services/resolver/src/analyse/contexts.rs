@@ -1,6 +1,6 @@
 //! Passes user, conversation, agent and the rest between spans. A span's own value is never replaced.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use spanloom_model::facts::Context;
 
 use super::TraceHistory;
@@ -37,7 +37,22 @@ impl Contexts {
         if !contexts.has_several_people && contexts.all.len() + history.contexts.len() > 1 {
             TRACE_WIDE_FIELDS.iter().for_each(|field| contexts.fill_from_trace(field, members, history));
         }
+        contexts.take_sessions_for_conversations(members);
         contexts
+    }
+
+    /// An app may set the session on a span of its own, above those of a library that means a chat thread by it.
+    fn take_sessions_for_conversations(&mut self, members: &[Member]) {
+        let asking = (0..members.len())
+            .filter(|member| members[*member].facts().is_some_and(|facts| facts.session_is_conversation));
+        let unnamed = asking.map(|member| self.of(member)).filter(|context| context.conversation.is_empty());
+        let sessions: HashSet<&String> = unnamed.map(|context| &context.session).filter(|id| !id.is_empty()).collect();
+        let sessions: HashSet<String> = sessions.into_iter().cloned().collect();
+        for context in &mut self.all {
+            if context.conversation.is_empty() && sessions.contains(&context.session) {
+                context.conversation.clone_from(&context.session);
+            }
+        }
     }
 
     pub fn of(&self, member: usize) -> &Context {

@@ -10,7 +10,7 @@ use spanloom_model::facts::Context;
 use spanloom_store::{Reply, StoreError};
 
 use super::Call;
-use crate::state::values::{self, FlushRecord, OffsetRange, StoredCall, StoredPart};
+use crate::state::values::{self, FlushRecord, OffsetRange, StoredCall, StoredPart, StoredToolCall};
 use crate::trace::{MemberId, Outputs, Trace};
 
 #[derive(Default)]
@@ -27,6 +27,8 @@ pub(crate) struct TraceHistory {
     pub(super) above_calls: HashSet<u64>,
     /// Spans that describe a counted call.
     pub(super) call_spans: HashSet<u64>,
+    /// By their `span_id`.
+    pub(super) tool_calls: HashMap<u64, StoredToolCall>,
     pub(super) parts: Vec<StoredPart>,
     /// Decided by an attempt that was not committed, or on an earlier topic. Other turns may have joined them since, so
     /// the decisions stand, though nothing of them counts as published.
@@ -123,6 +125,7 @@ impl TraceHistory {
         self.call_spans.extend(flush.folded);
         self.calls.extend(flush.calls);
         self.above_calls.extend(flush.above_calls);
+        self.tool_calls.extend(flush.tool_calls.into_iter().map(|call| (call.span_id, call)));
         self.parts.extend(flush.parts);
         self.first_ingested = self.first_ingested.or(flush.provenance.map(|provenance| provenance.ingested));
     }

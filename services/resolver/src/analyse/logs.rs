@@ -9,16 +9,24 @@ use spanloom_model::envelope::Content;
 use super::call::Messages;
 use super::pairing::distance;
 use super::{Call, TraceHistory};
-use crate::trace::Trace;
+use crate::trace::{Member, Trace};
 
 /// Bounds how many calls a log record that names neither span nor response is compared with.
 const MAX_COMPARED: usize = 1_024;
+/// A loose message is compared with so many calls on each side of its time.
+const NEIGHBOURS: usize = 64;
 
 pub(super) fn attach(calls: &mut Vec<Call>, trace: &Trace, history: &TraceHistory) {
-    let logged = logged_calls(trace);
-    if logged.is_empty() {
-        return;
+    let Logged { calls: logged, loose_fragments } = logged(trace);
+    if !logged.is_empty() {
+        add_logged_calls(calls, logged, history);
     }
+    if !loose_fragments.is_empty() {
+        attach_by_time(calls, trace, loose_fragments);
+    }
+}
+
+fn add_logged_calls(calls: &mut Vec<Call>, logged: Vec<Call>, history: &TraceHistory) {
     drop_summaries_of_logged_calls(calls, &logged);
     let mut index = CallIndex::new(calls);
     for mut log in logged {
@@ -94,7 +102,10 @@ impl CallIndex {
 fn may_complete(log: &Call, call: &Call) -> bool {
     let overlaps = (call.messages.prompt.is_some() && log.messages.prompt.is_some())
         || (call.messages.reply.is_some() && log.messages.reply.is_some())
-        || (call.facts.usage.is_known() && log.facts.usage.is_known());
+        || (call.facts.usage.is_known() && log.facts.usage.is_known())
+        // A call has one outcome, so a failure beside another outcome is a further attempt.
+        || (call.failure.is_some() && log.counted)
+        || (log.failure.is_some() && call.facts.usage.is_known());
     !(call.has_other_id_than(log) || (call.source.is_log && overlaps))
 }
 
@@ -105,45 +116,72 @@ fn was_counted_before(log: &Call, history: &TraceHistory) -> bool {
     history.call_spans.contains(&log.source.span_id) || recent.any(|old| distance(&stored, old).is_some())
 }
 
-/// One description for each log record of a whole call, and one for all the single messages logged under each span.
-fn logged_calls(trace: &Trace) -> Vec<Call> {
-    let mut calls = Vec::new();
-    let mut fragments_by_span = BTreeMap::<u64, Vec<usize>>::new();
-    for (index, member) in trace.members.iter().enumerate().filter(|(_, member)| member.is_log) {
-        if member.content.as_ref().is_some_and(|content| content.fragment) {
-            fragments_by_span.entry(member.item.span_id).or_default().push(index);
-        } else if member.facts().is_some_and(|facts| facts.call.is_some()) {
-            calls.push(Call::new(trace, index));
-        }
-    }
-    calls.sort_by_key(|call| call.start);
-    if trace.traceless && !calls.is_empty() {
-        attach_by_time(&mut calls, trace, fragments_by_span.into_values().flatten());
-    } else {
-        calls.extend(fragments_by_span.into_values().map(|fragments| assemble(trace, fragments)));
-    }
-    calls
+#[derive(Default)]
+struct Logged {
+    /// One for each log record of a whole call, and one for all the single messages logged under each span.
+    calls: Vec<Call>,
+    /// The members with messages that name no span of a call.
+    loose_fragments: Vec<usize>,
 }
 
-/// Messages that name no span have only their time to go by. `calls` is in the order of time, and not empty.
-fn attach_by_time(calls: &mut [Call], trace: &Trace, fragments: impl Iterator<Item = usize>) {
-    let mut fragments_by_call = BTreeMap::<usize, Vec<usize>>::new();
+fn logged(trace: &Trace) -> Logged {
+    let mut logged = Logged::default();
+    let mut fragments_by_span = BTreeMap::<u64, Vec<usize>>::new();
+    for (index, member) in trace.members.iter().enumerate().filter(|(_, member)| member.is_log) {
+        if !member.content.as_ref().is_some_and(|content| content.fragment) {
+            logged.calls.extend(member.facts().filter(|facts| facts.call.is_some()).map(|_| Call::new(trace, index)));
+        } else if trace.traceless || member.facts().is_some_and(|facts| facts.in_spans_and_logs) {
+            logged.loose_fragments.push(index);
+        } else {
+            fragments_by_span.entry(member.item.span_id).or_default().push(index);
+        }
+    }
+    logged.calls.sort_by_key(|call| call.start);
+    logged.calls.extend(fragments_by_span.into_values().map(|fragments| assemble(trace, fragments)));
+    logged
+}
+
+/// Such messages have only their time to go by. Those that fit no call still name their conversation.
+fn attach_by_time(calls: &mut Vec<Call>, trace: &Trace, fragments: Vec<usize>) {
+    calls.sort_by_key(|call| call.end);
+    let mut fragments_by_call = BTreeMap::<Option<usize>, Vec<usize>>::new();
     for fragment in fragments {
-        let member = &trace.members[fragment];
-        let time = member.item.start;
-        let next = calls.partition_point(|call| call.start < time).min(calls.len() - 1);
-        let previous = next.saturating_sub(1);
-        // A call is logged when it ends. So its prompt is logged before it, and its reply just before or just after.
-        let is_reply = member.content.as_ref().is_some_and(|content| !content.output.is_empty());
-        let is_nearer_previous = calls[previous].start.abs_diff(time) < calls[next].start.abs_diff(time);
-        fragments_by_call
-            .entry(if is_reply && is_nearer_previous { previous } else { next })
-            .or_default()
-            .push(fragment);
+        fragments_by_call.entry(call_of(&trace.members[fragment], calls)).or_default().push(fragment);
     }
     for (call, fragments) in fragments_by_call {
-        calls[call].absorb(assemble(trace, fragments));
+        let messages = assemble(trace, fragments);
+        match call {
+            Some(call) => {
+                calls[call].facts.side_call |= messages.facts.side_call;
+                calls[call].messages.fill(messages.messages, true);
+            }
+            None => calls.push(messages),
+        }
     }
+}
+
+/// `calls` are in the order in which they ended.
+fn call_of(fragment: &Member, calls: &[Call]) -> Option<usize> {
+    let time = fragment.item.end;
+    let own = fragment.facts().and_then(|facts| facts.call.as_ref());
+    let is_side_call = own.is_some_and(|call| call.side_call);
+    let response_id = own.map_or("", |call| &call.response_id);
+    let next = calls.partition_point(|call| call.end < time);
+    let near = (next.saturating_sub(NEIGHBOURS)..calls.len()).take(2 * NEIGHBOURS);
+    if let Some(named) =
+        near.clone().find(|call| !response_id.is_empty() && calls[*call].facts.response_id == response_id)
+    {
+        return Some(named);
+    }
+    let near = near.filter(|call| calls[*call].is_chat() && calls[*call].facts.side_call == is_side_call);
+    // A reply is logged just before or just after its call ends, and a prompt at about the time that its call starts.
+    if fragment.content.as_ref().is_some_and(|content| !content.output.is_empty()) {
+        return near.min_by_key(|call| calls[*call].end.abs_diff(time));
+    }
+    let running = near.clone().filter(|call| *call >= next).min_by_key(|call| calls[*call].start.abs_diff(time));
+    // Some apps log the prompt only after the call. An agent's next prompt is not that.
+    let may_come_late = !fragment.facts().is_some_and(|facts| facts.in_spans_and_logs);
+    running.or_else(|| near.last().filter(|_| may_come_late))
 }
 
 /// `fragments` is not empty. Messages alone are no call, so the result is not counted.

@@ -5,6 +5,7 @@
 //! | [`history`] | What have earlier flushes of this trace published? |
 //! | [`tree`], [`contexts`] | Whose is each span, and of which agent, workflow and task? |
 //! | [`nesting`], [`pairing`], [`logs`] | Which spans and log records describe the same [`call`]? |
+//! | [`tools`] | Which spans describe the same tool call? |
 //! | [`parts`], [`scopes`] | Which conversations are in it, and among whose turns are their keys looked for? |
 
 mod call;
@@ -17,6 +18,7 @@ mod parts;
 mod scopes;
 #[cfg(test)]
 mod tests;
+mod tools;
 mod tree;
 
 pub(crate) use call::{Call, CallPrompt};
@@ -28,6 +30,7 @@ use spanloom_prices::Prices;
 
 use self::contexts::Contexts;
 use self::nesting::Nested;
+use self::tools::ToolCalls;
 use self::tree::Tree;
 use crate::state::values::OffsetRange;
 use crate::trace::Trace;
@@ -40,6 +43,7 @@ pub(crate) struct Analysis {
     pub contexts: Contexts,
     /// In the order in which they started.
     pub calls: Vec<Call>,
+    pub tool_calls: ToolCalls,
     /// The IDs of spans yet to come that have a call beneath them.
     pub above_calls: Vec<u64>,
     /// Empty until [`Analysis::divide_into_parts`].
@@ -67,6 +71,7 @@ impl Analysis {
         Self {
             has_ai: history.has_ai || trace.has_ai,
             task_outcomes: task_outcomes(trace, &contexts),
+            tool_calls: ToolCalls::new(trace, &tree, history),
             tree,
             contexts,
             calls,
@@ -93,6 +98,7 @@ impl Analysis {
 fn find_calls(trace: &Trace, tree: &Tree, contexts: &Contexts, history: &TraceHistory) -> Nested {
     let mut nested = nesting::fold_nested(trace, tree, history);
     let calls = &mut nested.calls;
+    pairing::fold_endings(calls, trace);
     pairing::fold_twins(calls, trace, contexts, history);
     logs::attach(calls, trace, history);
     calls.sort_by_key(|call| (call.start, call.end, call.id));

@@ -115,7 +115,7 @@ fn within_counted_calls(members: &[Member], tree: &Tree, history: &TraceHistory)
 
 /// Folds a description into the calls beneath it. Hands it back if it is a call of its own.
 fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
-    let is_of_same_kind = |index: &usize| calls[*index].is_embeddings() == outer.is_embeddings();
+    let is_of_same_kind = |index: &usize| calls[*index].is_of_same_kind_as(&outer);
     if beneath.len() > MAX_COMPARED && beneath[..MAX_COMPARED].iter().any(is_of_same_kind) {
         return None;
     }
@@ -147,7 +147,12 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
     if adds_usage {
         add_surplus(&mut calls[last].facts.usage, claimed.subtract(&total));
     }
-    if inner.len() == 1 && (repeats_usage || adds_usage) {
+    if inner.len() == 1 && !is_summary && calls[last].facts.summary && calls[last].counted {
+        // The inner span only reports the counts, so the outer one is the call.
+        let counts = std::mem::replace(&mut calls[last], outer);
+        calls[last].facts.usage = counts.facts.usage;
+        calls[last].absorb(counts);
+    } else if inner.len() == 1 && (repeats_usage || adds_usage) {
         calls[last].absorb(outer);
     } else if is_summary {
         share_messages(outer, &inner, last, calls);
@@ -157,12 +162,13 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
     None
 }
 
-/// A summary with no call of its kind beneath it is a call if it says what was used, or names a model and failed.
+/// A summary with no call of its kind beneath it is a call if it says what was used, or names a model and its outcome.
 fn is_lone_summary_a_call(summary: &Call, beneath: &[usize], calls: &[Call]) -> bool {
     let usage = summary.facts.usage;
     let repeats_other_kind = beneath.iter().any(|index| calls[*index].facts.usage.input == usage.input);
-    let is_failed_call = beneath.is_empty() && !summary.facts.model().is_empty() && summary.failure.is_some();
-    (usage.is_known() || is_failed_call) && !repeats_other_kind
+    let has_outcome = summary.failure.is_some() || summary.messages.reply.is_some();
+    let tells_of_call = beneath.is_empty() && !summary.facts.model().is_empty() && has_outcome;
+    (usage.is_known() || tells_of_call) && !repeats_other_kind
 }
 
 /// What an outer span counts beyond the calls beneath it was used all the same, so one of those calls is given it.
@@ -177,9 +183,15 @@ fn add_surplus(usage: &mut Usage, surplus: Usage) {
 
 /// Where only the wrapper has the messages, its prompt is that of the first call and its reply that of the last.
 fn share_messages(outer: Call, inner: &[usize], last: usize, calls: &mut [Call]) {
-    if inner.iter().all(|index| calls[*index].messages.is_empty()) {
-        let first = inner.iter().copied().min_by_key(|index| calls[*index].start).unwrap_or(last);
+    let of_chat = inner.iter().copied().filter(|index| !calls[*index].facts.side_call);
+    let first = of_chat.min_by_key(|index| calls[*index].start).unwrap_or(last);
+    if calls[first].facts.previous_response_id.is_empty() {
+        calls[first].facts.previous_response_id = outer.facts.previous_response_id;
+    }
+    if inner.iter().all(|index| calls[*index].messages.prompt.is_none()) {
         calls[first].messages.prompt = outer.messages.prompt;
+    }
+    if inner.iter().all(|index| calls[*index].messages.reply.is_none()) {
         calls[last].messages.reply = outer.messages.reply;
     }
 }
@@ -194,7 +206,7 @@ pub(super) fn drop_totals(calls: &mut Vec<Call>) {
     let mut starts = Vec::new();
     let mut sums = vec![Usage::default()];
     let mut sum = Usage::default();
-    for call in calls.iter().filter(|call| !call.facts.summary && !call.is_embeddings()) {
+    for call in calls.iter().filter(|call| !call.facts.summary && call.is_chat()) {
         starts.push(call.start);
         sum.add(&call.facts.usage);
         sums.push(sum);

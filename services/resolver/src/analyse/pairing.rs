@@ -1,5 +1,7 @@
 //! Finds *twins*: descriptions of one call by two instrumentations, in different branches of the tree.
 
+use foldhash::HashMap;
+
 use super::contexts::Contexts;
 use super::{Call, TraceHistory};
 use crate::state::values::StoredCall;
@@ -37,6 +39,26 @@ struct Preference {
     /// How many of agent, workflow and step its context has.
     known_names: usize,
     names_conversation: bool,
+}
+
+/// Folds each span that tells how a call ended into the latest span beside it that tells of a start.
+pub(super) fn fold_endings(calls: &mut Vec<Call>, trace: &Trace) {
+    if !calls.iter().any(|call| call.facts.ends_call) {
+        return;
+    }
+    calls.sort_by_key(|call| (call.start, call.facts.ends_call, call.id));
+    let mut started: HashMap<u64, usize> = HashMap::default();
+    for call in std::mem::take(calls) {
+        let parent = trace.members[call.source.member].parent_id();
+        if !call.facts.ends_call {
+            started.insert(parent, calls.len());
+            calls.push(call);
+        } else if let Some(start) = started.remove(&parent) {
+            calls[start].absorb(call);
+        } else {
+            calls.push(call);
+        }
+    }
 }
 
 pub(super) fn fold_twins(calls: &mut Vec<Call>, trace: &Trace, contexts: &Contexts, history: &TraceHistory) {
@@ -136,7 +158,7 @@ fn agree(one: u64, other: u64) -> Option<bool> {
 /// Nothing if the two cannot be of one call.
 pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<Distance> {
     let has_log = one.from_log || other.from_log;
-    if one.embeddings != other.embeddings || (one.instrumentation == other.instrumentation && !has_log) {
+    if one.is_no_chat != other.is_no_chat || (one.instrumentation == other.instrumentation && !has_log) {
         return None;
     }
     let nanos = one.start.abs_diff(other.start);

@@ -93,7 +93,7 @@ impl Analysis {
     fn assign_contexts_to_parts(&mut self, trace: &Trace, history: &TraceHistory) -> usize {
         let contexts = &self.contexts;
         let mut is_active = vec![false; contexts.all.len()];
-        for call in self.calls.iter().filter(|call| !call.is_embeddings()) {
+        for call in self.calls.iter().filter(|call| call.is_chat()) {
             is_active[contexts.index_of[call.source.member]] = true;
         }
         for (member, context) in trace.members.iter().zip(&contexts.index_of) {
@@ -127,7 +127,7 @@ impl Analysis {
                 *earliest = Some(member);
             }
         }
-        for (index, call) in self.calls.iter().enumerate().filter(|(_, call)| !call.is_embeddings()) {
+        for (index, call) in self.calls.iter().enumerate().filter(|(_, call)| call.is_chat()) {
             if let Some(part) = part_of(call.source.member) {
                 contents[part].calls.push(index);
             }

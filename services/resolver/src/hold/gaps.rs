@@ -32,6 +32,11 @@ pub(super) struct Gaps {
     has_logged_message: bool,
     has_logged_reply: bool,
     has_logged_call: bool,
+    /// Its spans are of a library whose log records tell of the same work, and are preferred.
+    awaits_logs: bool,
+    /// For such a library, the time of the latest logged prompt or tool result, and the end of the latest logged call.
+    last_input: u64,
+    last_call: u64,
 }
 
 /// How long a missing span is waited for.
@@ -59,6 +64,7 @@ impl Gaps {
                 || matches!(SpanOutline::read(&item.otlp).kind_name(), "server" | "consumer");
             if may_never_come { WaitClass::Short } else { WaitClass::Normal }
         });
+        self.awaits_logs |= facts.is_some_and(|facts| facts.in_spans_and_logs);
         let call = facts.filter(|facts| facts.operation().is_inference()).and_then(|facts| facts.call.as_ref());
         if let Some(call) = call.filter(|call| !call.summary && item.content.is_none()) {
             self.has_silent_call = true;
@@ -76,7 +82,15 @@ impl Gaps {
         }
         let is_message = item.content.as_ref().is_some_and(|content| content.fragment);
         self.has_logged_message |= is_message;
-        self.has_logged_call |= !is_message && item.facts.as_ref().is_some_and(|facts| facts.call.is_some());
+        let is_call = !is_message && item.facts.as_ref().is_some_and(|facts| facts.call.is_some());
+        self.has_logged_call |= is_call;
+        if item.facts.as_ref().is_some_and(|facts| facts.in_spans_and_logs) {
+            if is_call {
+                self.last_call = self.last_call.max(item.end);
+            } else if item.content.as_ref().is_some_and(|content| !content.input.is_empty()) {
+                self.last_input = self.last_input.max(item.end);
+            }
+        }
         match &item.content {
             Some(content) if content.output.is_empty() => self.expect(item.span_id, || WaitClass::OpenCall),
             Some(_) => {
@@ -104,7 +118,7 @@ impl Gaps {
 
     /// The same as [`Self::wait`], for log records that name no trace. No span will come, but a message needs its call.
     pub fn wait_without_trace(&self, settings: &ResolverSettings) -> Millis {
-        if self.has_logged_message && !self.has_logged_call {
+        if (self.has_logged_message && !self.has_logged_call) || self.last_input > self.last_call {
             settings.trace_wait.millis() * OPEN_CALL_WAITS
         } else if self.has_logged_message && !self.has_logged_reply {
             settings.trace_wait.millis()
@@ -115,11 +129,11 @@ impl Gaps {
 
     /// How long after the latest arrival the rest may yet come.
     pub fn wait(&self, may_get_ai: bool, settings: &ResolverSettings) -> Millis {
-        if self.lacks(WaitClass::OpenCall) {
+        if self.lacks(WaitClass::OpenCall) || (self.spans.is_empty() && self.last_input > self.last_call) {
             settings.trace_wait.millis() * OPEN_CALL_WAITS
         } else if self.lacks(WaitClass::Normal) || self.spans.is_empty() {
             settings.trace_wait.millis()
-        } else if self.lacks(WaitClass::Short) || !self.unanswered.is_empty() || may_get_ai {
+        } else if self.lacks(WaitClass::Short) || !self.unanswered.is_empty() || may_get_ai || self.awaits_logs {
             settings.log_wait.millis()
         } else if self.has_silent_call {
             settings.grace.millis().max(SILENT_CALL_WAIT)

@@ -1,5 +1,6 @@
 //! The attributes that enrichment adds: our own, and the standard ones that a span lacks.
 
+use serde_json::Value as Json;
 use spanloom_model::envelope::{MessageFingerprint, STANDARD_KEYS};
 use spanloom_model::facts::Operation;
 use spanloom_otlp::Signal;
@@ -27,6 +28,7 @@ pub(super) struct Additions {
 struct Appender<'a> {
     bytes: &'a mut Vec<u8>,
     field: u32,
+    is_log: bool,
     standard_keys: u32,
 }
 
@@ -46,6 +48,24 @@ impl Appender<'_> {
             self.own(key, value);
         }
     }
+
+    /// The conventions want a structured value on a log record, and allow JSON text on a span.
+    fn messages(&mut self, key: &str, messages: &[MessageFingerprint]) {
+        let fits = messages.iter().map(|message| message.json.len()).sum::<usize>() <= MAX_MESSAGES_BYTES;
+        let list = (fits && self.lacks(key)).then(|| json_list(messages.iter().map(|message| message.json.as_str())));
+        let Some(text) = list.flatten() else { return };
+        if !self.is_log && !text.contains(r#""type":"blob""#) {
+            return self.own(key, &text);
+        }
+        let Ok(mut list) = serde_json::from_str::<Vec<Json>>(&text) else { return };
+        // The conventions require a blob's content, of which only the hash was kept.
+        let parts = list.iter_mut().filter_map(|message| message.get_mut("parts")?.as_array_mut()).flatten();
+        for blob in parts.filter(|part| part["type"] == "blob").filter_map(Json::as_object_mut) {
+            blob.insert("content".into(), "".into());
+        }
+        let list = Json::from(list);
+        put_attribute(self.bytes, self.field, key, &if self.is_log { list } else { list.to_string().into() });
+    }
 }
 
 impl Additions {
@@ -58,8 +78,12 @@ impl Additions {
         analysis.counted_calls().for_each(|call| call_of[call.source.member] = Some(call));
         for (index, member) in trace.members.iter().enumerate() {
             let field = if member.is_log { Signal::Logs } else { Signal::Traces }.attributes_field();
-            let mut appender =
-                Appender { bytes: &mut additions.bytes, field, standard_keys: member.item.standard_keys };
+            let mut appender = Appender {
+                bytes: &mut additions.bytes,
+                field,
+                is_log: member.is_log,
+                standard_keys: member.item.standard_keys,
+            };
             add_context(&mut appender, trace, analysis, index, settings);
             call_of[index].inspect(|call| add_call(&mut appender, call));
             additions.ends.push(additions.bytes.len());
@@ -118,27 +142,24 @@ fn add_call(out: &mut Appender<'_>, call: &Call) {
     out.standard("gen_ai.request.model", &call.facts.request_model);
     out.standard("gen_ai.response.model", &call.facts.response_model);
     out.standard("gen_ai.response.id", &call.facts.response_id);
-    for (key, count) in
-        [("gen_ai.usage.input_tokens", call.facts.usage.input), ("gen_ai.usage.output_tokens", call.facts.usage.output)]
-    {
+    let usage = call.facts.usage;
+    let part = |count: Option<u64>| count.filter(|count| *count > 0);
+    for (key, count) in [
+        ("gen_ai.usage.input_tokens", usage.input),
+        ("gen_ai.usage.output_tokens", usage.output),
+        ("gen_ai.usage.cache_read.input_tokens", part(usage.cache_read)),
+        ("gen_ai.usage.cache_creation.input_tokens", part(usage.cache_write)),
+        ("gen_ai.usage.reasoning.output_tokens", part(usage.reasoning)),
+    ] {
         if let Some(count) = count.filter(|_| out.lacks(key)) {
             put_attribute(out.bytes, out.field, key, &count.into());
         }
     }
     // Messages that came in log records or in a house format are otherwise out of a backend's reach.
-    let mut add_messages = |key: &str, messages: &[MessageFingerprint]| {
-        if messages.iter().map(|message| message.json.len()).sum::<usize>() <= MAX_MESSAGES_BYTES {
-            out.standard(key, &json_list(messages.iter().map(|message| message.json.as_str())).unwrap_or_default());
-        }
-    };
-    call.messages
-        .prompt
-        .iter()
-        .filter(|prompt| prompt.content.whole)
-        .for_each(|prompt| add_messages("gen_ai.input.messages", &prompt.content.input));
-    call.messages
-        .reply
-        .iter()
-        .filter(|content| content.whole)
-        .for_each(|content| add_messages("gen_ai.output.messages", &content.output));
+    if let Some(prompt) = call.messages.prompt.as_ref().filter(|prompt| prompt.content.whole) {
+        out.messages("gen_ai.input.messages", &prompt.content.input);
+    }
+    if let Some(reply) = call.messages.reply.as_ref().filter(|reply| reply.whole) {
+        out.messages("gen_ai.output.messages", &reply.output);
+    }
 }

@@ -1,13 +1,14 @@
-//! The `span`, `response` and `merge` records of a trace.
+//! The `span`, `event`, `response` and `merge` records of a trace.
 
 use serde::Serialize;
 use serde_json::value::RawValue;
+use spanloom_model::facts::Operation;
 use spanloom_model::record::{
-    Activity, Entity, Header, MergeRecord, RecordType, ResolvedBy, ResponseRecord, SpanRecord,
+    Activity, Entity, EventRecord, Header, MergeRecord, RecordType, ResolvedBy, ResponseRecord, SpanRecord,
 };
 use spanloom_model::text::{clip, non_empty};
 use spanloom_model::{Digest, Nanos, SpanId};
-use spanloom_otlp::SpanOutline;
+use spanloom_otlp::{LogRecord, SpanOutline, Value};
 use spanloom_runner::{Outbox, Topic};
 
 use super::{FailedOutputs, messages};
@@ -50,7 +51,7 @@ impl<'a, 'o> Writer<'a, 'o> {
         Self { trace, analysis, outbox, last_key: None }
     }
 
-    /// Writes the `response` and `span` records.
+    /// Writes the `response`, `span` and `event` records.
     pub(super) fn write_members(&mut self) -> Vec<FailedOutputs> {
         let members = &self.trace.members;
         let mut failures = Vec::new();
@@ -59,8 +60,8 @@ impl<'a, 'o> Writer<'a, 'o> {
                 failures.push(FailedOutputs { member: call.source.member, outputs: Outputs::RESPONSE });
             }
         }
-        for (index, member) in members.iter().enumerate().filter(|(_, member)| !member.is_log) {
-            if member.outputs.has(Outputs::SPAN) && !self.span(index) {
+        for (index, member) in members.iter().enumerate().filter(|(_, member)| member.outputs.has(Outputs::SPAN)) {
+            if !if member.is_log { self.event(index) } else { self.span(index) } {
                 failures.push(FailedOutputs { member: index, outputs: Outputs::SPAN });
             }
         }
@@ -110,7 +111,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             trace_id: self.trace.trace_id,
             span_id: SpanId::from_number(item.span_id),
             operation: member.facts().and_then(|facts| facts.operation().name()),
-            duration_ms: duration_ms(item.start, item.end).filter(|_| !member.is_log),
+            duration_ms: duration_ms(item.start, item.end).filter(|duration| !member.is_log || *duration > 0.0),
             error: item.error,
             error_type: non_empty(&item.error_type),
             error_message: non_empty(&item.error_message),
@@ -139,6 +140,7 @@ impl<'a, 'o> Writer<'a, 'o> {
         let mut record = SpanRecord {
             header: self.header(RecordType::Span, Digest::of(&[&self.trace.key.0, &item.span_id.to_be_bytes()]), index),
             activity: self.activity(index),
+            duplicates: self.analysis.tool_calls.duplicates(index),
             parent_span_id: SpanId::from_number(item.parent_span_id),
             name: clip(outline.name, MAX_NAME_BYTES),
             kind: outline.kind_name(),
@@ -155,6 +157,32 @@ impl<'a, 'o> Writer<'a, 'o> {
         }
         record.highlights = None;
         record.truncated = true;
+        self.write_or_reject(&record.header, &record, index)
+    }
+
+    /// Most log records get none.
+    fn event(&mut self, index: usize) -> bool {
+        let member = &self.trace.members[index];
+        let facts =
+            member.facts().filter(|facts| facts.operation() == Operation::ExecuteTool || !facts.entity_name.is_empty());
+        let Some(facts) = facts else { return true };
+        let log = LogRecord::parse(&member.item.otlp).ok();
+        // Some logging bridges fill the record's own name with a place in the source.
+        let name =
+            log.as_ref().map(|log| log.attributes.get("event.name").and_then(Value::as_str).unwrap_or(log.event_name));
+        let id = Digest::of(&[&self.trace.key.0, b"event", &member.item.log_id.to_be_bytes()]);
+        let mut record = EventRecord {
+            header: self.header(RecordType::Event, id, index),
+            activity: self.activity(index),
+            duplicates: self.analysis.tool_calls.duplicates(index),
+            name: clip(name.unwrap_or_default(), MAX_NAME_BYTES),
+            tool_name: non_empty(&facts.tool_name),
+            highlights: serde_json::from_str::<&RawValue>(&facts.highlights).ok(),
+        };
+        if self.write(&record.header, &record) {
+            return true;
+        }
+        record.highlights = None;
         self.write_or_reject(&record.header, &record, index)
     }
 
@@ -186,6 +214,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             time_to_first_chunk_ms: facts.time_to_first_chunk_seconds.map(|seconds| seconds * 1e3),
             duplicate_span_ids: &call.duplicates,
             follows: call.continuation.follows,
+            side_call: facts.side_call,
             dropped_attributes: self.trace.members[call.source.member].item.dropped_attributes,
             truncated: call.messages.truncated || messages.truncated,
             recovered_messages: messages.recovered.as_deref(),

@@ -37,6 +37,7 @@ pub(crate) fn record(
         calls: analysis.counted_calls().map(Call::to_stored).collect(),
         above_calls: analysis.above_calls.clone(),
         folded: analysis.counted_calls().flat_map(|call| &call.duplicates).map(|id| id.number()).collect(),
+        tool_calls: analysis.tool_calls.stored.clone(),
         parts: analysis.parts.iter().map(|part| part.to_stored(has_root)).collect(),
         provenance: Some(Provenance::new(&trace.tenant, analysis.first_ingested)),
         ..with_members(trace, failures)

@@ -29,6 +29,8 @@ pub(crate) enum Kind {
     Task,
     /// The [`OffsetRange`] that publishes a `task` or `identify` record, so that no other does.
     Claim,
+    /// The [`values::Witness`] of one subject in one conversation.
+    Witness,
 }
 
 pub(crate) struct State {
@@ -47,6 +49,7 @@ impl Kind {
             Kind::Identity => "anon",
             Kind::Task => "task",
             Kind::Claim => "claim",
+            Kind::Witness => "witness",
         }
     }
 }

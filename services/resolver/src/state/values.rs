@@ -217,7 +217,7 @@ pub(crate) struct StoredCall {
     #[prost(fixed32, tag = "8")]
     pub reply: u32,
     #[prost(bool, tag = "9")]
-    pub embeddings: bool,
+    pub is_no_chat: bool,
     #[prost(bool, tag = "10")]
     pub error: bool,
     #[prost(bool, tag = "11")]
@@ -259,6 +259,30 @@ pub(crate) struct FlushRecord {
     /// The whole flush became dead letters, which voids every attempt at it.
     #[prost(bool, tag = "13")]
     pub set_aside: bool,
+    #[prost(message, repeated, tag = "14")]
+    pub tool_calls: Vec<StoredToolCall>,
+}
+
+/// Where a tool call that has been counted touches spans that may yet come.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct StoredToolCall {
+    /// One of its own spans, or with `is_missing` the nearest ancestor that had not come.
+    #[prost(fixed64, tag = "1")]
+    pub span_id: u64,
+    #[prost(bool, tag = "2")]
+    pub is_missing: bool,
+    #[prost(string, tag = "3")]
+    pub name: String,
+    /// The hash of the name of the span's entity, or zero.
+    #[prost(fixed32, tag = "4")]
+    pub entity: u32,
+}
+
+/// Which kind of telemetry is counted, where a library sends both. See [`crate::witness`].
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Witness {
+    #[prost(bool, tag = "1")]
+    pub is_log: bool,
 }
 
 impl FlushRecord {

@@ -1,0 +1,38 @@
+name: prompts
+description: The prompts of frameworks that have no spans of their own, or whose spans are in another dialect
+templates:
+  questions:
+    # smolagents, and the task that it gives a managed agent.
+    - "New task:\n(*)"
+    - "You're a helpful agent named '*\n---\nTask:\n(*)\n---\nYou're helping your manager*"
+    # LlamaIndex.
+    - "Context information is below.\n*, answer the query.\nQuery: (*)\nAnswer:"
+    - "Context information from multiple sources is below.\n*, answer the query.\nQuery: (*)\nAnswer:"
+    - "The original query is as follows: (*)\nWe have provided an existing answer:*"
+    - "You are an expert Q&A system that strictly operates in two modes*\nQuery: (*)\nOriginal Answer:*"
+    # LangChain's ReAct agent and its chain for questions on documents.
+    - "Answer the following questions as best you can.*Begin!\n\nQuestion: (*)\nThought:*"
+    - "Use the following pieces of context to answer the question at the end.*\n\nQuestion: (*)\nHelpful Answer:"
+  # ReAct, as LangChain, CrewAI, BeeAI and LlamaIndex write it.
+  replies:
+    - "Thought: *\nFinal Answer:(*)"
+    - "Thought: *\nAnswer:(*)"
+    - "I now *\nFinal Answer:(*)"
+    - "Final Answer:(*)"
+  side_calls:
+    # LangChain.
+    - "Progressively summarize the lines of conversation provided*"
+    - "Given the following conversation and a follow up question, rephrase*"
+    # LlamaIndex.
+    - "Given a conversation (between Human and Assistant) and a follow up message*"
+    - "Given the following conversation between a user and an AI assistant and a follow up question*"
+    - "You are a precise fact extraction system*"
+    - "You are a precise fact condensing system*"
+    - "The following is a conversation between the user and assistant. Write a concise summary*"
+    # OpenCode.
+    - "Generate a title for this conversation:*"
+  answer_tools:
+    # smolagents and BeeAI.
+    final_answer: [answer, response]
+    # Pydantic AI.
+    final_result: response
