@@ -35,6 +35,7 @@ facts:
     when: *runs-model
 usage:
   output_includes_reasoning: false
+  when: {provider: "gcp.*"}
 messages:
   input: {attribute: "genkit:input", when: {operation: chat}}
   output: {attribute: "genkit:output", path: message, when: {operation: chat}}

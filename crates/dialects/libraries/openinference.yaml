@@ -20,6 +20,7 @@ facts:
   agent_name:
     - {attribute: agent.name, when: {not: {operation: none}}, fallback: true}
     - {span_name: "agent_run [(*)]", when: {operation: invoke_agent}, fallback: true}
+    - {span_name: "(*).run", when: {operation: invoke_agent, scope: "*smolagents"}, fallback: true}
     - {attribute: graph.node.name, when: {operation: invoke_agent}, fallback: true}
     - {attribute: graph.node.id, when: {operation: invoke_agent}, fallback: true}
   tool_name: {attribute: tool.name, when: {operation: execute_tool}, fallback: true}
@@ -56,8 +57,10 @@ rules:
   - {when: {operation: chat, span_name: AudioSpeech}, operation: text_to_speech}
   - {when: {operation: chat, span_name: [Transcription, Translation]}, operation: speech_to_text}
 session_is_conversation: true
+hooks: langgraph_agent_name
 span_names:
   name_the_subject: true
+  meaningless: Task._execute_core
 content:
   - "llm.tools*"
   - llm.function_call

@@ -13,12 +13,6 @@ templates:
     # LangChain's ReAct agent and its chain for questions on documents.
     - "Answer the following questions as best you can.*Begin!\n\nQuestion: (*)\nThought:*"
     - "Use the following pieces of context to answer the question at the end.*\n\nQuestion: (*)\nHelpful Answer:"
-  # ReAct, as LangChain, CrewAI, BeeAI and LlamaIndex write it.
-  replies:
-    - "Thought: *\nFinal Answer:(*)"
-    - "Thought: *\nAnswer:(*)"
-    - "I now *\nFinal Answer:(*)"
-    - "Final Answer:(*)"
   side_calls:
     # LangChain.
     - "Progressively summarize the lines of conversation provided*"
@@ -36,3 +30,5 @@ templates:
     final_answer: [answer, response]
     # Pydantic AI.
     final_result: response
+    # any-agent, on the ADK.
+    final_output: answer

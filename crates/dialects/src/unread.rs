@@ -77,8 +77,8 @@ pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_ruled
     if is_ruled || found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some() {
         return Vec::new();
     }
-    // A known library's steps and wrappers often name the model or hold the prompt. Only counts should not be there.
-    signs.retain(|(sign, _)| *sign == Sign::TokenCount);
+    // A known library's steps and wrappers often name the model or hold the prompt. They may have a total too.
+    signs.retain(|(sign, key)| *sign == Sign::TokenCount && !key.contains("total"));
     let mut keys = keys(signs);
     keys.extend(unknown_operation_key(found));
     keys

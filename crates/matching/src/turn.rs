@@ -114,7 +114,7 @@ impl TurnReader {
         let mut continuation = previous.and_then(|previous| unquoted_tool_round(previous, call)).unwrap_or_default();
         continuation.follows = self.followed_call(call).or(continuation.follows);
         if continuation.follows.is_none() {
-            continuation = self.after_own_reply(call).unwrap_or(continuation);
+            continuation = self.after_own_reply(call).or_else(|| renamed_tool_round(previous?, call)).unwrap_or(continuation);
         }
         let quotes_unknown_reply = self.add_needs(call, continuation.follows.is_some());
         match continuation.follows {
@@ -288,4 +288,13 @@ fn unquoted_tool_round(previous: &ModelCall<'_>, call: &ModelCall<'_>) -> Option
     let repeated_input = new_input(previous).count();
     let repeats = repeated_input > 0 && new_input(call).take(repeated_input).eq(new_input(previous));
     repeats.then(|| Continuation { follows: Some(previous.id), repeated_input, ..Continuation::default() })
+}
+
+/// Some give the request another ID when they quote it. It is then known by its place: after all that was sent before.
+fn renamed_tool_round(previous: &ModelCall<'_>, call: &ModelCall<'_>) -> Option<Continuation> {
+    let is_request = |message: &MessageFingerprint| message.kind() == MessageKind::ToolRequest;
+    let request = call.input.iter().rposition(is_from_model).filter(|last| is_request(&call.input[*last]))?;
+    let before = call.input[..request].last().filter(|message| message.key != 0)?;
+    let goes_on = previous.output.iter().any(is_request) && previous.input.last()?.key == before.key;
+    goes_on.then(|| Continuation { follows: Some(previous.id), ..Continuation::default() })
 }

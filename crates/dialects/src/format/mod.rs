@@ -178,7 +178,7 @@ pub(crate) struct Rule {
     pub messages_in_logs: Option<bool>,
     /// The span is no call, but has the question or the answer that the calls beneath it lack.
     pub lends_messages: Option<bool>,
-    /// The span tells how a call ended whose start is an earlier span beside it.
+    /// The span tells how a call ended whose start is an earlier span.
     pub ends_call: Option<bool>,
     /// The framework makes this call for its own ends, so a transcript shows it beside the chat.
     pub side_call: Option<bool>,

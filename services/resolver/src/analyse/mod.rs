@@ -98,7 +98,7 @@ impl Analysis {
 fn find_calls(trace: &Trace, tree: &Tree, contexts: &Contexts, history: &TraceHistory) -> Nested {
     let mut nested = nesting::fold_nested(trace, tree, history);
     let calls = &mut nested.calls;
-    pairing::fold_endings(calls, trace);
+    pairing::fold_endings(calls);
     pairing::fold_twins(calls, trace, contexts, history);
     logs::attach(calls, trace, history);
     calls.sort_by_key(|call| (call.start, call.end, call.id));

@@ -41,19 +41,19 @@ struct Preference {
     names_conversation: bool,
 }
 
-/// Folds each span that tells how a call ended into the latest span beside it that tells of a start.
-pub(super) fn fold_endings(calls: &mut Vec<Call>, trace: &Trace) {
+/// Folds each span that tells how a call ended into the latest one of its instrumentation that tells of a start.
+pub(super) fn fold_endings(calls: &mut Vec<Call>) {
     if !calls.iter().any(|call| call.facts.ends_call) {
         return;
     }
     calls.sort_by_key(|call| (call.start, call.facts.ends_call, call.id));
-    let mut started: HashMap<u64, usize> = HashMap::default();
+    let mut started: HashMap<u32, usize> = HashMap::default();
     for call in std::mem::take(calls) {
-        let parent = trace.members[call.source.member].parent_id();
+        let instrumentation = call.source.instrumentation;
         if !call.facts.ends_call {
-            started.insert(parent, calls.len());
+            started.insert(instrumentation, calls.len());
             calls.push(call);
-        } else if let Some(start) = started.remove(&parent) {
+        } else if let Some(start) = started.remove(&instrumentation) {
             calls[start].absorb(call);
         } else {
             calls.push(call);

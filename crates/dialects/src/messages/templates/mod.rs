@@ -5,7 +5,6 @@
 mod dspy;
 mod smolagents;
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde_json::Value as Json;
@@ -111,7 +110,7 @@ impl Templates {
         }
         let content = as_text(answer);
         message.parts.retain(|part| !matches!(part, Part::ToolCall { .. }));
-        give_answer(message, content);
+        message.parts.push(Part::Text { content: content.into() });
         true
     }
 }
@@ -123,16 +122,6 @@ fn find<'t>(templates: &[Template], text: &'t str) -> Option<&'t str> {
 
 fn as_text(value: &Json) -> String {
     value.as_str().map_or_else(|| value.to_string(), String::from)
-}
-
-/// What the model wrote beside its answer was not shown to the user.
-fn give_answer(message: &mut Message<'_>, answer: String) {
-    for part in &mut message.parts {
-        if let Part::Text { content } = part {
-            *part = Part::Reasoning { content: std::mem::take(content) };
-        }
-    }
-    message.parts.push(Part::Text { content: Cow::Owned(answer) });
 }
 
 /// An instrumentation that does not know a tool call's class prints it as the reply's text.

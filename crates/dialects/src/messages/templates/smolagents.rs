@@ -2,7 +2,7 @@
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
 
-use super::{as_text, give_answer, printed_tool_calls};
+use super::{as_text, printed_tool_calls};
 use crate::python;
 
 const TASK: &str = "New task:\n";
@@ -65,5 +65,5 @@ fn read_answer_in_code(message: &mut Message<'_>) -> bool {
         let (answer, rest) = python::leading_value(arguments.strip_prefix("answer=").unwrap_or(arguments))?;
         ((answer.is_string() || answer.is_number()) && rest.trim_start().starts_with(')')).then(|| as_text(&answer))
     });
-    answer.map(|answer| give_answer(message, answer)).is_some()
+    answer.map(|answer| message.parts.push(Part::Text { content: answer.into() })).is_some()
 }
