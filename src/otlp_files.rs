@@ -1,12 +1,12 @@
-//! The OTLP files that `lint`, `dialects explain` and `entities test` report on.
+//! The files that `lint`, `dialects explain` and `entities test` report on, read as OTLP.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
-use spanloom_otlp::files::read_pieces;
-use spanloom_otlp::{self as otlp, Document, Error, Request};
+use anyhow::Context;
+use spanloom_import::Error;
+use spanloom_otlp::{self as otlp, Document, Request};
 
 const MAX_PAYLOAD_BYTES: usize = 256 << 20;
 
@@ -26,10 +26,8 @@ pub fn read_all(files: &[PathBuf], mut visit: impl FnMut(&str, Request<'_>)) -> 
 
 fn read_file(path: &Path, mut visit: impl FnMut(Request<'_>)) -> anyhow::Result<()> {
     let file: Box<dyn Read> = if path == "-" { Box::new(io::stdin().lock()) } else { Box::new(File::open(path)?) };
-    let mut is_empty = true;
     let mut outcome = Ok(());
-    read_pieces(file, MAX_PAYLOAD_BYTES, |piece| {
-        is_empty = false;
+    spanloom_import::read_file(file, MAX_PAYLOAD_BYTES, |piece| {
         let read = piece.payload.and_then(|payload| read_payload(&payload, &mut visit));
         if outcome.is_ok() {
             outcome = match piece.line {
@@ -38,7 +36,6 @@ fn read_file(path: &Path, mut visit: impl FnMut(Request<'_>)) -> anyhow::Result<
             };
         }
     })?;
-    ensure!(!is_empty, Error::NotOtlp("it holds no request".into()));
     outcome
 }
 
@@ -47,7 +44,7 @@ fn read_payload(payload: &[u8], visit: &mut impl FnMut(Request<'_>)) -> Result<(
     match otlp::decode(payload, MAX_PAYLOAD_BYTES)? {
         Document::Otlp(request) => visit(request),
         Document::Json(json) if spanloom_signals::feedback_request(&json, &Default::default(), || None).is_ok() => {}
-        Document::Json(_) => return Err(Error::NotOtlp("it is JSON with no resourceSpans or resourceLogs".into())),
+        Document::Json(_) => return Err(Error::Unknown("it is JSON with no resourceSpans or resourceLogs".into())),
     }
     Ok(())
 }

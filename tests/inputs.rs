@@ -154,3 +154,34 @@ fn a_file_that_is_not_otlp_is_an_error_that_says_so() {
         assert!(run.errors.contains("input.dat") && run.errors.contains("not OTLP"), "{}", run.errors);
     }
 }
+
+#[test]
+fn every_command_reads_saved_traces_among_the_apps_own_lines() {
+    let printed = json!({
+        "name": "chat gpt-4o", "context": {"trace_id": format!("0x{:032x}", 1), "span_id": format!("0x{:016x}", 2)},
+        "parent_id": null, "start_time": "2026-09-21T14:13:20.000000Z", "end_time": "2026-09-21T14:13:21.000000Z",
+        "attributes": {"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o"},
+    });
+    let file = format!("Starting\n{printed:#}\nDone\n");
+    for (command, wanted) in [
+        (&["enrich", "--strict"][..], "gpt-4o"),
+        (&["dialects", "explain"], "gpt-4o"),
+        (&["lint"], "gen_ai.provider.name"),
+    ] {
+        let run = Run::on(file.as_bytes(), command);
+        assert!(run.out.contains(wanted) && !run.errors.contains("input.dat"), "{}{}", run.out, run.errors);
+    }
+}
+
+#[test]
+fn a_langfuse_trace_gives_its_call_with_user_usage_and_messages() {
+    let trace = json!({"id": "order-7", "userId": "ada", "sessionId": "s1", "observations": [{
+        "id": "answer", "traceId": "order-7", "type": "GENERATION", "startTime": "2026-09-21T14:13:20Z",
+        "model": "gpt-4o", "usageDetails": {"input": 10, "input_cached_tokens": 5, "output": 2},
+        "input": [{"role": "user", "content": "Hi"}], "output": "Hello",
+    }]});
+    let [response] = enrich(trace.to_string().as_bytes()).try_into().unwrap();
+    assert_eq!([&response["model"], &response["user_id"], &response["conversation_id"]], ["gpt-4o", "ada", "s1"]);
+    assert_eq!([&response["input_tokens"], &response["output_tokens"]], [15, 2]);
+    assert!(response.to_string().contains("Hello"), "{response}");
+}

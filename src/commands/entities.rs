@@ -45,9 +45,10 @@ enum Action {
         #[arg(long)]
         strict: bool,
     },
-    /// Show which rule takes each span of some OTLP files, and what stays unlabelled
+    /// Show which rule takes each span of some files, and what stays unlabelled
     Test {
-        /// `-` is standard input
+        /// OTLP, or traces saved from Jaeger, Tempo, Langfuse, CloudWatch or Python's console exporter; `-` is standard
+        /// input
         #[arg(required = true)]
         files: Vec<PathBuf>,
     },

@@ -16,7 +16,8 @@ const UNREADABLE: u8 = 2;
 
 #[derive(Args)]
 pub struct Arguments {
-    /// OTLP files; `-` is standard input
+    /// OTLP, or traces saved from Jaeger, Tempo, Langfuse, CloudWatch or Python's console exporter; `-` is standard
+    /// input
     #[arg(required = true)]
     files: Vec<PathBuf>,
     /// The conventions to hold spans to

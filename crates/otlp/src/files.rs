@@ -1,7 +1,8 @@
 //! Cuts a file into the payloads that it holds, without reading all of it at once.
 //!
 //! A file is one protobuf request, the Collector's length-prefixed requests, or JSON documents: one a line,
-//! pretty-printed, or in a list. It may be gzip or zstd, and its text may be UTF-16.
+//! pretty-printed, or in a list. A line of other text is a payload of its own. The file may be gzip or zstd, and its
+//! text may be UTF-16.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -43,12 +44,13 @@ fn read(file: Source<'_>, limit: usize, each: &mut dyn FnMut(Piece)) -> io::Resu
     if is_utf16(&head) {
         (head, file) = peek(Box::new(utf16_reader(&head, file)))?;
     }
-    // The tail of a log file, or a log with a banner, has other text before its first request.
-    let is_unknown = !is_json(&head) && !head.starts_with(b"\n");
+    // The tail of a log file, or a log with a banner, has other text or even damage before its first request.
+    let is_text = is_json(&head) || is_plain_text(&head);
+    let is_unknown = !is_text && !head.starts_with(b"\n");
     if is_unknown {
         (head, file) = peek_far(file, MAX_BANNER_BYTES)?;
     }
-    if is_json(&head) || (is_unknown && memchr::memmem::find(&head, b"\n{\"resource").is_some()) {
+    if is_text || (is_unknown && memchr::memmem::find(&head, b"\n{\"resource").is_some()) {
         return read_documents(BufReader::with_capacity(1 << 16, file), limit, each);
     }
     read_protobuf(file, &head, limit, each)
@@ -82,6 +84,13 @@ fn is_json(head: &[u8]) -> bool {
         Some(_) => false,
         None => head.len() == HEAD_BYTES,
     }
+}
+
+/// The only control bytes of a terminal's output are white space and the escape that starts a colour.
+fn is_plain_text(head: &[u8]) -> bool {
+    const ESCAPE: u8 = 0x1b;
+    !head.trim_ascii().is_empty()
+        && head.iter().all(|byte| *byte >= b' ' || byte.is_ascii_whitespace() || *byte == ESCAPE)
 }
 
 /// The Collector's file exporter puts four bytes of length before each protobuf or compressed message.
@@ -142,6 +151,7 @@ fn read_documents(mut file: impl BufRead, limit: usize, each: &mut dyn FnMut(Pie
     let mut scanner = Scanner { limit, line: 1, ..Scanner::default() };
     let mut chunk = Vec::new();
     let mut starts_line = true;
+    let mut follows_unheeded_brace = false;
     loop {
         chunk.clear();
         if file.by_ref().take(1 << 20).read_until(b'\n', &mut chunk)? == 0 {
@@ -153,7 +163,20 @@ fn read_documents(mut file: impl BufRead, limit: usize, each: &mut dyn FnMut(Pie
         if starts_line && [&b"{\"resourceSpans"[..], b"{\"resourceLogs"].iter().any(|start| text.starts_with(start)) {
             scanner.finish(each);
         }
+        // So is an object that Python prints, whose brace may follow the app's unfinished line or an object cut short.
+        if follows_unheeded_brace && [&b"    \"name\": "[..], b"    \"body\": "].iter().any(|key| text.starts_with(key))
+        {
+            scanner.finish(each);
+            scanner.scan(b"{\n", each);
+            scanner.start_line -= 1;
+        }
         scanner.scan(text, each);
+        follows_unheeded_brace = match text.trim_ascii_end() {
+            _ if !chunk.ends_with(b"\n") => false,
+            b"{" => scanner.depth > 1,
+            [first, .., b'{'] => scanner.stray && !first.is_ascii_whitespace(),
+            _ => false,
+        };
         starts_line = chunk.ends_with(b"\n");
         if starts_line {
             if scanner.in_string || scanner.stray {

@@ -26,7 +26,7 @@ pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
 }
 
 /// Puts quotes around each bare `NaN` and `Infinity`, which Python writes and JSON forbids. `None` if there is none.
-pub(crate) fn quote_non_finite(json: &str) -> Option<String> {
+pub fn quote_non_finite(json: &str) -> Option<String> {
     let mut quoted = String::new();
     let mut copied = 0;
     let mut in_string = false;

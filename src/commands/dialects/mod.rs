@@ -32,9 +32,10 @@ enum Action {
         /// The default is every file in the settings
         files: Vec<PathBuf>,
     },
-    /// Show, for each span and log record of some OTLP files, which dialect and key gave each fact
+    /// Show, for each span and log record of some files, which dialect and key gave each fact
     Explain {
-        /// `-` is standard input
+        /// OTLP, or traces saved from Jaeger, Tempo, Langfuse, CloudWatch or Python's console exporter; `-` is standard
+        /// input
         #[arg(required = true)]
         files: Vec<PathBuf>,
         /// Write one JSON object for each span and log record

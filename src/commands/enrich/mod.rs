@@ -15,7 +15,6 @@ use indicatif::{ProgressBar, ProgressStyle};
 use spanloom_config::units::Size;
 use spanloom_conversations::{ConversationReader, Conversations, ConversationsSettings};
 use spanloom_metrics::{Metrics, Registry};
-use spanloom_otlp::files::read_pieces;
 use spanloom_resolver::ResolverSettings;
 use spanloom_runner::{Output, Pipeline, Submission, Tally, Topic};
 use spanloom_store::{MemoryStore, Store};
@@ -33,7 +32,8 @@ const INGESTED: i64 = 1;
 
 #[derive(Args)]
 pub struct Arguments {
-    /// OTLP traces and logs, or feedback, as protobuf or JSON; `-` is standard input
+    /// OTLP, feedback, or traces saved from Jaeger, Tempo, Langfuse, CloudWatch or Python's console exporter; `-` is
+    /// standard input
     #[arg(required = true)]
     files: Vec<PathBuf>,
     /// Write the enriched spans and logs here, as OTLP/JSON lines
@@ -143,12 +143,11 @@ fn read_file(
     let file: Box<dyn Read> =
         if path == Path::new("-") { Box::new(io::stdin().lock()) } else { Box::new(File::open(path)?) };
     let origin = path.display().to_string();
-    let mut pieces = 0;
     let mut usable = 0;
     let mut outcome = Ok(());
     let taken = |pipeline: &Pipeline<_>| ["span", "log"].map(|kind| pipeline.total("labeler", Tally::items_out(kind)));
     sink.borrow_mut().open_file();
-    let read = read_pieces(progress.wrap_read(file), MAX_DOCUMENT_BYTES, |piece| {
+    let read = spanloom_import::read_file(progress.wrap_read(file), MAX_DOCUMENT_BYTES, |piece| {
         let line = piece.line.map_or(-1, |line| line as i64);
         let taken_before = taken(pipeline);
         let set_aside_before = sink.borrow().set_aside;
@@ -167,7 +166,6 @@ fn read_file(
             Ok(_) => {}
             Err(error) => sink.borrow_mut().warn(&origin, line, &error.to_string()),
         }
-        pieces += 1;
         usable += usize::from(taken(pipeline) != taken_before || sink.borrow().set_aside == set_aside_before);
     });
     outcome?;
@@ -175,7 +173,6 @@ fn read_file(
     read?;
     match cause {
         Some(cause) => bail!("{cause}"),
-        None if pieces == 0 => bail!("not OTLP: it is empty"),
         None => Ok(()),
     }
 }

@@ -87,7 +87,7 @@ fn a_long_protobuf_file_comes_in_pieces_below_the_limit() {
 
 #[test]
 fn a_file_of_something_else_is_one_error() {
-    for file in [&b""[..], b" \n", b"name,age\nada,36\nbo,7\n", b"\x89PNG\r\n\x1a\n\0\0"] {
+    for file in [&b""[..], b" \n", b"name,age\n", b"\x89PNG\r\n\x1a\n\0\0"] {
         let found = read(file, LIMIT);
         assert!(matches!(&found[..], [only] if only.starts_with('!')), "{found:?}");
     }
