@@ -67,10 +67,11 @@ struct Metadata {
 impl Metadata {
     fn new(metadata: &Value) -> Self {
         let mut own = as_object(metadata).unwrap_or_default();
+        let came_as_otlp = own.keys().any(|key| key.starts_with("resourceAttributes") || key.starts_with("scope"));
         let scope = take_section(&mut own, "scope");
         let resource = take_section(&mut own, "resourceAttributes");
         let scope_name = scope.get("name").and_then(Value::as_str).unwrap_or_default();
-        let is_from_sdk = scope_name.starts_with(SDK_SCOPE) || (scope.is_empty() && resource.is_empty());
+        let is_from_sdk = scope_name.starts_with(SDK_SCOPE) || !came_as_otlp;
         let attributes = if is_from_sdk { Map::new() } else { take_section(&mut own, "attributes") };
         Self { attributes, resource, scope, own }
     }
@@ -128,8 +129,12 @@ fn convert(observation: &Value, trace: &Trace) -> Result<Item, String> {
         span.add_sdk_fields(observation);
         span.add_metadata("langfuse.observation.metadata", &own);
     }
-    span.add_content("langfuse.observation.input", &observation["input"]);
-    span.add_content("langfuse.observation.output", &observation["output"]);
+    for side in ["input", "output"] {
+        // OpenInference's `input.mime_type` stays behind, and so tells which attribute the content came from.
+        let is_openinference = span.0.contains_key(&format!("{side}.mime_type"));
+        let key = if is_openinference { format!("{side}.value") } else { format!("langfuse.observation.{side}") };
+        span.add_content(&key, &observation[side]);
+    }
     span.add("user.id", or(field(observation, "userId"), field(&trace.fields, "userId")));
     span.add("session.id", or(field(observation, "sessionId"), field(&trace.fields, "sessionId")));
     if is_from_sdk && parent_id.is_none() {

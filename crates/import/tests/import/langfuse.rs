@@ -66,6 +66,13 @@ fn a_span_of_another_library_gets_its_own_attributes_and_its_messages_back() {
 }
 
 #[test]
+fn the_content_of_openinference_goes_back_to_its_own_attribute() {
+    let metadata = json!({"attributes": {"output.mime_type": "text/plain"}, "resourceAttributes": {}, "scope": {}});
+    let span = item(with(generation(), json!({"metadata": metadata, "input": null})));
+    assert_eq!(attributes(&span), json!({"output.mime_type": text("text/plain"), "output.value": text("Hello")}));
+}
+
+#[test]
 fn a_download_gives_each_observation_once_and_the_trace_to_its_root() {
     let root =
         json!({"id": PARENT, "traceId": TRACE, "type": "SPAN", "name": "run", "startTime": "2026-09-21T14:13:20Z"});
