@@ -80,10 +80,7 @@ pub(crate) fn marked_text(sample: &str) -> Option<String> {
 pub(crate) fn other_text(sample: &str) -> String {
     let lines: Vec<&str> = sample.lines().filter(|line| !line.starts_with('#')).take(20).collect();
     if is_yaml(&lines) {
-        seems(
-            "YAML",
-            "Settings go after `--config`, and rules after `--dialects` or `--entities`; traces must be JSON or protobuf",
-        )
+        seems("YAML", "Settings go after `--config`, and rules after `--dialects` or `--entities`")
     } else if is_table(&lines) {
         seems("a CSV or TSV table", "Export the traces as JSON; from Logs Insights, CSV does if it has `@message`")
     } else {

@@ -113,7 +113,8 @@ fn take_status(tags: &mut Tags<'_>) -> Value {
     // An `error` tag with any other value is the app's own attribute.
     let is_flagged = tags.take_if("error", |value| value == true || value == "true").is_some();
     let code = tags.take("otel.status_code").cloned();
-    json!({"code": if is_flagged { Some("ERROR".into()) } else { code }, "message": tags.take("otel.status_description")})
+    let code = if is_flagged { Some("ERROR".into()) } else { code };
+    json!({"code": code, "message": tags.take("otel.status_description")})
 }
 
 fn event(log: &Value) -> Result<Value, String> {

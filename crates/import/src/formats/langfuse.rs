@@ -85,8 +85,13 @@ fn take_section(metadata: &mut Map<String, Value>, name: &str) -> Map<String, Va
             section.insert(inner_key.into(), value.take());
             return false;
         }
-        let nested = if key == name { as_object(value) } else { None };
-        nested.map(|nested| section.extend(nested)).is_none()
+        if key == name
+            && let Some(nested) = as_object(value)
+        {
+            section.extend(nested);
+            return false;
+        }
+        true
     });
     section
 }

@@ -1,4 +1,4 @@
-//! What Python's console exporters print: the `to_json` of a span or log record. Neither has a scope.
+//! What Python's console exporters print: the `to_json` of a span or log record.
 
 use serde_json::{Value, json};
 use spanloom_otlp::Signal;
@@ -44,7 +44,7 @@ fn convert_span(span: &Value) -> Result<Item, String> {
         "links": links,
         "status": {"code": member_name(&span["status"]["status_code"]), "message": span["status"]["description"]},
     });
-    Ok(Item { signal: Signal::Traces, resource: resource(&span["resource"]), scope: json!({}), fields })
+    Ok(Item { signal: Signal::Traces, resource: resource(&span["resource"]), scope: scope(span), fields })
 }
 
 fn event(event: &Value) -> Result<Value, String> {
@@ -76,7 +76,7 @@ fn convert_log(log: &Value) -> Result<Item, String> {
         "spanId": hex_id(&log["span_id"], SPAN_ID_DIGITS),
         "eventName": log["event_name"],
     });
-    Ok(Item { signal: Signal::Logs, resource: resource(&log["resource"]), scope: json!({}), fields })
+    Ok(Item { signal: Signal::Logs, resource: resource(&log["resource"]), scope: scope(log), fields })
 }
 
 /// `CLIENT` from `SpanKind.CLIENT`.
@@ -94,6 +94,17 @@ fn trace_state(printed: &Value) -> String {
     let members = printed.as_str().unwrap_or_default().split("{key=").skip(1);
     let pairs = members.filter_map(|member| member.rsplit_once('}')?.0.split_once(", value="));
     pairs.map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(",")
+}
+
+/// Only recent versions print it.
+fn scope(item: &Value) -> Value {
+    let scope = &item["instrumentation_scope"];
+    json!({
+        "name": scope["name"],
+        "version": scope["version"],
+        "attributes": attributes(&scope["attributes"]),
+        "schemaUrl": scope["schema_url"],
+    })
 }
 
 /// Older versions print the attributes alone: as an object in a span, and as a Python `repr` in a log record.

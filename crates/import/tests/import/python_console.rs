@@ -3,7 +3,9 @@ use serde_json::{Value, json};
 use crate::{PARENT, SPAN, TRACE, assert_has, attributes, item, read, text, with};
 
 pub fn span(name: &str) -> Value {
-    let context = |span_id: &str| json!({"trace_id": format!("0x{TRACE}"), "span_id": format!("0x{span_id}"), "trace_state": "['{key=a, value=1}', '{key=b, value=2}']"});
+    let state = "['{key=a, value=1}', '{key=b, value=2}']";
+    let context =
+        |id: &str| json!({"trace_id": format!("0x{TRACE}"), "span_id": format!("0x{id}"), "trace_state": state});
     json!({
         "name": name, "context": context(SPAN), "kind": "SpanKind.CLIENT", "parent_id": format!("0x{PARENT}"),
         "start_time": "2026-09-21T14:13:20.000001Z", "end_time": "2026-09-21T14:13:21.000000Z",
@@ -11,6 +13,7 @@ pub fn span(name: &str) -> Value {
         "events": [{"name": "retry", "timestamp": "2026-09-21T14:13:20.500000Z", "attributes": {"again": true}}],
         "links": [{"context": context(PARENT), "attributes": {}}],
         "resource": {"attributes": {"service.name": "shop"}, "schema_url": ""},
+        "instrumentation_scope": {"name": "shop.chat", "version": "2.1", "schema_url": "", "attributes": null},
     })
 }
 
@@ -35,7 +38,8 @@ fn a_span_keeps_all_that_is_printed() {
     assert_has(
         &span,
         json!({
-            "traceId": TRACE, "spanId": SPAN, "parentSpanId": PARENT, "name": "chat", "kind": 3, "traceState": "a=1,b=2",
+            "traceId": TRACE, "spanId": SPAN, "parentSpanId": PARENT, "name": "chat", "kind": 3,
+            "traceState": "a=1,b=2", "scope": {"name": "shop.chat", "version": "2.1"},
             "startTimeUnixNano": "1790000000000001000", "endTimeUnixNano": "1790000001000000000",
             "status": {"code": 2, "message": "timed out"},
         }),
