@@ -96,7 +96,7 @@ fn trace_state(printed: &Value) -> String {
     pairs.map(|(key, value)| format!("{key}={value}")).collect::<Vec<_>>().join(",")
 }
 
-/// Only recent versions print it.
+/// Recent versions print it for a log record.
 fn scope(item: &Value) -> Value {
     let scope = &item["instrumentation_scope"];
     json!({
