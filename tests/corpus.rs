@@ -51,6 +51,8 @@ impl Outcome {
         command.env_clear().arg("enrich").arg(truth_file.with_extension("otlp.gz"));
         let output = command.arg("--conversations").arg(documents.path()).output().unwrap();
         assert!(output.status.success(), "{}: {}", truth_file.display(), String::from_utf8_lossy(&output.stderr));
+        let summary = String::from_utf8_lossy(&output.stderr);
+        assert!(!summary.contains("not understood"), "{}: {summary}", truth_file.display());
         Self {
             truth: serde_json::from_slice(&fs::read(truth_file).unwrap()).unwrap(),
             records: json_lines(&String::from_utf8(output.stdout).unwrap()),
@@ -207,7 +209,7 @@ fn transcript(outcome: &Outcome) -> Vec<String> {
 fn truth_files() -> BTreeSet<PathBuf> {
     let files = fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path());
     let truths: BTreeSet<_> = files.filter(|path| path.extension().is_some_and(|end| end == "json")).collect();
-    assert!(truths.len() >= 49);
+    assert!(truths.len() >= 78);
     truths
 }
 

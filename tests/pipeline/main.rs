@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod accuracy;
+mod coding_agents;
 mod correlation;
 mod erasure;
 mod formats;
@@ -14,6 +15,7 @@ mod prompts;
 mod rig;
 mod signals;
 mod tasks;
+mod tools;
 mod traces;
 mod turn;
 mod usage;

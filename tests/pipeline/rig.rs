@@ -62,6 +62,12 @@ pub fn labeler_with_dialect(yaml: &str) -> Box<dyn Service> {
     Box::new(Labeler::new(&settings).unwrap())
 }
 
+pub fn labeler_with_catalog(yaml: &str) -> Box<dyn Service> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, yaml).unwrap();
+    Box::new(Labeler::new(&LabelerSettings { entities: Some(file.path().into()), ..labeler_settings() }).unwrap())
+}
+
 pub fn resolver(settings: &ResolverSettings, store: Arc<dyn Store>) -> Box<dyn Service> {
     Box::new(Resolver::new(settings, Prices::load(None).unwrap(), store, keyspace()))
 }

@@ -114,7 +114,8 @@ impl TurnReader {
         let mut continuation = previous.and_then(|previous| unquoted_tool_round(previous, call)).unwrap_or_default();
         continuation.follows = self.followed_call(call).or(continuation.follows);
         if continuation.follows.is_none() {
-            continuation = self.after_own_reply(call).or_else(|| renamed_tool_round(previous?, call)).unwrap_or(continuation);
+            continuation =
+                self.after_own_reply(call).or_else(|| renamed_tool_round(previous?, call)).unwrap_or(continuation);
         }
         let quotes_unknown_reply = self.add_needs(call, continuation.follows.is_some());
         match continuation.follows {

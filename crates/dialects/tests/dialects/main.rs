@@ -3,10 +3,13 @@
 mod content;
 mod facts;
 mod form;
+mod frameworks;
 mod libraries;
 mod logs;
 mod messages;
 mod properties;
+mod templates;
+mod unread;
 
 use std::sync::LazyLock;
 

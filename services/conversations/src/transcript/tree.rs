@@ -141,7 +141,8 @@ impl Tree<'_> {
         let call = &self.turns[index].call;
         let earlier = self.turns[..index].iter().rev().take(CANDIDATES).find(|earlier| !earlier.call.side_call)?;
         let end = *self.last_nodes.get(&earlier.call.id)?;
-        let is_step = earlier.call.trace_id == call.trace_id && (self.nodes[end].calls_tool() || self.nodes[end].message.is_none());
+        let is_step = earlier.call.trace_id == call.trace_id
+            && (self.nodes[end].calls_tool() || self.nodes[end].message.is_none());
         let mut between = self.path_up(end).take_while(|above| *above > node);
         let goes_on = end > node
             && self.path_up(end).any(|above| above == node)

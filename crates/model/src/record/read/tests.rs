@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::*;
 use crate::record::{
-    Activity, Entity, FeedbackRecord, Header, IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord,
+    Activity, Duplicates, Entity, EventRecord, FeedbackRecord, Header, IdentifyRecord, MergeRecord, ResponseRecord,
+    SpanRecord, TaskRecord,
 };
 
 const TRACE: TraceId = TraceId([1; 16]);
@@ -88,6 +89,7 @@ fn span() -> String {
     in_full(SpanRecord {
         header: header(RecordType::Span),
         activity: activity(),
+        duplicates: Duplicates { duplicate_tool_call: true, duplicate_entity: true },
         parent_span_id: Some(SpanId([5; 8])),
         name: "work",
         kind: "client",
@@ -98,6 +100,17 @@ fn span() -> String {
         limits: &["agent.budget.exhausted".into()],
         dropped_attributes: true,
         truncated: true,
+    })
+}
+
+fn event() -> String {
+    in_full(EventRecord {
+        header: header(RecordType::Event),
+        activity: activity(),
+        duplicates: Duplicates { duplicate_tool_call: true, duplicate_entity: true },
+        name: "tool_result",
+        tool_name: Some("lookup"),
+        highlights: Some(raw(r#"{"Query":"order"}"#)),
     })
 }
 
@@ -120,6 +133,7 @@ fn response() -> String {
         time_to_first_chunk_ms: Some(0.5),
         duplicate_span_ids: &[SpanId([8; 8])],
         follows: Some(Digest([9; 16])),
+        side_call: true,
         dropped_attributes: true,
         truncated: true,
         recovered_messages: Some(raw(r#"[{"role":"user","parts":[]}]"#)),
@@ -147,7 +161,7 @@ fn feedback() -> String {
     })
 }
 
-fn one_of_each_type() -> [String; 6] {
+fn one_of_each_type() -> [String; 7] {
     let merge = MergeRecord { header: header(RecordType::Merge), from: "b", into: "a", trace_id: TRACE };
     let task = TaskRecord {
         header: header(RecordType::Task),
@@ -165,7 +179,7 @@ fn one_of_each_type() -> [String; 6] {
         truncated: true,
     };
     let identify = IdentifyRecord { header: header(RecordType::Identify), traits: Some(raw(r#"{"plan":"pro"}"#)) };
-    [span(), response(), feedback(), in_full(merge), in_full(task), in_full(identify)]
+    [span(), event(), response(), feedback(), in_full(merge), in_full(task), in_full(identify)]
 }
 
 #[test]
