@@ -36,6 +36,7 @@ const HELP: &[(&str, &str)] = &[
     ("spanloom_items_duplicate_total", "Those of them that had come before."),
     ("spanloom_items_dead_lettered_total", "Those of them that were set aside."),
     ("spanloom_passed_through_total", "Log records of no trace, which skip the resolver."),
+    ("spanloom_content_removed_total", "What the content policy `drop` took out of spans and log records."),
     ("spanloom_dead_letters_total", "Dead letters written."),
     ("spanloom_released_early_total", "Traces or signals that left before their wait was over."),
     ("spanloom_transactions_total", "Kafka transactions."),

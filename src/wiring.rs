@@ -37,8 +37,8 @@ impl Settings {
 
     /// Hashes that outlive the process must not let anyone guess the text that was dropped.
     pub fn require_hash_key(&self) -> anyhow::Result<()> {
-        let mut policies = self.projects.values().filter_map(|project| project.content.as_ref()).chain([&self.content]);
-        let needs_key = policies.any(|policy| policy.mode == ContentMode::Drop);
+        let of_projects = self.projects.values().filter_map(|project| project.content.as_ref()?.mode);
+        let needs_key = of_projects.chain([self.content.mode]).any(|mode| mode == ContentMode::Drop);
         anyhow::ensure!(
             !needs_key || self.hash_key.is_some(),
             "content mode `drop` needs a hash_key: set SPANLOOM_HASH_KEY to a long random text"

@@ -41,7 +41,7 @@ pub struct Flags {
 
 impl Settings {
     pub fn load(flags: &Flags) -> anyhow::Result<Self> {
-        let variables = variables();
+        let variables = variables()?;
         let mut layers = Layers::default();
         if let Some(path) = flags.config.clone().or(variables.get("CONFIG").map(PathBuf::from)) {
             layers.add_file(&path).with_context(|| path.display().to_string())?;
@@ -60,16 +60,20 @@ impl Settings {
 }
 
 /// The variables that have our prefix and a value, by the rest of their name.
-fn variables() -> BTreeMap<String, String> {
+fn variables() -> anyhow::Result<BTreeMap<String, String>> {
     let mut variables = BTreeMap::new();
     for (name, value) in std::env::vars_os() {
         if let Some(name) = name.to_str().and_then(|name| name.strip_prefix(PREFIX))
-            && let Some(value) = value.to_str().filter(|value| !value.is_empty())
+            && let Some(value) = value.to_str()
         {
-            variables.insert(name.to_owned(), value.to_owned());
+            if value.is_empty() {
+                typing::refuse_empty(&variable_path(name).join(".")).with_context(|| format!("{PREFIX}{name}"))?;
+            } else {
+                variables.insert(name.to_owned(), value.to_owned());
+            }
         }
     }
-    variables
+    Ok(variables)
 }
 
 /// All that has been set, each layer on top of those before.

@@ -27,6 +27,9 @@ pub(super) fn from_text(text: &str, schema: &Value, path: &str) -> anyhow::Resul
 pub(super) fn convert(value: &mut Value, schema: &Value, path: &str) -> anyhow::Result<()> {
     match value {
         Value::Object(fields) if shape::allows(schema, "object") => {
+            if fields.get("mode").is_some_and(Value::is_null) {
+                refuse_empty(&format!("{path}.mode"))?;
+            }
             // A known key with no value keeps its default.
             fields.retain(|name, field| !field.is_null() || shape::child(schema, name).is_none());
             for (name, field) in fields {
@@ -59,6 +62,13 @@ pub(super) fn convert(value: &mut Value, schema: &Value, path: &str) -> anyhow::
         }
         _ => {}
     }
+    Ok(())
+}
+
+/// For a setting with no value. A content mode then does not keep its default, which would publish every prompt.
+pub(super) fn refuse_empty(path: &str) -> anyhow::Result<()> {
+    let is_content_mode = path == "content.mode" || path.ends_with(".content.mode");
+    anyhow::ensure!(!is_content_mode, "{path} is empty: expected `keep`, `redact` or `drop`");
     Ok(())
 }
 

@@ -66,8 +66,7 @@ impl Catalog {
 
     pub(crate) fn new(entities: Vec<Entity>) -> Result<Self, Finding> {
         let message_rules = || entities.iter().filter_map(|entity| entity.message_rule.as_ref());
-        let highlighted = entities.iter().flat_map(|entity| entity.highlights.content_keys());
-        let content_keys = highlighted.chain(message_rules().flat_map(|rule| rule.keys())).map(Box::from).collect();
+        let content_keys = message_rules().flat_map(|rule| rule.keys()).map(Box::from).collect();
         let distinct_patterns: BTreeMap<_, _> =
             message_rules().flat_map(|rule| rule.regexes()).map(|pattern| (&pattern.source, pattern)).collect();
         let content_patterns = RegexSet::new(distinct_patterns.into_values().cloned().collect());
@@ -91,8 +90,7 @@ impl Catalog {
         self.rules.first(&span.attributes)
     }
 
-    /// Whether a message rule or a highlight names the key. The conventions' own keys for models, usage and the like
-    /// are not content, highlighted or not.
+    /// Whether a message rule names the key.
     pub fn is_content_key(&self, key: &str) -> bool {
         self.content_keys.contains(key) || self.content_patterns.matches(key).next().is_some()
     }

@@ -13,43 +13,6 @@ const FIELD: &str = "entityHighlights";
 const MAX_HIGHLIGHTS: usize = 50;
 const MAX_VALUE_BYTES: usize = 1_024;
 
-/// Keys of the conventions that describe a call and hold nothing that a user said. One that ends in `.` is a prefix.
-const METADATA_KEYS: &[&str] = &[
-    "db.collection.name",
-    "db.operation",
-    "db.operation.name",
-    "db.system",
-    "db.system.name",
-    "embedding.model_name",
-    "error.type",
-    "gen_ai.agent.id",
-    "gen_ai.agent.name",
-    "gen_ai.conversation.id",
-    "gen_ai.data_source.id",
-    "gen_ai.operation.name",
-    "gen_ai.provider.name",
-    "gen_ai.request.max_tokens",
-    "gen_ai.request.model",
-    "gen_ai.request.temperature",
-    "gen_ai.response.finish_reasons",
-    "gen_ai.response.id",
-    "gen_ai.response.model",
-    "gen_ai.system",
-    "gen_ai.tool.name",
-    "gen_ai.tool.type",
-    "gen_ai.usage.",
-    "gen_ai.workflow.name",
-    "llm.model_name",
-    "llm.provider",
-    "llm.system",
-    "llm.token_count.",
-    "mcp.operation.name",
-    "reranker.model_name",
-    "tool.name",
-    "traceloop.entity.name",
-    "traceloop.workflow.name",
-];
-
 #[derive(Clone, Copy, Debug)]
 enum ValueType {
     String,
@@ -94,14 +57,6 @@ impl Highlights {
             mistakes.add(FIELD, format!("there are more than {MAX_HIGHLIGHTS} highlights"));
         }
         Self { named, custom_type: given(&definition.custom_type).map(|name| clip(name, MAX_NAME_BYTES).into()) }
-    }
-
-    /// The named keys that may hold what a user said.
-    pub fn content_keys(&self) -> impl Iterator<Item = &str> {
-        let is_metadata = |key: &str| {
-            METADATA_KEYS.iter().any(|known| key == *known || known.ends_with('.') && key.starts_with(known))
-        };
-        self.named.iter().map(|highlight| highlight.key.as_str()).filter(move |key| !is_metadata(key))
     }
 
     /// Of two values with one title the first stays, so an entity's own come before the defaults.

@@ -174,7 +174,7 @@ fn templates_are_clean_and_cover_each_convention() {
 }
 
 #[test]
-fn highlights_are_typed_bounded_and_count_as_content() {
+fn highlights_are_typed_and_bounded() {
     let named = "entityHighlights: [{title: Queue, key: q, valueType: number}, {key: hit, valueType: boolean}, \
         {title: Doc, key: doc, valueType: object}, {title: Long, key: long}, {title: Absent, key: none}, \
         {title: model, key: gen_ai.request.model, valueType: string}]";
@@ -188,7 +188,6 @@ fn highlights_are_typed_bounded_and_count_as_content() {
         "latency_ms": 2.5, "error": false, "input_tokens": 3,
     });
     assert_eq!(highlights, expected.to_string());
-    assert!(catalog.is_content_key("doc") && !catalog.is_content_key("gen_ai.request.model"));
 }
 
 #[test]

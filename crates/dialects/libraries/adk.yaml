@@ -20,6 +20,7 @@ rules:
   - when: {scope: "gcp.vertex.agent*"}
     messages_in_logs: true
 not_providers: gcp.vertex.agent
+harmless: [gcp.vertex.agent.invocation_id, gcp.vertex.agent.event_id]
 content:
   - gcp.vertex.agent.tool_call_args
   - gcp.vertex.agent.tool_response

@@ -20,6 +20,7 @@ rules:
       stated: false
       not: {knows: [request_model, response_model]}
     operation: none
+harmless: [eval.name, eval.version, eval.score.name, axiom.gen_ai.sdk.name, axiom.gen_ai.sdk.version]
 content:
   - gen_ai.tool.arguments
   - gen_ai.tool.message

@@ -40,6 +40,7 @@ metadata:
 session_is_conversation: true
 span_names:
   name_the_subject: true
+harmless: [langfuse.observation.usage_details, langfuse.observation.cost_details, langfuse.observation.level]
 content:
   - langfuse.experiment.item.expected_output
   - langfuse.observation.status_message

@@ -49,6 +49,7 @@ rules:
 session_is_conversation: true
 span_names:
   name_the_subject: true
+harmless: [input.mime_type, output.mime_type, tool.id, graph.node.parent_id, reranker.model_name]
 content:
   - "llm.tools*"
   - llm.function_call

@@ -63,6 +63,7 @@ metadata:
 span_names:
   # Its spans are named after its functions.
   meaningless: "ai.*"
+harmless: ai.toolCall.id
 content: ["ai.prompt.*", ai.value, ai.values, ai.embedding, ai.embeddings, ai.response.files, ai.schema]
 content_by_last_word: "ai.*"
 not_content: ai.response.providerMetadata

@@ -15,6 +15,7 @@ mod features;
 mod field;
 mod format;
 mod found;
+mod harmless;
 mod hooks;
 mod item;
 mod key_table;

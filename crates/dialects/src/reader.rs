@@ -12,6 +12,7 @@ use crate::content::ContentKeys;
 use crate::facts::{Observer, Step};
 use crate::field::Field;
 use crate::found::Found;
+use crate::harmless::HarmlessKeys;
 use crate::vocabulary::Vocabulary;
 use crate::{Dialect, DialectSettings, context};
 
@@ -20,6 +21,7 @@ pub struct Reader {
     pub(crate) vocabulary: Vocabulary,
     pub(crate) settings: DialectSettings,
     content_keys: ContentKeys,
+    harmless_keys: HarmlessKeys,
     minted_ids: Vec<Wildcard>,
 }
 
@@ -42,6 +44,7 @@ impl Reader {
             vocabulary: Vocabulary::new(settings, &dialects)?,
             // A dialect that was replaced still says what is content, so that no replacement lets text through.
             content_keys: ContentKeys::new(own.iter().chain(BUILT_IN.iter()).map(Arc::as_ref))?,
+            harmless_keys: HarmlessKeys::new(settings, &dialects),
             minted_ids: settings.minted_id_patterns.iter().map(|pattern| Wildcard::new(pattern)).collect(),
             settings: settings.clone(),
         })
@@ -56,6 +59,12 @@ impl Reader {
     /// document or other content.
     pub fn is_content_key(&self, key: &str) -> bool {
         self.content_keys.contains(key)
+    }
+
+    /// Whether an attribute is meant to hold a name, an ID or counts. A key that is [content](Self::is_content_key) too
+    /// must be treated as content.
+    pub fn is_harmless_key(&self, key: &str) -> bool {
+        self.harmless_keys.contains(key)
     }
 
     /// Whether the key names a user, session, conversation or task, or holds content: none of it describes a process.

@@ -25,6 +25,18 @@ pub fn repair_surrogates(json: &str) -> Cow<'_, str> {
     repaired
 }
 
+/// The end of the string whose opening quote is at `start`, or of `json` if the string is cut off.
+pub fn string_end(json: &[u8], start: usize) -> usize {
+    let mut at = start + 1;
+    while let Some(found) = json.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        if json[at + found] == b'"' {
+            return at + found + 1;
+        }
+        at += found + 2;
+    }
+    json.len()
+}
+
 /// Puts quotes around each bare `NaN` and `Infinity`, which Python writes and JSON forbids. `None` if there is none.
 pub(crate) fn quote_non_finite(json: &str) -> Option<String> {
     let mut quoted = String::new();

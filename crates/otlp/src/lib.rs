@@ -10,6 +10,7 @@ pub mod files;
 mod from_json;
 mod item;
 pub mod json_text;
+pub mod nul;
 mod repair;
 pub mod request;
 mod schema;

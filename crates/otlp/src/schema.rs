@@ -46,7 +46,7 @@ impl MessageSchema {
 
 use Type::{Bool, Bytes, Count, Double, Enum, Flags, Id, Int64, Items, Many, One, Text, Time};
 
-static ANY_VALUE: MessageSchema = MessageSchema(&[
+pub(crate) static ANY_VALUE: MessageSchema = MessageSchema(&[
     (1, "stringValue", Text),
     (2, "boolValue", Bool),
     (3, "intValue", Int64),
@@ -55,24 +55,24 @@ static ANY_VALUE: MessageSchema = MessageSchema(&[
     (6, "kvlistValue", One(&MAP)),
     (7, "bytesValue", Bytes),
 ]);
-static ARRAY: MessageSchema = MessageSchema(&[(1, "values", Many(&ANY_VALUE))]);
-static MAP: MessageSchema = MessageSchema(&[(1, "values", Many(&KEY_VALUE))]);
-static KEY_VALUE: MessageSchema = MessageSchema(&[(1, "key", Text), (2, "value", One(&ANY_VALUE))]);
-static RESOURCE: MessageSchema =
+pub(crate) static ARRAY: MessageSchema = MessageSchema(&[(1, "values", Many(&ANY_VALUE))]);
+pub(crate) static MAP: MessageSchema = MessageSchema(&[(1, "values", Many(&KEY_VALUE))]);
+pub(crate) static KEY_VALUE: MessageSchema = MessageSchema(&[(1, "key", Text), (2, "value", One(&ANY_VALUE))]);
+pub(crate) static RESOURCE: MessageSchema =
     MessageSchema(&[(1, "attributes", Many(&KEY_VALUE)), (2, "droppedAttributesCount", Count)]);
-static SCOPE: MessageSchema = MessageSchema(&[
+pub(crate) static SCOPE: MessageSchema = MessageSchema(&[
     (1, "name", Text),
     (2, "version", Text),
     (3, "attributes", Many(&KEY_VALUE)),
     (4, "droppedAttributesCount", Count),
 ]);
-static EVENT: MessageSchema = MessageSchema(&[
+pub(crate) static EVENT: MessageSchema = MessageSchema(&[
     (1, "timeUnixNano", Time),
     (2, "name", Text),
     (3, "attributes", Many(&KEY_VALUE)),
     (4, "droppedAttributesCount", Count),
 ]);
-static LINK: MessageSchema = MessageSchema(&[
+pub(crate) static LINK: MessageSchema = MessageSchema(&[
     (1, "traceId", Id),
     (2, "spanId", Id),
     (3, "traceState", Text),
@@ -80,7 +80,7 @@ static LINK: MessageSchema = MessageSchema(&[
     (5, "droppedAttributesCount", Count),
     (6, "flags", Flags),
 ]);
-static STATUS: MessageSchema = MessageSchema(&[(2, "message", Text), (3, "code", Enum)]);
+pub(crate) static STATUS: MessageSchema = MessageSchema(&[(2, "message", Text), (3, "code", Enum)]);
 static SPAN: MessageSchema = MessageSchema(&[
     (1, "traceId", Id),
     (2, "spanId", Id),

@@ -54,7 +54,7 @@ impl<'a> Attribute<'a> {
     }
 
     #[inline]
-    fn parse_shallow(encoded: &'a [u8]) -> Result<Self, Error> {
+    pub(crate) fn parse_shallow(encoded: &'a [u8]) -> Result<Self, Error> {
         let mut attribute = Self { key: "", value: Value::Empty };
         for field in wire::fields(encoded) {
             let field = field?;
@@ -81,7 +81,7 @@ impl<'a> Value<'a> {
     }
 
     #[inline]
-    fn parse_shallow(encoded: &'a [u8]) -> Result<Self, Error> {
+    pub(crate) fn parse_shallow(encoded: &'a [u8]) -> Result<Self, Error> {
         let mut value = Self::Empty;
         for field in wire::fields(encoded) {
             let field = field?;

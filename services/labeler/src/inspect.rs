@@ -50,7 +50,7 @@ impl Inspector {
         let resource = Resource::parse(&heading)?;
         visitor.resource(&resource, project.dialects);
         for scope_block in request::members(block) {
-            let scope_heading = decode::scope_heading(scope_block);
+            let scope_heading = decode::scope_heading(scope_block, project.policy);
             let scope = scope_heading.as_ref().map_err(Error::clone).and_then(|heading| Scope::parse(heading));
             for encoded in request::members(scope_block) {
                 let outcome = decode::read_item(signal, &block.slice_ref(encoded), project.policy, |encoded| {

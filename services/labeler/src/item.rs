@@ -16,6 +16,7 @@ use spanloom_prompt::pack;
 use spanloom_signals::LogSignal;
 
 use crate::content::{self, Extent, TAIL_MESSAGES};
+use crate::policy::{PolicyEditor, Removals};
 use crate::projects::Project;
 use crate::{ContentMode, InterpretedSpan, decode};
 
@@ -48,6 +49,7 @@ pub(crate) struct ItemReader<'a> {
     pub resource: &'a Resource<'a>,
     pub scope: &'a Scope<'a>,
     pub ingested: Millis,
+    pub removals: &'a Removals,
 }
 
 impl ItemReader<'_> {
@@ -65,8 +67,11 @@ impl ItemReader<'_> {
         let tells_of_failure =
             !span.status_message.is_empty() || span.events.iter().any(|event| event.name.contains("exception"));
         let may_edit = self.project.policy.may_edit(&span.attributes, tells_of_failure);
-        let otlp =
-            if may_edit { self.edited(otlp::Signal::Traces, encoded, facts.as_deref(), None) } else { encoded.clone() };
+        let otlp = if may_edit {
+            self.edited(otlp::Signal::Traces, encoded, &span.attributes, facts.as_deref(), None)
+        } else {
+            encoded.clone()
+        };
         let edited = may_edit.then(|| Span::parse(&otlp)).transpose()?;
         let published = edited.as_ref().unwrap_or(&span);
         let mut content = None;
@@ -88,7 +93,7 @@ impl ItemReader<'_> {
             };
         }
         if let Some(facts) = &mut facts {
-            self.project.policy.apply_to_facts(facts);
+            self.project.apply_to_span_facts(facts, &span, self.project.interpreter(self.resource, self.scope));
             facts.highlights = entity.map(|entity| entity.highlights(published, Some(&**facts))).unwrap_or_default();
         }
         let evaluations = spanloom_signals::read_span(&span);
@@ -119,8 +124,11 @@ impl ItemReader<'_> {
         let reading = signal.is_none().then(|| self.project.dialects.log(&log, self.resource, self.scope)).flatten();
         let may_edit = self.project.policy.may_edit(&log.attributes, false);
         let facts = reading.as_ref().map(|reading| &reading.facts);
-        let otlp =
-            if may_edit { self.edited(otlp::Signal::Logs, encoded, facts, signal.as_ref()) } else { encoded.clone() };
+        let otlp = if may_edit {
+            self.edited(otlp::Signal::Logs, encoded, &log.attributes, facts, signal.as_ref())
+        } else {
+            encoded.clone()
+        };
         let hash = Digest::of(&[encoded, &self.source.heading]);
         let mut item = Item {
             otlp: otlp.clone(),
@@ -142,7 +150,7 @@ impl ItemReader<'_> {
             if reading.fragment {
                 item.content.get_or_insert_default().fragment = true;
             }
-            self.project.policy.apply_to_facts(&mut reading.facts);
+            self.project.apply_to_facts(&mut reading.facts, &log.attributes);
             item.facts = Some(Box::new(reading.facts));
             note_error(&mut item, &published.attributes, Some(&published.attributes), None);
         }
@@ -170,14 +178,22 @@ impl ItemReader<'_> {
         (!id.is_empty()).then(|| TraceId::standing_for(Digest::of(&[self.source.service.as_bytes(), id.as_bytes()])))
     }
 
-    fn edited(&self, kind: otlp::Signal, encoded: &[u8], facts: Option<&Facts>, signal: Option<&LogSignal>) -> Bytes {
+    fn edited(
+        &self,
+        kind: otlp::Signal,
+        encoded: &[u8],
+        attributes: &Attributes<'_>,
+        facts: Option<&Facts>,
+        signal: Option<&LogSignal>,
+    ) -> Bytes {
         let identity: [&str; 3] = match (facts.map(|facts| &facts.context), signal) {
             (Some(context), _) => [&context.user, &context.session, &context.conversation],
             (_, Some(LogSignal::Signal(signal))) => [&signal.user_id, &signal.session_id, &signal.conversation_id],
             (_, Some(LogSignal::Identify(identify))) => [&identify.user, &identify.session, &identify.anonymous],
             (None, None) => [""; 3],
         };
-        edit_item(kind, encoded, &self.project.editor(&identity)).into()
+        let editor = PolicyEditor { project: self.project, removals: self.removals, attributes, identity: &identity };
+        edit_item(kind, encoded, &editor).into()
     }
 
     fn complete(&self, signal: Signal) -> Signal {

@@ -19,4 +19,6 @@ pub use inspect::{Inspector, Visitor};
 pub use interpret::{InterpretedSpan, Interpreter};
 pub use projects::SetupError;
 pub use service::Labeler;
-pub use settings::{ContentMode, ContentSettings, LabelerSettings, ProjectSettings, TenancySettings};
+pub use settings::{
+    ContentMode, ContentSettings, LabelerSettings, ProjectContentSettings, ProjectSettings, TenancySettings,
+};

@@ -42,11 +42,12 @@ pub(crate) struct Projects {
 impl Projects {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         let open = |path: Option<&Path>| WatchedCatalog::open(path).map_err(|error| SetupError(error.to_string()));
+        let hash_key = settings.hash_key.as_ref().map_or("", |key| key.expose());
         let mut policies = BTreeMap::new();
         let mut catalogs = BTreeMap::new();
         for (name, project) in &settings.projects {
-            if let Some(content) = &project.content {
-                policies.insert(name.clone(), Policy::new(content)?);
+            if project.content.is_some() {
+                policies.insert(name.clone(), Policy::new(&settings.content_of(name), hash_key)?);
             }
             if let Some(path) = &project.entities {
                 catalogs.insert(name.clone(), open(Some(path))?);
@@ -54,7 +55,7 @@ impl Projects {
         }
         Ok(Self {
             dialects: DialectFiles::open(settings)?,
-            policy: Policy::new(&settings.content)?,
+            policy: Policy::new(&settings.content, hash_key)?,
             catalog: open(settings.entities.as_deref())?,
             policies,
             catalogs,

@@ -9,13 +9,13 @@ use spanloom_matching::Fingerprinter;
 use spanloom_model::signal::Signal;
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Digest, Tenant, TraceId};
-use spanloom_otlp::edit::edit_resource;
 use spanloom_otlp::{self as otlp, Document, Error, Refused, Request, Resource, Scope, request};
 use spanloom_runner::{Accepted, Clock, Failure, Input, Outbox, Rejection, Service, Subscription, Tally, Topic};
 use spanloom_store::StoreError;
 
 use crate::envelopes::{self, Entry, Origin};
 use crate::item::{ItemReader, Labelled, Source};
+use crate::policy::{Policy, Removals};
 use crate::projects::Projects;
 use crate::{LabelerSettings, SetupError, TenancySettings, decode};
 
@@ -115,14 +115,11 @@ impl Labeler {
         let project = self.projects.of(&tenant);
         let heading = decode::pruned_resource(&heading, project.policy);
         let resource = Resource::parse(&heading)?;
-        let published = if project.policy.allows_copies() {
-            heading.clone()
-        } else {
-            edit_resource(&heading, &project.editor(&[])).into()
-        };
-        let source = Rc::new(source(tenant, &resource, published));
+        let removals = Removals::default();
+        let source =
+            Rc::new(source(tenant, &resource, project.published_resource(&heading, &removals), project.policy));
         for scope_block in request::members(block) {
-            let scope_heading = match decode::scope_heading(scope_block) {
+            let scope_heading = match decode::scope_heading(scope_block, project.policy) {
                 Ok(heading) => heading,
                 Err(error) => {
                     request::members(scope_block).for_each(|_| output.refused.add(error.clone()));
@@ -130,7 +127,8 @@ impl Labeler {
                 }
             };
             let scope = Scope::parse(&scope_heading).unwrap_or_default();
-            let origin = Rc::new(Origin { source: source.clone(), scope: scope_heading.clone() });
+            let origin =
+                Rc::new(Origin { source: source.clone(), scope: project.published_scope(&scope_heading, &removals) });
             let reader = ItemReader {
                 project,
                 fingerprinter: &self.fingerprinter,
@@ -138,6 +136,7 @@ impl Labeler {
                 resource: &resource,
                 scope: &scope,
                 ingested: input.ingested,
+                removals: &removals,
             };
             let mut plain_logs = Vec::new();
             for encoded in request::members(scope_block) {
@@ -150,6 +149,7 @@ impl Labeler {
             (0..oversize).for_each(|_| output.refused.add(Error::TooLarge(outbox.max_record_bytes())));
             output.plain_logs += plain_logs.len() - oversize;
         }
+        removals.report(outbox);
         Ok(())
     }
 
@@ -201,8 +201,10 @@ fn write_signal(signal: &Signal, outbox: &mut Outbox) -> bool {
     outbox.push_json(Topic::Signals, signal.tenant.record_key(&signal.id).as_bytes(), signal)
 }
 
-fn source(tenant: Tenant, resource: &Resource<'_>, heading: Bytes) -> Source {
-    let name = |keys: &[&str]| resource.attributes.first_text(keys).map(|name| bounded_name(&name)).unwrap_or_default();
+fn source(tenant: Tenant, resource: &Resource<'_>, heading: Bytes, policy: &Policy) -> Source {
+    let name = |keys: &[&str]| {
+        resource.attributes.first_text(keys).map(|name| policy.label(bounded_name(&name))).unwrap_or_default()
+    };
     let environment = name(&["deployment.environment.name", "deployment.environment"]);
     Source { tenant, heading, service: name(&["service.name"]), environment, release: name(&["service.version"]) }
 }

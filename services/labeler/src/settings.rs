@@ -21,6 +21,20 @@ pub struct LabelerSettings {
     pub max_request_bytes: Size,
 }
 
+impl LabelerSettings {
+    /// The content policy of an entry in `projects`. That of `organization/project` builds on that of `project`.
+    pub(crate) fn content_of(&self, name: &str) -> ContentSettings {
+        let project_alone = name.split_once('/').map(|(_, project)| project);
+        let mut content = self.content.clone();
+        for name in project_alone.into_iter().chain([name]) {
+            if let Some(own) = self.projects.get(name).and_then(|project| project.content.clone()) {
+                content = own.over(content);
+            }
+        }
+        content
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TenancySettings {
@@ -73,22 +87,65 @@ pub struct ContentSettings {
     pub patterns: Vec<String>,
     /// Attributes to remove in any mode. `*` stands for any text.
     pub drop_attributes: Vec<String>,
+    /// Under `drop`, more attributes to keep, redacted. `*` stands for any text, and does not keep known content.
+    pub keep_attributes: Vec<String>,
+    /// Under `drop`, more names of spans, events, agents and the like to keep. `*` stands for any text.
+    pub keep_names: Vec<String>,
     /// Under `keep`, still take keys, tokens and passwords out of exceptions.
     pub scrub_exceptions: bool,
 }
 
 impl Default for ContentSettings {
     fn default() -> Self {
-        Self { mode: ContentMode::Keep, patterns: Vec::new(), drop_attributes: Vec::new(), scrub_exceptions: true }
+        Self {
+            mode: ContentMode::Keep,
+            patterns: Vec::new(),
+            drop_attributes: Vec::new(),
+            keep_attributes: Vec::new(),
+            keep_names: Vec::new(),
+            scrub_exceptions: true,
+        }
     }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProjectSettings {
-    /// The project's content policy, in place of the general one.
-    pub content: Option<ContentSettings>,
+    /// The project's content policy. What it does not name is as in the general one.
+    pub content: Option<ProjectContentSettings>,
     /// The project's entity catalog, in place of the general one.
     pub entities: Option<PathBuf>,
     pub dialects: ProjectDialectSettings,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ProjectContentSettings {
+    /// `keep`, `redact` or `drop`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "ContentMode")]
+    pub mode: Option<ContentMode>,
+    /// In place of `content.patterns`.
+    pub patterns: Option<Vec<String>>,
+    /// In place of `content.drop_attributes`.
+    pub drop_attributes: Option<Vec<String>>,
+    /// In place of `content.keep_attributes`.
+    pub keep_attributes: Option<Vec<String>>,
+    /// In place of `content.keep_names`.
+    pub keep_names: Option<Vec<String>>,
+    /// In place of `content.scrub_exceptions`.
+    pub scrub_exceptions: Option<bool>,
+}
+
+impl ProjectContentSettings {
+    fn over(self, general: ContentSettings) -> ContentSettings {
+        ContentSettings {
+            mode: self.mode.unwrap_or(general.mode),
+            patterns: self.patterns.unwrap_or(general.patterns),
+            drop_attributes: self.drop_attributes.unwrap_or(general.drop_attributes),
+            keep_attributes: self.keep_attributes.unwrap_or(general.keep_attributes),
+            keep_names: self.keep_names.unwrap_or(general.keep_names),
+            scrub_exceptions: self.scrub_exceptions.unwrap_or(general.scrub_exceptions),
+        }
+    }
 }

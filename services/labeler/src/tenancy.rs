@@ -24,7 +24,10 @@ impl TenancySettings {
 
     fn tenant_by<'a>(&self, header_value: impl Fn(&str) -> Option<&'a str>, resource: &Resource<'_>) -> Tenant {
         let name = |gateway_header: &str, header: &Option<String>, attribute: &Option<String>, default: &str| {
-            let in_header = |name: &str| header_value(name).filter(|value| !value.is_empty()).map(bounded_name);
+            let in_header = |name: &str| {
+                let value = header_value(name).filter(|value| !value.is_empty())?;
+                Some(bounded_name(&value.replace('\0', "\u{fffd}")))
+            };
             in_header(gateway_header)
                 .or_else(|| in_header(header.as_deref()?))
                 .or_else(|| resource.attributes.first_text(&[attribute.as_deref()?]).map(|value| bounded_name(&value)))

@@ -90,6 +90,10 @@ pub struct Dialect {
     /// Attributes that hold no content, although a `path` or their last word suggests it.
     #[serde(default)]
     pub(crate) not_content: Many<Key>,
+    /// More attributes that hold a name, an ID or a setting, and so stay under the content policy `drop`. Those that a
+    /// fact is read from whole need not be listed.
+    #[serde(default)]
+    pub(crate) harmless: Many<Pattern>,
     /// Built-in code for what this form cannot say.
     #[serde(default)]
     pub(crate) hooks: Many<Hook>,

@@ -21,3 +21,13 @@ fn names_ids_and_counts_are_not_content() {
         ai.usage.promptTokens gen_ai.evaluation.name gen_ai.workflow.description input.mime_type user.id url.query";
     assert_eq!(keys.split_whitespace().filter(|key| BUILT_IN.is_content_key(key)).collect::<Vec<_>>(), [""; 0]);
 }
+
+#[test]
+fn a_key_is_harmless_if_a_fact_is_its_whole_value_or_it_is_listed() {
+    let harmless = "gen_ai.request.model user.id openinference.span.kind traceloop.entity.name input.mime_type
+        ai.telemetry.metadata.userId mlflow.chat.tokenUsage";
+    assert_eq!(harmless.split_whitespace().find(|key| !BUILT_IN.is_harmless_key(key)), None);
+    let others = "metadata ai.response.providerMetadata ai.telemetry.metadata.note gen_ai.workflow.description
+        gen_ai.input.messages llm.invocation_parameters mcp.resource.uri thought";
+    assert_eq!(others.split_whitespace().find(|key| BUILT_IN.is_harmless_key(key)), None);
+}

@@ -47,7 +47,7 @@ fn entries(attributes: &[Attribute<'_>]) -> Vec<KeyValue> {
 struct Unchanged;
 
 impl Editor for Unchanged {
-    fn removes(&self, _: Place<'_>) -> bool {
+    fn removes(&self, _: Place<'_>, _: Value<'_>) -> bool {
         false
     }
 

@@ -100,7 +100,7 @@ fn what_is_not_otlp_says_so() {
 struct Shouting;
 
 impl Editor for Shouting {
-    fn removes(&self, place: Place<'_>) -> bool {
+    fn removes(&self, place: Place<'_>, _: Value<'_>) -> bool {
         matches!(place, Place::Attribute("secret") | Place::EventAttribute { event: "said", key: "secret" })
     }
 
