@@ -163,6 +163,10 @@ fn a_wrong_setting_is_named_and_no_secret_is_quoted() {
         ("resolver: {grace: soon}", "resolver.grace"),
         ("gateway: {http_addr: '0.0.0.0:4318'}", "allow_unauthenticated"),
         ("content: {mode: drop}", "hash_key"),
+        ("content: {mode: }", "content.mode is empty"),
+        ("content: {mode: ''}", "content.mode"),
+        ("projects: {a: {content: {mode: null}}}", "projects.a.content.mode is empty"),
+        ("projects: {a: {content: {mode: drop}}}", "hash_key"),
         ("content: {patterns: ['(']}", "pattern"),
         ("entities: missing.yaml", "missing.yaml"),
         ("span_topics: [spanloom.spans]", "would loop"),
@@ -176,6 +180,20 @@ fn a_wrong_setting_is_named_and_no_secret_is_quoted() {
     for (file, cause) in cases {
         let error = spanloom(file, &[], &["config", "check"]).expect_err(file);
         assert!(error.contains(cause) && !error.contains("hunter2"), "{file}: {error}");
+    }
+}
+
+#[test]
+fn an_empty_content_mode_is_refused_in_a_variable_and_a_flag() {
+    let errors = [
+        spanloom("", &[("SPANLOOM_CONTENT__MODE", "")], &["config", "check"]),
+        spanloom("", &[("SPANLOOM_PROJECTS__A__CONTENT__MODE", "")], &["config", "check"]),
+        spanloom("", &[], &["config", "check", "--set", "content.mode="]),
+        spanloom("", &[], &["config", "check", "--set", "projects.a.content.mode="]),
+        spanloom("", &[], &["config", "check", "--set", "content={mode: }"]),
+    ];
+    for error in errors.map(Result::unwrap_err) {
+        assert!(error.contains("content.mode") && error.contains("`drop`"), "{error}");
     }
 }
 

@@ -10,6 +10,7 @@ mod identity;
 mod order;
 mod panics;
 mod partitions;
+mod policy;
 mod prompts;
 mod rig;
 mod signals;

@@ -44,7 +44,7 @@ pub fn labeler() -> Box<dyn Service> {
     labeler_with_content(ContentSettings::default())
 }
 
-fn labeler_settings() -> LabelerSettings {
+pub fn labeler_settings() -> LabelerSettings {
     let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
     LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) }
 }

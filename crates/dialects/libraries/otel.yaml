@@ -70,6 +70,7 @@ content:
   - gen_ai.tool.definitions
   - "gen_ai.prompt.variable*"
   - gen_ai.memory.records
+  - mcp.resource.uri
   - "gen_ai.content.*"
   # The fields of the events for one message.
   - content

@@ -16,8 +16,9 @@ pub enum Place<'a> {
         key: &'a str,
     },
     SpanName,
-    /// The name of an event or scope, a scope's version, a log record's severity, or a schema's URL.
+    /// The name of an event or scope, a scope's version, or a log record's severity.
     Name,
+    SchemaUrl,
     TraceState,
     StatusMessage,
     LogBody,
@@ -112,7 +113,7 @@ impl<E: Editor> Edit<'_, E> {
         self.fields(heading, schema, &mut out, |number, bytes, out| {
             match number {
                 1 => wire::put_message(out, number, |out| edit_subject(bytes, out)),
-                3 => self.text(number, bytes, Place::Name, out),
+                3 => self.text(number, bytes, Place::SchemaUrl, out),
                 _ => return false,
             }
             true

@@ -27,6 +27,8 @@ pub(crate) struct Source {
     pub tenant: Tenant,
     /// The resource's heading, after the content policy.
     pub heading: Bytes,
+    /// The same before the policy has edited it, so that IDs derived from it are equal in every mode.
+    pub sent_heading: Bytes,
     pub service: String,
     pub environment: String,
     pub release: String,
@@ -129,7 +131,7 @@ impl ItemReader<'_> {
         } else {
             encoded.clone()
         };
-        let hash = Digest::of(&[encoded, &self.source.heading]);
+        let hash = Digest::of(&[encoded, &self.source.sent_heading]);
         let mut item = Item {
             otlp: otlp.clone(),
             span_id: log.span_id.map_or(0, SpanId::number),

@@ -15,8 +15,8 @@ use spanloom_store::StoreError;
 
 use crate::envelopes::{self, Entry, Origin};
 use crate::item::{ItemReader, Labelled, Source};
-use crate::policy::{Policy, Removals};
-use crate::projects::Projects;
+use crate::policy::Removals;
+use crate::projects::{Project, Projects};
 use crate::{LabelerSettings, SetupError, TenancySettings, decode};
 
 /// An empty item takes far more memory once read than on the wire, so each counts as at least this much.
@@ -116,8 +116,7 @@ impl Labeler {
         let heading = decode::pruned_resource(&heading, project.policy);
         let resource = Resource::parse(&heading)?;
         let removals = Removals::default();
-        let source =
-            Rc::new(source(tenant, &resource, project.published_resource(&heading, &removals), project.policy));
+        let source = Rc::new(source(tenant, &resource, &heading, project, &removals));
         for scope_block in request::members(block) {
             let scope_heading = match decode::scope_heading(scope_block, project.policy) {
                 Ok(heading) => heading,
@@ -201,12 +200,23 @@ fn write_signal(signal: &Signal, outbox: &mut Outbox) -> bool {
     outbox.push_json(Topic::Signals, signal.tenant.record_key(&signal.id).as_bytes(), signal)
 }
 
-fn source(tenant: Tenant, resource: &Resource<'_>, heading: Bytes, policy: &Policy) -> Source {
-    let name = |keys: &[&str]| {
-        resource.attributes.first_text(keys).map(|name| policy.label(bounded_name(&name))).unwrap_or_default()
-    };
-    let environment = name(&["deployment.environment.name", "deployment.environment"]);
-    Source { tenant, heading, service: name(&["service.name"]), environment, release: name(&["service.version"]) }
+fn source(
+    tenant: Tenant,
+    resource: &Resource<'_>,
+    heading: &Bytes,
+    project: Project<'_>,
+    removals: &Removals,
+) -> Source {
+    let name =
+        |keys: &[&str]| project.policy.label(bounded_name(&resource.attributes.first_text(keys).unwrap_or_default()));
+    Source {
+        tenant,
+        heading: project.published_resource(heading, removals),
+        sent_heading: heading.clone(),
+        service: name(&["service.name"]),
+        environment: name(&["deployment.environment.name", "deployment.environment"]),
+        release: name(&["service.version"]),
+    }
 }
 
 impl Service for Labeler {

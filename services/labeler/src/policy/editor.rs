@@ -15,6 +15,8 @@ use crate::projects::Project;
 /// What the conventions put after the verb of a span's name, where the request itself may hold anything.
 const ROUTE_KEYS: [&str; 2] = ["http.route", "url.template"];
 const TARGET_KEYS: [&str; 2] = ["db.collection.name", "db.sql.table"];
+/// The conventions for MCP allow it in a span's name, where it looks like an identifier.
+const RESOURCE_URI_KEY: &str = "mcp.resource.uri";
 /// OpenTelemetry's own member of a trace state, which tells how the trace was sampled.
 const SAMPLING_STATE: &str = "ot=";
 
@@ -109,6 +111,7 @@ impl PolicyEditor<'_> {
             Place::Attribute(key) | Place::EventAttribute { key, .. } => self.project.classify(key).allows_text(text),
             Place::SpanName => return self.span_name(text),
             Place::Name => self.project.is_harmless_name(text, self.attributes),
+            Place::SchemaUrl => names::is_identifier(text),
             Place::TraceState => return Some(sampling_state(text)).filter(|state| *state != text).map(String::from),
             Place::StatusMessage | Place::LogBody => false,
         };
@@ -163,7 +166,14 @@ impl Project<'_> {
 
     /// For the name of a span, event or scope, or a part of one.
     pub(super) fn is_harmless_name(&self, name: &str, attributes: &Attributes<'_>) -> bool {
-        if names::is_identifier(name) || self.policy.keeps_name(name) {
+        if self.policy.keeps_name(name) {
+            return true;
+        }
+        let uri = attributes.get(RESOURCE_URI_KEY).and_then(Value::as_str).filter(|uri| !uri.is_empty());
+        if uri.is_some_and(|uri| name.contains(uri)) {
+            return false;
+        }
+        if names::is_plain_word(name) {
             return true;
         }
         let mut known = self.harmless_texts(attributes);

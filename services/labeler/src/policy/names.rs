@@ -25,12 +25,12 @@ const VERBS: &[&str] = &[
 /// What libraries build the rest of their names from, in any case.
 #[rustfmt::skip]
 const TECHNICAL_WORDS: &[&str] = &[
-    "ack", "agent", "agent_handoff", "agent_run", "agents", "api", "call", "call_llm", "chain", "client", "completion",
-    "create", "created", "creation", "crew", "embedding", "error", "eval", "event", "execute", "execution", "first",
-    "generation", "graph", "guardrail", "handoff", "http", "invocation", "invoke", "llm", "mcp", "message", "model",
-    "process", "publish", "query", "receive", "request", "rerank", "response", "responses", "run", "running", "score",
-    "send", "server", "span", "step", "stream", "streaming", "task", "to", "token", "tool", "tools", "tools/call",
-    "usage", "with", "workflow",
+    "ack", "agent", "agent_handoff", "agent_run", "agents", "api", "assistant", "call", "call_llm", "chain", "client",
+    "completion", "create", "created", "creation", "crew", "embedding", "error", "eval", "event", "execute", "execution",
+    "first", "generation", "graph", "guardrail", "handoff", "http", "invocation", "invoke", "llm", "mcp", "message",
+    "model", "process", "publish", "query", "receive", "request", "rerank", "response", "responses", "run", "running",
+    "score", "send", "server", "span", "step", "stream", "streaming", "task", "to", "token", "tool", "tools",
+    "tools/call", "usage", "with", "workflow",
 ];
 
 /// One word as a program would write it, such as `get_weather`, `Crew.kickoff` or `/orders/{id}`.
@@ -38,6 +38,11 @@ pub(super) fn is_identifier(text: &str) -> bool {
     let is_allowed =
         |letter: char| (letter <= LAST_SPACED_LETTER && letter.is_alphanumeric()) || IDENTIFIER_MARKS.contains(letter);
     text.len() <= MAX_IDENTIFIER_BYTES && text.chars().all(is_allowed) && !is_slug(text)
+}
+
+/// An identifier that is not a URL, which would tell what a user looked at.
+pub(super) fn is_plain_word(text: &str) -> bool {
+    is_identifier(text) && !text.contains("://")
 }
 
 fn is_slug(text: &str) -> bool {
@@ -59,7 +64,7 @@ pub(super) fn is_label(text: &str) -> bool {
         && !text.contains("{'")
 }
 
-/// Whether at most one word of `name` is unknown, and that is an identifier. A word is known if it is technical, or a
+/// Whether at most one word of `name` is unknown, and that is a plain word. A word is known if it is technical, or a
 /// part of one of the `known` phrases where the whole phrase stands in the name.
 pub(super) fn is_made_of_known_words(name: &str, known: &[&str]) -> bool {
     if name.len() > MAX_LABEL_BYTES {
@@ -80,7 +85,7 @@ pub(super) fn is_made_of_known_words(name: &str, known: &[&str]) -> bool {
         }
         start += word.len() + 1;
     }
-    unknown.len() <= 1 && unknown.into_iter().all(is_identifier)
+    unknown.len() <= 1 && unknown.into_iter().all(is_plain_word)
 }
 
 fn is_technical(word: &str) -> bool {
@@ -117,6 +122,7 @@ mod tests {
         }
         for name in [
             "amber lake",
+            "file:///home/ada/diary.txt",
             "amber\u{a0}lake",
             "amber\nlake",
             "execute_tool find amber",

@@ -35,7 +35,7 @@ const NAMES: &[&str] = &[
     "openai.api.type", "openai.request.service_tier", "openai.response.service_tier",
     "openai.response.system_fingerprint",
     "graphql.operation.name", "graphql.operation.type",
-    "host.arch", "host.id", "host.name", "host.type", "os.type", "os.version",
+    "host.arch", "host.id", "host.name", "host.type",
     "http.flavor", "http.host", "http.method", "http.request.method", "http.response.status_code", "http.route",
     "http.scheme", "http.status_code", "url.scheme", "url.template",
     "jsonrpc.protocol.version", "jsonrpc.request.id", "mcp.method.name", "mcp.protocol.version", "mcp.session.id",
@@ -58,8 +58,8 @@ const NAMES: &[&str] = &[
 #[rustfmt::skip]
 const LABELS: &[&str] = &[
     "db.query.summary", "deployment.environment", "deployment.environment.name", "gen_ai.evaluation.name",
-    "gen_ai.evaluation.score.label", "os.name", "peer.service", "process.runtime.name", "rpc.service", "service.name",
-    "service.namespace", "service.version",
+    "gen_ai.evaluation.score.label", "os.name", "os.type", "os.version", "peer.service", "process.runtime.name",
+    "rpc.service", "service.name", "service.namespace", "service.version",
 ];
 
 static SHAPES: LazyLock<HashMap<&str, Shape>> = LazyLock::new(|| {
