@@ -165,7 +165,10 @@ fn drop_removes_fields_that_it_does_not_know() {
 
 #[test]
 fn drop_leaves_ordinary_spans_useful() {
-    let http = json!({"http.request.method": "GET", "http.route": "/find/{word}", "http.response.status_code": 200, "server.address": "shop.example"});
+    let http = json!({
+        "http.request.method": "GET", "http.route": "/find/{word}", "http.response.status_code": 200,
+        "server.address": "shop.example",
+    });
     let database = json!({"db.system.name": "postgresql", "db.collection.name": "places", "rows": 3, "cached": false});
     let mcp = json!({"mcp.method.name": "resources/read"});
     let statement = "SELECT * FROM places WHERE name = 'amber'";

@@ -1,4 +1,5 @@
-//! From the encoded blocks of a request to what may be read: checked, repaired, without NULs, and less `content.drop_attributes`.
+//! From the encoded blocks of a request to what may be read: checked, repaired, without NULs, and less
+//! `content.drop_attributes`.
 
 use bytes::Bytes;
 use spanloom_otlp::edit::{edit_item, edit_resource, edit_scope};

@@ -36,7 +36,7 @@ impl Editor for Pruner<'_> {
 pub(crate) struct PolicyEditor<'a> {
     pub project: Project<'a>,
     pub removals: &'a Removals,
-    /// Those of the span or log record. The harmless ones may stand in its names.
+    /// Those of the span or log record. The harmless ones may stand in a span's name.
     pub attributes: &'a Attributes<'a>,
     /// What stands in the item as an ID: it stays even if it looks like an address.
     pub identity: &'a [&'a str],
@@ -110,7 +110,8 @@ impl PolicyEditor<'_> {
         let is_harmless = match place {
             Place::Attribute(key) | Place::EventAttribute { key, .. } => self.project.classify(key).allows_text(text),
             Place::SpanName => return self.span_name(text),
-            Place::Name => self.project.is_harmless_name(text, self.attributes),
+            // A span may have thousands of events, and its attributes are not searched again for each.
+            Place::Name => self.project.is_harmless_name(text, &Attributes::default()),
             Place::SchemaUrl => names::is_identifier(text),
             Place::TraceState => return Some(sampling_state(text)).filter(|state| *state != text).map(String::from),
             Place::StatusMessage | Place::LogBody => false,

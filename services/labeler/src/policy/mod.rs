@@ -1,7 +1,7 @@
 //! A project's content policy, applied to every copy of its users' text.
 //!
-//! `editor` applies it to OTLP, and `facts` and `signals` to what was read from that. The `drop` mode fails closed: text
-//! stays only if `allowlist` knows its key to be harmless and `names` finds no prose in it.
+//! `editor` applies it to OTLP, and `facts` and `signals` to what was read from that. The `drop` mode fails closed:
+//! text stays only if `allowlist` knows its key to be harmless and `names` finds no prose in it.
 
 mod allowlist;
 mod editor;
@@ -86,7 +86,7 @@ impl Policy {
         if self.mode == ContentMode::Keep { text } else { self.redactor.redact(&text).into_owned() }
     }
 
-    /// Takes the place of a name that is withheld. Equal names stay equal and others apart, so that they group as before.
+    /// Takes the place of a name that is withheld. Equal names stay equal and others apart, so they still group.
     fn stand_in(&self, name: &str) -> String {
         format!("[withheld:{:012x}]", self.name_hasher.hash(name.as_bytes()) >> 16)
     }

@@ -26,11 +26,11 @@ const VERBS: &[&str] = &[
 #[rustfmt::skip]
 const TECHNICAL_WORDS: &[&str] = &[
     "ack", "agent", "agent_handoff", "agent_run", "agents", "api", "assistant", "call", "call_llm", "chain", "client",
-    "completion", "create", "created", "creation", "crew", "embedding", "error", "eval", "event", "execute", "execution",
-    "first", "generation", "graph", "guardrail", "handoff", "http", "invocation", "invoke", "llm", "mcp", "message",
-    "model", "process", "publish", "query", "receive", "request", "rerank", "response", "responses", "run", "running",
-    "score", "send", "server", "span", "step", "stream", "streaming", "task", "to", "token", "tool", "tools",
-    "tools/call", "usage", "with", "workflow",
+    "completion", "create", "created", "creation", "crew", "embedding", "error", "eval", "event", "execute",
+    "execution", "first", "generation", "graph", "guardrail", "handoff", "http", "invocation", "invoke", "llm",
+    "mcp", "message", "model", "process", "publish", "query", "receive", "request", "rerank", "response",
+    "responses", "run", "running", "score", "send", "server", "span", "step", "stream", "streaming", "task", "to",
+    "token", "tool", "tools", "tools/call", "usage", "with", "workflow",
 ];
 
 /// One word as a program would write it, such as `get_weather`, `Crew.kickoff` or `/orders/{id}`.

@@ -58,7 +58,8 @@ impl Redactor {
         if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
             return self.redact_json(text, layer, true);
         }
-        // It only looks like JSON, or is cut off, so a match may straddle its quotes, and a number is one with its text.
+        // It only looks like JSON, or is cut off, so a match may straddle its quotes. Its numbers are judged only as
+        // plain text, where their neighbours show whether they are a part of a UUID.
         Cow::Owned(self.redact_plain(&self.redact_json(text, layer, false)).into_owned())
     }
 
@@ -180,6 +181,7 @@ mod tests {
             ("7,4111111111111111,4111111111111111.0", "7,[card],[card].0"),
             ("no.4111111111111111, visa4111111111111111", "no.[card], visa[card]"),
             ("1.4111 - 1111 - 1111 - 1111", "1.[card]"),
+            ("here...4111111111111111", "here...[card]"),
             ("room 101 020 7946 0958", "room [phone]"),
             ("2027 415-555-0132 12", "2027 [phone] 12"),
         ] {

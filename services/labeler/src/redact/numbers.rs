@@ -101,8 +101,7 @@ fn is_bare_card(text: &str, digits: &Range<usize>) -> bool {
     let before = &text.as_bytes()[..digits.start];
     let after = &text.as_bytes()[digits.end..];
     let is_after_point = match before {
-        [.., letter, b'.'] => !letter.is_ascii_alphabetic() && letter.is_ascii(),
-        [b'.'] => true,
+        [b'.'] | [.., b'0'..=b'9' | b' ' | b'-' | b'+' | b'(' | b'[' | b'=', b'.'] => true,
         // After any other number, a comma is more likely to part the fields of a row.
         [b'0', b','] | [.., b' ' | b'-' | b'(' | b'=', b'0', b','] => !after.starts_with(b","),
         _ => false,
