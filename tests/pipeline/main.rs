@@ -11,6 +11,7 @@ mod identity;
 mod order;
 mod panics;
 mod partitions;
+mod policy;
 mod prompts;
 mod rig;
 mod signals;

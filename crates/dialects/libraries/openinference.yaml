@@ -61,6 +61,7 @@ hooks: langgraph_agent_name
 span_names:
   name_the_subject: true
   meaningless: Task._execute_core
+harmless: [input.mime_type, output.mime_type, tool.id, graph.node.parent_id]
 content:
   - "llm.tools*"
   - llm.function_call

@@ -21,4 +21,6 @@ pub use interpret::{InterpretedSpan, Interpreter};
 pub use not_understood::{NotUnderstood, describe_unread};
 pub use projects::SetupError;
 pub use service::Labeler;
-pub use settings::{ContentMode, ContentSettings, LabelerSettings, ProjectSettings, TenancySettings};
+pub use settings::{
+    ContentMode, ContentSettings, LabelerSettings, ProjectContentSettings, ProjectSettings, TenancySettings,
+};
