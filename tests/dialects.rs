@@ -312,7 +312,7 @@ fn lint_reads_a_house_format_as_the_labeler_does() {
 fn the_built_in_files_and_the_examples_fit_the_schema() {
     let schema = serde_json::from_str(include_str!("../schemas/dialect.json")).unwrap();
     let validator = jsonschema::validator_for(&schema).unwrap();
-    assert_eq!(examples().count(), 5);
+    assert_eq!(examples().count(), 6);
     for yaml in BUILT_IN_FILES.iter().map(|(_, yaml)| *yaml).chain(examples()) {
         let name = Dialect::parse(yaml).unwrap().name().to_owned();
         let options = serde_saphyr::options! { strict_booleans: true };

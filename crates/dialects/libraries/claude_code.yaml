@@ -62,3 +62,5 @@ rules:
 templates:
   fillers: "<system-reminder>*</system-reminder>"
 content: [new_context, full_command, file_path, system_prompt_preview, user_system_prompt]
+not_content: [model, query_source]
+harmless: [model, query_source, query_source_safe, success, error_type, decision, speed]

@@ -56,3 +56,4 @@ rules:
   - {ignores_trace: true}
   - when: {any: [{has: error.message}, {equals: {success: false}}, {equals: {event.name: codex.api_request}}]}
     failed: true
+harmless: [event.kind, success, decision, codex.tool.phase, turn.id]

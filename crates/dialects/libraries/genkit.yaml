@@ -42,3 +42,5 @@ messages:
 providers:
   gcp.gemini: googleai
 content: ["genkit:init", "genkit:metadata:context"]
+not_content: ["genkit:name"]
+harmless: ["genkit:name", "genkit:state"]

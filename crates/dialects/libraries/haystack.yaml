@@ -36,3 +36,4 @@ templates:
     - "You are part of an information system that processes user queries for retrieval.*"
     - "You are ranking retrieved documents for relevance to a query.*"
 content_by_last_word: "haystack.*"
+harmless: [haystack.component.type]

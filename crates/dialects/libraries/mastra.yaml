@@ -27,3 +27,4 @@ templates:
   # What is left of a tool round in its copy of a prompt.
   fillers: ["[tool: *]", "[tool-result: *]"]
 content_by_last_word: "mastra.*"
+harmless: [mastra.span.type]

@@ -34,3 +34,5 @@ messages:
   output: {event: data.output, attribute: response}
   shape: monocle
 content: [entity.1.description, entity.1.instructions]
+not_content: [entity.1.type, entity.2.type]
+harmless: [entity.1.type, entity.2.type, entity.2.name, span.subtype]

@@ -13,3 +13,4 @@ rules:
   - {when: {equals: {spring.ai.kind: vector_store, db.operation.name: query}}, operation: retrieval}
 not_providers: spring_ai
 content_by_last_word: "spring.ai.*"
+harmless: [spring.ai.kind, spring.ai.advisor.name]

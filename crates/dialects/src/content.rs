@@ -66,7 +66,7 @@ impl ContentKeys {
         for (field, source) in dialect.sources().chain(of_events) {
             if field.is_content() {
                 self.exact.extend(source.key().map(String::from));
-            } else if field.is_object() || !source.paths.is_empty() {
+            } else if field.is_object() || source.is_partial() {
                 self.read_in_part.extend(source.key().map(String::from));
             }
         }

@@ -38,7 +38,7 @@ impl HarmlessKeys {
         self.read_whole.extend(dialect.operation.attributes.iter().map(|key| key.as_str().to_owned()));
         let of_events = dialect.events.iter().flat_map(|event| format::sources(&event.facts, &event.messages));
         for (field, source) in dialect.sources().chain(of_events) {
-            let is_whole = source.paths.is_empty() && is_harmless(field);
+            let is_whole = !source.is_partial() && is_harmless(field);
             let keys = if is_whole { &mut self.read_whole } else { &mut self.read_in_part };
             keys.extend(source.key().map(String::from));
         }

@@ -49,8 +49,9 @@ static TELLING: LazyLock<Option<AhoCorasick>> =
 enum Sign {
     TokenCount,
     Model,
-    /// Also any other key of `llm` or `gen_ai`.
     Prompt,
+    /// Any other key of `llm`, or of a GenAI request.
+    Detail,
 }
 
 /// `is_ruled` says that a dialect's rule has decided what the span does.
@@ -71,7 +72,8 @@ pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_ruled
         return keys(signs);
     }
     if !found.is_recognised() {
-        let is_call = signs.iter().any(|(sign, _)| *sign != Sign::Prompt) || signs.len() > 1;
+        let is_call =
+            has(&signs, Sign::TokenCount) || has(&signs, Sign::Model) || (has(&signs, Sign::Detail) && signs.len() > 1);
         return if is_call { keys(signs) } else { Vec::new() };
     }
     if is_ruled || found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some() {
@@ -106,8 +108,12 @@ fn unknown_operation_key<'a>(found: &Found<'_, 'a>) -> Option<&'a str> {
 /// Apps name their model in many ordinary log records, so there it takes a prompt beside it.
 pub(crate) fn of_log<'a>(log: &LogRecord<'a>) -> Vec<&'a str> {
     let signs = signs(log.attributes.iter().copied().chain(log.body.entries().take(MAX_ITEM_PARTS)));
-    let has = |wanted: Sign| signs.iter().any(|(sign, _)| *sign == wanted);
-    if has(Sign::TokenCount) || (has(Sign::Model) && has(Sign::Prompt)) { keys(signs) } else { Vec::new() }
+    let is_call = has(&signs, Sign::TokenCount) || (has(&signs, Sign::Model) && has(&signs, Sign::Prompt));
+    if is_call { keys(signs) } else { Vec::new() }
+}
+
+fn has(signs: &[(Sign, &str)], wanted: Sign) -> bool {
+    signs.iter().any(|(sign, _)| *sign == wanted)
 }
 
 fn signs<'a>(attributes: impl Iterator<Item = Attribute<'a>>) -> Vec<(Sign, &'a str)> {
@@ -142,8 +148,10 @@ fn sign(Attribute { key, value }: Attribute<'_>) -> Option<Sign> {
         return is_known.then_some(Sign::Model);
     }
     let is_text = matches!(value, Value::Text(_) | Value::Array(_) | Value::Map(_));
-    let is_prompt = matches!(words[..], [.., "prompt" | "prompts" | "completion" | "messages"] | ["llm", _, ..]);
-    ((is_text && is_prompt) || key.starts_with("gen_ai.request.")).then_some(Sign::Prompt)
+    if words.first() == Some(&"llm") || key.starts_with("gen_ai.request.") {
+        return Some(Sign::Detail);
+    }
+    (is_text && matches!(words[..], [.., "prompt" | "prompts" | "completion" | "messages"])).then_some(Sign::Prompt)
 }
 
 /// In lower case, with a space between the words, whichever way they were joined.

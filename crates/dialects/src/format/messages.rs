@@ -6,7 +6,8 @@ use serde::Deserialize;
 use super::words::Roles;
 use super::{JsonPath, Key, Many, Source};
 use crate::field::Field;
-use crate::messages::{KeyPatterns, Shape};
+use crate::hooks::Shape;
+use crate::messages::KeyPatterns;
 use crate::regexes::Regex;
 
 /// Where the messages are. For each side a list is tried first, then flat keys, then the rest.

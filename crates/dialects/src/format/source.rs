@@ -68,6 +68,11 @@ impl Source {
         }
     }
 
+    /// Whether it takes only a part of the value, so that the rest may be anything.
+    pub fn is_partial(&self) -> bool {
+        !self.paths.is_empty() || self.take.is_some()
+    }
+
     pub fn is_span_name(&self) -> bool {
         matches!(self.place, Place::SpanName(_))
     }

@@ -1,16 +1,29 @@
 //! Code for what a dialect file cannot say. A file asks for a hook by its name, and it then runs on that dialect's
-//! spans, after their facts have been read.
+//! spans, after their facts have been read. It asks for a [`Shape`] of messages in the same way.
 
+mod adot;
+mod dspy;
 mod langfuse;
 mod langgraph;
 mod litellm;
+mod monocle;
+mod shape;
+mod smolagents;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use spanloom_model::facts::Facts;
+use spanloom_model::message::Exchange;
 use spanloom_otlp::Value;
 
+pub(crate) use self::shape::Shape;
 use crate::found::Found;
+
+/// Takes off the templates that no file can describe. Like those in files, they count on the spans of every dialect.
+pub(crate) fn unwrap_templates(exchange: &mut Exchange<'_>) {
+    dspy::unwrap(exchange);
+    smolagents::unwrap(exchange);
+}
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -46,6 +46,8 @@ pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
     let mut walk = Walk { parsed: Parsed::default(), role, peers: Peers::default() };
     match Node::document(value) {
         Node::Value(Value::Text(text)) => return read_text(text, role),
+        // A list of Python's dicts opens as JSON does.
+        Node::Json(text) if text.starts_with("[{'") => return read_text(text, role),
         node => walk.read(node, 0),
     }
     keep_last(&mut walk.parsed.messages);

@@ -112,7 +112,7 @@ fn lone_part<'a>(object: &Object<'a>, default_role: Role) -> Option<Message<'a>>
     Some(finish(role, part.into_iter().collect()))
 }
 
-pub(super) fn tool_result<'a>(id: Option<Node<'a>>, content: Node<'a>) -> Vec<Part<'a>> {
+pub(crate) fn tool_result<'a>(id: Option<Node<'a>>, content: Node<'a>) -> Vec<Part<'a>> {
     let parts = if content.is_list() { part::content(content) } else { Vec::new() };
     if parts.iter().any(|part| matches!(part, Part::ToolCallResponse { .. })) {
         return parts;
@@ -130,7 +130,7 @@ fn add_tool_calls<'a>(object: &Object<'a>, parts: &mut Vec<Part<'a>>) {
 }
 
 /// Several providers send tool results as the user's. Only a model calls tools, whatever its message is labelled.
-pub(super) fn finish(role: Role, parts: Vec<Part<'_>>) -> Message<'_> {
+pub(crate) fn finish(role: Role, parts: Vec<Part<'_>>) -> Message<'_> {
     let role = if !parts.is_empty() && parts.iter().all(|part| matches!(part, Part::ToolCallResponse { .. })) {
         Role::Tool
     } else if parts.iter().any(|part| matches!(part, Part::ToolCall { .. })) {
@@ -142,7 +142,7 @@ pub(super) fn finish(role: Role, parts: Vec<Part<'_>>) -> Message<'_> {
 }
 
 /// Where one reply is listed as several items (reasoning, text, tool calls), they become one message.
-pub(super) fn push_joined<'a>(messages: &mut Vec<Message<'a>>, mut message: Message<'a>) {
+pub(crate) fn push_joined<'a>(messages: &mut Vec<Message<'a>>, mut message: Message<'a>) {
     let is_reasoning = |part: &Part<'_>| matches!(part, Part::Reasoning { .. });
     let is_call = |part: &Part<'_>| matches!(part, Part::ToolCall { .. });
     match messages.last_mut() {
@@ -157,7 +157,7 @@ pub(super) fn push_joined<'a>(messages: &mut Vec<Message<'a>>, mut message: Mess
     }
 }
 
-pub(super) fn into_owned(message: Message<'_>) -> Message<'static> {
+pub(crate) fn into_owned(message: Message<'_>) -> Message<'static> {
     let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
     let parts = message.parts.into_iter().map(|part| match part {
         Part::Text { content } => Part::Text { content: own(content) },

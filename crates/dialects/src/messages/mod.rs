@@ -5,13 +5,12 @@ mod events;
 mod fields;
 mod flat;
 mod media;
-mod message;
-mod part;
+pub(crate) mod message;
+pub(crate) mod part;
 mod patterns;
 mod peers;
-mod shapes;
-mod stream;
-mod templates;
+pub(crate) mod stream;
+pub(crate) mod templates;
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_otlp::Value;
@@ -21,12 +20,12 @@ use document::read_document;
 pub(crate) use message::parse_role;
 use message::read_message;
 pub use patterns::{KeyPatterns, WrittenPatterns};
-pub(crate) use shapes::Shape;
 pub(crate) use templates::Templates;
 
 use crate::field::Field;
 use crate::format::Holds;
 use crate::found::Found;
+use crate::hooks::Shape;
 use crate::node::Node;
 use crate::vocabulary::EventId;
 use crate::{Dialect, MessageRule};
@@ -55,7 +54,7 @@ pub(crate) enum MessageOrigin<'a> {
 
 /// The prompt or the reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Side {
+pub(crate) enum Side {
     Input,
     Output,
 }
@@ -70,7 +69,7 @@ impl Side {
         self.pick(Role::User, Role::Assistant)
     }
 
-    fn pick<T>(self, input: T, output: T) -> T {
+    pub fn pick<T>(self, input: T, output: T) -> T {
         if self == Self::Input { input } else { output }
     }
 }
@@ -182,15 +181,15 @@ pub fn parse_content(value: Value<'_>) -> Vec<Part<'_>> {
     part::encoded_content(value)
 }
 
-fn keep_last<T>(items: &mut Vec<T>) {
+pub(crate) fn keep_last<T>(items: &mut Vec<T>) {
     items.drain(..items.len().saturating_sub(MAX_MESSAGES));
 }
 
 /// The messages of one side, and where they were found.
-type ReadSide<'a> = (Parsed<'a>, Option<MessageOrigin<'a>>);
+pub(crate) type ReadSide<'a> = (Parsed<'a>, Option<MessageOrigin<'a>>);
 
 fn read_side<'a>(found: &Found<'_, 'a>, side: Side, some_dropped: bool) -> ReadSide<'a> {
-    match shapes::of(found) {
+    match Shape::of(found) {
         Some(shape) => shape.read(found, side, || read_usual_side(found, side, some_dropped)),
         None => read_usual_side(found, side, some_dropped),
     }

@@ -29,7 +29,7 @@ pub(super) fn reasoning(text: Cow<'_, str>) -> Option<Part<'_>> {
     unless_hidden(text).map(|content| Part::Reasoning { content })
 }
 
-pub(super) fn content(node: Node<'_>) -> Vec<Part<'_>> {
+pub(crate) fn content(node: Node<'_>) -> Vec<Part<'_>> {
     let mut parts = Vec::new();
     add_content(node, &mut parts);
     parts
@@ -51,7 +51,7 @@ pub(super) fn add_content<'a>(node: Node<'a>, parts: &mut Vec<Part<'a>>) {
 }
 
 /// Content in an attribute of its own, where a list of parts is JSON text. A reply that merely is JSON stays text.
-pub(super) fn encoded_content(value: Value<'_>) -> Vec<Part<'_>> {
+pub(crate) fn encoded_content(value: Value<'_>) -> Vec<Part<'_>> {
     if value.as_str().is_none() {
         return content(Node::Value(value));
     }
@@ -97,7 +97,7 @@ pub(super) fn read<'a>(part: &Object<'a>) -> Option<Option<Part<'a>>> {
     })
 }
 
-/// Gemini, Bedrock, Genkit and Haystack tell a part by its only key.
+/// Gemini, Bedrock and some frameworks tell a part by its only key.
 fn read_untyped<'a>(part: &Object<'a>) -> Option<Option<Part<'a>>> {
     let is_annotation = |key: &str| {
         matches!(key, "text" | "reasoning" | "metadata") || key.starts_with("thought") || key.starts_with("cache")
@@ -140,7 +140,7 @@ fn summary<'a>(part: &Object<'a>) -> Option<Cow<'a, str>> {
 }
 
 /// A list of calls, or one.
-pub(super) fn tool_calls(calls: Node<'_>) -> impl Iterator<Item = Part<'_>> {
+pub(crate) fn tool_calls(calls: Node<'_>) -> impl Iterator<Item = Part<'_>> {
     let calls = if calls.is_list() { calls.items() } else { vec![calls] };
     calls.into_iter().filter_map(|call| Some(read_tool_call(&call.object()?)))
 }
@@ -155,7 +155,7 @@ fn read_tool_call<'a>(call: &Object<'a>) -> Part<'a> {
     )
 }
 
-pub(super) fn tool_call<'a>(id: Option<Node<'a>>, name: Option<Node<'a>>, arguments: Option<Node<'a>>) -> Part<'a> {
+pub(crate) fn tool_call<'a>(id: Option<Node<'a>>, name: Option<Node<'a>>, arguments: Option<Node<'a>>) -> Part<'a> {
     let arguments = arguments.map(|arguments| match arguments.text() {
         Some(text) => Node::document(Value::Text(&text)).to_json(),
         None => arguments.to_json(),
@@ -174,7 +174,7 @@ fn read_tool_response<'a>(result: &Object<'a>) -> Part<'a> {
     )
 }
 
-pub(super) fn tool_response<'a>(id: Option<Node<'a>>, response: Option<Node<'a>>) -> Part<'a> {
+pub(crate) fn tool_response<'a>(id: Option<Node<'a>>, response: Option<Node<'a>>) -> Part<'a> {
     Part::ToolCallResponse {
         id: id.and_then(Node::scalar).filter(|id| !id.is_empty()),
         response: media::hash_inside(unwrapped(response.map(Node::to_json).unwrap_or_default())),

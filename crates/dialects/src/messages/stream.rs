@@ -2,7 +2,7 @@
 
 use spanloom_model::message::{Message, Part, Role};
 
-pub(super) fn join<'a>(chunks: impl IntoIterator<Item = Message<'a>>) -> Option<Message<'a>> {
+pub(crate) fn join<'a>(chunks: impl IntoIterator<Item = Message<'a>>) -> Option<Message<'a>> {
     let mut parts: Vec<Part<'a>> = Vec::new();
     for part in chunks.into_iter().flat_map(|chunk| chunk.parts) {
         match (parts.last_mut(), part) {

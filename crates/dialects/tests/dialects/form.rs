@@ -153,7 +153,7 @@ fn messages_are_found_in_every_form() {
         (
             "{input: h.io, fields: {content: t, tool_calls: c, tool_call: {id: i, name: fn, arguments: params}}}",
             json!({"h.io": r#"[{"c": [{"i": 1, "fn": "look", "params": {"q": 2}}]}]"#}),
-            r#"User: call(1 look {"q":2}) => "#,
+            r#"Assistant: call(1 look {"q":2}) => "#,
         ),
         (
             "{system: {attribute: h.io, path: s}}",
@@ -335,10 +335,11 @@ fn a_mistake_is_named_with_its_line() {
 fn each_built_in_file_has_its_name_and_shared_code_names_no_library() {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     assert_eq!(std::fs::read_dir(folder.join("libraries")).unwrap().count(), BUILT_IN_FILES.len());
-    let mut libraries = vec!["langchain"];
+    let mut libraries = vec!["langchain", "dspy", "smolagents"];
     for (name, yaml) in BUILT_IN_FILES {
         assert_eq!(Dialect::parse(yaml).unwrap().name(), *name);
-        libraries.extend(name.split('_').take(1).filter(|name| !["common", "otel"].contains(name)));
+        let is_library = !["common", "otel", "mcp", "baggage", "prompts"].contains(name);
+        libraries.extend(is_library.then(|| name.trim_end_matches("_ai")));
     }
     let files = ["src", "src/format", "src/messages"]
         .into_iter()

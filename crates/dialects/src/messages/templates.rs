@@ -2,9 +2,6 @@
 //!
 //! The span is often that of the model's client, which knows nothing of the framework. So only the text tells.
 
-mod dspy;
-mod smolagents;
-
 use std::sync::Arc;
 
 use serde_json::Value as Json;
@@ -12,9 +9,9 @@ use spanloom_model::message::{Exchange, Message, Part, Role};
 
 use super::message::into_owned;
 use super::part;
-use crate::Dialect;
 use crate::format::Template;
 use crate::node::Node;
+use crate::{Dialect, hooks};
 
 /// A framework may put one of its templates inside another.
 const MAX_NESTING: usize = 3;
@@ -57,8 +54,7 @@ impl Templates {
         if openings.any(|text| find(&self.side_calls, text).is_some()) {
             return true;
         }
-        dspy::unwrap(exchange);
-        smolagents::unwrap(exchange);
+        hooks::unwrap_templates(exchange);
         for messages in [&mut exchange.input, &mut exchange.output] {
             let mut is_answered = false;
             messages.retain_mut(|message| {
@@ -120,7 +116,7 @@ fn find<'t>(templates: &[Template], text: &'t str) -> Option<&'t str> {
     templates.iter().find_map(|template| template.find(text))
 }
 
-fn as_text(value: &Json) -> String {
+pub(crate) fn as_text(value: &Json) -> String {
     value.as_str().map_or_else(|| value.to_string(), String::from)
 }
 
@@ -137,7 +133,7 @@ fn read_printed_tool_calls(message: &mut Message<'_>) {
 }
 
 /// Python's text for a tool call, or for a list of them.
-fn printed_tool_calls(text: &str) -> Vec<Part<'static>> {
+pub(crate) fn printed_tool_calls(text: &str) -> Vec<Part<'static>> {
     let json = crate::python::to_json(text).map(|json| json.to_string()).unwrap_or_default();
     into_owned(Message { role: Role::Assistant, parts: part::tool_calls(Node::Json(&json)).collect() }).parts
 }

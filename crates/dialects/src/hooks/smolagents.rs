@@ -2,7 +2,7 @@
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
 
-use super::{as_text, printed_tool_calls};
+use crate::messages::templates::{as_text, printed_tool_calls};
 use crate::python;
 
 const TASK: &str = "New task:\n";

@@ -1,15 +1,13 @@
 //! Messages in a shape of one library's own, which a dialect file asks for by its name.
 
-mod adot;
-mod monocle;
-
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{MessageOrigin, Parsed, ReadSide, Side, keep_last, stream};
+use super::{adot, monocle};
 use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
+use crate::messages::{MessageOrigin, Parsed, ReadSide, Side, keep_last, stream};
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -22,13 +20,13 @@ pub(crate) enum Shape {
     Chunks,
 }
 
-pub(super) fn of(found: &Found<'_, '_>) -> Option<Shape> {
-    found.uses(Features::MESSAGE_SHAPE).then(|| found.message_rules().find_map(|(_, rule)| rule.shape))?
-}
-
 impl Shape {
+    pub fn of(found: &Found<'_, '_>) -> Option<Self> {
+        found.uses(Features::MESSAGE_SHAPE).then(|| found.message_rules().find_map(|(_, rule)| rule.shape))?
+    }
+
     /// `usual` reads the side as if the dialect had no shape.
-    pub(super) fn read<'a>(self, found: &Found<'_, 'a>, side: Side, usual: impl Fn() -> ReadSide<'a>) -> ReadSide<'a> {
+    pub fn read<'a>(self, found: &Found<'_, 'a>, side: Side, usual: impl Fn() -> ReadSide<'a>) -> ReadSide<'a> {
         let (field, messages) = match self {
             Self::Adot => (side.pick(Field::InputList, Field::OutputList), adot::read(found, side)),
             Self::Monocle => {
