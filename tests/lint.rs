@@ -136,8 +136,9 @@ fn recorded_libraries_have_no_errors_but_real_ones() {
     assert!(!recordings.is_empty());
     for path in recordings {
         let run = Run::on(&fs::read(&path).unwrap(), &["lint"]);
-        // OpenLIT writes plain text where messages belong.
-        let wanted = i32::from(path.ends_with("py-openlit-history.otlp.gz"));
+        // Where messages belong, OpenLIT writes plain text, and Gemini CLI a tool's request.
+        let wanted =
+            i32::from(path.ends_with("py-openlit-history.otlp.gz") || path.ends_with("cli-gemini-traces.otlp.gz"));
         assert_eq!(run.code, Some(wanted), "{}: {}{}", path.display(), run.out, run.errors);
     }
 }
@@ -148,4 +149,25 @@ fn every_rule_is_documented() {
     let names: Vec<_> = names.map(|name| format!("| `{}`", name.trim_end_matches("\","))).collect();
     assert!(!names.is_empty());
     assert_eq!(Vec::from_iter(names.iter().filter(|name| !include_str!("../docs/lint.md").contains(*name))), NONE);
+}
+
+#[test]
+fn an_mcp_span_is_named_after_its_method() {
+    let tool = json!({"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": "forecast"});
+    let named = span(1, 1, "tools/call forecast", tool);
+    assert!(Run::on(&request([named.clone()]), &["lint"]).out.contains("span-name"));
+    let of_mcp = named.attributes(&json!({"mcp.method.name": "tools/call"}));
+    assert!(!Run::on(&request([of_mcp]), &["lint"]).out.contains("span-name"));
+}
+
+#[test]
+fn lint_and_enrich_name_the_scope_and_keys_that_were_not_understood() {
+    let unknown = |number| span(1, number, "ask", json!({"acme.model": "gpt-4o", "acme.prompt\u{1b}": "secret"}));
+    let file = request([unknown(1), unknown(2)]);
+    let named = r#"scope "app", with the keys acme.model, acme.prompt\u{1b}"#;
+    let lint = Run::on(&file, &["lint"]).out;
+    assert!(lint.contains("warning[not-understood]") && lint.contains(named), "{lint}");
+    let summary = Run::on(&file, &["enrich"]).errors;
+    assert!(summary.contains(&format!("not understood: 2 spans or log records of {named}")), "{summary}");
+    assert!(!(lint + &summary).contains("secret"));
 }

@@ -4,6 +4,7 @@
 mod accuracy;
 mod coding_agents;
 mod correlation;
+mod enriched;
 mod erasure;
 mod formats;
 mod history;

@@ -170,6 +170,38 @@ fn the_prefix_and_optional_labels_apply() {
 }
 
 #[test]
+fn the_conventions_names_come_beside_the_others_if_asked_for() {
+    let spans =
+        || ["invoke_agent", "invoke_workflow"].map(|name| record("span", json!({"operation": name, "duration_ms": 1})));
+    assert!(!subject().commit(spans()).contains("gen_ai_invoke_"));
+    let text = Subject::new(MetricsSettings { convention_names: true, ..MetricsSettings::default() }).commit(spans());
+    for name in ["agent", "workflow", "invoke_agent", "invoke_workflow"] {
+        assert_eq!(total(&text, &format!("gen_ai_{name}_duration_seconds_count"), &[]), 1.0, "{name}");
+    }
+}
+
+#[test]
+fn tool_calls_and_entities_are_counted_from_spans_and_events_but_not_from_duplicates() {
+    let tool = |kind: &str, tool_call: bool, entity: bool| {
+        record(
+            kind,
+            json!({
+                "operation": "execute_tool", "duration_ms": 1, "entity": {"name": "Shell", "type": "tool"},
+                "duplicate_tool_call": tool_call, "duplicate_entity": entity,
+            }),
+        )
+    };
+    let text = subject().commit([
+        tool("span", false, false),
+        tool("event", false, false),
+        tool("span", true, false),
+        tool("event", true, true),
+    ]);
+    assert_eq!(total(&text, "gen_ai_execute_tool_duration_seconds_count", &[]), 2.0);
+    assert_eq!(total(&text, "spanloom_entity_calls_total", &[]), 3.0);
+}
+
+#[test]
 fn excess_values_fold_into_overflow_and_the_label_is_named() {
     let mut subject = Subject::new(MetricsSettings { max_label_values: 3, ..MetricsSettings::default() });
     let text = subject.commit((0..10).map(|number| call("shop", &format!("m{number}"))));
