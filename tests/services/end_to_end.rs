@@ -90,6 +90,27 @@ fn recordings_become_records_enriched_spans_and_metrics() {
 }
 
 #[test]
+fn coding_agents_that_send_spans_and_log_records_are_counted_once_on_several_resolvers() {
+    let stack = Stack::shared();
+    let deployment = Deployment::new(BINARY, &stack, 8, &SHORT_WAITS);
+    let names = ["cli-codex-logs", "cli-codex-traces", "cli-gemini-default", "cli-gemini-traces"];
+    let _processes =
+        ["labeler", "resolver", "resolver"].map(|service| deployment.start(service)).map(Process::wait_ready);
+    names.iter().for_each(|name| send_recording(&deployment, name));
+    deployment.drain(&["labeler", "resolver"]);
+
+    // Each recording has five calls, with 675 input tokens between them, and one tool call.
+    let records = deployment.read_json(Topic::Records);
+    let inputs =
+        records.iter().filter(|record| record["type"] == "response").map(|call| call["input_tokens"].as_u64().unwrap());
+    assert_eq!((inputs.clone().count(), inputs.sum::<u64>()), (20, 4 * 675));
+    let tools = records
+        .iter()
+        .filter(|record| record["operation"] == "execute_tool" && record["duplicate_tool_call"].is_null());
+    assert_eq!(tools.count(), 4);
+}
+
+#[test]
 fn a_prompt_in_a_librarys_form_reaches_the_api_whole() {
     let stack = Stack::shared();
     let deployment = Deployment::new(BINARY, &stack, 2, &SHORT_WAITS);
