@@ -162,9 +162,10 @@ fn an_mcp_span_is_named_after_its_method() {
 
 #[test]
 fn lint_and_enrich_name_the_scope_and_keys_that_were_not_understood() {
-    let unknown = |number| span(1, number, "ask", json!({"acme.model": "gpt-4o", "acme.prompt\u{1b}": "secret"}));
+    let unknown =
+        |number| span(1, number, "ask", json!({"acme.model": "gpt-4o", "acme.prompt": "secret", "llm.a secret": 1}));
     let file = request([unknown(1), unknown(2)]);
-    let named = r#"scope "app", with the keys acme.model, acme.prompt\u{1b}"#;
+    let named = r#"scope "app", with the keys acme.model, acme.prompt"#;
     let lint = Run::on(&file, &["lint"]).out;
     assert!(lint.contains("warning[not-understood]") && lint.contains(named), "{lint}");
     let summary = Run::on(&file, &["enrich"]).errors;

@@ -23,7 +23,7 @@ const OUTLINE: &[(&str, &[&str])] = &[
     ("Item", &["otlp", "span_id", "parent_span_id", "start", "end", "facts", "content", "log_id", "evaluations"]),
     ("Facts", &["operation", "context", "call", "parents_may_be_dropped", "entity_name", "in_spans_and_logs"]),
     ("Context", &["conversation", "task"]),
-    ("Call", &["summary", "content_in_logs"]),
+    ("Call", &["summary", "usage", "content_in_logs"]),
     ("Content", &["input", "output", "fragment"]),
     ("MessageFingerprint", &[]),
 ];

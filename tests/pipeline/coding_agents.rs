@@ -152,3 +152,13 @@ fn a_failed_call_is_neither_the_one_before_nor_its_retry() {
     let errors: Vec<_> = rig.records("response").iter().map(|call| call["error_message"].clone()).collect();
     assert_eq!(errors, [Value::Null, json!("overloaded"), Value::Null]);
 }
+
+#[test]
+fn a_call_that_only_a_span_tells_of_counts_beside_those_that_are_logged() {
+    let mut rig = rig();
+    rig.pass(&logs([log(3, "api_request", counts(10))]));
+    rig.pass(&turn_in_spans());
+
+    let inputs: Vec<_> = rig.records("response").iter().map(|call| call["input_tokens"].clone()).collect();
+    assert_eq!(inputs, [110, 9, 120]);
+}

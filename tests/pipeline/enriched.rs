@@ -75,3 +75,20 @@ fn a_capability_and_step_on_the_resource_are_inherited() {
     ));
     assert_has(&rig.records("response")[0], json!({"capability": "support", "step": "answer"}));
 }
+
+#[test]
+fn a_user_from_baggage_counts_unless_the_trace_names_another() {
+    let user_of = |root: Value, call: Value, query: Value| {
+        let child = |number| SpanBuilder::new(TraceId([7; 16]), SpanId([number; 8]), "work").parent(SpanId([1; 8]));
+        let call = child(2).attributes(&json!({"gen_ai.operation.name": "chat"})).attributes(&call);
+        let mut rig = Rig::new();
+        rig.pass(&export_request(&json!({}), "app", &[span(root), call.build(), child(3).attributes(&query).build()]));
+        rig.records("response")[0]["user_id"].clone()
+    };
+    for key in ["baggage.user.id", "user_id", "userId", "app.user.id", "usr.id"] {
+        assert_eq!(user_of(json!({}), json!({key: "ada"}), json!({})), "ada");
+    }
+    assert_eq!(user_of(json!({"user.id": "ada"}), json!({"user_id": 42}), json!({})), "ada");
+    assert_eq!(user_of(json!({}), json!({"user_id": 42}), json!({"user.id": "ada"})), "ada");
+    assert_eq!(user_of(json!({}), json!({}), json!({"user_id": 42})), Value::Null);
+}

@@ -59,10 +59,14 @@ fn an_mcp_call_counts_once_in_whatever_order_its_spans_leave() {
 #[test]
 fn a_tool_that_calls_another_or_itself_makes_a_further_call() {
     let agent = span(2, "invoke_agent helper", json!({"gen_ai.operation.name": "invoke_agent"}));
+    let id = |id: &str| json!({"gen_ai.tool.call.id": id});
     let cases = [
         vec![tool(1, "plan_trip"), tool(2, "forecast").kind(CLIENT)],
         vec![tool(1, "research"), tool(2, "search").kind(CLIENT)],
+        vec![tool(1, "search"), tool(2, "web_search").kind(CLIENT)],
         vec![tool(1, "search"), tool(2, "search")],
+        vec![tool(1, "search").attributes(&id("c1")), tool(2, "search").kind(CLIENT).attributes(&id("c2"))],
+        vec![tool(1, "search"), tool(2, "search").kind(CLIENT), tool(3, "search").kind(CLIENT).parent(SpanId([1; 8]))],
         vec![tool(1, "search"), agent, tool(3, "search").kind(CLIENT)],
     ];
     for spans in cases {

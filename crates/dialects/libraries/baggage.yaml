@@ -3,5 +3,6 @@ description: The names under which apps put their user in baggage, which span pr
 recognise:
   every_span: true
 facts:
-  user: [baggage.user.id, baggage.user_id, baggage.userId, baggage.enduser.id, app.user.id, usr.id, user_id, userId, user-id]
+  user: [baggage.user.id, baggage.user_id, baggage.userId, baggage.enduser.id]
+  likely_user: [app.user.id, usr.id, user_id, userId, user-id]
   session: baggage.session.id

@@ -35,6 +35,7 @@ facts:
   workflow_description: gen_ai.workflow.description
   framework: gen_ai.framework
   tool_name: gen_ai.tool.name
+  tool_call_id: {attribute: gen_ai.tool.call.id, when: {operation: execute_tool}}
   provider: [gen_ai.provider.name, gen_ai.system]
   request_model: gen_ai.request.model
   response_model: gen_ai.response.model

@@ -24,7 +24,7 @@ templates:
     - "You are a precise fact condensing system*"
     - "The following is a conversation between the user and assistant. Write a concise summary*"
     # OpenCode.
-    - "Generate a title for this conversation:*"
+    - "You are a title generator.*"
   answer_tools:
     # smolagents and BeeAI.
     final_answer: [answer, response]

@@ -121,7 +121,9 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
         let lacks = |field: Field| match UsageKind::ALL.iter().find(|kind| usage::field_of(**kind) == field) {
             // A count may be there and be no number.
             Some(kind) => call.usage.get(*kind).is_none(),
-            None => !self.found.has(field) && !field.is_context() && field != Field::ToolName,
+            None => {
+                !self.found.has(field) && !field.is_context() && !matches!(field, Field::ToolName | Field::ToolCallId)
+            }
         };
         let sources = self.found.dialects().filter(|dialect| dialect.is_own()).flat_map(Dialect::sources);
         sources.filter(|(field, _)| lacks(*field)).map(|(_, source)| source.to_string()).collect()
@@ -235,9 +237,10 @@ fn stated_facts(facts: &Facts) -> Vec<Stated> {
     let context = &facts.context;
     let no_call = Call::default();
     let call = facts.call.as_ref().unwrap_or(&no_call);
-    let texts: [(&str, &str, &[Field]); 23] = [
+    let texts: [(&str, &str, &[Field]); 24] = [
         ("operation", facts.operation().name().unwrap_or_default(), &[]),
         ("user", &context.user, &[Field::User]),
+        ("likely_user", &facts.likely_user, &[Field::LikelyUser]),
         ("anonymous", &context.anonymous, &[Field::Anonymous]),
         ("session", &context.session, &[Field::Session, Field::ThreadSession]),
         ("conversation", &context.conversation, &[]),

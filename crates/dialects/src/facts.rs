@@ -57,6 +57,7 @@ pub(crate) fn read<'a>(
         context: context::read(found, settings),
         call: call::read(found, operation_source),
         tool_name: if is_tool { found.text(Field::ToolName) } else { String::new() },
+        tool_call_id: if is_tool { found.text(Field::ToolCallId) } else { String::new() },
         task_outcome: found.text(Field::TaskOutcome),
         workflow_description: found.text(Field::WorkflowDescription),
         parents_may_be_dropped: found

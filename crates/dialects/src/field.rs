@@ -9,6 +9,8 @@ use serde::Deserialize;
 #[schemars(rename = "Fact")]
 pub(crate) enum Field {
     User,
+    /// A user ID under a key that may mean something else too. It counts only if the trace names no other user.
+    LikelyUser,
     Anonymous,
     Session,
     /// A session that, in the library's words, is a chat thread. It is the conversation unless one is named.
@@ -26,7 +28,6 @@ pub(crate) enum Field {
     Capability,
     Step,
     ToolName,
-    /// For an event that holds a `tool_call`.
     ToolCallId,
     Provider,
     RequestModel,
@@ -95,7 +96,7 @@ impl Field {
     fn group(self) -> Group {
         use Field::*;
         match self {
-            User | Anonymous | Session | ThreadSession | Conversation | AgentName | AgentId | Workflow
+            User | LikelyUser | Anonymous | Session | ThreadSession | Conversation | AgentName | AgentId | Workflow
             | WorkflowVersion | WorkflowDescription | Framework | Task | TaskType | TaskOutcome | Capability | Step => {
                 Group::Context
             }

@@ -135,6 +135,7 @@ impl Reader {
         observer: &mut impl Observer<'a>,
     ) -> Facts {
         let mut facts = facts::read(&known.found, known.operation_source, &self.settings, observer);
+        facts.likely_user = known.found.text(Field::LikelyUser);
         // A record with a span gets the resource's values from the root span.
         self.complete_context(
             &known.found,

@@ -90,8 +90,12 @@ fn by_model(found: &Found<'_, '_>) -> Option<Operation> {
     static WORDS: LazyLock<Option<AhoCorasick>> =
         LazyLock::new(|| AhoCorasick::new(MODEL_WORDS.iter().map(|(word, _)| word)).ok());
     [Field::RequestModel, Field::ResponseModel].into_iter().find_map(|field| {
-        let word = WORDS.as_ref()?.find(&*found.node(field)?.text()?)?;
-        MODEL_WORDS.get(word.pattern().as_usize()).map(|(_, operation)| *operation)
+        let model = found.node(field)?.text()?;
+        let place = WORDS.as_ref()?.find(&*model)?;
+        let &(word, operation) = MODEL_WORDS.get(place.pattern().as_usize())?;
+        let starts_word = word.starts_with('-') || !model[..place.start()].ends_with(char::is_alphanumeric);
+        // The name of a fine-tuned model has words of its owner's in it.
+        (!model.starts_with("ft:") && (starts_word || operation == Operation::Embeddings)).then_some(operation)
     })
 }
 

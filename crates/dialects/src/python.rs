@@ -161,7 +161,9 @@ impl Parser<'_> {
         };
         let (number, rest) = self.rest.split_at_checked(digits)?;
         self.rest = rest;
-        Some(char::from_u32(u32::from_str_radix(number, 16).ok()?).unwrap_or(char::REPLACEMENT_CHARACTER))
+        // A NUL is replaced here as it is in all other text.
+        let character = char::from_u32(u32::from_str_radix(number, 16).ok()?).filter(|character| *character != '\0');
+        Some(character.unwrap_or(char::REPLACEMENT_CHARACTER))
     }
 }
 
@@ -175,7 +177,7 @@ mod tests {
     fn literals_and_constructors_become_json() {
         let cases = [
             (r#"{'a': None, 'b': [1, -2.5, True], 3: "it's"}"#, json!({"a": null, "b": [1, -2.5, true], "3": "it's"})),
-            (r"[{'text': 'é\n\'\x41\u20ac\ud800'}]", json!([{"text": "é\n'A€\u{fffd}"}])),
+            (r"[{'text': 'é\n\'\x41\u20ac\ud800\x00'}]", json!([{"text": "é\n'A€\u{fffd}\u{fffd}"}])),
             (
                 "Request(parts=(Part('x', text='a'),), data=<dict: 2 keys>,\n)",
                 json!({"parts": [{"text": "a"}], "data": null}),

@@ -78,8 +78,8 @@ impl<'a> SpanReading<'_, 'a> {
     /// suggest so.
     #[inline]
     pub fn unread_keys(&self, facts: Option<&Facts>) -> Vec<&'a str> {
-        let is_ruled = matches!(self.operation_source, OperationSource::Rule { .. });
-        unread::of_span(&self.found, facts, is_ruled)
+        let is_set_by_rule = matches!(self.operation_source, OperationSource::Rule { .. });
+        unread::of_span(&self.found, facts, is_set_by_rule)
     }
 
     /// Whether the span says what it does, or is in a library or a format whose ways are known.
@@ -122,6 +122,11 @@ impl<'a> SpanReading<'_, 'a> {
             // Some libraries write zeros where no usage came back.
             call.usage = Usage::default();
             observer.after(Step::ZerosOfFailure, &facts);
+        }
+        // Baggage is on every span. On a query's span alone, such a key names whoever the row is about.
+        if is_root || facts.operation() != Operation::None {
+            facts.likely_user = found.text(Field::LikelyUser);
+            observer.after(Step::Sources, &facts);
         }
         facts.limits = limits(&span.events);
         // On the root alone, the resource's values reach every span by inheritance and lose to any span's own.

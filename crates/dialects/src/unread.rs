@@ -54,8 +54,8 @@ enum Sign {
     Detail,
 }
 
-/// `is_ruled` says that a dialect's rule has decided what the span does.
-pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_ruled: bool) -> Vec<&'a str> {
+/// `is_set_by_rule` says that a dialect's rule has decided what the span does.
+pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_set_by_rule: bool) -> Vec<&'a str> {
     let call = facts.and_then(|facts| facts.call.as_ref()).filter(|call| !call.summary || call.usage.is_known());
     let lacks_usage = call.is_none_or(|call| !call.usage.is_known());
     let lacks_model = call.is_none_or(|call| !call.summary && call.model().is_empty());
@@ -76,7 +76,7 @@ pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_ruled
             has(&signs, Sign::TokenCount) || has(&signs, Sign::Model) || (has(&signs, Sign::Detail) && signs.len() > 1);
         return if is_call { keys(signs) } else { Vec::new() };
     }
-    if is_ruled || found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some() {
+    if is_set_by_rule || found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some() {
         return Vec::new();
     }
     // A known library's steps and wrappers often name the model or hold the prompt. They may have a total too.
@@ -133,6 +133,10 @@ fn keys(mut signs: Vec<(Sign, &str)>) -> Vec<&str> {
 fn sign(Attribute { key, value }: Attribute<'_>) -> Option<Sign> {
     // These are the names of whatever an app sends and stores.
     if ["http.", "db.", "rpc.", "url.", "messaging."].iter().any(|namespace| key.starts_with(namespace)) {
+        return None;
+    }
+    // The key is reported, so it must not be a user's text.
+    if !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:/".contains(&byte)) {
         return None;
     }
     let spaced = in_words(key);

@@ -113,7 +113,7 @@ impl Call {
         Usage { input: self.input_tokens, output: self.output_tokens, ..Usage::default() }
     }
 
-    /// Not for embeddings, reranking, images or speech. Only these appear in a transcript.
+    /// Only chat calls appear in a transcript, and not those for embeddings, reranking, images or speech.
     pub fn is_chat(&self) -> bool {
         Operation::is_chat_response(self.operation.as_deref())
     }

@@ -101,7 +101,7 @@ pub(crate) struct Answer {
     pub duplicate_span_ids: Vec<u64>,
     #[prost(fixed64, tag = "6")]
     pub end: u64,
-    /// It did not fail, and is not embeddings.
+    /// It is a chat call that did not fail, and no side call.
     #[prost(bool, tag = "7")]
     pub is_reply: bool,
     #[prost(message, required, tag = "8")]

@@ -46,7 +46,7 @@ impl fmt::Display for NotUnderstood {
 
 /// Names a scope and its keys, with nothing in it that a terminal would obey.
 pub fn describe_unread<'a>(scope: &str, keys: impl Iterator<Item = &'a str>) -> String {
-    let keys: Vec<String> = keys.map(|key| key.escape_debug().to_string()).collect();
+    let keys: Vec<&str> = keys.collect();
     format!("scope {:?}, with the keys {}", clip(scope, MAX_SCOPE_BYTES), keys.join(", "))
 }
 

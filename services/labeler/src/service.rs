@@ -143,7 +143,8 @@ impl Labeler {
                 match reader.read(signal, block.slice_ref(encoded)) {
                     Ok(labelled) => {
                         if !labelled.unread_keys.is_empty() {
-                            not_understood::note(scope.name, &labelled.unread_keys, outbox);
+                            let published_scope = Scope::parse(&origin.scope).unwrap_or_default();
+                            not_understood::note(published_scope.name, &labelled.unread_keys, outbox);
                         }
                         plain_logs.extend(output.take(labelled, &origin, input, outbox));
                     }

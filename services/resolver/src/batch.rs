@@ -13,7 +13,7 @@ use crate::link::{self, AppendResult, BatchCache, Verdict, WaitReason, WaitState
 use crate::publish::{Writer, tasks};
 use crate::state::{State, flushes};
 use crate::trace::Outputs;
-use crate::{identity, publish, witness};
+use crate::{identity, publish, spans_or_logs};
 
 pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
 
@@ -110,7 +110,7 @@ fn analyse(
     identity::apply(contexts, state)?;
     for InProgress { ticket, mut analysis, history } in traces {
         let trace = &ticket.held.trace;
-        witness::apply(trace, &mut analysis, state)?;
+        spans_or_logs::discount(trace, &mut analysis, state)?;
         analysis.divide_into_parts(trace, &history);
         // Written before any wait, so that the trace with the task's outcome finds them.
         tasks::parts(trace, &analysis, state).for_each(|write| cache.write(write));

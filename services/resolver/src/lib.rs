@@ -18,11 +18,11 @@ mod link;
 mod publish;
 mod service;
 mod settings;
+mod spans_or_logs;
 mod state;
 #[cfg(test)]
 mod testing;
 mod trace;
-mod witness;
 
 pub use service::Resolver;
 pub use settings::ResolverSettings;

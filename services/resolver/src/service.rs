@@ -17,9 +17,9 @@ use spanloom_store::{Keyspace, Store, StoreError};
 
 use crate::hold::{HeldTrace, Queue, SenderHints};
 use crate::identity::{self, Arrival};
+use crate::spans_or_logs;
 use crate::state::{Kind, State, flushes};
 use crate::trace::Trace;
-use crate::witness;
 use crate::{ResolverSettings, batch};
 
 /// With so many `identify` events waiting, the runner is asked to advance before it reads on.
@@ -32,8 +32,8 @@ pub struct Resolver {
     prices: Prices,
     queue: Queue,
     identifies: Vec<Arrival>,
-    /// What the log records that have come since the last [`Service::advance`] want to be the witness of.
-    wanted_by_logs: HashSet<Digest>,
+    /// What the log records that have come since the last [`Service::advance`] claim.
+    claims_of_logs: HashSet<Digest>,
     hints: SenderHints,
     sweeper: Sweeper,
     /// The wall clock at the last [`Service::advance`]. Zero before the first.
@@ -49,7 +49,7 @@ impl Resolver {
             prices,
             queue: Queue::default(),
             identifies: Vec::new(),
-            wanted_by_logs: HashSet::default(),
+            claims_of_logs: HashSet::default(),
             hints: SenderHints::default(),
             sweeper,
             now: 0,
@@ -64,7 +64,7 @@ impl Resolver {
         let slot = Digest::of(&[&key.0, &position.source.to_le_bytes()]);
         let new = || HeldTrace::new(Trace::new(Tenant { organization, project }, trace_id, key, traceless, position));
         let add = |held: &mut HeldTrace| {
-            self.wanted_by_logs.extend(witness::wanted_by_logs(held.trace.tenant_hash, &groups));
+            self.claims_of_logs.extend(spans_or_logs::keys_of_logs(held.trace.tenant_hash, &groups));
             held.add(record, position.offset, ingested, &groups, &mut self.hints);
         };
         self.queue.update(slot, self.now, &self.state.settings, new, add);
@@ -138,8 +138,8 @@ impl Service for Resolver {
         self.now = clock.now;
         self.sweep()?;
         self.record_identifies(outbox)?;
-        witness::claim_for_logs(self.wanted_by_logs.iter().copied(), &self.state)?;
-        self.wanted_by_logs.clear();
+        spans_or_logs::claim_for_logs(self.claims_of_logs.iter().copied(), &self.state)?;
+        self.claims_of_logs.clear();
         while !outbox.is_full() {
             let mut tickets = self.queue.take_batch(clock, &self.state.settings, outbox.capacity());
             if tickets.is_empty() {

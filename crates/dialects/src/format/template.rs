@@ -39,15 +39,19 @@ pub(crate) struct Template {
 }
 
 impl Template {
-    /// The part to keep, which without a `(*)` is all of it. Each star takes as little as it can.
+    /// The part to keep, which without a `(*)` is all of it. Each star takes as little as it can, but a last
+    /// `(*)` takes all up to the end.
     pub fn find<'t>(&self, text: &'t str) -> Option<&'t str> {
         let (first, later) = self.literals.split_first()?;
         let mut rest = text.strip_prefix(first.as_str())?;
         let mut kept = text;
         for (star, literal) in later.iter().enumerate() {
-            let is_last = star + 1 == later.len();
-            let (covered, after) =
-                if is_last { (rest.strip_suffix(literal.as_str())?, "") } else { rest.split_once(literal.as_str())? };
+            let takes_rest = star + 1 == later.len() && (literal.is_empty() || self.taken == Some(star));
+            let (covered, after) = if takes_rest {
+                (rest.strip_suffix(literal.as_str())?, "")
+            } else {
+                rest.split_once(literal.as_str())?
+            };
             if self.taken == Some(star) {
                 kept = covered;
             }
@@ -85,6 +89,7 @@ mod tests {
             ("Notes:*\nQ: (*)\nA:", "Notes: a\nQ: why?\nA: b\nA:", Some("why?\nA: b")),
             ("Q: (*)\nRules*", "Q: why?\nRules 1\nRules 2", Some("why?")),
             ("<a>*</a>", "<a>é</a>", Some("<a>é</a>")),
+            ("<a>*</a>", "<a>x</a> Why? <a>y</a>", None),
             ("<a>*<a>", "<a>", None),
             ("Go on.", "Go on.", Some("Go on.")),
             ("Go on.", "Go on. Now.", None),

@@ -17,7 +17,7 @@ const THOUGHTS: [&str; 3] = ["reasoning", "rationale", "next_thought"];
 /// A name and a value.
 type Field<'t> = (&'t str, &'t str);
 
-pub(super) fn unwrap(exchange: &mut Exchange<'_>) {
+pub(super) fn strip(exchange: &mut Exchange<'_>) {
     let system = exchange.input.first().filter(|first| first.role == Role::System);
     // Any app may use XML tags, so they are DSPy's only under its system prompt.
     let may_have_tags =

@@ -7,6 +7,7 @@ mod langfuse;
 mod langgraph;
 mod litellm;
 mod monocle;
+mod printed_calls;
 mod shape;
 mod smolagents;
 
@@ -16,13 +17,14 @@ use spanloom_model::facts::Facts;
 use spanloom_model::message::Exchange;
 use spanloom_otlp::Value;
 
+pub(crate) use self::printed_calls::read_printed_tool_calls;
 pub(crate) use self::shape::Shape;
 use crate::found::Found;
 
 /// Takes off the templates that no file can describe. Like those in files, they count on the spans of every dialect.
-pub(crate) fn unwrap_templates(exchange: &mut Exchange<'_>) {
-    dspy::unwrap(exchange);
-    smolagents::unwrap(exchange);
+pub(crate) fn strip_templates(exchange: &mut Exchange<'_>) {
+    dspy::strip(exchange);
+    smolagents::strip(exchange);
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]

@@ -1,8 +1,10 @@
 //! smolagents retells its tool rounds as text, and joins neighbouring messages of one role into one.
 
+use serde_json::Value as Json;
 use spanloom_model::message::{Exchange, Message, Part, Role};
 
-use crate::messages::templates::{as_text, printed_tool_calls};
+use super::printed_calls;
+use crate::messages::answers;
 use crate::python;
 
 const TASK: &str = "New task:\n";
@@ -11,7 +13,7 @@ const RESULT_OPENINGS: [&str; 2] = ["Observation:\n", "Call id: "];
 /// The tool that stands for the code in the same message.
 const INTERPRETER: &str = "python_interpreter";
 
-pub(super) fn unwrap(exchange: &mut Exchange<'_>) {
+pub(super) fn strip(exchange: &mut Exchange<'_>) {
     let first_question = exchange.input.iter().find(|message| message.role == Role::User);
     if !first_question.and_then(|message| message.texts().next()).is_some_and(|text| text.starts_with(TASK)) {
         return;
@@ -23,21 +25,15 @@ pub(super) fn unwrap(exchange: &mut Exchange<'_>) {
             _ => prompt.push(message),
         }
     }
-    let mut is_answered = false;
-    prompt.retain_mut(|message| {
-        let is_receipt = is_answered && message.role == Role::Tool;
-        is_answered = read_answer_in_code(message);
-        !is_receipt
-    });
     exchange.input = prompt;
-    for reply in &mut exchange.output {
-        read_answer_in_code(reply);
+    for messages in [&mut exchange.input, &mut exchange.output] {
+        answers::read(messages, |reply| reply.texts().find_map(answer_in_code));
     }
 }
 
 fn add_retold(role: Role, text: &str, prompt: &mut Vec<Message<'_>>) {
     if let Some((said, calls)) = text.rsplit_once(CALLS)
-        && let mut calls = printed_tool_calls(calls)
+        && let mut calls = printed_calls::parse(calls)
         && !calls.is_empty()
     {
         if !said.trim().is_empty() {
@@ -59,11 +55,8 @@ fn add_retold(role: Role, text: &str, prompt: &mut Vec<Message<'_>>) {
 }
 
 /// An agent that writes code answers with `final_answer(…)`. Only a literal there tells what the user was told.
-fn read_answer_in_code(message: &mut Message<'_>) -> bool {
-    let answer = message.texts().filter(|_| message.role == Role::Assistant).find_map(|code| {
-        let (_, arguments) = code.rsplit_once("final_answer(")?;
-        let (answer, rest) = python::leading_value(arguments.strip_prefix("answer=").unwrap_or(arguments))?;
-        ((answer.is_string() || answer.is_number()) && rest.trim_start().starts_with(')')).then(|| as_text(&answer))
-    });
-    answer.map(|answer| message.parts.push(Part::Text { content: answer.into() })).is_some()
+fn answer_in_code(code: &str) -> Option<Json> {
+    let (_, arguments) = code.rsplit_once("final_answer(")?;
+    let (answer, rest) = python::leading_value(arguments.strip_prefix("answer=").unwrap_or(arguments))?;
+    ((answer.is_string() || answer.is_number()) && rest.trim_start().starts_with(')')).then_some(answer)
 }

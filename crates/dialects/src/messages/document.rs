@@ -43,13 +43,17 @@ impl<'a> Parsed<'a> {
 
 /// Plain text is kept as one message, and flagged.
 pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
-    let mut walk = Walk { parsed: Parsed::default(), role, peers: Peers::default() };
     match Node::document(value) {
-        Node::Value(Value::Text(text)) => return read_text(text, role),
+        Node::Value(Value::Text(text)) => read_text(text, role),
         // A list of Python's dicts opens as JSON does.
-        Node::Json(text) if text.starts_with("[{'") => return read_text(text, role),
-        node => walk.read(node, 0),
+        Node::Json(text) if text.starts_with("[{'") => read_text(text, role),
+        node => walk(node, role, true),
     }
+}
+
+fn walk(node: Node<'_>, role: Role, may_hold_python: bool) -> Parsed<'_> {
+    let mut walk = Walk { parsed: Parsed::default(), role, may_hold_python, peers: Peers::default() };
+    walk.read(node, 0);
     keep_last(&mut walk.parsed.messages);
     walk.parsed
 }
@@ -57,7 +61,7 @@ pub(super) fn read_document(value: Value<'_>, role: Role) -> Parsed<'_> {
 /// `None` unless the node is Python's text for messages.
 fn read_python(node: Node<'_>, role: Role) -> Option<Parsed<'static>> {
     let json = node.as_python()?;
-    let parsed = read_document(Value::Text(&json), role);
+    let parsed = walk(Node::Json(&json), role, false);
     (!parsed.malformed && !parsed.messages.is_empty()).then(|| parsed.into_owned())
 }
 
@@ -96,6 +100,8 @@ pub(super) fn read_anything(value: Value<'_>, role: Role) -> Parsed<'_> {
 struct Walk<'a> {
     parsed: Parsed<'a>,
     role: Role,
+    /// Python's text is read once. Each further layer of it would be parsed and copied again.
+    may_hold_python: bool,
     /// Those of the list that is being read.
     peers: Peers,
 }
@@ -111,7 +117,9 @@ impl<'a> Walk<'a> {
             if !self.read_wrapper(&object, depth) && object.ending == Ending::Whole {
                 self.read_one(node);
             }
-        } else if let Some(parsed) = read_python(node, self.role) {
+        } else if self.may_hold_python
+            && let Some(parsed) = read_python(node, self.role)
+        {
             self.parsed.messages.extend(parsed.messages);
         } else {
             self.read_one(node);
@@ -127,7 +135,7 @@ impl<'a> Walk<'a> {
         }
         let mut last_first = Vec::with_capacity(list.items.len().min(MAX_MESSAGES));
         self.gather(list, depth, &mut last_first);
-        std::mem::take(&mut self.peers).give_back_their_words(&mut last_first);
+        std::mem::take(&mut self.peers).relabel_as_replies(&mut last_first);
         self.parsed.messages.reserve(last_first.len());
         last_first.into_iter().rev().for_each(|message| push_joined(&mut self.parsed.messages, message));
     }

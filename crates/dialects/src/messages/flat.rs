@@ -86,7 +86,7 @@ fn read_prefix<'a>(
             push_joined(&mut messages, message);
         }
     }
-    peers.give_back_their_words(&mut messages);
+    peers.relabel_as_replies(&mut messages);
     messages
 }
 

@@ -1,5 +1,6 @@
 //! Messages, from wherever a dialect says they are, and in whatever shape.
 
+pub(crate) mod answers;
 mod document;
 mod events;
 mod fields;
@@ -10,7 +11,7 @@ pub(crate) mod part;
 mod patterns;
 mod peers;
 pub(crate) mod stream;
-pub(crate) mod templates;
+mod templates;
 
 use spanloom_model::message::{Exchange, Message, Part, Role};
 use spanloom_otlp::Value;
@@ -87,6 +88,14 @@ impl<'a> Messages<'a> {
             || (self.has(Side::Output) && self.output_origin.is_some_and(is_own))
     }
 
+    /// A framework's own prompt stays as it is.
+    fn apply_templates(&mut self, templates: &Templates) {
+        self.is_side_call = templates.is_side_call(&self.exchange.input);
+        if !self.is_side_call {
+            templates.strip(&mut self.exchange);
+        }
+    }
+
     fn has(&self, side: Side) -> bool {
         !side.pick(&self.exchange.input, &self.exchange.output).is_empty()
     }
@@ -146,7 +155,7 @@ pub(crate) fn of_span<'a>(
         move_steps_to_input(&mut messages.exchange);
     }
     keep_last(&mut messages.exchange.input);
-    messages.is_side_call = found.vocabulary.templates.unwrap(&mut messages.exchange);
+    messages.apply_templates(&found.vocabulary.templates);
     messages
 }
 
@@ -159,7 +168,7 @@ fn move_steps_to_input(exchange: &mut Exchange<'_>) {
 pub(crate) fn of_log<'a>(found: &Found<'_, 'a>, event: EventId, name: &'a str) -> Messages<'a> {
     let mut messages = Messages::default();
     events::read(found, event, name, &mut messages);
-    messages.is_side_call = found.vocabulary.templates.unwrap(&mut messages.exchange);
+    messages.apply_templates(&found.vocabulary.templates);
     messages
 }
 

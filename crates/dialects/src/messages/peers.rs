@@ -21,7 +21,7 @@ impl Peers {
         }
     }
 
-    pub fn give_back_their_words(&self, messages: &mut [Message<'_>]) {
+    pub fn relabel_as_replies(&self, messages: &mut [Message<'_>]) {
         for place in self.others.iter().filter(|_| self.names_person) {
             if let Some(message) = messages.get_mut(*place) {
                 message.role = Role::Assistant;

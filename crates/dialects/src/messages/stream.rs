@@ -1,5 +1,6 @@
 //! A reply that was recorded as the chunks of its stream.
 
+use serde_json::Value as Json;
 use spanloom_model::message::{Message, Part, Role};
 
 pub(crate) fn join<'a>(chunks: impl IntoIterator<Item = Message<'a>>) -> Option<Message<'a>> {
@@ -11,9 +12,31 @@ pub(crate) fn join<'a>(chunks: impl IntoIterator<Item = Message<'a>>) -> Option<
                 content.to_mut().push_str(&more)
             }
             // Only the first piece of a tool call names it.
-            (_, Part::ToolCall { name, .. }) if name.is_empty() => {}
+            (Some(Part::ToolCall { arguments, .. }), Part::ToolCall { name, arguments: more, .. })
+                if name.is_empty() =>
+            {
+                let mut text = into_text(arguments.take());
+                text.push_str(&into_text(more));
+                *arguments = text.into();
+            }
             (_, part) => parts.push(part),
         }
     }
+    for part in &mut parts {
+        if let Part::ToolCall { arguments, .. } = part
+            && let Some(whole) = arguments.as_str().and_then(|text| serde_json::from_str(text).ok())
+        {
+            *arguments = whole;
+        }
+    }
     (!parts.is_empty()).then_some(Message { role: Role::Assistant, parts })
+}
+
+/// A piece that happened to be JSON has been parsed.
+fn into_text(piece: Json) -> String {
+    match piece {
+        Json::Null => String::new(),
+        Json::String(text) => text,
+        parsed => parsed.to_string(),
+    }
 }

@@ -32,11 +32,28 @@ fn reranking_images_and_speech_are_calls_of_their_own_kinds() {
 }
 
 #[test]
-fn a_user_in_baggage_is_found_and_loses_to_a_standard_key() {
-    for key in ["baggage.user.id", "user_id", "userId", "app.user.id", "usr.id"] {
-        assert_eq!(read("app", &chat(json!({key: "ada"}))).context.user, "ada");
-        assert_eq!(read("app", &chat(json!({key: "ada", "enduser.id": "bo"}))).context.user, "bo");
+fn a_chat_model_whose_name_only_has_such_a_word_in_it_stays_one() {
+    for model in ["codewhisperer", "ft:gpt-4o-mini:whisper-labs::9abc"] {
+        assert_eq!(read("app", &chat(json!({"gen_ai.request.model": model}))).operation(), Operation::Chat);
     }
+}
+
+#[test]
+fn the_pieces_of_a_streamed_tool_call_are_joined() {
+    let piece = |function: Json| json!({"choices": [{"delta": {"tool_calls": [{"function": function}]}}]});
+    let pieces = [
+        json!({"name": "weather", "arguments": ""}),
+        json!({"arguments": "{\"city\":"}),
+        json!({"arguments": "\"Oslo\"}"}),
+    ];
+    let streamed = chat(json!({"gen_ai.completion": json!(pieces.map(piece)).to_string()}));
+    assert_eq!(transcript(&streamed), ["=>", r#"Assistant: call(- weather {"city":"Oslo"})"#]);
+}
+
+#[test]
+fn python_text_inside_python_text_stays_text() {
+    let nested = r#"{'messages': "{'messages': 'Why?'}"}"#;
+    assert_eq!(transcript(&chat(json!({"gen_ai.prompt": nested}))), ["User: {'messages': 'Why?'}", "=>"]);
 }
 
 #[test]

@@ -137,6 +137,8 @@ impl Tree<'_> {
 
     /// The end of the call before, if that went on from `node` and this call goes on from there without saying so: its
     /// prompt leaves the last tool round out or retells it, or has lost its end.
+    ///
+    /// So `question → tool call`, and then `question → reply`, become `question → tool call → reply`.
     fn step_after(&self, node: NodeIndex, index: TurnIndex) -> Option<NodeIndex> {
         let call = &self.turns[index].call;
         let earlier = self.turns[..index].iter().rev().take(CANDIDATES).find(|earlier| !earlier.call.side_call)?;
@@ -151,6 +153,8 @@ impl Tree<'_> {
     }
 
     /// Where an agent goes on from the reply of one that it called, the other's tool rounds are no part of the chat.
+    ///
+    /// So in `handoff → result → tool call → result → reply`, the reply moves up to the first result.
     fn set_delegated_rounds_aside(&mut self, reply: NodeIndex, index: TurnIndex) {
         let call_of = |node: NodeIndex| &self.turns[self.nodes[node].turn].call;
         let (caller, delegate) = (&self.turns[index].call, call_of(reply));

@@ -39,13 +39,17 @@ impl Project<'_> {
             return KeyClass::Harmless(shape);
         }
         if key == SIGNAL_NAME_KEY || self.dialects.is_harmless_key(key) {
-            return KeyClass::Harmless(Shape::Label);
+            // A key with no namespace, such as `model`, may mean anything to another library.
+            return KeyClass::Harmless(if key.contains(['.', ':']) { Shape::Label } else { Shape::Name });
         }
         if is_of_signal(key) { KeyClass::Content } else { KeyClass::Unknown }
     }
 
     pub(super) fn is_content(&self, key: &str) -> bool {
-        is_exception_key(key) || self.dialects.is_content_key(key) || self.catalog.is_content_key(key)
+        // `error` is as often a flag, and its text goes anyway.
+        (is_exception_key(key) && key != "error")
+            || self.dialects.is_content_key(key)
+            || self.catalog.is_content_key(key)
     }
 
     /// The texts among `attributes` that are published anyway, and so may stand in a name too.

@@ -60,11 +60,13 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
         // These have rules of their own.
         limits: _,
         workflow_description: _,
-        // Highlights are read from the span as it is published, and the rest is not the sender's text.
+        // Highlights are read from the span as it is published, and the rest is IDs or not the sender's text.
         highlights: _,
         entity_name: _,
         entity_type: _,
         operation: _,
+        likely_user: _,
+        tool_call_id: _,
         parents_may_be_dropped: _,
         in_spans_and_logs: _,
         session_is_conversation: _,

@@ -115,6 +115,11 @@ impl Policy {
 fn is_exception_key(key: &str) -> bool {
     matches!(
         key,
-        "exception.message" | "exception.stacktrace" | "error.message" | "error.stack" | "otel.status_description"
+        "exception.message"
+            | "exception.stacktrace"
+            | "error"
+            | "error.message"
+            | "error.stack"
+            | "otel.status_description"
     )
 }

@@ -16,8 +16,8 @@ const DIGIT_GROUPS: &str = r"[0-9]{4,}(?:(?:[ \t\r\n-]{1,3}|\.)[0-9]{3,})*";
 const UUID: &str = r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}";
 const CARD_DIGITS: Range<usize> = 13..20;
 /// The lengths of the groups in which cards are written.
-const CARD_LAYOUTS: [&[usize]; 7] =
-    [&[4, 4, 4, 4], &[4, 4, 4, 4, 3], &[4, 4, 4, 3], &[4, 6, 5], &[4, 6, 4], &[8, 8], &[6, 13]];
+const CARD_LAYOUTS: [&[usize]; 8] =
+    [&[4, 4, 4, 4], &[4, 4, 4, 4, 3], &[4, 4, 4, 3], &[4, 4, 5], &[4, 6, 5], &[4, 6, 4], &[8, 8], &[6, 13]];
 /// Registries write a North American number as `+1.4155550132`.
 const REGISTRY_PHONE_BYTES: usize = 13;
 
@@ -108,18 +108,22 @@ fn is_bare_card(text: &str, digits: &Range<usize>) -> bool {
     };
     // A spreadsheet writes a card as a number that ends in `.0`.
     let is_before_point = matches!(after, [b'.', b'1'..=b'9', ..] | [b'.', b'0', b'0'..=b'9', ..]);
-    !is_after_point && !is_before_point && !is_in_id(before, after)
+    !is_after_point && !is_before_point && !is_in_id(before, digits.len(), after)
 }
 
 /// Whether what touches a run of digits makes it a part of an ID: `order_…`, or hex digits. A word does not.
-fn is_in_id(before: &[u8], after: &[u8]) -> bool {
+fn is_in_id(before: &[u8], digits: usize, after: &[u8]) -> bool {
+    /// The length of a span's ID.
+    const SHORTEST_ID: usize = 16;
     /// Enough to tell a word from hex digits.
     const REACH: usize = 8;
     let is_joined = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'_';
     let leading = before.iter().rev().take(REACH).take_while(is_joined);
     let touching: Vec<u8> = leading.chain(after.iter().take(REACH).take_while(is_joined)).copied().collect();
     let is_hex = touching.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'x');
-    touching.contains(&b'_') || (!touching.is_empty() && is_hex)
+    // A letter or two, as in `cc4111…`, are more likely a word.
+    let is_long = touching.len() > 2 || touching.len() + digits == SHORTEST_ID || before.ends_with(b"0x");
+    touching.contains(&b'_') || (!touching.is_empty() && is_hex && is_long)
 }
 
 /// A card has dots between all of its groups or none, and `4111.1111 1111.1111` is two fractions.

@@ -234,7 +234,7 @@ impl Call {
             output_tokens: self.facts.usage.output,
             instrumentation: self.source.instrumentation,
             reply: reply.map_or(0, |message| message.key as u32),
-            is_no_chat: !self.is_chat(),
+            is_beside_chat: !self.is_chat(),
             error: self.failure.is_some(),
             from_log: self.source.is_log,
         }

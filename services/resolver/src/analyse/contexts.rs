@@ -37,8 +37,22 @@ impl Contexts {
         if !contexts.has_several_people && contexts.all.len() + history.contexts.len() > 1 {
             TRACE_WIDE_FIELDS.iter().for_each(|field| contexts.fill_from_trace(field, members, history));
         }
+        contexts.take_likely_user(members);
         contexts.take_sessions_for_conversations(members);
         contexts
+    }
+
+    /// Only where the trace names no user, and all that suggest one agree.
+    fn take_likely_user(&mut self, members: &[Member]) {
+        let mut likely =
+            members.iter().filter_map(|member| Some(&member.facts()?.likely_user)).filter(|id| !id.is_empty());
+        let Some(first) = likely.next() else { return };
+        if !self.has_several_people
+            && likely.all(|id| id == first)
+            && self.all.iter().all(|context| context.user.is_empty())
+        {
+            self.all.iter_mut().for_each(|context| context.user.clone_from(first));
+        }
     }
 
     /// An app may set the session on a span of its own, above those of a library that means a chat thread by it.

@@ -158,7 +158,7 @@ fn agree(one: u64, other: u64) -> Option<bool> {
 /// Nothing if the two cannot be of one call.
 pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<Distance> {
     let has_log = one.from_log || other.from_log;
-    if one.is_no_chat != other.is_no_chat || (one.instrumentation == other.instrumentation && !has_log) {
+    if one.is_beside_chat != other.is_beside_chat || (one.instrumentation == other.instrumentation && !has_log) {
         return None;
     }
     let nanos = one.start.abs_diff(other.start);

@@ -139,7 +139,7 @@ fn what_two_descriptions_of_one_call_may_differ_in() {
         ("another reply", StoredCall { reply: 2, ..bare_twin }, false),
         ("zeros for tokens", StoredCall { input_tokens: Some(0), ..bare_twin }, true),
         ("a failure", StoredCall { error: true, ..bare_twin }, false),
-        ("embeddings", StoredCall { is_no_chat: true, ..twin }, false),
+        ("embeddings", StoredCall { is_beside_chat: true, ..twin }, false),
         ("the same instrumentation", StoredCall { instrumentation: 1, ..twin }, false),
         ("a log record in its span", StoredCall { span_id: 1, ..log }, true),
         ("a log record with its tokens", StoredCall { input_tokens: Some(9), ..log }, true),

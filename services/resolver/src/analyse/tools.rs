@@ -1,6 +1,7 @@
 //! Finds the spans that describe one tool call, as those of an app, its MCP client and the MCP server do. The outermost
 //! stands for the call.
 
+use foldhash::HashSet;
 use spanloom_matching::hash_id;
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::record::Duplicates;
@@ -41,11 +42,8 @@ fn entity_of(member: &Member) -> u32 {
 }
 
 /// Apps put the server's name before that of its tool, as in `mcp__weather__forecast`.
-fn is_same_tool(one: &str, other: &str) -> bool {
-    let extends = |long: &str, short: &str| {
-        long.strip_suffix(short).is_some_and(|prefix| !prefix.ends_with(char::is_alphanumeric))
-    };
-    extends(one, other) || extends(other, one)
+fn is_same_tool(outer: &str, inner: &str) -> bool {
+    outer.strip_suffix(inner).is_some_and(|prefix| !prefix.ends_with(char::is_alphanumeric))
 }
 
 impl ToolCalls {
@@ -56,21 +54,25 @@ impl ToolCalls {
             return found;
         }
         let above = ancestors(members, tree);
+        // One instrumentation describes a call once, so its second span beneath the same one is a further call.
+        let mut repeated = HashSet::default();
         for &index in &tree.order {
             let Some(facts) = tool_facts(&members[index]) else { continue };
             match above[index] {
-                Above::Tool(outer) if repeats(trace, index, outer) => {
+                Above::Tool(outer)
+                    if repeats(trace, index, outer) && repeated.insert((outer, members[index].origin)) =>
+                {
                     let outer_ones = enclosing_tools(&above, index);
                     found.mark(trace, index, outer_ones.map(|outer| entity_of(&members[outer])));
                 }
                 Above::Missing(span_id) => match history.tool_calls.get(&span_id).filter(|old| !old.is_missing) {
                     Some(old) if is_same_tool(&old.name, &facts.tool_name) => found.mark(trace, index, [old.entity]),
-                    _ => found.store(&members[index], span_id, true),
+                    _ => found.store(&members[index], Some(span_id)),
                 },
                 Above::Tool(_) | Above::Nothing => {}
             }
             if !members[index].is_log {
-                found.store(&members[index], members[index].item.span_id, false);
+                found.store(&members[index], None);
             }
         }
         found.mark_late_outer_spans(trace, &above, history);
@@ -97,7 +99,9 @@ impl ToolCalls {
         duplicates.duplicate_entity |= entity != 0 && counted_entities.into_iter().any(|counted| counted == entity);
     }
 
-    fn store(&mut self, member: &Member, span_id: u64, is_missing: bool) {
+    /// Under its own span, or under the `missing_ancestor`.
+    fn store(&mut self, member: &Member, missing_ancestor: Option<u64>) {
+        let (span_id, is_missing) = (missing_ancestor.unwrap_or(member.item.span_id), missing_ancestor.is_some());
         if let Some(facts) = tool_facts(member).filter(|_| self.stored.len() < MAX_STORED) {
             let name = facts.tool_name.clone();
             self.stored.push(StoredToolCall { span_id, is_missing, name, entity: entity_of(member) });
@@ -141,7 +145,7 @@ fn enclosing_tools(above: &[Above], index: usize) -> impl Iterator<Item = usize>
 fn repeats(trace: &Trace, inner: usize, outer: usize) -> bool {
     let [inner, outer] = [inner, outer].map(|index| &trace.members[index]);
     let Some((own, outers)) = tool_facts(inner).zip(tool_facts(outer)) else { return false };
-    // Which of the log record and the span counts is decided for the whole conversation.
+    // That is for `spans_or_logs` to decide.
     if inner.is_log && own.in_spans_and_logs {
         return false;
     }
@@ -151,5 +155,7 @@ fn repeats(trace: &Trace, inner: usize, outer: usize) -> bool {
             && inner.item.parent_span_id == outer.item.span_id
             && (own.name, own.kind_name()) == (outers.name, outers.kind_name())
     };
-    is_same_tool(&own.tool_name, &outers.tool_name) && (inner.is_log || !is_alike())
+    let has_other_id =
+        !own.tool_call_id.is_empty() && !outers.tool_call_id.is_empty() && own.tool_call_id != outers.tool_call_id;
+    is_same_tool(&outers.tool_name, &own.tool_name) && !has_other_id && (inner.is_log || !is_alike())
 }

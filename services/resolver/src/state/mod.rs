@@ -29,8 +29,8 @@ pub(crate) enum Kind {
     Task,
     /// The [`OffsetRange`] that publishes a `task` or `identify` record, so that no other does.
     Claim,
-    /// The [`values::Witness`] of one subject in one conversation.
-    Witness,
+    /// The [`values::CountedKind`] for some work in a conversation.
+    Counted,
 }
 
 pub(crate) struct State {
@@ -49,7 +49,7 @@ impl Kind {
             Kind::Identity => "anon",
             Kind::Task => "task",
             Kind::Claim => "claim",
-            Kind::Witness => "witness",
+            Kind::Counted => "counted",
         }
     }
 }

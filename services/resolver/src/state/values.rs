@@ -216,8 +216,9 @@ pub(crate) struct StoredCall {
     /// The low half of the hash of its reply.
     #[prost(fixed32, tag = "8")]
     pub reply: u32,
+    /// It is for embeddings, reranking, images or speech.
     #[prost(bool, tag = "9")]
-    pub is_no_chat: bool,
+    pub is_beside_chat: bool,
     #[prost(bool, tag = "10")]
     pub error: bool,
     #[prost(bool, tag = "11")]
@@ -278,9 +279,9 @@ pub(crate) struct StoredToolCall {
     pub entity: u32,
 }
 
-/// Which kind of telemetry is counted, where a library sends both. See [`crate::witness`].
+/// Which kind of telemetry is counted, where a library sends both. See [`crate::spans_or_logs`].
 #[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct Witness {
+pub(crate) struct CountedKind {
     #[prost(bool, tag = "1")]
     pub is_log: bool,
 }
