@@ -168,7 +168,7 @@ fn a_projects_file_counts_for_that_project_alone() {
 
     let first_dialect = |flags: &str| folder.run(&format!("--config spanloom.yaml dialects list{flags}")).out;
     assert!(first_dialect(" --project billing").starts_with("shop\n"));
-    assert!(first_dialect("").starts_with("common "));
+    assert!(first_dialect("").starts_with("claude_code "));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! `spanloom enrich` on small inputs in the shape of one library each.
 //!
-//! In `tests/fixtures/reading`, `NAME.jsonl` is the input, with invented text. `NAME.expect.json` has the right answers,
+//! In `tests/fixtures/reading`, `NAME.jsonl` is an input that imitates a library, and `NAME.jsonl.gz` one that was
+//! recorded against a stand-in for the model. All text is invented. `NAME.expect.json` has the right answers,
 //! which are model-labelled, and says `why`.
 
 #![allow(clippy::unwrap_used)]
@@ -17,6 +18,7 @@ const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/readin
 struct Outcome {
     printed: String,
     responses: Vec<Value>,
+    tool_calls: usize,
     documents: Vec<Value>,
 }
 
@@ -35,7 +37,10 @@ impl Outcome {
         let json_lines =
             |text: &str| text.lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<Value>>();
         let printed = String::from_utf8(output.stdout).unwrap();
+        let is_tool_call =
+            |record: &&Value| record["operation"] == "execute_tool" && record["duplicate_tool_call"].is_null();
         Self {
+            tool_calls: json_lines(&printed).iter().filter(is_tool_call).count(),
             responses: json_lines(&printed).into_iter().filter(|record| record["type"] == "response").collect(),
             documents: json_lines(&fs::read_to_string(documents.path()).unwrap()),
             printed,
@@ -63,6 +68,7 @@ impl Outcome {
         match key {
             "why" | "main_line" => wanted.clone(),
             "responses" => self.responses.len().into(),
+            "tool_calls" => self.tool_calls.into(),
             "conversations" => self.documents.len().into(),
             "priced" => self.responses.iter().filter(|call| call["cost_usd"].is_number()).count().into(),
             "regenerated" => branches.filter(|branch| branch["kind"] == "regenerated").count().into(),
@@ -80,10 +86,11 @@ impl Outcome {
 #[test]
 fn every_input_gets_the_right_answers() {
     let files = fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path());
-    let inputs: BTreeSet<_> = files.filter(|path| path.extension().is_some_and(|end| end == "jsonl")).collect();
-    assert!(inputs.len() >= 21);
+    let inputs: BTreeSet<_> = files.filter(|path| path.extension().is_some_and(|end| end != "json")).collect();
+    assert!(inputs.len() >= 30);
     for input in inputs {
-        let expected: Value = serde_json::from_slice(&fs::read(input.with_extension("expect.json")).unwrap()).unwrap();
+        let expected: Value =
+            serde_json::from_slice(&fs::read(input.with_extension("").with_extension("expect.json")).unwrap()).unwrap();
         let outcome = Outcome::of(&input);
         for (key, wanted) in expected.as_object().unwrap() {
             assert_eq!(&outcome.answer(key, wanted), wanted, "{key} of {}", input.display());

@@ -9,16 +9,18 @@ operation:
     interaction: invoke_agent
     llm_request: chat
     tool: execute_tool
-# Later versions have the conventions' keys too, with a sub-agent's ID as the conversation. So this comes before them.
+# Later versions have the conventions' keys too, with a sub-agent's ID as the conversation. So this dialect is first.
 facts:
   conversation: session.id
   framework: {value: claude-code}
   agent_name:
     - {attribute: query_source, take: "agent:*:(*)"}
+    - {attribute: query_source_safe, take: "agent.*.(*)"}
     - {value: claude-code, when: {operation: invoke_agent}}
     - {value: claude-code, when: {has: event.name}}
   correlation_id: [prompt.id, session.id]
-  tool_name: tool_name
+  # Its log records call every MCP tool mcp_tool.
+  tool_name: [{attribute: tool_parameters, path: mcp_tool_name}, tool_name]
   tool_call_id: tool_use_id
   provider: {value: anthropic, fallback: true}
   request_model: model
@@ -62,5 +64,5 @@ rules:
 templates:
   fillers: "<system-reminder>*</system-reminder>"
 content: [new_context, full_command, file_path, system_prompt_preview, user_system_prompt]
-not_content: [model, query_source]
+not_content: [model, query_source, query_source_safe]
 harmless: [model, query_source, query_source_safe, success, error_type, decision, speed]

@@ -20,9 +20,9 @@ templates:
     - "You analyze a query for searching memory.*"
     - "You analyze content to be stored in a hierarchical memory system.*"
     - "You are comparing new content against existing memories*"
-    - "You are a strategic planning assistant.*"
+    - "You are a strategic planning assistant. Create concrete, executable plans*"
     - "You are a Planning Agent observing execution progress.*"
-    - "You are a precise assistant that creates structured summaries*"
+    - "You are a precise assistant that creates structured summaries of agent conversations.*"
     - "You are Task Execution Planner.*"
-    - "Your goal is to rewrite the user query*"
+    - "Your goal is to rewrite the user query so that it is optimized for retrieval*"
 hooks: crewai_task_id

@@ -6,4 +6,4 @@ recognise:
 facts:
   tool_name: {span_name: "*tools/call (*)", fallback: true}
 rules:
-  - {when: {stated: false}, operation: execute_tool}
+  - {when: {stated: false, knows: tool_name}, operation: execute_tool}

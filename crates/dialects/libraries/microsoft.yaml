@@ -19,5 +19,5 @@ facts:
 templates:
   side_calls:
     - "You are in a role play game. The following roles are available:*"
-    - "Below I will present you a request.*"
-    - "Provide a concise and complete summarization of the entire dialog*"
+    - "Below I will present you a request.*pre-survey*"
+    - "Provide a concise and complete summarization of the entire dialog that does not exceed*"

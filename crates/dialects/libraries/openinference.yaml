@@ -23,7 +23,9 @@ facts:
     - {span_name: "(*).run", when: {operation: invoke_agent, scope: "*smolagents"}, fallback: true}
     - {attribute: graph.node.name, when: {operation: invoke_agent}, fallback: true}
     - {attribute: graph.node.id, when: {operation: invoke_agent}, fallback: true}
-  tool_name: {attribute: tool.name, when: {operation: execute_tool}, fallback: true}
+  tool_name:
+    - {attribute: tool.name, when: {operation: execute_tool}, fallback: true}
+    - {span_name: "(*).__call__", when: {operation: execute_tool, scope: "*dspy"}, fallback: true}
   provider: [llm.provider, llm.system]
   request_model: llm.request.model_name
   response_model: [llm.response.model_name, llm.model_name, embedding.model_name, reranker.model_name]

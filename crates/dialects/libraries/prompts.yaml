@@ -13,7 +13,16 @@ templates:
     # LangChain's ReAct agent and its chain for questions on documents.
     - "Answer the following questions as best you can.*Begin!\n\nQuestion: (*)\nThought:*"
     - "Use the following pieces of context to answer the question at the end.*\n\nQuestion: (*)\nHelpful Answer:"
+  fillers:
+    # smolagents.
+    - "Here are the facts I know and the plan of action that I will follow to solve the task:*"
+    - "Now proceed and carry out this plan."
+    - "Based on the above, please provide an answer to the following user task:*"
+    # Pydantic AI.
+    - "Your previous response failed the application's validation (this is automated feedback*"
   side_calls:
+    # smolagents.
+    - "You are a world expert at analyzing a situation*"
     # LangChain.
     - "Progressively summarize the lines of conversation provided*"
     - "Given the following conversation and a follow up question, rephrase*"
@@ -30,5 +39,6 @@ templates:
     final_answer: [answer, response]
     # Pydantic AI.
     final_result: response
+    "final_result_*": response
     # any-agent, on the ADK.
     final_output: answer

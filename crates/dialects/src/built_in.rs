@@ -12,10 +12,10 @@ macro_rules! files {
 
 /// The name and text of each file. Where dialects disagree about a span, the earlier wins.
 pub const BUILT_IN_FILES: &[(&str, &str)] = files![
+    "claude_code",
     "common",
     "langsmith",
     "litellm",
-    "claude_code",
     "codex",
     "gemini_cli",
     "crewai",

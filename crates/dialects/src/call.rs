@@ -125,10 +125,13 @@ pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     }
 }
 
-/// A framework's own result keeps what the provider answered as `response_metadata`, in its first generation if it
+/// A framework's own result keeps what the provider answered as `response_metadata` or `meta`, in its first generation if it
 /// lists several.
 fn wrapped_response<'a>(result: &Object<'a>) -> Option<Object<'a>> {
-    let Some(generations) = result.get("generations") else { return result.child(&["response_metadata"]) };
+    let Some(generations) = result.get("generations") else {
+        let with_usage = || result.child(&["meta"]).filter(|meta| meta.get("usage").is_some());
+        return result.child(&["response_metadata"]).or_else(with_usage);
+    };
     let of_message = || {
         let generation = generations.items().first()?.items().first()?.object()?;
         let message = generation.child(&["message"])?;

@@ -15,15 +15,16 @@ const MAX_KEYS: usize = 8;
 const MAX_NAME_BYTES: usize = 200;
 
 /// A key without one of these says nothing, which is quick to see.
-const TELLING_WORDS: [&str; 7] = ["token", "model", "prompt", "completion", "messages", "llm", "gen_ai"];
+const TELLING_WORDS: [&str; 10] =
+    ["token", "usage", "model", "engine", "prompt", "completion", "messages", "response", "llm", "gen_ai"];
 const DIRECTIONS: [&str; 7] = ["input", "output", "prompt", "completion", "total", "in", "out"];
 /// With one of these, a number of tokens is no count of what a call has used.
 const LIMITS: [&str; 11] =
     ["max", "min", "limit", "ratelimit", "remaining", "budget", "quota", "bucket", "expires", "per", "estimated"];
 const MODEL_FAMILIES: [&str; 18] = [
-    "gpt",
+    "gpt-",
     "claude",
-    "gemini",
+    "gemini-",
     "gemma",
     "llama",
     "mistral",
@@ -48,7 +49,11 @@ static TELLING: LazyLock<Option<AhoCorasick>> =
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sign {
     TokenCount,
+    /// A response as JSON, with counts in it.
+    Response,
     Model,
+    /// One of no family that is known to be of language models.
+    OtherModel,
     Prompt,
     /// Any other key of `llm`, or of a GenAI request.
     Detail,
@@ -72,8 +77,9 @@ pub(crate) fn of_span<'a>(found: &Found<'_, 'a>, facts: Option<&Facts>, is_set_b
         return keys(signs);
     }
     if !found.is_recognised() {
-        let is_call =
-            has(&signs, Sign::TokenCount) || has(&signs, Sign::Model) || (has(&signs, Sign::Detail) && signs.len() > 1);
+        let is_call = [Sign::TokenCount, Sign::Response, Sign::Model].iter().any(|sign| has(&signs, *sign))
+            || (has(&signs, Sign::OtherModel) && has(&signs, Sign::Prompt))
+            || (has(&signs, Sign::Detail) && signs.len() > 1);
         return if is_call { keys(signs) } else { Vec::new() };
     }
     if is_set_by_rule || found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some() {
@@ -107,8 +113,11 @@ fn unknown_operation_key<'a>(found: &Found<'_, 'a>) -> Option<&'a str> {
 
 /// Apps name their model in many ordinary log records, so there it takes a prompt beside it.
 pub(crate) fn of_log<'a>(log: &LogRecord<'a>) -> Vec<&'a str> {
-    let signs = signs(log.attributes.iter().copied().chain(log.body.entries().take(MAX_ITEM_PARTS)));
-    let is_call = has(&signs, Sign::TokenCount) || (has(&signs, Sign::Model) && has(&signs, Sign::Prompt));
+    let mut signs = signs(log.attributes.iter().copied().chain(log.body.entries().take(MAX_ITEM_PARTS)));
+    signs.extend(is_json_with_counts(log.body).then_some((Sign::Response, "body")));
+    let is_call = has(&signs, Sign::TokenCount)
+        || has(&signs, Sign::Response)
+        || (has(&signs, Sign::Model) && has(&signs, Sign::Prompt));
     if is_call { keys(signs) } else { Vec::new() }
 }
 
@@ -146,16 +155,27 @@ fn sign(Attribute { key, value }: Attribute<'_>) -> Option<Sign> {
         let is_count = has(&["tokens", "count", "usage"]) && value.as_number().is_some_and(|count| count > 0.0);
         return (is_count && has(&DIRECTIONS) && !has(&LIMITS)).then_some(Sign::TokenCount);
     }
-    if matches!(words[..], [.., "model"] | [.., "model", "name" | "id"]) {
+    if matches!(words[..], [.., "usage", "input" | "output" | "prompt" | "completion"]) {
+        return value.as_number().is_some_and(|count| count > 0.0).then_some(Sign::TokenCount);
+    }
+    if has(&["response"]) && is_json_with_counts(value) {
+        return Some(Sign::Response);
+    }
+    if matches!(words[..], [.., "model" | "engine"] | [.., "model", "name" | "id"]) {
         let name = value.as_str().filter(|name| name.len() <= MAX_NAME_BYTES)?.to_ascii_lowercase();
         let is_known = has(&["llm", "ai"]) || MODEL_FAMILIES.iter().any(|family| name.contains(family));
-        return is_known.then_some(Sign::Model);
+        return Some(if is_known { Sign::Model } else { Sign::OtherModel });
     }
     let is_text = matches!(value, Value::Text(_) | Value::Array(_) | Value::Map(_));
     if words.first() == Some(&"llm") || key.starts_with("gen_ai.request.") {
         return Some(Sign::Detail);
     }
     (is_text && matches!(words[..], [.., "prompt" | "prompts" | "completion" | "messages"])).then_some(Sign::Prompt)
+}
+
+fn is_json_with_counts(value: Value<'_>) -> bool {
+    let json = value.as_str().filter(|text| text.starts_with('{'));
+    json.is_some_and(|json| ["\"prompt_tokens\"", "\"input_tokens\""].iter().any(|key| json.contains(key)))
 }
 
 /// In lower case, with a space between the words, whichever way they were joined.

@@ -23,8 +23,8 @@ pub(crate) struct TemplateRules {
     pub fillers: Many<Template>,
     /// How the prompt of one of the framework's own calls opens.
     pub side_calls: Many<Template>,
-    /// Tools through which a model gives its answer, each with the arguments that may hold it.
-    pub answer_tools: BTreeMap<Key, Many<Key>>,
+    /// Tools through which a model gives its answer, each with the arguments that may hold it. In a tool's name, `*` stands for anything.
+    pub answer_tools: BTreeMap<String, Many<Key>>,
 }
 
 /// A whole text without the space around it, in which `*` stands for anything and `(*)` for the part to keep.

@@ -3,9 +3,11 @@
 use serde_json::Value as Json;
 use spanloom_model::message::{Message, Part, Role};
 
+use crate::format::Pattern;
+
 #[derive(Debug)]
-pub(super) struct AnswerTool {
-    pub name: String,
+pub(crate) struct AnswerTool {
+    pub name: Pattern,
     /// Those that may hold the answer.
     pub arguments: Vec<String>,
 }
@@ -14,7 +16,10 @@ pub(super) struct AnswerTool {
 pub(crate) fn read(messages: &mut Vec<Message<'_>>, take: impl Fn(&mut Message<'_>) -> Option<Json>) {
     let mut follows_answer = false;
     messages.retain_mut(|message| {
-        let is_its_result = std::mem::take(&mut follows_answer) && message.role == Role::Tool;
+        // The result may share a message with the next question.
+        if std::mem::take(&mut follows_answer) {
+            message.parts.retain(|part| !matches!(part, Part::ToolCallResponse { .. }));
+        }
         if message.role == Role::Assistant
             && let Some(answer) = take(message)
         {
@@ -22,18 +27,18 @@ pub(crate) fn read(messages: &mut Vec<Message<'_>>, take: impl Fn(&mut Message<'
             message.parts.push(Part::Text { content: content.into() });
             follows_answer = true;
         }
-        !is_its_result
+        !message.parts.is_empty()
     });
 }
 
 /// Takes the call out of a reply whose only tool call is to one of `tools`.
-pub(super) fn from_tool_call(reply: &mut Message<'_>, tools: &[AnswerTool]) -> Option<Json> {
+pub(crate) fn from_tool_call(reply: &mut Message<'_>, tools: &[AnswerTool]) -> Option<Json> {
     let mut calls = reply.parts.iter().filter_map(|part| match part {
         Part::ToolCall { name, arguments, .. } => Some((name, arguments)),
         _ => None,
     });
     let (Some((name, arguments)), None) = (calls.next(), calls.next()) else { return None };
-    let tool = tools.iter().find(|tool| tool.name == *name)?;
+    let tool = tools.iter().find(|tool| tool.name.matches(name))?;
     let is_alone = arguments.as_object().is_some_and(|arguments| arguments.len() == 1);
     let answer = tool.arguments.iter().find_map(|key| arguments.get(key)).filter(|_| is_alone).unwrap_or(arguments);
     // Where arguments are hidden, the call says more than an empty reply.

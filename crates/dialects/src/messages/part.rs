@@ -187,8 +187,10 @@ fn unwrapped(mut response: Json) -> Json {
         Json::Object(output) if output.len() == 2 && output.contains_key("type") => output.get_mut("value"),
         Json::Array(parts) => match parts.as_mut_slice() {
             [Json::Object(part)] if part.len() == 1 => part.get_mut("text"),
-            [Json::Object(part)] if part.len() == 2 && part.get("type").is_some_and(|kind| kind == "text") => {
-                part.iter_mut().find(|(key, _)| *key != "type").map(|(_, text)| text)
+            [Json::Object(part)] if part.get("type").is_some_and(|kind| kind == "text") => {
+                let is_blank = |value: &Json| value.is_null() || value.as_array().is_some_and(Vec::is_empty);
+                let mut others = part.iter_mut().filter(|(key, value)| *key != "type" && !is_blank(value));
+                others.next().filter(|_| others.next().is_none()).map(|(_, text)| text)
             }
             _ => None,
         },

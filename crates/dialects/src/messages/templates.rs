@@ -7,7 +7,7 @@ use std::sync::Arc;
 use spanloom_model::message::{Exchange, Message, Part, Role};
 
 use super::answers::{self, AnswerTool};
-use crate::format::Template;
+use crate::format::{Pattern, Template};
 use crate::{Dialect, hooks};
 
 /// A framework may put one of its templates inside another.
@@ -32,7 +32,7 @@ impl Templates {
             all.fillers.extend_from_slice(&rules.fillers);
             all.side_calls.extend_from_slice(&rules.side_calls);
             all.answer_tools.extend(rules.answer_tools.iter().map(|(name, arguments)| AnswerTool {
-                name: name.as_str().into(),
+                name: Pattern::new(name.clone()),
                 arguments: arguments.iter().map(|argument| argument.as_str().into()).collect(),
             }));
         }

@@ -26,6 +26,12 @@ fn the_keys_of_an_unknown_call_are_named() {
     assert_eq!(of_span(span("ask", keys.clone())), ["acme.tokensIn", "acme.model", "acme.prompt"]);
     assert_eq!(of_log(keys).len(), 3);
     assert_eq!(of_span(span("ask", json!({})).event("usage", Nanos(1), &json!({"total_tokens": 9}))), ["total_tokens"]);
+    assert_eq!(
+        of_span(span("ask", json!({"ai.engine": "gpt-4o", "ai.usage.input": 9}))),
+        ["ai.usage.input", "ai.engine"]
+    );
+    assert_eq!(of_span(span("ask", json!({"acme.response": r#"{"usage": {"prompt_tokens": 9}}"#}))), ["acme.response"]);
+    assert_eq!(of_span(span("ask", json!({"acme.model": "house-1", "acme.prompt": "Why?"}))).len(), 2);
     let unlisted = json!({"gen_ai.operation.name": "ask", "gen_ai.request.model": "m", "gen_ai.input.messages": "[]"});
     assert_eq!(of_span(span("ask", unlisted)), ["gen_ai.operation.name"]);
 }
@@ -45,6 +51,7 @@ fn ordinary_telemetry_is_left_alone() {
         json!({"http.response.header.x-ratelimit-remaining-tokens": 9, "http.request.header.x-model": "gpt-4o"}),
         json!({"db.system": "postgresql", "db.query.text": "SELECT input_tokens FROM calls", "db.query.parameter.model": "gpt-4o"}),
         json!({"device.model.name": "Pixel 9", "rails.model": "Order", "car.model": "Model 3", "ml.model.id": "churn-v2"}),
+        json!({"disk.model": "GPT", "product.model": "Gemini 2 speaker", "cpu.usage.total": 9, "search.engine": "web"}),
         json!({"oauth.prompt": "consent", "auth.token.expires_in": 3_600, "csrf_token": "12345", "access_token_in": 1}),
         json!({"ratelimit.tokens.total": 9, "lexer.tokens": 120, "sqs.messages": ["a"], "job.completion": "80%"}),
     ];

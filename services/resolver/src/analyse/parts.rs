@@ -88,12 +88,12 @@ impl Analysis {
         }
     }
 
-    /// A context has a conversation if it has a chat call, an agent, a workflow or an explicit ID, or if it had one in
+    /// A context has a conversation if it has a chat call that is no side call, an agent, a workflow or an explicit ID, or if it had one in
     /// an earlier flush. Other contexts of the same person share it. Returns the number of parts.
     fn assign_contexts_to_parts(&mut self, trace: &Trace, history: &TraceHistory) -> usize {
         let contexts = &self.contexts;
         let mut is_active = vec![false; contexts.all.len()];
-        for call in self.calls.iter().filter(|call| call.is_chat()) {
+        for call in self.calls.iter().filter(|call| call.is_chat() && !call.facts.side_call) {
             is_active[contexts.index_of[call.source.member]] = true;
         }
         for (member, context) in trace.members.iter().zip(&contexts.index_of) {
