@@ -172,3 +172,11 @@ fn lint_and_enrich_name_the_scope_and_keys_that_were_not_understood() {
     assert!(summary.contains(&format!("not understood: 2 spans or log records of {named}")), "{summary}");
     assert!(!(lint + &summary).contains("secret"));
 }
+
+/// Recorded from OpenTelemetry's instrumentations, on an app whose routes, headers and queries name models and tokens.
+#[test]
+fn ordinary_spans_are_not_taken_for_calls() {
+    let summary = Run::on(include_bytes!("fixtures/ordinary.jsonl.gz"), &["enrich"]).errors;
+    assert!(summary.starts_with("301 spans, 0 log records: 0 conversations, 0 responses"), "{summary}");
+    assert!(!summary.contains("not understood"), "{summary}");
+}

@@ -17,6 +17,8 @@ const MAX_NAME_BYTES: usize = 200;
 /// A key without one of these says nothing, which is quick to see.
 const TELLING_WORDS: [&str; 10] =
     ["token", "usage", "model", "engine", "prompt", "completion", "messages", "response", "llm", "gen_ai"];
+/// Under these, the app names whatever it sends and stores: headers, parameters and variables.
+const APP_DATA: [&str; 6] = ["http.", "db.", "rpc.", "url.", "messaging.", "graphql."];
 const DIRECTIONS: [&str; 7] = ["input", "output", "prompt", "completion", "total", "in", "out"];
 /// With one of these, a number of tokens is no count of what a call has used.
 const LIMITS: [&str; 11] =
@@ -140,8 +142,7 @@ fn keys(mut signs: Vec<(Sign, &str)>) -> Vec<&str> {
 }
 
 fn sign(Attribute { key, value }: Attribute<'_>) -> Option<Sign> {
-    // These are the names of whatever an app sends and stores.
-    if ["http.", "db.", "rpc.", "url.", "messaging."].iter().any(|namespace| key.starts_with(namespace)) {
+    if APP_DATA.iter().any(|namespace| key.starts_with(namespace)) {
         return None;
     }
     // The key is reported, so it must not be a user's text.

@@ -173,7 +173,7 @@ fn call_of(fragment: &Member, calls: &[Call]) -> Option<usize> {
     {
         return Some(named);
     }
-    let near = near.filter(|call| calls[*call].is_chat() && calls[*call].facts.side_call == is_side_call);
+    let mut near = near.filter(|call| calls[*call].is_chat() && calls[*call].facts.side_call == is_side_call);
     // A reply is logged just before or just after its call ends, and a prompt at about the time that its call starts.
     if fragment.content.as_ref().is_some_and(|content| !content.output.is_empty()) {
         return near.min_by_key(|call| calls[*call].end.abs_diff(time));
@@ -181,7 +181,7 @@ fn call_of(fragment: &Member, calls: &[Call]) -> Option<usize> {
     let running = near.clone().filter(|call| *call >= next).min_by_key(|call| calls[*call].start.abs_diff(time));
     // Some apps log the prompt only after the call. An agent's next prompt is not that.
     let may_come_late = !fragment.facts().is_some_and(|facts| facts.in_spans_and_logs);
-    running.or_else(|| near.last().filter(|_| may_come_late))
+    running.or_else(|| near.next_back().filter(|_| may_come_late))
 }
 
 /// `fragments` is not empty. Messages alone are no call, so the result is not counted.
