@@ -61,7 +61,8 @@ impl Prometheus {
     }
 }
 
-/// What the demo traffic lacks: a stream, a limit, a release, a rating, an awkward name, a flood of names and a merge.
+/// What the demo traffic lacks: a stream, a limit, a release, a rating, an awkward name, a flood of names, a merge, and a
+/// call that is not understood.
 fn send_rarities(deployment: &Deployment) {
     let now = Nanos::from_millis(spanloom_model::time::now());
     let span = |number: u8, attributes: Value| {
@@ -78,6 +79,7 @@ fn send_rarities(deployment: &Deployment) {
     let spans = [
         span(1, stream).event("gen_ai.evaluation.result", now, &evaluation),
         span(2, workflow).event("agent.budget.exhausted", now, &json!({})),
+        span(100, json!({"acme.model": "gpt-4o", "acme.tokens_in": 12})),
     ];
     let spans: Vec<_> =
         spans.into_iter().chain((3..100).map(|number| span(number, tool(number)))).map(SpanBuilder::build).collect();
@@ -164,6 +166,9 @@ fn totals_add_up_over_two_instances_and_every_query_finds_its_metrics() {
     assert_eq!(prometheus.number(&format!("count(sum by (instance) ({usage}) > 0)")), Some(2.0));
     // Every series was first seen at zero, so a rate misses none of it.
     assert_eq!(prometheus.number(&format!("sum(min_over_time({usage}[10m]))")), Some(0.0));
+    wait_until("the unread call is counted by its scope", || {
+        prometheus.number(r#"sum(spanloom_not_understood_total{scope="app"})"#) == Some(1.0)
+    });
 
     let oldest_scrape = || prometheus.number("min(timestamp(up))");
     let settled = spanloom_model::time::now() as f64 / 1_000.0;
