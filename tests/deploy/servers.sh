@@ -2,7 +2,7 @@
 # The checks that run the examples on real Kafka and Redis.
 
 # shellcheck disable=SC2034
-SERVER_CHECKS=(clickhouse collector)
+SERVER_CHECKS=(clickhouse clickhouse_views collector)
 
 # on_own_stack SCRIPT [PART...]: runs a file of Python tests. The servers are not shared, since a test may stop them.
 on_own_stack() (
@@ -16,6 +16,12 @@ on_own_stack() (
 check_clickhouse() {
     python_tools chdb-core==26.9.0 confluent-kafka==2.16.2
     on_own_stack tests/deploy/clickhouse.py
+}
+
+check_clickhouse_views() {
+    python_tools chdb-core==26.9.0 confluent-kafka==2.16.2
+    # It shares helpers with clickhouse.py, but needs no broker.
+    SPANLOOM_BROKERS='' python -B tests/deploy/clickhouse_views.py --verbose
 }
 
 check_collector() {
