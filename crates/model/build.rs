@@ -43,6 +43,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let mut config = prost_build::Config::new();
     config.bytes(["."]);
+    // So that equal values are encoded alike.
+    config.btree_map(["."]);
     for field in BOXED {
         config.boxed(format!(".{PACKAGE}.{field}"));
     }

@@ -34,6 +34,8 @@ facts:
   output_tokens: output_tokens
   cache_read_tokens: cache_read_tokens
   cache_write_tokens: cache_creation_tokens
+  cost_usd: cost_usd
+  service_tier: {attribute: speed, when: {equals: {speed: fast}}}
 usage:
   input_includes_cache: false
   when: {has: input_tokens}

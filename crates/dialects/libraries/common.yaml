@@ -12,6 +12,8 @@ facts:
   task_outcome: app.task.outcome
   workflow_version: app.workflow.version
   metadata: metadata
+  # Pydantic AI and Logfire write it.
+  cost_usd: operation.cost
 metadata:
   names:
     user: [user_id, userId]

@@ -28,6 +28,7 @@ facts:
   output_tokens: output_token_count
   cache_read_tokens: cached_content_token_count
   reasoning_tokens: thoughts_token_count
+  total_tokens: total_token_count
 usage:
   output_includes_reasoning: false
 events:

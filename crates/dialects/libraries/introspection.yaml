@@ -6,6 +6,7 @@ recognise:
   any_key: true
 # It writes the dotted keys. The others are its baggage, which other span processors copy as it is.
 facts:
+  cost_usd: introspection.llm.cost_usd
   user: [identity.user.id, identity.user_id]
   anonymous: [identity.anonymous.id, identity.anonymous_id]
 rules:

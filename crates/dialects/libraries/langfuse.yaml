@@ -23,6 +23,7 @@ facts:
   response_id:
     attribute: langfuse.observation.metadata.id
     when: {equals: {langfuse.observation.metadata.object: response}}
+  cost_usd: {attribute: langfuse.observation.cost_details, path: [total, total_cost]}
   parameters: langfuse.observation.model.parameters
   metadata: [langfuse.observation.metadata, langfuse.trace.metadata]
 messages:
@@ -46,5 +47,5 @@ content:
   - langfuse.observation.status_message
   - langfuse.observation.metadata.instructions
   - langfuse.observation.metadata.tools
-not_content: [langfuse.observation.metadata, langfuse.trace.metadata]
+not_content: [langfuse.observation.metadata, langfuse.trace.metadata, langfuse.observation.cost_details]
 hooks: langfuse_usage

@@ -17,10 +17,13 @@ operation:
 facts:
   # Its gen_ai.system is a guess from the model's name.
   provider: langsmith.metadata.ls_provider
-  usage_object: langsmith.metadata.usage_metadata
+  usage_object: [langsmith.metadata.usage_metadata, langsmith.usage_metadata]
   cache_read_tokens: {attribute: gen_ai.usage.input_token_details, path: cache_read, fallback: true}
   cache_write_tokens: {attribute: gen_ai.usage.input_token_details, path: cache_creation, fallback: true}
   reasoning_tokens: {attribute: gen_ai.usage.output_token_details, path: reasoning, fallback: true}
+  cache_write_1h_tokens: {attribute: gen_ai.usage.input_token_details, path: ephemeral_1h_input_tokens, fallback: true}
+  input_audio_tokens: {attribute: gen_ai.usage.input_token_details, path: audio, fallback: true}
+  output_audio_tokens: {attribute: gen_ai.usage.output_token_details, path: audio, fallback: true}
 metadata:
   prefixes: langsmith.metadata.
   names:

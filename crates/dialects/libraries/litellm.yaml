@@ -29,8 +29,19 @@ operation:
     atranscription: speech_to_text
     call_mcp_tool: execute_tool
 facts:
-  user: [litellm.end_user.id, metadata.user_api_key_end_user_id]
-  usage_object: {attribute: metadata.usage_object, fallback: true}
+  user: [litellm.end_user.id, metadata.user_api_key_end_user_id, litellm.metadata.user_api_key_end_user_id]
+  # The owner of the proxy's key. The master key has one that is nobody.
+  likely_user:
+    - attribute: metadata.user_api_key_user_id
+      when: {not: {equals: {metadata.user_api_key_user_id: default_user_id}}}
+    - attribute: litellm.metadata.user_api_key_user_id
+      when: {not: {equals: {litellm.metadata.user_api_key_user_id: default_user_id}}}
+  usage_object:
+    - {attribute: metadata.usage_object, fallback: true}
+    - {attribute: hidden_params, path: usage_object, fallback: true}
+  cache_hit: litellm.cache_hit
+  cost_usd: [litellm.cost.total, {attribute: hidden_params, path: response_cost, fallback: true}]
+  server_address: {attribute: hidden_params, path: api_base, fallback: true}
 not_providers: litellm
 # The span raw_gen_ai_request has each field of the request and response as llm.PROVIDER.FIELD.
 content: ["llm.*.system", "llm.*.tools", "gen_ai.tool.*.parameters", guardrail_response, hidden_params]

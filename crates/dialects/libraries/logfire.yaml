@@ -3,6 +3,8 @@ description: Logfire's own instrumentation of the OpenAI and Anthropic clients
 recognise:
   scopes: ["logfire.openai*", "logfire.anthropic*"]
   any_key: true
+facts:
+  provider_usage: gen_ai.usage.raw
 messages:
   input: request_data
   output: response_data
@@ -30,4 +32,5 @@ rules:
     operation: text_completion
   - when: {operation: none, span_name: "Embedding Creation with *"}
     operation: embeddings
+  - {provider_client: true}
 content: [logfire.msg, logfire.logging_args, raw_input, response]

@@ -23,6 +23,7 @@ facts:
   provider: mlflow.llm.provider
   request_model: mlflow.llm.model
   usage_object: mlflow.chat.tokenUsage
+  cost_usd: {attribute: mlflow.llm.cost, path: total_cost}
 messages:
   input: mlflow.spanInputs
   output: mlflow.spanOutputs
@@ -44,4 +45,4 @@ content:
   - instructions
   - system
   - prediction
-not_content: mlflow.chat.tokenUsage
+not_content: [mlflow.chat.tokenUsage, mlflow.llm.cost]

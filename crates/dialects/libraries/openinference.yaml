@@ -35,6 +35,10 @@ facts:
   cache_read_tokens: llm.token_count.prompt_details.cache_read
   cache_write_tokens: llm.token_count.prompt_details.cache_write
   reasoning_tokens: llm.token_count.completion_details.reasoning
+  input_audio_tokens: llm.token_count.prompt_details.audio
+  output_audio_tokens: llm.token_count.completion_details.audio
+  total_tokens: llm.token_count.total
+  cost_usd: llm.cost.total
   parameters: [llm.invocation_parameters, embedding.invocation_parameters]
 messages:
   input_list: llm.input_messages
@@ -58,6 +62,9 @@ rules:
     operation: image_generation
   - {when: {operation: chat, span_name: AudioSpeech}, operation: text_to_speech}
   - {when: {operation: chat, span_name: [Transcription, Translation]}, operation: speech_to_text}
+  - when:
+      scope: ["*openai", "*anthropic", "*bedrock", "*google_genai", "*vertexai", "*mistralai", "*groq"]
+    provider_client: true
 session_is_conversation: true
 hooks: langgraph_agent_name
 span_names:

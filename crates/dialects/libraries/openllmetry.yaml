@@ -32,6 +32,8 @@ facts:
   input_tokens: llm.usage.prompt_tokens
   output_tokens: llm.usage.completion_tokens
   reasoning_tokens: llm.usage.reasoning_tokens
+  total_tokens: llm.usage.total_tokens
+  server_address: [gen_ai.openai.api_base, openai.api_base]
 messages:
   input: traceloop.entity.input
   output: traceloop.entity.output

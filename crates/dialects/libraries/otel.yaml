@@ -20,6 +20,8 @@ operation:
     image: image_generation
     image_generation: image_generation
     speech: text_to_speech
+    tts: text_to_speech
+    stt: speech_to_text
     text_to_speech: text_to_speech
     ai.generateSpeech: text_to_speech
     transcription: speech_to_text
@@ -45,12 +47,85 @@ facts:
   first_chunk_seconds: [gen_ai.response.time_to_first_chunk, gen_ai.client.operation.time_to_first_chunk]
   input_tokens: [gen_ai.usage.input_tokens, gen_ai.usage.prompt_tokens]
   output_tokens: [gen_ai.usage.output_tokens, gen_ai.usage.completion_tokens]
-  cache_read_tokens: [gen_ai.usage.cache_read.input_tokens, gen_ai.usage.cache_read_input_tokens]
+  total_tokens: gen_ai.usage.total_tokens
+  cache_read_tokens:
+    - gen_ai.usage.cache_read.input_tokens
+    - gen_ai.usage.cache_read_input_tokens
+    - gen_ai.usage.input_tokens.cached
+    - gen_ai.usage.input_cached_tokens
+    - gen_ai.usage.cached_input_tokens
+    - gen_ai.usage.cached_tokens
+    - gen_ai.usage.cache_read_tokens
+    - gen_ai.usage.prompt_token_details.cached_read_tokens
+    - gen_ai.usage.input_token_details.cached_read_tokens
   cache_write_tokens:
     - gen_ai.usage.cache_write.input_tokens
     - gen_ai.usage.cache_creation.input_tokens
     - gen_ai.usage.cache_creation_input_tokens
-  reasoning_tokens: [gen_ai.usage.reasoning.output_tokens, gen_ai.usage.reasoning_tokens]
+    - gen_ai.usage.input_tokens.cache_write
+    - gen_ai.usage.cache_creation_tokens
+    - gen_ai.usage.cache_write_tokens
+    - gen_ai.usage.prompt_token_details.cached_write_tokens
+    - gen_ai.usage.input_token_details.cached_write_tokens
+  cache_write_1h_tokens:
+    - gen_ai.usage.cache_creation.ephemeral_1h_input_tokens
+    - gen_ai.usage.prompt_token_details.cached_write_tokens_1h
+    - gen_ai.usage.input_token_details.cached_write_tokens_1h
+  reasoning_tokens:
+    - gen_ai.usage.reasoning.output_tokens
+    - gen_ai.usage.reasoning_tokens
+    - gen_ai.usage.output_tokens.reasoning
+    - gen_ai.usage.completion_token_details.reasoning_tokens
+    - gen_ai.usage.output_token_details.reasoning_tokens
+  input_audio_tokens:
+    - gen_ai.usage.audio.input_tokens
+    - gen_ai.usage.input_audio_tokens
+    - gen_ai.usage.prompt_token_details.audio_tokens
+    - gen_ai.usage.input_token_details.audio_tokens
+  output_audio_tokens:
+    - gen_ai.usage.audio.output_tokens
+    - gen_ai.usage.output_audio_tokens
+    - gen_ai.usage.completion_token_details.audio_tokens
+    - gen_ai.usage.output_token_details.audio_tokens
+  input_image_tokens:
+    - gen_ai.usage.image.input_tokens
+    - gen_ai.usage.prompt_token_details.image_tokens
+    - gen_ai.usage.input_token_details.image_tokens
+  output_image_tokens:
+    - gen_ai.usage.image.output_tokens
+    - gen_ai.usage.completion_token_details.image_tokens
+    - gen_ai.usage.output_token_details.image_tokens
+  input_video_tokens: gen_ai.usage.video.input_tokens
+  output_video_tokens: gen_ai.usage.video.output_tokens
+  cache_audio_read_tokens: gen_ai.usage.audio.cache_read.input_tokens
+  cache_image_read_tokens: gen_ai.usage.image.cache_read.input_tokens
+  web_searches:
+    - gen_ai.usage.server_tool_use.web_search_requests
+    - gen_ai.usage.web_search_requests
+    - gen_ai.usage.completion_token_details.num_search_queries
+    - gen_ai.usage.output_token_details.num_search_queries
+  input_characters: {attribute: metrics.character_count, when: {operation: text_to_speech}}
+  input_audio_seconds: {attribute: metrics.audio_seconds, when: {operation: speech_to_text}}
+  cost_usd:
+    - gen_ai.usage.cost
+    - gen_ai.usage.total_cost
+    - gen_ai.cost.total_cost
+    - gen_ai.cost.usd
+    # Sentry's name for the cost of all tokens.
+    - gen_ai.cost.total_tokens
+  service_tier:
+    - openai.response.service_tier
+    - gen_ai.openai.response.service_tier
+    - gen_ai.response.service_tier
+    - gen_ai.cost.service_tier
+    - {value: batch, when: {has: [gen_ai.batch.id, gen_ai.openai.batch.id]}}
+  requested_service_tier: [openai.request.service_tier, gen_ai.openai.request.service_tier, gen_ai.request.service_tier]
+usage:
+  # These pass on Anthropic's and Bedrock's own input count.
+  - input_includes_cache: false
+    when: {scope: ["opentelemetry.instrumentation.bedrock", "opentelemetry.instrumentation.botocore*"]}
+  - input_includes_cache: false
+    when: {scope: "pipecat*", provider: [anthropic, aws.bedrock]}
 messages:
   system: gen_ai.system_instructions
   input_list: [gen_ai.input.messages, gen_ai.input_messages]
@@ -81,6 +156,12 @@ rules:
   # Up to version 1.36 the conventions, which then said gen_ai.system, had no other place for messages.
   - when: {alone: true, has: gen_ai.system}
     messages_in_logs: true
+  - when:
+      scope:
+        ["*.openai*", "*-openai", "*anthropic*", "*bedrock*", "*botocore*", "*google_gen*", "*vertexai*",
+         "*mistral*", "*groq*", "*cohere*", "*ollama*"]
+      not: {scope: ["*agent*", "*claude_code*"]}
+    provider_client: true
 span_names:
   start_with_operation: true
 content:

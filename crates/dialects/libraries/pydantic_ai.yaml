@@ -17,6 +17,23 @@ facts:
     - gen_ai.usage.details.cache_write_tokens
     - gen_ai.usage.details.cache_creation_input_tokens
   reasoning_tokens: [gen_ai.usage.details.reasoning_tokens, gen_ai.usage.details.thoughts_tokens]
+  cache_write_1h_tokens:
+    - gen_ai.usage.details.ephemeral_1h_input_tokens
+    - gen_ai.aggregated_usage.details.ephemeral_1h_input_tokens
+  input_audio_tokens: [gen_ai.usage.details.input_audio_tokens, gen_ai.usage.details.audio_prompt_tokens]
+  input_image_tokens: gen_ai.usage.details.image_prompt_tokens
+  input_video_tokens: gen_ai.usage.details.video_prompt_tokens
+  cache_audio_read_tokens: [gen_ai.usage.details.cache_audio_read_tokens, gen_ai.usage.details.audio_cache_tokens]
+  cache_image_read_tokens: gen_ai.usage.details.image_cache_tokens
+  output_audio_tokens:
+    - gen_ai.usage.details.output_audio_tokens
+    - gen_ai.usage.details.audio_candidates_tokens
+    - gen_ai.usage.details.audio_response_tokens
+  output_image_tokens: [gen_ai.usage.details.image_candidates_tokens, gen_ai.usage.details.image_response_tokens]
+  output_video_tokens: [gen_ai.usage.details.video_candidates_tokens, gen_ai.usage.details.video_response_tokens]
+  web_searches: [gen_ai.usage.details.web_search_requests, gen_ai.aggregated_usage.details.web_search_requests]
+  audio_seconds: gen_ai.usage.details.billable_audio_seconds
+  service_tier: {value: batch, when: {has: pydantic_ai.batch.id}}
 messages:
   # Its first format.
   event_list: {attribute: events, fallback: true}

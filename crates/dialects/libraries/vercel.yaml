@@ -51,6 +51,10 @@ facts:
       when: *before-version-6
       fallback: true
   reasoning_tokens: [ai.usage.outputTokenDetails.reasoningTokens, ai.usage.reasoningTokens]
+  total_tokens: ai.usage.totalTokens
+  provider_usage: {attribute: ai.response.providerMetadata, path: [anthropic.usage, google.usageMetadata], fallback: true}
+  cost_usd: {attribute: ai.response.providerMetadata, path: [gateway.cost, openrouter.usage.cost], fallback: true}
+  service_tier: {attribute: ai.response.providerMetadata, path: openai.serviceTier, fallback: true}
 usage:
   input_includes_cache: false
   when: {provider: [anthropic, aws.bedrock], any: *before-version-6}

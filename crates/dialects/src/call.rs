@@ -11,10 +11,11 @@ use crate::field::Field;
 use crate::found::Found;
 use crate::node::{Node, Object};
 use crate::operation::OperationSource;
-use crate::usage;
 use crate::values::name_of;
+use crate::{billing, usage};
 
 static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"previous"));
+static USAGE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("usage"));
 
 /// The documents that may hold the request's model and previous response ID.
 pub(crate) const REQUEST_FIELDS: [Field; 3] = [Field::Parameters, Field::Input, Field::Output];
@@ -39,7 +40,7 @@ pub(crate) fn read(found: &Found<'_, '_>, operation_source: OperationSource<'_>)
         && !found.is_own_format()
         && !found.decide(Features::CALL_RULES, |rule| rule.counts_as_call).is_some_and(|rule| rule.value);
     let time = |field| found.node(field)?.number().filter(|time| *time >= 0.0);
-    Some(Call {
+    let mut call = Call {
         summary: !calls_model || may_be_wrapper,
         provider: found.provider(),
         request_model: found.text(Field::RequestModel),
@@ -50,10 +51,13 @@ pub(crate) fn read(found: &Found<'_, '_>, operation_source: OperationSource<'_>)
         time_to_first_chunk_seconds: time(Field::FirstChunkSeconds)
             .or_else(|| Some(time(Field::FirstChunkMillis)? / 1_000.0)),
         finish_reason: found.document(Field::FinishReason).map(finish_reason).unwrap_or_default(),
-        content_in_logs: false,
         side_call: found.has_trait(|rule| rule.side_call),
         ends_call: found.has_trait(|rule| rule.ends_call),
-    })
+        by_provider_client: found.has_trait(|rule| rule.provider_client),
+        ..Call::default()
+    };
+    billing::read(found, &mut call);
+    Some(call)
 }
 
 fn has_usage_object(found: &Found<'_, '_>) -> bool {
@@ -87,11 +91,13 @@ pub(crate) fn read_request(found: &Found<'_, '_>, field: Field, call: &mut Call)
     let may_name_previous = call.previous_response_id.is_empty()
         && !matches!(document, Node::Json(json) if PREVIOUS.find(json.as_bytes()).is_none());
     let wants_model = call.request_model.is_empty() && (field == Field::Parameters || call.model().is_empty());
-    if (may_name_previous || wants_model)
+    let wants_tier = call.service_tier.is_empty() && field == Field::Parameters;
+    if (may_name_previous || wants_model || wants_tier)
         && let Some(request) = document.object()
     {
         fill(&mut call.previous_response_id, &request, &["previous_response_id", "previousResponseId"]);
         if field != Field::Output {
+            billing::assume_tier(call, request.get("service_tier"));
             fill(&mut call.request_model, &request, &["model", "model_name", "modelId"]);
         }
     }
@@ -99,10 +105,10 @@ pub(crate) fn read_request(found: &Found<'_, '_>, field: Field, call: &mut Call)
 
 /// Fills the gaps from a provider's whole response.
 pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
-    if !call.response_id.is_empty() && call.usage.is_known() {
+    let Some(output) = found.document(Field::Output) else { return };
+    if !call.response_id.is_empty() && call.usage.is_known() && !may_add_to_bill(output) {
         return;
     }
-    let Some(output) = found.document(Field::Output) else { return };
     let of_python = output.as_python();
     let Some(response) = of_python.as_deref().map_or(output, Node::Json).object() else { return };
     let response = wrapped_response(&response).unwrap_or(response);
@@ -118,11 +124,16 @@ pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
         let reason = choice.as_ref().unwrap_or(&response).first(&["finish_reason", "finishReason", "stop_reason"]);
         call.finish_reason = reason.map(finish_reason).unwrap_or_default();
     }
-    if !call.usage.is_known()
-        && let Some(counts) = response.child(&["usage", "token_usage", "usage_metadata", "usageMetadata"])
-    {
-        call.usage = usage::of_provider(&counts);
+    billing::read_response(&response, call);
+    if let Some(counts) = response.child(&["usage", "token_usage", "usage_metadata", "usageMetadata"]) {
+        billing::read_usage_object(&counts, call);
+        call.usage.complete_from(&usage::of_provider(&counts));
     }
+}
+
+/// Whether a response may have more of the usage than the span's own counts. It is parsed only then.
+fn may_add_to_bill(response: Node<'_>) -> bool {
+    !matches!(response, Node::Json(json) if USAGE.find(json.as_bytes()).is_none())
 }
 
 /// A framework's own result keeps what the provider answered as `response_metadata` or `meta`, in its first generation if it

@@ -2,7 +2,7 @@
 
 use spanloom_config::Wildcard;
 use spanloom_model::TraceId;
-use spanloom_model::facts::Context;
+use spanloom_model::facts::{Context, Dimensions};
 
 use crate::DialectSettings;
 use crate::field::Field;
@@ -30,6 +30,7 @@ pub(crate) fn read(found: &Found<'_, '_>, settings: &DialectSettings) -> Context
         task_type: text(Field::TaskType),
         capability: text(Field::Capability),
         step: text(Field::Step),
+        dimensions: Dimensions::new(),
     }
 }
 

@@ -172,7 +172,8 @@ impl<'e, 's, 'a> Explainer<'e, 's, 'a> {
             Step::Rule(dialect, number) => Cause::of(dialect, format!("rule {number}")),
             Step::SpanName => Cause::general("the span's name"),
             Step::PartAdded => after_earlier("plus a part that is larger than it"),
-            Step::ZerosOfFailure => Cause::general("zeros on a failed call"),
+            Step::StatedTotal => after_earlier("as the stated total shows"),
+            Step::Zeros => Cause::general("zeros stand for counts that never came"),
             Step::Resource => match self.found.of_resource(self.resource) {
                 Some(found) => self.cause_among(&found, stated, " on the resource"),
                 None => Cause::general("the resource"),
@@ -271,12 +272,16 @@ fn stated_facts(facts: &Facts) -> Vec<Stated> {
         add(fact, text.into(), fields);
     }
     add("finish_reason", call.finish_reason.clone(), &[Field::FinishReason]);
+    add("server_address", call.server_address.clone(), &[Field::ServerAddress]);
+    add("service_tier", call.service_tier.clone(), &[Field::ServiceTier, Field::RequestedServiceTier]);
+    add("cost_usd", call.reported_cost.map(|usd| usd.to_string()).unwrap_or_default(), &[Field::CostUsd]);
+    add("cache_hit", if call.cache_hit { "true" } else { "" }.into(), &[Field::CacheHit]);
     if let Some(seconds) = call.time_to_first_chunk_seconds {
         add("first_chunk_seconds", seconds.to_string(), &[Field::FirstChunkSeconds, Field::FirstChunkMillis]);
     }
     for &kind in UsageKind::ALL {
         if let Some(count) = call.usage.get(kind) {
-            add(usage::fact_name(kind), count.to_string(), &[usage::field_of(kind)]);
+            add(kind.record_name(), count.to_string(), &[usage::field_of(kind)]);
         }
     }
     stated

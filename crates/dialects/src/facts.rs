@@ -1,14 +1,14 @@
 //! From the values that were found to a span's facts, in steps.
 
 use spanloom_model::facts::{Call, Facts, Operation};
-use spanloom_model::usage::UsageKind;
+use spanloom_model::usage::{Usage, UsageKind};
 
 use crate::features::Features;
 use crate::field::Field;
 use crate::found::Found;
 use crate::hooks::Hook;
 use crate::operation::{self, OperationSource};
-use crate::{Dialect, DialectSettings, call, context, usage};
+use crate::{Dialect, DialectSettings, billing, call, context, totals, usage};
 
 /// One thing that may set or change facts.
 #[derive(Clone, Copy)]
@@ -24,7 +24,9 @@ pub(crate) enum Step<'a> {
     SpanName,
     /// A part was larger than its total.
     PartAdded,
-    ZerosOfFailure,
+    StatedTotal,
+    /// Zeros stood for counts that never came.
+    Zeros,
     Resource,
     MintedId,
 }
@@ -87,18 +89,21 @@ pub(crate) fn read<'a>(
     observer.after(Step::SpanName, &facts);
     if let Some(call) = &mut facts.call {
         call.usage.make_inclusive();
-        observer.after(Step::PartAdded, &facts);
+        observer.after_call(Step::PartAdded, call);
+        totals::forget_zeros(&mut call.usage);
+        observer.after(Step::Zeros, &facts);
     }
     facts
 }
 
 /// Fills the call's gaps from the objects that the span holds, and makes its totals include their parts.
 fn complete_call<'a>(found: &Found<'_, 'a>, call: &mut Call, observer: &mut impl Observer<'a>) {
-    let sources_gave_totals = call.usage.is_known();
-    if let Some(counts) = usage::read_object(found.node(Field::ProviderUsage), usage::of_provider) {
-        call.usage.fill(&counts);
+    let own = call.usage;
+    usage::read_object(found.node(Field::ProviderUsage), |counts| {
+        billing::read_usage_object(counts, call);
+        call.usage.complete_from(&usage::of_provider(counts));
         observer.after_call(Step::Inside(Field::ProviderUsage), call);
-    }
+    });
     if found.operation.calls_model() {
         call::read_response(found, call);
         observer.after_call(Step::Inside(Field::Output), call);
@@ -107,19 +112,30 @@ fn complete_call<'a>(found: &Found<'_, 'a>, call: &mut Call, observer: &mut impl
             observer.after_call(Step::Inside(field), call);
         }
     }
-    let provider_gave_totals = !sources_gave_totals && call.usage.is_known();
-    if let Some(counts) = usage::read_object(found.node(Field::UsageObject), usage::as_written) {
-        call.usage.fill(&counts);
+    let with_providers = call.usage;
+    let mut stated_total = found.node(Field::TotalTokens).and_then(usage::count);
+    usage::read_object(found.node(Field::UsageObject), |counts| {
+        billing::read_usage_object(counts, call);
+        call.usage.fill(&usage::as_written(counts));
+        stated_total = stated_total.or(usage::first(counts, &["total_tokens", "totalTokens"]));
         observer.after_call(Step::Inside(Field::UsageObject), call);
-    }
-    // Totals from a provider's own object have had their parts added already.
-    if provider_gave_totals {
-        return;
+    });
+    let as_written = call.usage;
+    if let Some(stated) = stated_total {
+        totals::agree_with_stated(call, stated, !found.operation.calls_model() || found.operation.is_inference());
+        observer.after_call(Step::StatedTotal, call);
     }
     for total in UsageKind::TOTALS {
-        let mut dialects = found.dialects_using(Features::USAGE_CONVENTION);
-        if let Some(dialect) =
-            dialects.find(|dialect| !dialect.usage.includes_parts(total) && dialect.usage.when.holds(found))
+        // A total that the provider's own object or the stated total has set includes its parts already.
+        let differ = |one: &Usage, other: &Usage| one.get(total) != other.get(total);
+        if differ(&own, &with_providers) || differ(&as_written, &call.usage) {
+            continue;
+        }
+        let leaves_parts_out = |dialect: &&Dialect| {
+            dialect.usage.iter().any(|convention| !convention.includes_parts(total) && convention.when.holds(found))
+        };
+        if call.usage.sum_of_parts(total) > 0
+            && let Some(dialect) = found.dialects_using(Features::USAGE_CONVENTION).find(leaves_parts_out)
         {
             call.usage.include_parts(total);
             observer.after_call(Step::UsageConvention(dialect), call);

@@ -27,14 +27,13 @@ impl Features {
     /// All but the lookups, which the vocabulary decides on.
     pub fn of(dialect: &Dialect) -> Self {
         let has_rule = |sets_it: fn(&Rule) -> bool| dialect.rules.iter().any(|rule| sets_it(rule));
-        let usage = &dialect.usage;
         let mut features = Self::empty();
         features.set(Self::OPERATION_RULES, has_rule(|rule| rule.operation.is_some()));
         features.set(Self::CALL_RULES, has_rule(|rule| rule.counts_as_call.is_some()));
         features.set(Self::PARENT_RULES, has_rule(|rule| rule.parents_may_be_dropped.is_some()));
         features.set(Self::LOG_RULES, has_rule(|rule| rule.messages_in_logs.is_some()));
         features.set(Self::TRAIT_RULES, has_rule(Rule::sets_trait));
-        features.set(Self::USAGE_CONVENTION, !usage.input_includes_cache || !usage.output_includes_reasoning);
+        features.set(Self::USAGE_CONVENTION, !dialect.usage.is_empty());
         features.set(Self::MESSAGE_FIELDS, dialect.message_rules().any(|rule| rule.fields.is_some()));
         features.set(Self::MESSAGE_SHAPE, dialect.message_rules().any(|rule| rule.shape.is_some()));
         features.set(Self::HOOKS, !dialect.hooks.is_empty());

@@ -42,6 +42,42 @@ pub(crate) enum Field {
     CacheReadTokens,
     CacheWriteTokens,
     ReasoningTokens,
+    #[serde(rename = "cache_write_1h_tokens")]
+    CacheWrite1hTokens,
+    InputAudioTokens,
+    InputImageTokens,
+    InputVideoTokens,
+    CacheAudioReadTokens,
+    CacheImageReadTokens,
+    OutputAudioTokens,
+    OutputImageTokens,
+    OutputVideoTokens,
+    OutputCitationTokens,
+    WebSearches,
+    StorageSearches,
+    SocialSearches,
+    RerankSearches,
+    CodeExecutions,
+    AudioSeconds,
+    InputAudioSeconds,
+    OutputAudioSeconds,
+    InputCharacters,
+    InputPixels,
+    InputTextMessages,
+    InputDocumentPages,
+    InputAnnotatedDocumentPages,
+    /// All the tokens of the call. Where it exceeds input and output, it shows what they leave out.
+    TotalTokens,
+    /// What the call cost, in US dollars.
+    CostUsd,
+    /// The host or URL that the call was sent to.
+    ServerAddress,
+    /// The tier that served the call, such as `flex`, `priority` or `batch`.
+    ServiceTier,
+    /// The tier that was asked for. It counts only where the one that served is not known.
+    RequestedServiceTier,
+    /// True if a gateway answered from its own cache.
+    CacheHit,
     /// An object of token counts under any provider's names, whose totals are taken as they stand.
     UsageObject,
     /// A provider's own usage object. Cache and reasoning are added to the totals where that provider leaves them out.
@@ -103,6 +139,35 @@ impl Field {
             ToolName | Provider | RequestModel | ResponseModel | ResponseId | PreviousResponseId | FinishReason
             | FirstChunkSeconds | FirstChunkMillis | InputTokens | OutputTokens | CacheReadTokens
             | CacheWriteTokens | ReasoningTokens | CorrelationId | ToolCallId | DurationMillis => Group::Call,
+            CacheWrite1hTokens
+            | InputAudioTokens
+            | InputImageTokens
+            | InputVideoTokens
+            | CacheAudioReadTokens
+            | CacheImageReadTokens
+            | OutputAudioTokens
+            | OutputImageTokens
+            | OutputVideoTokens
+            | OutputCitationTokens
+            | WebSearches
+            | StorageSearches
+            | SocialSearches
+            | RerankSearches
+            | CodeExecutions
+            | AudioSeconds
+            | InputAudioSeconds
+            | OutputAudioSeconds
+            | InputCharacters
+            | InputPixels
+            | InputTextMessages
+            | InputDocumentPages
+            | InputAnnotatedDocumentPages
+            | TotalTokens
+            | CostUsd
+            | ServerAddress
+            | ServiceTier
+            | RequestedServiceTier
+            | CacheHit => Group::Call,
             UsageObject | ProviderUsage | Metadata => Group::Object,
             Parameters | System | InputList | OutputList | Input | Output | OutputText | OutputReasoning
             | OutputToolCalls | EventList => Group::Content,

@@ -5,10 +5,12 @@
 //! reads each span in steps: `found` looks through the attributes once, `operation` tells what the span does, `facts`
 //! builds the facts, and `messages` parses the prompt and the reply.
 
+mod billing;
 mod built_in;
 mod call;
 mod content;
 mod context;
+mod dimensions;
 mod explain;
 mod facts;
 mod features;
@@ -30,12 +32,14 @@ mod reader;
 pub mod regexes;
 mod settings;
 mod span;
+mod totals;
 mod unread;
 mod usage;
 mod values;
 mod vocabulary;
 
 pub use built_in::BUILT_IN_FILES;
+pub use dimensions::{DeclaredDimensions, DimensionSettings};
 pub use explain::{ExplainedFact, Explanation};
 pub use format::{Dialect, MessageRule, Mistake, json_schema};
 pub use logs::LogReading;

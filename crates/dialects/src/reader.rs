@@ -75,6 +75,17 @@ impl Reader {
         })
     }
 
+    /// Whether a dialect reads messages or a request from the key.
+    pub(crate) fn is_message_key(&self, key: &str) -> bool {
+        self.vocabulary.fields(key).any(Field::is_content)
+    }
+
+    /// Whether the key names a user, session, conversation, task or response.
+    pub(crate) fn is_id_key(&self, key: &str) -> bool {
+        self.is_request_key(key)
+            || self.vocabulary.fields(key).any(|field| matches!(field, Field::LikelyUser | Field::ResponseId))
+    }
+
     /// The last steps for a span or log record. With a `resource`, its values fill the gaps.
     pub(crate) fn complete_context<'a>(
         &self,

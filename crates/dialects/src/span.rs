@@ -3,7 +3,6 @@
 use spanloom_model::facts::{Facts, Operation};
 use spanloom_model::message::Exchange;
 use spanloom_model::text::bounded_name;
-use spanloom_model::usage::Usage;
 use spanloom_otlp::{Event, Resource, Scope, Span, Value};
 
 use crate::explain::{Explainer, Explanation};
@@ -115,14 +114,6 @@ impl<'a> SpanReading<'_, 'a> {
         } else {
             return None;
         };
-        if let Some(call) = facts.call.as_mut().filter(|_| span.failed)
-            && call.usage.input.is_some()
-            && call.usage.totals().is_zero()
-        {
-            // Some libraries write zeros where no usage came back.
-            call.usage = Usage::default();
-            observer.after(Step::ZerosOfFailure, &facts);
-        }
         // Baggage is on every span. On a query's span alone, such a key names whoever the row is about.
         if is_root || facts.operation() != Operation::None {
             facts.likely_user = found.text(Field::LikelyUser);

@@ -2,7 +2,34 @@
 //!
 //! The structs are generated from `schemas/traces.proto`, since they travel on the traces topic.
 
+use std::collections::BTreeMap;
+
 pub use crate::generated::{Call, Context, Facts, Operation};
+
+/// The values of the dimensions that the settings declare, by name.
+pub type Dimensions = BTreeMap<String, String>;
+
+/// Adds the dimensions that `own` lacks.
+pub fn fill_dimensions(own: &mut Dimensions, other: &Dimensions) {
+    for (name, value) in other {
+        if !own.contains_key(name) {
+            own.insert(name.clone(), value.clone());
+        }
+    }
+}
+
+/// The one name of a provider's standard tier.
+pub const STANDARD_TIER: &str = "default";
+
+/// A service tier under its one name, however its provider spells it. Empty for `auto`, which names no tier.
+pub fn tier_name(spelling: &str) -> String {
+    let spelling = spelling.trim().to_ascii_lowercase();
+    match spelling.trim_start_matches("service_tier_").trim_start_matches("on_demand_") {
+        "auto" | "unspecified" => String::new(),
+        "standard" | "standard_only" | "on_demand" | "normal" => STANDARD_TIER.into(),
+        name => name.into(),
+    }
+}
 
 impl Operation {
     /// The calls to a model that are no part of a chat.

@@ -150,6 +150,16 @@ impl Tenant {
     /// The Kafka record headers in which the gateway names the sender's tenant.
     pub const ORGANIZATION_HEADER: &str = "spanloom-organization";
     pub const PROJECT_HEADER: &str = "spanloom-project";
+    /// Names the owner of the gateway key that sent the record.
+    pub const KEY_OWNER_HEADER: &str = "spanloom-key-owner";
+
+    /// What is kept under `organization/project`, or else under `project`.
+    pub fn entry_in<'a, T>(&self, by_name: &'a std::collections::BTreeMap<String, T>) -> Option<&'a T> {
+        if by_name.is_empty() {
+            return None;
+        }
+        by_name.get(&format!("{}/{}", self.organization, self.project)).or_else(|| by_name.get(&self.project))
+    }
 
     pub fn new(organization: impl Into<String>, project: impl Into<String>) -> Self {
         Self { organization: organization.into(), project: project.into() }

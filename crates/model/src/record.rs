@@ -2,18 +2,25 @@
 //!
 //! The types in this file write records, and [`Record`] reads them. A test holds the two to the same fields.
 
+mod corrections;
 mod field;
 mod read;
+
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+pub use self::corrections::{AmendRecord, AmendedTotals, FeedbackChangeRecord};
 pub use self::field::{Json, Text};
 pub use self::read::{EntityFields, Record, RecordError, schema_of};
+use crate::cost::{CostSource, EstimateReason};
+use crate::facts::{Context, Dimensions};
 use crate::message::Message;
 use crate::signal::{Evidence, SignalKind};
+use crate::text::non_empty;
 use crate::{Digest, Nanos, SpanId, Tenant, TraceId};
 
 /// The value of every record's `schema` field. Added fields do not change it.
@@ -29,6 +36,8 @@ pub enum RecordType {
     Task,
     Identify,
     Event,
+    Amend,
+    FeedbackChange,
 }
 
 /// The step that decided a conversation.
@@ -81,6 +90,9 @@ pub struct Header<'a> {
     pub anonymous_id: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_id: Option<&'a str>,
+    /// Name to text, as the `dimensions` setting declares them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dimensions: Option<&'a Dimensions>,
 }
 
 impl<'a> Header<'a> {
@@ -100,6 +112,19 @@ impl<'a> Header<'a> {
             user_id: None,
             anonymous_id: None,
             session_id: None,
+            dimensions: None,
+        }
+    }
+
+    /// With the person, the session and the dimensions of `context`.
+    #[must_use]
+    pub fn with_context(self, context: &'a Context) -> Self {
+        Self {
+            user_id: non_empty(&context.user),
+            anonymous_id: non_empty(&context.anonymous),
+            session_id: non_empty(&context.session),
+            dimensions: Some(&context.dimensions).filter(|dimensions| !dimensions.is_empty()),
+            ..self
         }
     }
 }
@@ -132,6 +157,18 @@ pub struct Activity<'a> {
     /// A conversation ID that the instrumentation library made up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub minted_conversation_id: Option<&'a str>,
+    #[serde(flatten)]
+    pub work: Work<'a>,
+    /// How many traces this one stands for, where its trace state says that it was sampled.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sample_weight: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub entity: Option<Entity<'a>>,
+}
+
+/// The agent, workflow and task that a span is part of.
+#[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
+pub struct Work<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub agent_name: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -150,8 +187,22 @@ pub struct Activity<'a> {
     pub capability: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub step: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub entity: Option<Entity<'a>>,
+}
+
+impl<'a> Work<'a> {
+    pub fn of(context: &'a Context) -> Self {
+        Self {
+            agent_name: non_empty(&context.agent_name),
+            agent_id: non_empty(&context.agent_id),
+            workflow_name: non_empty(&context.workflow),
+            workflow_version: non_empty(&context.workflow_version),
+            framework: non_empty(&context.framework),
+            task_id: non_empty(&context.task),
+            task_type: non_empty(&context.task_type),
+            capability: non_empty(&context.capability),
+            step: non_empty(&context.step),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, JsonSchema)]
@@ -264,9 +315,31 @@ pub struct ResponseRecord<'a> {
     pub cache_write_tokens: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reasoning_tokens: Option<u64>,
-    /// Absent when the price or the usage is unknown.
+    /// Every other kind that was used, such as `input_audio_tokens` or `web_searches`. Tokens are in the totals too.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub other_usage: BTreeMap<&'static str, u64>,
+    /// Absent when the price or the usage is unknown, and the sender reported no cost.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cost_usd: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cost_source: Option<CostSource>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub estimate_reasons: &'a [EstimateReason],
+    /// What the sender said that it cost.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reported_cost_usd: Option<f64>,
+    /// The host that the call was sent to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub server_address: Option<&'a str>,
+    /// Such as `flex`, `priority` or `batch`. The standard tier is `default`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service_tier: Option<&'a str>,
+    /// A gateway answered from its own cache. No model ran, so the tokens and the cost are 0.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cache_hit: bool,
+    /// The entities of its span and of that span's ancestors, each once.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub entities: &'a [Entity<'a>],
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time_to_first_chunk_ms: Option<f64>,
     /// The other spans that describe this same call.
@@ -275,6 +348,9 @@ pub struct ResponseRecord<'a> {
     /// The `id` of the response that this call continues: the one its prompt quotes last, or names as previous.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub follows: Option<Digest>,
+    /// Earlier records of its trace have begun this turn, as those of a long run do.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub continues_turn: bool,
     /// A framework made the call for its own ends, such as a title or a memory.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub side_call: bool,

@@ -67,4 +67,48 @@ pub struct Signal {
     pub session_id: String,
     pub agent_name: String,
     pub task_type: String,
+    /// It takes back the earlier signal with its ID.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
+}
+
+/// With more digits, a number may not come back from a double as it was written. It is then more likely an ID.
+const MAX_NUMBER_DIGITS: usize = 15;
+
+impl Signal {
+    /// A web form sends its numbers as text.
+    pub fn read_number_in_text(&mut self) {
+        let text = self.value.as_str().map(str::trim);
+        let text = text.filter(|text| text.bytes().filter(u8::is_ascii_digit).count() <= MAX_NUMBER_DIGITS);
+        let unsigned = text.map(|text| text.strip_prefix('+').unwrap_or(text));
+        let Some(number) = unsigned.filter(|text| !text.contains(['e', 'E'])).and_then(|text| text.parse().ok()) else {
+            return;
+        };
+        self.value = Value::Number(number);
+        if self.kind == SignalKind::Evaluation {
+            self.evidence.score = self.evidence.score.or(self.value.as_f64());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn text_that_is_a_plain_number_becomes_one() {
+        let read = |text: &str| {
+            let mut signal = Signal { kind: SignalKind::Evaluation, value: text.into(), ..Signal::default() };
+            signal.read_number_in_text();
+            (signal.value, signal.evidence.score)
+        };
+        for (text, number) in [("-1", json!(-1)), (" +1 ", json!(1)), ("0.75", json!(0.75))] {
+            assert_eq!(read(text), (number.clone(), number.as_f64()));
+        }
+        for text in ["007", "1e5", "1,5", "NaN", "5 stars", "", "4111111111111111"] {
+            assert_eq!(read(text), (json!(text), None));
+        }
+    }
 }

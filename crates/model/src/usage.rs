@@ -1,7 +1,8 @@
-//! The arithmetic of token counts.
+//! The arithmetic of usage: tokens, and whatever else a call is billed for.
 //!
-//! A count is a total, such as input, or a part of one, such as cache reads. An unknown count is `None`, never zero.
-//! To add a kind, add its field to `Usage` in `schemas/traces.proto` and its row to the table below.
+//! A count may be within others: cache reads are within input, and cached audio is within both cache reads and audio
+//! input. An unknown count is `None`, never zero. To add a kind, add its field to `Usage` in `schemas/traces.proto` and
+//! its row to the table below, after the kinds that it is within.
 
 use std::iter::Sum;
 
@@ -9,7 +10,7 @@ pub use crate::generated::Usage;
 
 /// Declares [`UsageKind`] and ties each kind to its field of [`Usage`].
 macro_rules! usage_kinds {
-    ($($kind:ident { field: $field:ident, name: $name:literal, part_of: $total:expr },)*) => {
+    ($($kind:ident { field: $field:ident, name: $name:literal, within: [$($whole:ident),*] },)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum UsageKind {
             $($kind,)*
@@ -25,10 +26,10 @@ macro_rules! usage_kinds {
                 }
             }
 
-            /// The total that includes it. `None` for a total.
-            pub const fn part_of(self) -> Option<Self> {
+            /// The nearest kinds that include it.
+            pub const fn within(self) -> &'static [Self] {
                 match self {
-                    $(Self::$kind => $total,)*
+                    $(Self::$kind => &[$(Self::$whole),*],)*
                 }
             }
         }
@@ -52,19 +53,65 @@ macro_rules! usage_kinds {
 }
 
 usage_kinds! {
-    Input { field: input, name: "input_tokens", part_of: None },
-    Output { field: output, name: "output_tokens", part_of: None },
-    CacheRead { field: cache_read, name: "cache_read_tokens", part_of: Some(Self::Input) },
-    CacheWrite { field: cache_write, name: "cache_write_tokens", part_of: Some(Self::Input) },
-    Reasoning { field: reasoning, name: "output_reasoning_tokens", part_of: Some(Self::Output) },
+    Input { field: input, name: "input_tokens", within: [] },
+    Output { field: output, name: "output_tokens", within: [] },
+    CacheRead { field: cache_read, name: "cache_read_tokens", within: [Input] },
+    CacheWrite { field: cache_write, name: "cache_write_tokens", within: [Input] },
+    Reasoning { field: reasoning, name: "output_reasoning_tokens", within: [Output] },
+    CacheWrite1h { field: cache_write_1h, name: "cache_write_1h_tokens", within: [CacheWrite] },
+    InputAudio { field: input_audio, name: "input_audio_tokens", within: [Input] },
+    InputImage { field: input_image, name: "input_image_tokens", within: [Input] },
+    InputVideo { field: input_video, name: "input_video_tokens", within: [Input] },
+    CacheAudioRead { field: cache_audio_read, name: "cache_audio_read_tokens", within: [CacheRead, InputAudio] },
+    CacheImageRead { field: cache_image_read, name: "cache_image_read_tokens", within: [CacheRead, InputImage] },
+    OutputAudio { field: output_audio, name: "output_audio_tokens", within: [Output] },
+    OutputImage { field: output_image, name: "output_image_tokens", within: [Output] },
+    OutputVideo { field: output_video, name: "output_video_tokens", within: [Output] },
+    OutputCitation { field: output_citation, name: "output_citation_tokens", within: [Output] },
+    WebSearches { field: web_searches, name: "web_searches", within: [] },
+    StorageSearches { field: storage_searches, name: "storage_searches", within: [] },
+    SocialSearches { field: social_searches, name: "social_searches", within: [] },
+    RerankSearches { field: rerank_searches, name: "rerank_searches", within: [] },
+    CodeExecutions { field: code_executions, name: "code_executions", within: [] },
+    AudioSeconds { field: audio_seconds, name: "audio_seconds", within: [] },
+    InputAudioSeconds { field: input_audio_seconds, name: "input_audio_seconds", within: [AudioSeconds] },
+    OutputAudioSeconds { field: output_audio_seconds, name: "output_audio_seconds", within: [AudioSeconds] },
+    InputCharacters { field: input_characters, name: "input_characters", within: [] },
+    InputPixels { field: input_pixels, name: "input_pixels", within: [] },
+    InputTextMessages { field: input_text_messages, name: "input_text_messages", within: [] },
+    InputDocumentPages { field: input_document_pages, name: "input_document_pages", within: [] },
+    InputAnnotatedDocumentPages { field: input_annotated_document_pages, name: "input_annotated_document_pages", within: [InputDocumentPages] },
 }
 
 impl UsageKind {
+    pub const COUNT: usize = Self::ALL.len();
     pub const TOTALS: [Self; 2] = [Self::Input, Self::Output];
+    /// Nearly every call has only these, and records have a field for each.
+    pub const COMMON: &[Self] = Self::ALL.split_at(Self::Reasoning as usize + 1).0;
+    /// Records have these in `other_usage`.
+    pub const OTHER: &[Self] = Self::ALL.split_at(Self::COMMON.len()).1;
 
-    /// The kinds that this total includes. No token is in two of them.
-    pub fn parts(self) -> impl Iterator<Item = Self> {
-        Self::ALL.iter().copied().filter(move |kind| kind.part_of() == Some(self))
+    /// The parts that some providers leave out of this total. No token is in two of them.
+    pub fn separable_parts(self) -> &'static [Self] {
+        match self {
+            Self::Input => &[Self::CacheRead, Self::CacheWrite],
+            Self::Output => &[Self::Reasoning],
+            _ => &[],
+        }
+    }
+
+    /// Whether it is `whole`, or within it at any depth.
+    pub fn counts_in(self, whole: Self) -> bool {
+        self == whole || self.within().iter().any(|nearest| nearest.counts_in(whole))
+    }
+
+    pub fn is_tokens(self) -> bool {
+        Self::TOTALS.iter().any(|total| self.counts_in(*total))
+    }
+
+    /// Its name in records and dialect files.
+    pub fn record_name(self) -> &'static str {
+        if self == Self::Reasoning { "reasoning_tokens" } else { self.name() }
     }
 }
 
@@ -95,9 +142,14 @@ impl Usage {
         *self == Self::default()
     }
 
-    /// It has a total. Parts alone do not say what a call used.
+    /// It has a total of tokens. Parts alone do not say what a call used.
     pub fn is_known(&self) -> bool {
         self.input.is_some() || self.output.is_some()
+    }
+
+    /// It has a total of tokens, or something else that is billed, such as seconds of audio.
+    pub fn is_billable(&self) -> bool {
+        self.is_known() || self.other_counts().any(|(kind, _)| !kind.is_tokens())
     }
 
     pub fn totals(&self) -> Totals {
@@ -121,10 +173,23 @@ impl Usage {
     #[must_use]
     pub fn subtract(&self, other: &Self) -> Self {
         let left = |kind| self.get(kind)?.checked_sub(other.get(kind).unwrap_or(0)).filter(|left| *left > 0);
-        Self::from_fn(|kind| match kind.part_of() {
-            Some(total) if left(total).is_none() => None,
-            _ => left(kind),
-        })
+        Self::from_fn(|kind| left(kind).filter(|_| kind.within().iter().all(|whole| left(*whole).is_some())))
+    }
+
+    /// Completes this description of a call from another, and wins where the two disagree.
+    pub fn complete_from(&mut self, other: &Self) {
+        if other.is_empty() {
+            return;
+        }
+        for total in UsageKind::TOTALS {
+            // This may be the provider's own count, which leaves out the cache or the reasoning.
+            let without_parts = other.get(total).and_then(|count| count.checked_sub(other.sum_of_parts(total)));
+            if without_parts.is_some() && without_parts == self.get(total) {
+                self.set(total, other.get(total));
+                total.separable_parts().iter().for_each(|part| self.set(*part, other.get(*part).or(self.get(*part))));
+            }
+        }
+        self.fill(other);
     }
 
     /// Adds its parts to a total that is known to leave them out, as Anthropic's input leaves out the cache.
@@ -142,27 +207,62 @@ impl Usage {
         }
     }
 
-    /// Cuts the parts of each known total down until they fit in it. Those that come first in the table keep the most.
+    /// Cuts each part down until it fits in what it is within. Those that come first in the table keep the most.
     pub fn limit_parts(&mut self) {
         for total in UsageKind::TOTALS {
             let Some(mut room) = self.get(total) else { continue };
-            for part in total.parts() {
+            for &part in total.separable_parts() {
                 let kept = self.get(part).map(|count| count.min(room));
                 self.set(part, kept);
                 room -= kept.unwrap_or(0);
             }
         }
+        for &kind in UsageKind::OTHER {
+            let Some(count) = self.get(kind) else { continue };
+            self.set(kind, Some(kind.within().iter().filter_map(|whole| self.get(*whole)).fold(count, u64::min)));
+        }
     }
 
-    /// The tokens of this kind that are in none of its parts, and so are billed at its own rate. Zero if unknown.
-    pub fn exclusive(&self, kind: UsageKind) -> u64 {
-        let count = self.get(kind).unwrap_or(0);
-        // A total that is smaller than its parts has left them out already.
-        count.checked_sub(self.sum_of_parts(kind)).unwrap_or(count)
+    /// Splits it so that nothing is in two counts. Each is then billed at its own rate: that of input is for the tokens
+    /// that are neither cached nor audio, images or video. Kinds with nothing are left out.
+    pub fn disjoint_counts(&self) -> impl Iterator<Item = (UsageKind, u64)> + use<> {
+        let mut usage = *self;
+        usage.make_inclusive();
+        usage.infer_cached_media();
+        let mut counts = [0_u64; UsageKind::COUNT];
+        for &kind in UsageKind::ALL.iter().rev() {
+            let Some(count) = usage.get(kind) else { continue };
+            let narrower = UsageKind::ALL.iter().filter(|part| counts[**part as usize] > 0 && part.counts_in(kind));
+            counts[kind as usize] = narrower.map(|part| counts[*part as usize]).fold(count, u64::saturating_sub);
+        }
+        UsageKind::ALL.iter().copied().zip(counts).filter(|(_, count)| *count > 0)
     }
 
-    fn sum_of_parts(&self, total: UsageKind) -> u64 {
-        total.parts().filter_map(|part| self.get(part)).fold(0, u64::saturating_add)
+    /// Where cache and media together exceed the input, at least so much of the media was read from the cache.
+    fn infer_cached_media(&mut self) {
+        let Some(input) = self.input else { return };
+        let mut uncached = input.saturating_sub(self.sum_of_parts(UsageKind::Input));
+        let mut unassigned = self.cache_read.unwrap_or(0);
+        for (media, cached) in
+            [(self.input_audio, &mut self.cache_audio_read), (self.input_image, &mut self.cache_image_read)]
+        {
+            let Some(media) = media else { continue };
+            let cached = *cached.get_or_insert(media.saturating_sub(uncached).min(unassigned));
+            uncached = uncached.saturating_sub(media.saturating_sub(cached));
+            unassigned = unassigned.saturating_sub(cached);
+        }
+        // Cached video has no kind of its own, and is billed as any other cache read.
+        self.input_video = self.input_video.map(|video| video.min(uncached));
+    }
+
+    /// The sum of a total's [separable parts](UsageKind::separable_parts).
+    pub fn sum_of_parts(&self, total: UsageKind) -> u64 {
+        total.separable_parts().iter().filter_map(|part| self.get(*part)).fold(0, u64::saturating_add)
+    }
+
+    /// The counts that records have in `other_usage`.
+    pub fn other_counts(&self) -> impl Iterator<Item = (UsageKind, u64)> {
+        UsageKind::OTHER.iter().filter_map(|&kind| Some((kind, self.get(kind).filter(|count| *count > 0)?)))
     }
 }
 
@@ -205,13 +305,26 @@ mod tests {
     }
 
     #[test]
-    fn each_kind_has_a_field_of_its_own_and_counts_in_a_total() {
-        let expected =
-            Usage { input: Some(1), output: Some(2), cache_read: Some(3), cache_write: Some(4), reasoning: Some(5) };
-        assert_eq!(usage("1 2 3 4 5"), expected);
+    fn each_kind_has_a_field_of_its_own_and_follows_those_that_it_is_within() {
+        let numbered = Usage::from_fn(|kind| Some(kind as u64));
         for &kind in UsageKind::ALL {
-            assert!(UsageKind::TOTALS.contains(&kind.part_of().unwrap_or(kind)), "{kind:?}");
+            assert_eq!(numbered.get(kind), Some(kind as u64));
+            assert!(kind.within().iter().all(|whole| (*whole as usize) < kind as usize), "{kind:?}");
         }
+    }
+
+    #[test]
+    fn a_description_wins_over_another_unless_it_only_leaves_out_a_part() {
+        assert_results(
+            Usage::complete_from,
+            &[
+                ["100 20", "130 25 60", "100 20 60"],
+                ["10 20", "90 50 80 - 30", "90 50 80 - 30"],
+                ["10 20 0", "90 20 80", "90 20 80"],
+                ["10 20", "95 20 80", "10 20 80"],
+                ["", "9 1", "9 1"],
+            ],
+        );
     }
 
     #[test]
@@ -289,11 +402,20 @@ mod tests {
     }
 
     #[test]
-    fn no_token_is_in_two_exclusive_counts() {
-        for [counts, expected] in
-            [["100 30 60 15 10", "25 20 60 15 10"], ["10 5 60 - 9", "10 5 60 0 9"], ["", "0 0 0 0 0"]]
-        {
-            assert_eq!(Usage::from_fn(|kind| Some(usage(counts).exclusive(kind))), usage(expected), "of [{counts}]");
+    fn nothing_is_in_two_disjoint_counts() {
+        // After reasoning come one-hour writes; audio, image and video input; cached audio and images; audio output.
+        for [counts, expected] in [
+            ["100 30 60 15 10", "25 20 60 15 10"],
+            ["10 5 60 - 9", "10 5 60 - 9"],
+            ["100 - - 80 - 50", "20 - - 30 - 50"],
+            ["100 30 40 - - - 50 - - 30 - 25", "40 5 10 - - - 20 - - 30 - 25"],
+            ["100 - 80 - - - 90", "- - 10 - - - 20 - - 70"],
+            ["100 - 80 - - - - - 90", "- - 80 - - - - - 20"],
+            ["", ""],
+        ] {
+            let mut split = Usage::default();
+            usage(counts).disjoint_counts().for_each(|(kind, count)| split.set(kind, Some(count)));
+            assert_eq!(split, usage(expected), "of [{counts}]");
         }
     }
 }

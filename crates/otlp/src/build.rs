@@ -81,6 +81,11 @@ impl SpanBuilder {
         self
     }
 
+    pub fn trace_state(mut self, state: &str) -> Self {
+        put_bytes(&mut self.0, 3, state.as_bytes());
+        self
+    }
+
     pub fn kind(mut self, kind: u64) -> Self {
         put_varint(&mut self.0, 6, kind);
         self

@@ -1,29 +1,23 @@
 //! The user's price file.
 
 use std::cmp::Reverse;
-use std::path::{Path, PathBuf};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_saphyr::Spanned;
 use spanloom_config::Wildcard;
-use spanloom_config::file::read_text;
 use spanloom_config::units::Scalar;
 use spanloom_config::yaml;
 use spanloom_model::Nanos;
-use spanloom_model::usage::UsageKind;
+use spanloom_model::cost::EstimateReason;
+use spanloom_model::facts::STANDARD_TIER;
+use spanloom_model::usage::{Usage, UsageKind};
 
-use crate::rates::Rates;
+use crate::bill::{Bill, RateUnit};
+use crate::lookup::Served;
 
 const VERSION: u32 = 1;
-const MILLION: f64 = 1e6;
-
-#[derive(Debug, thiserror::Error)]
-#[error("the price file {}: {problem}", path.display())]
-pub struct PricesError {
-    path: PathBuf,
-    problem: String,
-}
+const MAX_DOLLARS: f64 = 1e6;
 
 /// Your own prices. They come before list prices.
 #[derive(Deserialize, JsonSchema)]
@@ -38,7 +32,9 @@ struct PriceFile {
     models: Vec<Spanned<Entry>>,
 }
 
-/// The rates of one model, in US dollars.
+/// The rates of one model, in US dollars: `mtok` is a million tokens, `kcount` a thousand, `hours` an hour, `mchars` a
+/// million characters, `kpages` a thousand pages, and `gpixels` a billion pixels. A kind with no rate has that of the
+/// kind that it is within, as cache reads have the input rate.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Entry {
@@ -46,18 +42,81 @@ struct Entry {
     model: String,
     /// Limits the entry to calls whose `provider` is this.
     provider: Option<String>,
+    /// Limits the entry to calls whose `server_address` is this. A `*` stands for any text.
+    host: Option<String>,
+    /// Limits the entry to calls whose `service_tier` is this, such as `flex`, `priority` or `batch`.
+    service_tier: Option<String>,
+    /// Limits the entry to calls with more input tokens than this.
+    input_tokens_above: Option<u64>,
     /// The UTC date or time from which the entry applies.
     from: Option<String>,
-    /// For a million input tokens.
-    input_mtok: Dollars,
-    /// For a million output tokens. Write 0 for an embedding model.
-    output_mtok: Dollars,
-    /// For a million tokens read from the cache. The default is the input rate.
-    cache_read_mtok: Option<Dollars>,
-    /// For a million tokens written to the cache. The default is the input rate.
-    cache_write_mtok: Option<Dollars>,
     /// For each call, beside its tokens.
     request: Option<Dollars>,
+    /// It goes together with `output_mtok`.
+    input_mtok: Option<Dollars>,
+    /// Write 0 for an embedding model.
+    output_mtok: Option<Dollars>,
+    cache_read_mtok: Option<Dollars>,
+    cache_write_mtok: Option<Dollars>,
+    cache_write_1h_mtok: Option<Dollars>,
+    output_reasoning_mtok: Option<Dollars>,
+    input_audio_mtok: Option<Dollars>,
+    input_image_mtok: Option<Dollars>,
+    input_video_mtok: Option<Dollars>,
+    cache_audio_read_mtok: Option<Dollars>,
+    cache_image_read_mtok: Option<Dollars>,
+    output_audio_mtok: Option<Dollars>,
+    output_image_mtok: Option<Dollars>,
+    output_video_mtok: Option<Dollars>,
+    output_citation_mtok: Option<Dollars>,
+    web_searches_kcount: Option<Dollars>,
+    storage_searches_kcount: Option<Dollars>,
+    social_searches_kcount: Option<Dollars>,
+    rerank_searches_kcount: Option<Dollars>,
+    code_executions_kcount: Option<Dollars>,
+    audio_hours: Option<Dollars>,
+    input_audio_hours: Option<Dollars>,
+    output_audio_hours: Option<Dollars>,
+    input_mchars: Option<Dollars>,
+    input_gpixels: Option<Dollars>,
+    input_text_messages_kcount: Option<Dollars>,
+    input_document_kpages: Option<Dollars>,
+    input_annotated_document_kpages: Option<Dollars>,
+}
+
+impl Entry {
+    fn rate(&self, kind: UsageKind) -> Option<Dollars> {
+        match kind {
+            UsageKind::Input => self.input_mtok,
+            UsageKind::Output => self.output_mtok,
+            UsageKind::CacheRead => self.cache_read_mtok,
+            UsageKind::CacheWrite => self.cache_write_mtok,
+            UsageKind::CacheWrite1h => self.cache_write_1h_mtok,
+            UsageKind::Reasoning => self.output_reasoning_mtok,
+            UsageKind::InputAudio => self.input_audio_mtok,
+            UsageKind::InputImage => self.input_image_mtok,
+            UsageKind::InputVideo => self.input_video_mtok,
+            UsageKind::CacheAudioRead => self.cache_audio_read_mtok,
+            UsageKind::CacheImageRead => self.cache_image_read_mtok,
+            UsageKind::OutputAudio => self.output_audio_mtok,
+            UsageKind::OutputImage => self.output_image_mtok,
+            UsageKind::OutputVideo => self.output_video_mtok,
+            UsageKind::OutputCitation => self.output_citation_mtok,
+            UsageKind::WebSearches => self.web_searches_kcount,
+            UsageKind::StorageSearches => self.storage_searches_kcount,
+            UsageKind::SocialSearches => self.social_searches_kcount,
+            UsageKind::RerankSearches => self.rerank_searches_kcount,
+            UsageKind::CodeExecutions => self.code_executions_kcount,
+            UsageKind::AudioSeconds => self.audio_hours,
+            UsageKind::InputAudioSeconds => self.input_audio_hours,
+            UsageKind::OutputAudioSeconds => self.output_audio_hours,
+            UsageKind::InputCharacters => self.input_mchars,
+            UsageKind::InputPixels => self.input_gpixels,
+            UsageKind::InputTextMessages => self.input_text_messages_kcount,
+            UsageKind::InputDocumentPages => self.input_document_kpages,
+            UsageKind::InputAnnotatedDocumentPages => self.input_annotated_document_kpages,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
@@ -69,51 +128,66 @@ pub fn json_schema() -> serde_json::Value {
     schemars::schema_for!(PriceFile).to_value()
 }
 
-pub struct OwnPrice {
+pub(crate) struct OwnPrice {
     pattern: Wildcard,
     /// The pattern without its `*`.
     model: String,
     any_ending: bool,
     provider: Option<String>,
-    pub from: Nanos,
-    pub rates: Rates,
-    line: u64,
+    host: Option<(String, Wildcard)>,
+    tier: Option<String>,
+    input_tokens_above: Option<u64>,
+    from: Nanos,
+    /// US dollars for one, in the order of [`UsageKind::ALL`].
+    rates: [Option<f64>; UsageKind::COUNT],
+    request_fee: f64,
+    pub line: u64,
 }
 
 impl OwnPrice {
-    /// Both names are in lower case.
-    pub fn covers(&self, provider: &str, model: &str) -> bool {
-        self.pattern.matches(model) && self.provider.as_ref().is_none_or(|own| own == provider)
+    /// `model` is in lower case, and `tier` is `None` for the standard one.
+    pub fn covers(&self, served: &Served, model: &str, tier: Option<&str>) -> bool {
+        self.pattern.matches(model)
+            && self.provider.as_ref().is_none_or(|own| *own == served.provider)
+            && self.host.as_ref().is_none_or(|(_, own)| own.matches(&served.host))
+            && self.tier.as_ref().is_none_or(|own| own == tier.unwrap_or(STANDARD_TIER))
+    }
+
+    pub fn applies(&self, at: Nanos, prompt: u64) -> bool {
+        self.from <= at && self.input_tokens_above < Some(prompt)
+    }
+
+    /// The cost does not depend on the usage.
+    pub fn is_per_request(&self) -> bool {
+        self.request_fee > 0.0 && self.rates.iter().flatten().all(|rate| *rate == 0.0)
+    }
+
+    /// `None` if nothing that was used has a rate.
+    pub fn bill(&self, usage: &Usage, tier: Option<&str>) -> Option<Bill> {
+        let mut bill = Bill::new(usage, self.request_fee, |kind, _| self.rates[kind as usize]);
+        if tier.is_some() && self.tier.is_none() {
+            bill.guesses.push(EstimateReason::TierRate);
+        }
+        (!bill.lines.is_empty() || usage.disjoint_counts().next().is_none()).then_some(bill)
     }
 
     /// The narrowest entry comes first, and of equals the latest.
     fn rank(&self) -> impl Ord + use<> {
-        let model = self.model.clone();
-        let provider = self.provider.clone();
-        (self.any_ending, Reverse(model.len()), model, Reverse(provider), Reverse(self.from))
+        let model = (self.any_ending, Reverse(self.model.len()), self.model.clone());
+        let host = self.host.as_ref().map(|(text, _)| (!text.contains('*'), text.len(), text.clone()));
+        (model, Reverse((host, self.provider.clone(), self.tier.clone(), self.input_tokens_above, self.from)))
     }
 
     fn new(entry: &Entry, line: u64) -> Result<Self, String> {
-        let written = entry.model.trim().to_lowercase();
+        let lower = |text: &String| text.trim().to_lowercase();
+        let written = lower(&entry.model);
         let model = written.strip_suffix('*').unwrap_or(&written);
         if written.is_empty() || model.contains('*') {
             return Err("`model` must be a name, with a `*` only at its end".into());
         }
-        let dollars = |name: &str, Dollars(amount)| match amount {
-            0.0..=MILLION => Ok(amount),
-            _ => Err(format!("`{name}` must be from 0 to {MILLION} US dollars")),
-        };
-        let rate = |name: &str, amount: Dollars| dollars(name, amount).map(|amount| amount / MILLION);
-        let mut rates = Rates::per_request(dollars("request", entry.request.unwrap_or(Dollars(0.0)))?);
-        rates.set_with_parts(UsageKind::Output, rate("output_mtok", entry.output_mtok)?);
-        rates.set_with_parts(UsageKind::Input, rate("input_mtok", entry.input_mtok)?);
-        for (kind, name, amount) in [
-            (UsageKind::CacheRead, "cache_read_mtok", entry.cache_read_mtok),
-            (UsageKind::CacheWrite, "cache_write_mtok", entry.cache_write_mtok),
-        ] {
-            if let Some(amount) = amount {
-                rates.set(kind, rate(name, amount)?);
-            }
+        let host = entry.host.as_ref().map(lower);
+        if host.as_ref().is_some_and(|host| host.is_empty() || host.contains('/') || host.matches(':').count() == 1) {
+            return Err("`host` must be a name or address such as llm.example.com, with no scheme, port or path".into());
         }
         let from = entry.from.as_deref().map_or(Ok(Nanos(0)), |from| {
             Nanos::parse(from)
@@ -124,21 +198,46 @@ impl OwnPrice {
             pattern: Wildcard::new(&written),
             any_ending: model.len() < written.len(),
             model: model.into(),
-            provider: entry.provider.as_ref().map(|provider| provider.trim().to_lowercase()),
+            provider: entry.provider.as_ref().map(lower),
+            host: host.map(|host| (host.clone(), Wildcard::new(&host))),
+            tier: entry.service_tier.as_deref().map(spanloom_model::facts::tier_name),
+            input_tokens_above: entry.input_tokens_above,
             from,
-            rates,
+            rates: rates_of(entry)?,
+            request_fee: entry.request.map_or(Ok(0.0), |amount| amount.checked("request"))?,
             line,
         })
     }
 }
 
-/// The entries, best first.
-pub fn read(path: &Path) -> Result<Vec<OwnPrice>, PricesError> {
-    let prices = read_text(path).map_err(|error| error.to_string()).and_then(|text| parse(&text));
-    prices.map_err(|problem| PricesError { path: path.into(), problem })
+impl Dollars {
+    fn checked(self, name: &str) -> Result<f64, String> {
+        match self.0 {
+            0.0..=MAX_DOLLARS => Ok(self.0),
+            _ => Err(format!("`{name}` must be from 0 to {MAX_DOLLARS} US dollars")),
+        }
+    }
 }
 
-fn parse(text: &str) -> Result<Vec<OwnPrice>, String> {
+fn rates_of(entry: &Entry) -> Result<[Option<f64>; UsageKind::COUNT], String> {
+    let written = || UsageKind::ALL.iter().filter(|kind| entry.rate(**kind).is_some());
+    // A rate that was forgotten would make those tokens free.
+    let needs_totals = written().any(|kind| kind.is_tokens()) || (written().count() == 0 && entry.request.is_none());
+    if let Some(total) = UsageKind::TOTALS.into_iter().find(|total| needs_totals && entry.rate(*total).is_none()) {
+        return Err(format!("`{}` is missing; write 0 if those tokens are free", RateUnit::rate_name(total)));
+    }
+    let mut rates = [None; UsageKind::COUNT];
+    for &kind in UsageKind::ALL {
+        rates[kind as usize] = match entry.rate(kind) {
+            Some(amount) => Some(amount.checked(&RateUnit::rate_name(kind))? / RateUnit::of(kind).per),
+            None => kind.within().first().and_then(|whole| rates[*whole as usize]),
+        };
+    }
+    Ok(rates)
+}
+
+/// The entries, best first.
+pub(crate) fn parse(text: &str) -> Result<Vec<OwnPrice>, String> {
     #[derive(Deserialize)]
     struct Versioned {
         version: String,

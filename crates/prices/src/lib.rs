@@ -1,90 +1,280 @@
-//! What a call to a model cost: the user's price file first, then the list prices of `genai-prices`.
+//! What a call to a model cost: by the user's price files, or else by the list, or else as its sender reported.
+//!
+//! | File | Question |
+//! | --- | --- |
+//! | [`sources`], [`file`], [`list`] | Which prices are in force? |
+//! | [`lookup`], [`names`] | Which model of the list answered, and at which provider? |
+//! | [`rates`], [`bill`] | What does each kind of usage cost, and what do they add up to? |
 
+mod bill;
 mod file;
 mod list;
+mod lookup;
+mod names;
 mod rates;
+mod sources;
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use foldhash::HashMap;
-use spanloom_model::Nanos;
-use spanloom_model::facts::Call;
+use spanloom_model::cost::{Cost, CostSource, EstimateReason, rounded};
+use spanloom_model::facts::{Call, STANDARD_TIER};
 use spanloom_model::text::MAX_NAME_BYTES;
-use spanloom_model::usage::Usage;
+use spanloom_model::{Nanos, Tenant};
 
-pub use file::{PricesError, json_schema};
+pub use crate::bill::{Line, RateUnit};
+pub use crate::file::json_schema;
+pub use crate::sources::{PricePaths, PricesError};
 
-use crate::file::OwnPrice;
-use crate::list::ListPrice;
+use crate::bill::Bill;
+use crate::lookup::{Found, Served, Unlisted};
+use crate::rates::ListRates;
+use crate::sources::Sources;
 
 /// Senders choose the names, so the cache starts over when it is full.
 const MAX_CACHED_MODELS: usize = 2_048;
 
+/// A call, with what else its price depends on.
+#[derive(Clone, Copy)]
+pub struct BilledCall<'a> {
+    pub tenant: &'a Tenant,
+    pub facts: &'a Call,
+    pub at: Nanos,
+    /// The model writes a reply, so there should be an output count.
+    pub is_chat: bool,
+    /// The usage is that of several calls together.
+    pub is_sum: bool,
+    pub has_failed: bool,
+}
+
+/// A cost, and how it came about.
+#[derive(Debug)]
+pub struct Explanation {
+    pub cost: Option<Cost>,
+    pub basis: Basis,
+    /// Empty unless it was worked out from rates.
+    pub lines: Vec<Line>,
+}
+
+/// What decided a cost, or why there is none.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Basis {
+    CacheHit,
+    PriceFile {
+        path: PathBuf,
+        line: u64,
+    },
+    /// `evidence` says what told the provider, such as "its host".
+    List {
+        provider: String,
+        model: String,
+        evidence: &'static str,
+    },
+    Reported,
+    NoUsage,
+    OwnHardware,
+    UnknownModel,
+    /// The list has the model, and bills it by something that the call does not state.
+    NoRateForUsage,
+}
+
 pub struct Prices {
-    own: Vec<OwnPrice>,
-    /// By provider, response model and request model.
+    sources: Sources,
     by_model: HashMap<Box<str>, ModelPrices>,
     key: String,
 }
 
-/// The prices that may apply to one model of one provider.
+/// The prices that may apply to one model, at one host and tier, in one project.
 struct ModelPrices {
-    /// Indexes into `Prices::own`, best first.
-    own: Vec<usize>,
-    list_price: Option<ListPrice>,
+    /// Best first.
+    own: Vec<EntryIndex>,
+    listed: Result<(Found, ListRates), Unlisted>,
+}
+
+#[derive(Clone, Copy)]
+struct EntryIndex {
+    file: usize,
+    entry: usize,
+}
+
+/// Where a bill's rates came from.
+#[derive(Clone, Copy)]
+enum RatesFrom {
+    File(EntryIndex),
+    List,
 }
 
 impl Prices {
-    /// With no file, only list prices apply.
-    pub fn load(path: Option<&Path>) -> Result<Self, PricesError> {
-        let own = path.map(file::read).transpose()?.unwrap_or_default();
-        Ok(Self { own, by_model: HashMap::default(), key: String::new() })
+    /// With no paths, only the list in the binary applies.
+    pub fn load(paths: &PricePaths) -> Result<Self, PricesError> {
+        Ok(Self { sources: Sources::open(paths)?, by_model: HashMap::default(), key: String::new() })
     }
 
-    /// In US dollars, at the rates in force `at` that time. Nothing when the price or the usage is unknown.
-    pub fn cost(&mut self, call: &Call, at: Nanos) -> Option<f64> {
-        if !call.usage.is_known() {
-            return None;
-        }
-        self.key.clear();
-        for name in [&call.provider, &call.response_model, &call.request_model] {
-            if name.len() > MAX_NAME_BYTES {
-                return None;
-            }
-            self.key.extend([name, "\0"]);
-        }
-        if let Some(prices) = self.by_model.get_mut(self.key.as_str()) {
-            return prices.cost(&self.own, &call.usage, at);
-        }
-        if self.by_model.len() == MAX_CACHED_MODELS {
+    /// Takes up each changed file, or keeps its last good prices if it is broken. Cheap enough for every batch.
+    pub fn refresh(&mut self) {
+        if self.sources.refresh() {
             self.by_model.clear();
         }
-        self.by_model.entry(self.key.as_str().into()).or_insert(ModelPrices::find(&self.own, call)).cost(
-            &self.own,
-            &call.usage,
-            at,
-        )
+    }
+
+    /// At the rates in force at the time of the call. `None` if it is not known.
+    pub fn cost(&mut self, call: BilledCall<'_>) -> Option<Cost> {
+        if call.facts.cache_hit {
+            return Some(reported(0.0));
+        }
+        let (sources, prices) = self.prices_of(call);
+        match prices.bill(sources, call) {
+            Some((bill, from)) => Some(bill.cost(from.source())),
+            None => call.reported_cost().map(reported),
+        }
+    }
+
+    pub fn explain(&mut self, call: BilledCall<'_>) -> Explanation {
+        let cost = self.cost(call);
+        let (sources, prices) = self.prices_of(call);
+        let (bill, from) = prices.bill(sources, call).filter(|_| !call.facts.cache_hit).unzip();
+        let basis = match (from, &prices.listed) {
+            _ if call.facts.cache_hit => Basis::CacheHit,
+            (Some(RatesFrom::File(EntryIndex { file, entry })), _) => {
+                let file = &sources.files[file];
+                Basis::PriceFile { path: file.path().into(), line: file.current[entry].line }
+            }
+            (Some(RatesFrom::List), Ok((Found { listing, evidence, .. }, _))) => {
+                Basis::List { provider: listing.provider.clone(), model: listing.model_id.clone(), evidence }
+            }
+            _ if cost.is_some() => Basis::Reported,
+            _ if !call.facts.usage.is_billable() => Basis::NoUsage,
+            (_, Err(Unlisted::OwnHardware)) => Basis::OwnHardware,
+            (_, Err(Unlisted::UnknownModel)) => Basis::UnknownModel,
+            (_, Ok(_)) => Basis::NoRateForUsage,
+        };
+        Explanation { cost, basis, lines: bill.unwrap_or_default().lines }
+    }
+
+    fn prices_of(&mut self, call: BilledCall<'_>) -> (&Sources, &mut ModelPrices) {
+        let Call { provider, server_address, response_model, request_model, service_tier, .. } = call.facts;
+        let files = self.sources.files_of(call.tenant);
+        self.key.clear();
+        self.key.extend(files[0].map(|file| file.to_string()));
+        for name in [provider, server_address, response_model, request_model, service_tier] {
+            self.key.extend(["\0", bounded(name)]);
+        }
+        if !self.by_model.contains_key(self.key.as_str()) {
+            if self.by_model.len() == MAX_CACHED_MODELS {
+                self.by_model.clear();
+            }
+            self.by_model.insert(self.key.as_str().into(), ModelPrices::find(&self.sources, files, call));
+        }
+        #[expect(clippy::expect_used, reason = "`entry` would copy the key on every call")]
+        (&self.sources, self.by_model.get_mut(self.key.as_str()).expect("it has just been inserted"))
+    }
+}
+
+/// A longer name is no model's.
+fn bounded(name: &str) -> &str {
+    if name.len() > MAX_NAME_BYTES { "" } else { name }
+}
+
+fn reported(usd: f64) -> Cost {
+    Cost { usd: rounded(usd), source: CostSource::Reported, estimate_reasons: Vec::new() }
+}
+
+impl RatesFrom {
+    fn source(self) -> CostSource {
+        match self {
+            Self::File(_) => CostSource::PriceFile,
+            Self::List => CostSource::List,
+        }
+    }
+}
+
+impl<'a> BilledCall<'a> {
+    /// `None` for the standard one.
+    fn tier(self) -> Option<&'a str> {
+        Some(bounded(&self.facts.service_tier)).filter(|tier| !tier.is_empty() && *tier != STANDARD_TIER)
+    }
+
+    /// Several libraries write 0 for a model whose price they do not know.
+    fn reported_cost(self) -> Option<f64> {
+        self.facts.reported_cost.filter(|usd| *usd > 0.0)
+    }
+
+    fn input(self) -> u64 {
+        let mut usage = self.facts.usage;
+        usage.make_inclusive();
+        usage.totals().input
+    }
+
+    /// The length that decides whether a long prompt's rates apply. That of a sum is not known, and taken to be short.
+    fn prompt(self) -> u64 {
+        if self.is_sum { 1 } else { self.input() }
+    }
+
+    /// What is uncertain about the call itself, whatever its rates.
+    fn guesses(self) -> impl Iterator<Item = EstimateReason> {
+        let usage = self.facts.usage;
+        let guesses = [
+            (self.facts.tier_is_unconfirmed && self.tier().is_some(), EstimateReason::TierUnconfirmed),
+            (self.is_chat && usage.input.is_some() != usage.output.is_some(), EstimateReason::PartialUsage),
+            (self.facts.usage_is_inferred, EstimateReason::InferredUsage),
+        ];
+        guesses.into_iter().filter_map(|(holds, reason)| holds.then_some(reason))
     }
 }
 
 impl ModelPrices {
-    fn find(own: &[OwnPrice], call: &Call) -> Self {
-        let provider = call.provider.trim().to_lowercase();
-        let models = [&call.response_model, &call.request_model].map(|model| model.trim().to_lowercase());
-        let models = || models.iter().filter(|model| !model.is_empty());
-        let covering = |index: &usize| models().any(|model| own[*index].covers(&provider, model));
-        Self {
-            own: (0..own.len()).filter(covering).collect(),
-            list_price: models().find_map(|model| ListPrice::find(&provider, model)),
+    fn find(sources: &Sources, files: [Option<usize>; 2], call: BilledCall<'_>) -> Self {
+        let lower = |name: &str| bounded(name).trim().to_lowercase();
+        let served = Served {
+            provider: lower(&call.facts.provider),
+            host: lower(&call.facts.server_address),
+            response_model: lower(&call.facts.response_model),
+            request_model: lower(&call.facts.request_model),
+        };
+        let list = sources.list();
+        let mut own = Vec::new();
+        for file in files.into_iter().flatten() {
+            // The price of the model that was asked for says nothing of a fallback that answered.
+            let models = served.models().take(if served.is_fallback(list) { 1 } else { 2 });
+            let models: Vec<&str> = models.flat_map(|model| [model, names::without_options(model)]).collect();
+            for (entry, price) in sources.files[file].current.iter().enumerate() {
+                if models.iter().any(|model| price.covers(&served, model, call.tier())) {
+                    own.push(EntryIndex { file, entry });
+                }
+            }
         }
+        let listed = served.find(list).map(|found| {
+            let rates = ListRates::new(found.listing.clone(), call.tier());
+            (found, rates)
+        });
+        Self { own, listed }
     }
 
-    fn cost(&mut self, own: &[OwnPrice], usage: &Usage, at: Nanos) -> Option<f64> {
-        let cost = match self.own.iter().map(|index| &own[*index]).find(|price| price.from <= at) {
-            Some(price) => price.rates.cost(usage),
-            None => self.list_price.as_mut()?.cost(usage, at)?,
-        };
-        // Drops the noise of binary fractions, so that records show 0.00045 and not 0.00045000000000000004.
-        Some((cost * 1e12).round() / 1e12)
+    /// `None` if no rates apply, or if the sender's own figure is the better one.
+    fn bill(&mut self, sources: &Sources, call: BilledCall<'_>) -> Option<(Bill, RatesFrom)> {
+        let (mut bill, from) = self.bill_for_prompt(sources, call, call.prompt())?;
+        let as_one_call = call.is_sum.then(|| self.bill_for_prompt(sources, call, call.input())).flatten();
+        if as_one_call.is_some_and(|(other, _)| other.usd() != bill.usd()) {
+            bill.guesses.push(EstimateReason::SummedUsage);
+        }
+        bill.guesses.extend(call.guesses());
+        Some((bill, from))
+    }
+
+    fn bill_for_prompt(&mut self, sources: &Sources, call: BilledCall<'_>, prompt: u64) -> Option<(Bill, RatesFrom)> {
+        let usage = &call.facts.usage;
+        let price_at = |index: &EntryIndex| &sources.files[index.file].current[index.entry];
+        if let Some(index) = self.own.iter().find(|index| price_at(index).applies(call.at, prompt)) {
+            let price = price_at(index);
+            let is_billable = usage.is_billable() || (price.is_per_request() && !call.has_failed);
+            return price.bill(usage, call.tier()).filter(|_| is_billable).map(|bill| (bill, RatesFrom::File(*index)));
+        }
+        let (found, rates) = self.listed.as_mut().ok().filter(|_| usage.is_billable())?;
+        if found.is_of_other_provider && call.reported_cost().is_some() {
+            return None;
+        }
+        let mut bill = rates.bill(sources.list(), usage, prompt, call.at)?;
+        bill.guesses.extend(found.guess);
+        Some((bill, RatesFrom::List))
     }
 }

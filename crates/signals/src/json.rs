@@ -58,6 +58,7 @@ pub(crate) struct Feedback {
     evaluator_version: Option<Scalar>,
     rubric_version: Option<Scalar>,
     evidence_refs: Option<Vec<String>>,
+    withdrawn: Option<bool>,
 }
 
 /// Turns one signal, or a list of them, into an OTLP logs request. `complete` gives the ID and time for one that has
@@ -123,7 +124,12 @@ impl Feedback {
 
     fn check(&self) -> Result<(), FeedbackError> {
         let named = [&self.response_id, &self.conversation_id, &self.user_id, &self.anonymous_id, &self.session_id];
-        let fault = if self.name.trim().is_empty() {
+        let fault = if self.withdrawn == Some(true) {
+            if self.id.as_ref().is_some_and(|Scalar(id)| !id.is_empty()) {
+                return Ok(());
+            }
+            "`withdrawn` needs the `id` of the signal"
+        } else if self.name.trim().is_empty() {
             "a signal needs a `name`"
         } else if self.span_id.is_some() && self.trace_id.is_none() {
             "`span_id` needs a `trace_id`"
@@ -172,6 +178,7 @@ impl Feedback {
             user_id: id(self.user_id),
             anonymous_id: id(self.anonymous_id),
             session_id: id(self.session_id),
+            withdrawn: self.withdrawn == Some(true),
             ..Signal::default()
         }
     }

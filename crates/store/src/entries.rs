@@ -49,7 +49,7 @@ pub(crate) fn encode(entries: &[Entry<'_>]) -> Vec<u8> {
     list
 }
 
-fn size(entry: &Entry<'_>) -> usize {
+pub(crate) fn size(entry: &Entry<'_>) -> usize {
     HEADER_BYTES + entry.value.len()
 }
 

@@ -7,6 +7,7 @@
 
 mod entries;
 mod key;
+pub mod long_list;
 mod memory;
 mod redis;
 pub mod value;

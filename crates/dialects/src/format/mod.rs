@@ -60,8 +60,9 @@ pub struct Dialect {
     #[serde(default)]
     #[schemars(extend("propertyNames" = {"$ref": "#/$defs/Fact"}))]
     pub(crate) facts: FactSources,
+    /// What its totals leave out: one convention, or several with a condition each.
     #[serde(default)]
-    pub(crate) usage: UsageConvention,
+    pub(crate) usage: Many<UsageConvention>,
     #[serde(default)]
     pub(crate) messages: Checked<MessageRule>,
     /// The text that a framework puts around what people say. It counts on the spans of every dialect.
@@ -150,7 +151,7 @@ pub(crate) struct OperationTable {
 pub(crate) struct UsageConvention {
     pub input_includes_cache: bool,
     pub output_includes_reasoning: bool,
-    /// Where this does not hold, the totals leave nothing out.
+    /// Where this does not hold, the totals leave nothing out. A `total_tokens` that shows what they leave out wins.
     pub when: Condition,
 }
 
@@ -192,14 +193,24 @@ pub(crate) struct Rule {
     pub ignores_trace: Option<bool>,
     /// The work that the log record tells of has failed.
     pub failed: Option<bool>,
+    /// The span is of a provider's own client. Where a framework describes the same call with other counts, these win.
+    pub provider_client: Option<bool>,
 }
 
 impl Rule {
-    /// Few dialects set any of these, so they share one feature.
+    /// These are seldom asked about, so they share one feature.
     pub fn sets_trait(&self) -> bool {
-        [self.lends_messages, self.ends_call, self.side_call, self.in_spans_and_logs, self.ignores_trace, self.failed]
-            .iter()
-            .any(Option::is_some)
+        [
+            self.lends_messages,
+            self.ends_call,
+            self.side_call,
+            self.in_spans_and_logs,
+            self.ignores_trace,
+            self.failed,
+            self.provider_client,
+        ]
+        .iter()
+        .any(Option::is_some)
     }
 }
 

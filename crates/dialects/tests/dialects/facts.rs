@@ -69,9 +69,9 @@ fn counts_may_be_text_and_nonsense_is_unknown() {
 }
 
 #[test]
-fn the_zeros_of_a_failed_call_are_no_usage() {
+fn the_zeros_of_a_cut_or_failed_call_are_no_usage() {
     let zeros = chat(json!({"gen_ai.usage.input_tokens": 0, "gen_ai.usage.output_tokens": 0}));
-    assert!(call(&zeros).usage.is_known());
+    assert!(!call(&zeros).usage.is_known());
     assert!(!call(&zeros.failed("busy")).usage.is_known());
 }
 

@@ -1,5 +1,6 @@
 //! The one reader of records.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::de::{Error as _, IgnoredAny, MapAccess, Visitor};
@@ -7,7 +8,9 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::{JoinedBy, Json, Link, RecordType, ResolvedBy, SCHEMA, Text};
+use super::{AmendedTotals, JoinedBy, Json, Link, RecordType, ResolvedBy, SCHEMA, Text};
+use crate::cost::{CostSource, EstimateReason};
+use crate::facts::Dimensions;
 use crate::signal::{Evidence, SignalKind};
 use crate::usage::{Usage, UsageKind};
 use crate::version::{LaterVersion, check_version};
@@ -59,6 +62,7 @@ record_fields! {
     pub user_id: Text<'a>,
     pub anonymous_id: Text<'a>,
     pub session_id: Text<'a>,
+    dimensions: Option<BTreeMap<String, Text<'a>>>,
 
     // Spans and responses. Other types have some of these too.
     pub trace_id: Text<'a, TraceId>,
@@ -81,6 +85,7 @@ record_fields! {
     pub task_type: Text<'a>,
     pub capability: Text<'a>,
     pub step: Text<'a>,
+    pub sample_weight: Json<'a, f64>,
     pub entity: Option<EntityFields<'a>>,
     pub dropped_attributes: Option<bool>,
     pub truncated: Option<bool>,
@@ -109,7 +114,16 @@ record_fields! {
     cache_read_tokens: Json<'a, u64>,
     cache_write_tokens: Json<'a, u64>,
     reasoning_tokens: Json<'a, u64>,
+    other_usage: Option<BTreeMap<String, Json<'a, u64>>>,
     pub cost_usd: Json<'a, f64>,
+    pub cost_source: Text<'a, CostSource>,
+    pub estimate_reasons: Json<'a, Vec<EstimateReason>>,
+    pub reported_cost_usd: Json<'a, f64>,
+    pub server_address: Text<'a>,
+    pub service_tier: Text<'a>,
+    pub cache_hit: Option<bool>,
+    pub entities: Option<Vec<EntityFields<'a>>>,
+    pub continues_turn: Option<bool>,
     pub time_to_first_chunk_ms: Json<'a, f64>,
     pub duplicate_span_ids: Json<'a, Vec<SpanId>>,
     pub follows: Text<'a, Digest>,
@@ -133,6 +147,18 @@ record_fields! {
     pub evaluator_version: Text<'a>,
     pub rubric_version: Text<'a>,
     pub evidence_refs: Json<'a, Vec<String>>,
+
+    // Changes of feedback.
+    pub feedback_id: Text<'a, Digest>,
+    pub revision: Json<'a, u32>,
+    pub withdrawn: Option<bool>,
+    pub previous_name: Text<'a>,
+    pub previous_value: Json<'a, Value>,
+
+    // Amendments.
+    pub span_ids: Json<'a, Vec<SpanId>>,
+    pub duplicate_record_id: Text<'a, Digest>,
+    pub totals: Json<'a, AmendedTotals>,
 
     // Merges.
     pub from: Text<'a>,
@@ -257,22 +283,38 @@ impl<'a> Record<'a> {
         Ok(self.time.require("time")?.after_millis(self.duration_ms.decode()?))
     }
 
-    pub fn tokens(&self, kind: UsageKind) -> &Json<'a, u64> {
-        match kind {
+    /// `None` if the record does not have that kind.
+    pub fn count(&self, kind: UsageKind) -> Option<&Json<'a, u64>> {
+        let count = match kind {
             UsageKind::Input => &self.input_tokens,
             UsageKind::Output => &self.output_tokens,
             UsageKind::CacheRead => &self.cache_read_tokens,
             UsageKind::CacheWrite => &self.cache_write_tokens,
             UsageKind::Reasoning => &self.reasoning_tokens,
-        }
+            other => self.other_usage.as_ref()?.get(other.name())?,
+        };
+        count.is_present().then_some(count)
+    }
+
+    pub fn has_other_usage(&self) -> bool {
+        self.other_usage.is_some()
     }
 
     pub fn usage(&self) -> Result<Usage, RecordError> {
         let mut usage = Usage::default();
         for &kind in UsageKind::ALL {
-            usage.set(kind, self.tokens(kind).decode()?);
+            usage.set(kind, self.count(kind).map(Json::decode).transpose()?.flatten());
         }
         Ok(usage)
+    }
+
+    /// Empty if the record does not have it.
+    pub fn dimension(&self, name: &str) -> &str {
+        self.dimensions.as_ref().and_then(|dimensions| dimensions.get(name)).map_or("", Text::or_empty)
+    }
+
+    pub fn dimensions(&self) -> Dimensions {
+        self.dimensions.iter().flatten().filter_map(|(name, value)| Some((name.clone(), value.owned()?))).collect()
     }
 
     /// The `kind` of a `feedback` record.

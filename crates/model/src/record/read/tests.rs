@@ -1,4 +1,5 @@
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use schemars::{JsonSchema, schema_for};
 use serde::Serialize;
@@ -6,11 +7,13 @@ use serde_json::json;
 
 use super::*;
 use crate::record::{
-    Activity, Duplicates, Entity, EventRecord, FeedbackRecord, Header, IdentifyRecord, MergeRecord, ResponseRecord,
-    SpanRecord, TaskRecord,
+    Activity, AmendRecord, Duplicates, Entity, EventRecord, FeedbackChangeRecord, FeedbackRecord, Header,
+    IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord, Work,
 };
 
 const TRACE: TraceId = TraceId([1; 16]);
+static DIMENSIONS: LazyLock<Dimensions> = LazyLock::new(|| [("tenant".into(), "acme".into())].into());
+static PROPERTIES: LazyLock<Value> = LazyLock::new(|| json!({"page": "help"}));
 
 fn header(record_type: RecordType) -> Header<'static> {
     Header {
@@ -27,6 +30,7 @@ fn header(record_type: RecordType) -> Header<'static> {
         user_id: Some("ann"),
         anonymous_id: Some("browser"),
         session_id: Some("visit"),
+        dimensions: Some(&DIMENSIONS),
     }
 }
 
@@ -43,6 +47,14 @@ fn activity() -> Activity<'static> {
         linked_to: Some(Digest([4; 16])),
         linked_response_id: Some("resp-0"),
         minted_conversation_id: Some("minted"),
+        work: work(),
+        sample_weight: Some(4.0),
+        entity: Some(Entity { name: "PII filter", entity_type: "guardrail" }),
+    }
+}
+
+fn work() -> Work<'static> {
+    Work {
         agent_name: Some("triage"),
         agent_id: Some("agent-1"),
         workflow_name: Some("refund"),
@@ -52,7 +64,6 @@ fn activity() -> Activity<'static> {
         task_type: Some("return"),
         capability: Some("search"),
         step: Some("plan"),
-        entity: Some(Entity { name: "PII filter", entity_type: "guardrail" }),
     }
 }
 
@@ -129,7 +140,16 @@ fn response() -> String {
         cache_read_tokens: Some(30),
         cache_write_tokens: Some(20),
         reasoning_tokens: Some(10),
+        other_usage: [("web_searches", 3)].into(),
         cost_usd: Some(0.125),
+        cost_source: Some(CostSource::Estimate),
+        estimate_reasons: &[EstimateReason::TierRate],
+        reported_cost_usd: Some(0.25),
+        server_address: Some("api.openai.com"),
+        service_tier: Some("flex"),
+        cache_hit: true,
+        entities: &[Entity { name: "Planner", entity_type: "agent" }],
+        continues_turn: true,
         time_to_first_chunk_ms: Some(0.5),
         duplicate_span_ids: &[SpanId([8; 8])],
         follows: Some(Digest([9; 16])),
@@ -141,14 +161,14 @@ fn response() -> String {
     })
 }
 
-fn feedback() -> String {
-    in_full(FeedbackRecord {
-        header: header(RecordType::Feedback),
+fn feedback_record<'a>(record_type: RecordType, value: &'a Value, evidence: &'a Evidence) -> FeedbackRecord<'a> {
+    FeedbackRecord {
+        header: header(record_type),
         kind: SignalKind::Evaluation,
         name: "thumbs",
-        value: Some(&json!(-1)),
+        value: Some(value),
         comment: Some("Wrong city"),
-        properties: json!({"page": "help"}).as_object(),
+        properties: PROPERTIES.as_object(),
         signal_id: "signal-1",
         joined_by: JoinedBy::Span,
         response_id: Some("resp-2"),
@@ -157,11 +177,41 @@ fn feedback() -> String {
         span_id: Some(SpanId([11; 8])),
         agent_name: Some("triage"),
         task_type: Some("return"),
-        evidence: &evidence(),
+        evidence: evidence,
+    }
+}
+
+fn feedback() -> String {
+    in_full(feedback_record(RecordType::Feedback, &json!(-1), &evidence()))
+}
+
+fn feedback_change() -> String {
+    in_full(FeedbackChangeRecord {
+        feedback: feedback_record(RecordType::FeedbackChange, &json!(-1), &evidence()),
+        feedback_id: Digest([12; 16]),
+        revision: 2,
+        withdrawn: true,
+        previous_name: Some("vote"),
+        previous_value: Some(&json!(1)),
     })
 }
 
-fn one_of_each_type() -> [String; 7] {
+fn amend() -> String {
+    in_full(AmendRecord {
+        header: header(RecordType::Amend),
+        trace_id: TRACE,
+        span_ids: &[SpanId([13; 8])],
+        work: work(),
+        entities: &[Entity { name: "Planner", entity_type: "agent" }],
+        totals: AmendedTotals { responses: 2, input_tokens: Some(3), output_tokens: Some(4), cost_usd: Some(0.5) },
+        response_record_id: Some(Digest([14; 16])),
+        duplicate_record_id: Some(Digest([15; 16])),
+        follows: Some(Digest([16; 16])),
+        messages: Some(raw("[]")),
+    })
+}
+
+fn one_of_each_type() -> [String; 9] {
     let merge = MergeRecord { header: header(RecordType::Merge), from: "b", into: "a", trace_id: TRACE };
     let task = TaskRecord {
         header: header(RecordType::Task),
@@ -179,7 +229,17 @@ fn one_of_each_type() -> [String; 7] {
         truncated: true,
     };
     let identify = IdentifyRecord { header: header(RecordType::Identify), traits: Some(raw(r#"{"plan":"pro"}"#)) };
-    [span(), event(), response(), feedback(), in_full(merge), in_full(task), in_full(identify)]
+    [
+        span(),
+        event(),
+        response(),
+        feedback(),
+        in_full(merge),
+        in_full(task),
+        in_full(identify),
+        feedback_change(),
+        amend(),
+    ]
 }
 
 #[test]
@@ -204,7 +264,7 @@ fn fields_that_belong_together_are_read_as_one() {
     assert_eq!(record.tenant(), Ok(Tenant::new("acme", "shop")));
     assert_eq!(record.end(), Ok(Nanos(1_769_860_800_501_500_000)));
     let usage = record.usage().unwrap();
-    assert_eq!(Vec::from_iter(UsageKind::ALL.iter().filter_map(|&kind| usage.get(kind))), [50, 40, 30, 20, 10]);
+    assert_eq!(Vec::from_iter(UsageKind::ALL.iter().filter_map(|&kind| usage.get(kind))), [50, 40, 30, 20, 10, 3]);
 
     let json = feedback();
     let record = Record::parse(json.as_bytes()).unwrap();
