@@ -43,6 +43,8 @@ enum Command {
     Dialects(commands::dialects::Arguments),
     /// Manage an entity catalog
     Entities(commands::entities::Arguments),
+    /// See how the cost of a call comes about
+    Prices(commands::prices::Arguments),
     /// Tell what an app's telemetry lacks
     Lint(commands::lint::Arguments),
     /// See what was set aside, and send it again
@@ -80,6 +82,7 @@ impl Cli {
             Command::Topics(arguments) => commands::topics::run(&arguments, &settings()?),
             Command::Dialects(arguments) => commands::dialects::run(arguments, settings()?),
             Command::Entities(arguments) => commands::entities::run(arguments, &settings()?),
+            Command::Prices(arguments) => commands::prices::run(&arguments, settings()?),
             Command::Lint(arguments) => commands::lint::run(arguments, settings()?),
             Command::DeadLetter(arguments) => commands::dead_letter::run(&arguments, &settings()?),
             Command::Config(arguments) => commands::config::run(&arguments, &self.flags),

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use anyhow::Context;
 use spanloom_feedback::Feedback;
 use spanloom_labeler::{ContentMode, Labeler, LabelerSettings};
+use spanloom_metrics::MetricsSettings;
 use spanloom_model::{Millis, Nanos};
-use spanloom_prices::Prices;
-use spanloom_resolver::Resolver;
+use spanloom_prices::{PricePaths, Prices};
+use spanloom_resolver::{Resolver, ResolverSettings};
 use spanloom_runner::Service;
 use spanloom_runner::kafka::Cluster;
 use spanloom_store::{Keyspace, RedisStore, Store};
@@ -47,21 +48,37 @@ impl Settings {
     }
 
     pub fn labeler_settings(&self) -> LabelerSettings {
-        let Self { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes, .. } = self.clone();
-        LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes }
+        let Self { tenancy, content, projects, entities, dialects, dimensions, hash_key, max_request_bytes, .. } =
+            self.clone();
+        LabelerSettings { tenancy, content, projects, entities, dialects, dimensions, hash_key, max_request_bytes }
     }
 
     pub fn labeler(&self) -> anyhow::Result<Box<dyn Service>> {
         Ok(Box::new(Labeler::new(&self.labeler_settings())?))
     }
 
+    pub fn load_prices(&self) -> anyhow::Result<Prices> {
+        let of_projects =
+            self.projects.iter().filter_map(|(name, project)| Some((name.clone(), project.prices.clone()?)));
+        let paths = PricePaths {
+            general: self.prices.clone(),
+            by_project: of_projects.collect(),
+            list: self.price_list.clone(),
+        };
+        Ok(Prices::load(&paths)?)
+    }
+
     pub fn resolver(&self, store: &Arc<dyn Store>) -> anyhow::Result<Box<dyn Service>> {
-        Ok(Box::new(Resolver::new(
-            &self.resolver,
-            Prices::load(self.prices.as_deref())?,
-            store.clone(),
-            self.keyspace(),
-        )))
+        let downward_dimensions = self.dimensions.names_with(|dimension| !dimension.whole_trace);
+        let settings = ResolverSettings { downward_dimensions, ..self.resolver.clone() };
+        Ok(Box::new(Resolver::new(&settings, self.load_prices()?, store.clone(), self.keyspace())))
+    }
+
+    pub fn metrics_settings(&self) -> MetricsSettings {
+        MetricsSettings {
+            dimensions: self.dimensions.names_with(|dimension| dimension.metric_label),
+            ..self.metrics.clone()
+        }
     }
 
     pub fn feedback(&self, store: &Arc<dyn Store>) -> Box<dyn Service> {

@@ -8,13 +8,16 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-const SCHEMAS: [&str; 11] = [
+const SCHEMAS: [&str; 14] = [
     "span",
     "response",
     "feedback",
     "merge",
     "task",
     "identify",
+    "event",
+    "feedback-change",
+    "amend",
     "dead-letter",
     "settings",
     "catalog",
@@ -217,4 +220,44 @@ fn only_the_root_package_has_a_binary() {
         metadata["packages"].as_array().unwrap().iter().flat_map(|package| package["targets"].as_array().unwrap());
     let binaries: Vec<_> = targets.filter(|target| target["kind"][0] == "bin").map(|target| &target["name"]).collect();
     assert_eq!(binaries, ["spanloom"]);
+}
+
+#[test]
+fn a_dimension_that_would_leak_or_clash_is_refused() {
+    for (dimension, cause) in [
+        ("Tenant: {attributes: [a]}", "lower-case"),
+        ("tenant: {attributes: []}", "needs 1 to 16 keys"),
+        ("question: {attributes: [gen_ai.input.messages]}", "holds content"),
+        ("question: {attributes: [input.value.question]}", "holds content"),
+        ("person: {attributes: [user.id], metric_label: true}", "holds IDs"),
+        ("environment: {attributes: [a], metric_label: true}", "is taken"),
+    ] {
+        let error = spanloom(&format!("dimensions: {{{dimension}}}"), &[], &["config", "check"]).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn the_cost_of_a_call_is_explained_from_flags_from_telemetry_and_from_its_record() {
+    let words = |text: String| text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let explain = |arguments: &[&str]| spanloom("", &[], &[&["prices", "explain"], arguments].concat()).map(words);
+    let usage = "input_tokens=1200,cache_read_tokens=1000,output_tokens=80";
+    let text = explain(&["--model", "gpt-4o", "--at", "2026-11-01T00:00:00Z", "--usage", usage]).unwrap();
+    for wanted in [
+        "200 input_tokens at $2.5 a million $0.0005",
+        "1000 cache_read_tokens at $1.25",
+        "cost $0.00255 (estimate)",
+        "maker's price",
+    ] {
+        assert!(text.contains(wanted), "{wanted} is not in: {text}");
+    }
+
+    let telemetry = format!("{ROOT}/tests/fixtures/billing/host-decides-price.jsonl");
+    let text = explain(&[&telemetry]).unwrap();
+    assert!(text.contains("at groq, found by its host") && text.ends_with("cost $0.0075 (list)"), "{text}");
+    let records = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&records, spanloom("", &[], &["enrich", &telemetry]).unwrap()).unwrap();
+    assert_eq!(explain(&[records.path().to_str().unwrap()]), Ok(text));
+    assert!(explain(&[&telemetry, "--call", "other"]).unwrap_err().contains("no call with that ID"));
+    assert!(explain(&["--model", "m", "--usage", "tokens=1"]).unwrap_err().contains("the kinds are input_tokens"));
 }

@@ -1,6 +1,6 @@
 //! `spanloom enrich` on small inputs in the shape of one library each.
 //!
-//! In `tests/fixtures/reading`, `NAME.jsonl` is an input that imitates a library, and `NAME.jsonl.gz` one that was
+//! In `tests/fixtures/reading` and `tests/fixtures/billing`, `NAME.jsonl` is an input that imitates a library, and `NAME.jsonl.gz` one that was
 //! recorded against a stand-in for the model. All text is invented. `NAME.expect.json` has the right answers,
 //! which are model-labelled, and says `why`.
 
@@ -13,7 +13,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/reading");
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
 struct Outcome {
     printed: String,
@@ -71,6 +71,10 @@ impl Outcome {
             "tool_calls" => self.tool_calls.into(),
             "conversations" => self.documents.len().into(),
             "priced" => self.responses.iter().filter(|call| call["cost_usd"].is_number()).count().into(),
+            "cost_usd" => {
+                let sum: f64 = self.responses.iter().filter_map(|call| call["cost_usd"].as_f64()).sum();
+                ((sum * 1e9).round() / 1e9).into()
+            }
             "regenerated" => branches.filter(|branch| branch["kind"] == "regenerated").count().into(),
             "models" => names("model"),
             "agents" => names("agent_name"),
@@ -84,8 +88,17 @@ impl Outcome {
 }
 
 #[test]
-fn every_input_gets_the_right_answers() {
-    let files = fs::read_dir(FOLDER).unwrap().map(|entry| entry.unwrap().path());
+fn every_library_is_read_rightly() {
+    assert_right_answers("reading");
+}
+
+#[test]
+fn every_call_is_billed_rightly() {
+    assert_right_answers("billing");
+}
+
+fn assert_right_answers(folder: &str) {
+    let files = fs::read_dir(Path::new(FIXTURES).join(folder)).unwrap().map(|entry| entry.unwrap().path());
     let inputs: BTreeSet<_> = files.filter(|path| path.extension().is_some_and(|end| end != "json")).collect();
     assert!(inputs.len() >= 30);
     for input in inputs {

@@ -43,11 +43,23 @@ fn print_row(name: &str, order: Order, outcomes: &[Outcome]) {
 
 /// With the default settings.
 fn services() -> Vec<Box<dyn Service>> {
-    let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
-    let settings =
-        LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) };
+    let (tenancy, content, projects, entities, dialects, dimensions, hash_key) = Default::default();
+    let settings = LabelerSettings {
+        tenancy,
+        content,
+        projects,
+        entities,
+        dialects,
+        dimensions,
+        hash_key,
+        max_request_bytes: Size::mib(64),
+    };
     let store = Arc::new(MemoryStore::new(usize::MAX));
-    let resolver =
-        Resolver::new(&ResolverSettings::default(), Prices::load(None).unwrap(), store, Keyspace::new("bench"));
+    let resolver = Resolver::new(
+        &ResolverSettings::default(),
+        Prices::load(&Default::default()).unwrap(),
+        store,
+        Keyspace::new("bench"),
+    );
     vec![Box::new(Labeler::new(&settings).unwrap()), Box::new(resolver)]
 }

@@ -10,6 +10,7 @@ pub mod enrich;
 pub mod entities;
 pub mod key;
 pub mod lint;
+pub mod prices;
 mod reading;
 pub mod schema;
 pub mod serve;

@@ -25,6 +25,23 @@ impl RuleFileFlags {
 }
 
 #[derive(Args)]
+pub struct PriceFlags {
+    /// A price file, in place of the `prices` setting
+    #[arg(long, value_name = "FILE")]
+    prices: Option<PathBuf>,
+    /// A price list, in place of the `price_list` setting
+    #[arg(long, value_name = "FILE")]
+    price_list: Option<PathBuf>,
+}
+
+impl PriceFlags {
+    pub fn apply(&self, settings: &mut Settings) {
+        settings.prices = self.prices.clone().or(settings.prices.take());
+        settings.price_list = self.price_list.clone().or(settings.price_list.take());
+    }
+}
+
+#[derive(Args)]
 pub struct ReadingFlags {
     #[command(flatten)]
     rule_files: RuleFileFlags,

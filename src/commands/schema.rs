@@ -8,7 +8,8 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 use spanloom_model::record::{
-    EventRecord, FeedbackRecord, IdentifyRecord, MergeRecord, ResponseRecord, SpanRecord, TaskRecord,
+    AmendRecord, EventRecord, FeedbackChangeRecord, FeedbackRecord, IdentifyRecord, MergeRecord, ResponseRecord,
+    SpanRecord, TaskRecord,
 };
 use spanloom_runner::dead_letter::DeadLetter;
 
@@ -23,6 +24,8 @@ enum Name {
     Event,
     Response,
     Feedback,
+    FeedbackChange,
+    Amend,
     Merge,
     Task,
     Identify,
@@ -50,6 +53,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         Name::Span => record::<SpanRecord<'_>>("span"),
         Name::Response => record::<ResponseRecord<'_>>("response"),
         Name::Feedback => record::<FeedbackRecord<'_>>("feedback"),
+        Name::FeedbackChange => record::<FeedbackChangeRecord<'_>>("feedback_change"),
+        Name::Amend => record::<AmendRecord<'_>>("amend"),
         Name::Merge => record::<MergeRecord<'_>>("merge"),
         Name::Task => record::<TaskRecord<'_>>("task"),
         Name::Identify => record::<IdentifyRecord<'_>>("identify"),

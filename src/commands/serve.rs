@@ -62,7 +62,7 @@ async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals()?;
     let recorder = admin::record_metrics()?;
     let listener = admin::listen(settings.admin_addr, "admin_addr").await?;
-    let registry = roles.contains(&Role::Metrics).then(|| Registry::new(&settings.metrics));
+    let registry = roles.contains(&Role::Metrics).then(|| Registry::new(&settings.metrics_settings()));
     let mut process = Process {
         settings,
         cluster: settings.cluster()?,

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use spanloom_config::units::{Period, Secret, Size};
 use spanloom_config::watch::read_content;
 use spanloom_conversations::ConversationsSettings;
-use spanloom_dialects::{Dialect, DialectSettings};
+use spanloom_dialects::{DeclaredDimensions, Dialect, DialectSettings};
 use spanloom_feedback::FeedbackSettings;
 use spanloom_gateway::GatewaySettings;
 use spanloom_labeler::{ContentSettings, ProjectSettings, TenancySettings};
@@ -50,8 +50,10 @@ pub struct Settings {
     pub stop_deadline: Period,
     /// The entity catalog. With none, the built-in templates apply.
     pub entities: Option<PathBuf>,
-    /// Your own prices, on top of the list prices.
+    /// Your own prices, which come before the list. The file is read again when it changes.
     pub prices: Option<PathBuf>,
+    /// A newer price list, in place of the one in the binary: the JSON that genai-prices publishes. It is read again when it changes.
+    pub price_list: Option<PathBuf>,
     /// Keys the hashes of messages. All labelers need the same one, and a new one splits open conversations.
     pub hash_key: Option<Secret>,
     /// The largest input record, after decompression.
@@ -66,6 +68,8 @@ pub struct Settings {
     /// By `project` or `organization/project`.
     pub projects: BTreeMap<String, ProjectSettings>,
     pub dialects: DialectSettings,
+    /// Your own ways to divide spend, such as `tenant` or `plan`, by name.
+    pub dimensions: DeclaredDimensions,
     pub resolver: ResolverSettings,
     pub feedback: FeedbackSettings,
     pub metrics: MetricsSettings,
@@ -117,6 +121,7 @@ impl Default for Settings {
             stop_deadline: Period::seconds(20),
             entities: None,
             prices: None,
+            price_list: None,
             hash_key: None,
             max_request_bytes: Size::mib(32),
             kafka: Default::default(),
@@ -128,6 +133,7 @@ impl Default for Settings {
             content: Default::default(),
             projects: Default::default(),
             dialects: Default::default(),
+            dimensions: Default::default(),
             resolver: Default::default(),
             feedback: Default::default(),
             metrics: Default::default(),
@@ -215,7 +221,8 @@ impl Settings {
             self.dialects.check(),
             self.resolver.check(),
             self.feedback.check(),
-            self.metrics.check(),
+            self.dimensions.check(),
+            self.metrics_settings().check(),
             self.conversations.check(),
         ];
         sections.into_iter().try_for_each(|checked| checked.map_err(anyhow::Error::msg))

@@ -2,13 +2,17 @@
 #![cfg(test)]
 
 mod accuracy;
+mod amendments;
+mod billing;
 mod coding_agents;
 mod correlation;
+mod dimensions;
 mod enriched;
 mod erasure;
 mod formats;
 mod history;
 mod identity;
+mod long_traces;
 mod order;
 mod panics;
 mod partitions;

@@ -7,8 +7,11 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 use spanloom_config::units::{Period, Size};
+use spanloom_conversations::{ConversationReader, Conversations};
+use spanloom_dialects::DeclaredDimensions;
 use spanloom_feedback::{Feedback, FeedbackSettings};
 use spanloom_labeler::{ContentSettings, Labeler, LabelerSettings};
+use spanloom_metrics::{Metrics, MetricsSettings, Registry};
 use spanloom_model::{Millis, Tenant};
 use spanloom_prices::Prices;
 use spanloom_resolver::{Resolver, ResolverSettings};
@@ -45,8 +48,17 @@ pub fn labeler() -> Box<dyn Service> {
 }
 
 pub fn labeler_settings() -> LabelerSettings {
-    let (tenancy, content, projects, entities, dialects, hash_key) = Default::default();
-    LabelerSettings { tenancy, content, projects, entities, dialects, hash_key, max_request_bytes: Size::mib(64) }
+    let (tenancy, content, projects, entities, dialects, dimensions, hash_key) = Default::default();
+    LabelerSettings {
+        tenancy,
+        content,
+        projects,
+        entities,
+        dialects,
+        dimensions,
+        hash_key,
+        max_request_bytes: Size::mib(64),
+    }
 }
 
 pub fn labeler_with_content(content: ContentSettings) -> Box<dyn Service> {
@@ -69,7 +81,7 @@ pub fn labeler_with_catalog(yaml: &str) -> Box<dyn Service> {
 }
 
 pub fn resolver(settings: &ResolverSettings, store: Arc<dyn Store>) -> Box<dyn Service> {
-    Box::new(Resolver::new(settings, Prices::load(None).unwrap(), store, keyspace()))
+    Box::new(Resolver::new(settings, Prices::load(&Default::default()).unwrap(), store, keyspace()))
 }
 
 pub fn feedback(store: Arc<dyn Store>) -> Box<dyn Service> {
@@ -191,6 +203,44 @@ impl Rig {
         }
         groups.sort();
         groups
+    }
+}
+
+/// Every service, with dimensions and a catalog.
+pub struct Whole {
+    pub rig: Rig,
+    pub metrics: Registry,
+}
+
+impl Whole {
+    /// Both are YAML.
+    pub fn new(dimensions: &str, catalog: &str) -> Self {
+        Self::with_content(dimensions, catalog, ContentSettings::default())
+    }
+
+    pub fn with_content(dimensions: &str, catalog: &str, content: ContentSettings) -> Self {
+        let dimensions: DeclaredDimensions = serde_saphyr::from_str(dimensions).unwrap();
+        let downward_dimensions = dimensions.names_with(|dimension| !dimension.whole_trace);
+        let labels = dimensions.names_with(|dimension| dimension.metric_label);
+        let metrics = Registry::new(&MetricsSettings { dimensions: labels, ..Default::default() });
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, catalog).unwrap();
+        let labeler = LabelerSettings { entities: Some(file.path().into()), dimensions, content, ..labeler_settings() };
+        let store = Arc::new(MemoryStore::new(usize::MAX));
+        let services: Vec<Box<dyn Service>> = vec![
+            Box::new(Labeler::new(&labeler).unwrap()),
+            resolver(&ResolverSettings { downward_dimensions, ..Default::default() }, store.clone()),
+            feedback(store.clone()),
+            Box::new(Metrics::new(metrics.clone())),
+            Box::new(Conversations::new(&Default::default(), store.clone(), keyspace())),
+        ];
+        Self { rig: Rig::of(services, store), metrics }
+    }
+
+    pub fn documents(&self) -> Vec<Value> {
+        let mut exported = Vec::new();
+        ConversationReader::new(&Default::default(), self.rig.store.clone(), keyspace()).export(&mut exported).unwrap();
+        serde_json::Deserializer::from_slice(&exported).into_iter().map(Result::unwrap).collect()
     }
 }
 

@@ -6,7 +6,7 @@ use spanloom_model::record::Link;
 use spanloom_otlp::build::{LogBuilder, export_request};
 use spanloom_runner::{Tally, Topic};
 
-use crate::rig::{Rig, assert_has};
+use crate::rig::{Rig, Whole, assert_has};
 use crate::turn::{CALL, ROOT, Turn, event, request, span, span_id, time, trace_id};
 
 fn thumbs(mut fields: Value) -> Vec<u8> {
@@ -79,7 +79,7 @@ fn a_repeat_is_known_by_its_id_within_its_project() {
     let mut rig = with_two_conversations();
     let signal = |value| thumbs(json!({"id": "same", "value": value, "response_id": "r1-2"}));
     rig.send_to("other", &signal(3));
-    [1, 2].into_iter().for_each(|value| rig.pass(&signal(value)));
+    [1, 1].into_iter().for_each(|value| rig.pass(&signal(value)));
     rig.pipeline.finish().unwrap();
     let signals = rig.records("feedback");
     assert_eq!((signals.len(), rig.pipeline.total("feedback", Tally::duplicates("signal"))), (2, 1));
@@ -144,4 +144,38 @@ fn an_ordinary_log_is_no_signal_and_passes_through() {
     rig.pass(&logs);
     assert_eq!(rig.written(Topic::Logs)[0].payload, logs);
     assert!(rig.written(Topic::Records).is_empty());
+}
+
+#[test]
+fn a_change_of_mind_is_a_record_of_its_own_and_totals_hold_the_last() {
+    let mut whole = Whole::new("{}", "[]");
+    whole.rig.pass(&Turn::quoting(1, &[]).request());
+    let mut totals_after = |signal: Value| {
+        whole.rig.pass(signal.to_string().as_bytes());
+        let document = &whole.documents()[0];
+        let totals = &document["totals"];
+        assert_eq!(totals["feedback"], document["feedback"].as_array().unwrap().len());
+        json!([totals["feedback"], totals["positive_feedback"], totals["negative_feedback"]])
+    };
+    let vote = |value| json!({"id": "vote", "name": "thumbs", "value": value, "response_id": "r1-2"});
+    assert_eq!(totals_after(vote("1")), json!([1, 1, 0]));
+    assert_eq!(totals_after(vote("-1")), json!([1, 0, 1]));
+    assert_eq!(totals_after(vote("-1")), json!([1, 0, 1]));
+    assert_eq!(totals_after(json!({"id": "vote", "withdrawn": true})), json!([0, 0, 0]));
+
+    let rig = &whole.rig;
+    let ([first], [changed, withdrawn]) = (&rig.records("feedback")[..], &rig.records("feedback_change")[..]) else {
+        panic!("one signal and two changes")
+    };
+    assert_has(
+        changed,
+        json!({"feedback_id": first["id"], "revision": 1, "value": -1, "previous_value": 1, "withdrawn": null}),
+    );
+    assert_has(
+        withdrawn,
+        json!({"revision": 2, "name": "thumbs", "withdrawn": true, "response_id": "r1-2", "user_id": "ann"}),
+    );
+    let scrape = spanloom_testkit::Scrape(whole.metrics.render());
+    assert_eq!(scrape.sum("spanloom_feedback_total", &[]), 1.0);
+    assert_eq!(scrape.sum("spanloom_feedback_changes_total", &[r#"value="withdrawn""#, r#"previous_value="-1""#]), 1.0);
 }

@@ -31,6 +31,10 @@ pub(crate) enum List {
     Feedback,
     Entity(String),
     Agent(String),
+    Dimension {
+        name: String,
+        value: String,
+    },
     Service(String),
     All,
 }
@@ -43,6 +47,8 @@ pub(crate) mod tag {
     pub const TRACE: u8 = b't';
     pub const SPAN: u8 = b's';
     pub const PROMPT: u8 = b'p';
+    pub const AMENDMENT: u8 = b'a';
+    pub const SUBTOTAL: u8 = b'+';
     pub const MERGED_INTO: u8 = b'>';
     pub const MERGED_FROM: u8 = b'<';
 }
@@ -103,6 +109,9 @@ impl Keys {
             List::Entity(name) => ("entity", name.as_str()),
             List::Agent(name) => ("agent", name.as_str()),
             List::Service(name) => ("service", name.as_str()),
+            List::Dimension { name, value } => {
+                return self.key("view-list", tenant, &format!("dimension.{name}"), value.as_bytes());
+            }
             List::All => ("all", ""),
         };
         self.key("view-list", tenant, group, name.as_bytes())

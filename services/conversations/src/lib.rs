@@ -4,6 +4,7 @@
 //! [`ConversationReader`] builds the transcript when it is asked for, so the order in which records came does not
 //! matter.
 
+mod amendments;
 mod content;
 mod examples;
 mod http;

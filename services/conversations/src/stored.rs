@@ -1,9 +1,12 @@
 //! The values in the store: a version byte, then JSON. The API serves some of them as they are.
 
+use std::cmp::Reverse;
+
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use spanloom_model::cost::CostSource;
 use spanloom_model::facts::Operation;
 use spanloom_model::message::Role;
 use spanloom_model::record::{JoinedBy, Link, Record, RecordError, ResolvedBy};
@@ -36,6 +39,10 @@ pub(crate) fn is_false(flag: &bool) -> bool {
     !flag
 }
 
+fn is_zero(number: &u32) -> bool {
+    *number == 0
+}
+
 /// One real call to a model. The fields are those of its `response` record.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Call {
@@ -56,6 +63,8 @@ pub(crate) struct Call {
     pub input_tokens: Option<u64>,
     pub output_tokens: Option<u64>,
     pub cost_usd: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cost_source: Option<CostSource>,
     #[serde(default)]
     pub error: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -97,6 +106,7 @@ impl Call {
             input_tokens: usage.input,
             output_tokens: usage.output,
             cost_usd: record.cost_usd.decode()?,
+            cost_source: record.cost_source.decode().ok().flatten(),
             error: record.failed(),
             error_type: record.error_type.owned(),
             error_message: record.error_message.owned(),
@@ -169,12 +179,19 @@ pub(crate) struct Feedback {
     pub message_id: Option<Digest>,
     #[serde(flatten)]
     pub evidence: Evidence,
+    /// How often it has been changed. The other fields are then those of its last `feedback_change` record.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub revision: u32,
+    /// It is kept only so that an earlier revision does not bring it back, and is never served.
+    #[serde(default, skip_serializing_if = "is_false")]
+    #[schemars(skip)]
+    pub withdrawn: bool,
 }
 
 impl Feedback {
     pub fn of(record: &Record<'_>) -> Result<Self, RecordError> {
         let mut feedback = Self {
-            id: record.id.require("id")?,
+            id: record.feedback_id.decode()?.map_or_else(|| record.id.require("id"), Ok)?,
             time: record.time.require("time")?,
             kind: record.signal_kind()?,
             name: record.name.require("name")?,
@@ -190,9 +207,19 @@ impl Feedback {
             span_id: record.span_id.decode()?,
             message_id: None,
             evidence: record.evidence()?,
+            revision: record.revision.decode_or_default()?,
+            withdrawn: record.withdrawn == Some(true),
         };
         feedback.sentiment = sentiment::of(&feedback);
         Ok(feedback)
+    }
+
+    /// Keeps the last revision of each, unless that withdraws it. The oldest then comes first.
+    pub fn keep_current(all: &mut Vec<Self>) {
+        all.sort_by_key(|feedback| (feedback.id, Reverse(feedback.revision)));
+        all.dedup_by_key(|feedback| feedback.id);
+        all.retain(|feedback| !feedback.withdrawn);
+        all.sort_by_key(|feedback| (feedback.time, feedback.id));
     }
 }
 

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_model::Nanos;
+use spanloom_model::facts::Dimensions;
 use spanloom_model::usage::Usage;
 
 use crate::keys::{ConversationRef, List};
@@ -13,7 +14,7 @@ use crate::stored::{Call, Feedback, is_false};
 
 const SCHEMA: u32 = 1;
 /// The most users, agents, models and so on that a summary lists, which keeps its size bounded.
-const MAX_NAMES: usize = 32;
+pub(crate) const MAX_NAMES: usize = 32;
 /// Cost is added up in whole units, so that the order of the calls cannot change the sum.
 const COST_UNITS_PER_USD: f64 = 1e10;
 
@@ -118,6 +119,8 @@ pub(crate) struct ConversationTotals {
     pub agents: Names,
     pub models: Names,
     pub entities: Names,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    dimensions: BTreeMap<String, Names>,
     #[serde(rename = "totals")]
     pub counts: Counts,
     cost_units: Option<u64>,
@@ -131,10 +134,23 @@ impl ConversationTotals {
         add_cost(&mut self.cost_units, call.cost_usd.map(|cost| (cost * COST_UNITS_PER_USD).round() as u64));
     }
 
-    pub fn count_feedback(&mut self, feedback: &Feedback) {
-        self.counts.feedback += 1;
-        self.counts.positive_feedback += u64::from(feedback.sentiment == Some(Sentiment::Positive));
-        self.counts.negative_feedback += u64::from(feedback.sentiment == Some(Sentiment::Negative));
+    /// `times` is 1, or -1 for a revision that another takes the place of.
+    pub fn count_feedback(&mut self, feedback: &Feedback, times: i64) {
+        for (count, holds) in [
+            (&mut self.counts.feedback, true),
+            (&mut self.counts.positive_feedback, feedback.sentiment == Some(Sentiment::Positive)),
+            (&mut self.counts.negative_feedback, feedback.sentiment == Some(Sentiment::Negative)),
+        ] {
+            if holds && !feedback.withdrawn {
+                *count = count.saturating_add_signed(times);
+            }
+        }
+    }
+
+    pub fn note_dimension(&mut self, name: &str, value: &str, time: Nanos) {
+        if self.dimensions.len() < MAX_NAMES || self.dimensions.contains_key(name) {
+            self.dimensions.entry(name.to_owned()).or_default().note(Some(value), time);
+        }
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -150,6 +166,9 @@ impl ConversationTotals {
         self.agents.merge(&other.agents);
         self.models.merge(&other.models);
         self.entities.merge(&other.entities);
+        for (name, values) in &other.dimensions {
+            values.0.iter().for_each(|(value, time)| self.note_dimension(name, value, *time));
+        }
         self.counts.add(&other.counts);
         add_cost(&mut self.cost_units, other.cost_units);
     }
@@ -162,6 +181,9 @@ impl ConversationTotals {
         lists.extend(self.services.0.keys().cloned().map(List::Service));
         lists.extend(self.agents.0.keys().cloned().map(List::Agent));
         lists.extend(self.entities.0.keys().cloned().map(List::Entity));
+        for (name, values) in &self.dimensions {
+            lists.extend(values.0.keys().map(|value| List::Dimension { name: name.clone(), value: value.clone() }));
+        }
         let counted = [
             (self.counts.errors, List::Error),
             (self.counts.feedback, List::Feedback),
@@ -189,6 +211,11 @@ impl ConversationTotals {
             agents: self.agents.in_order(),
             models: self.models.in_order(),
             entities: self.entities.in_order(),
+            dimensions: self
+                .dimensions
+                .iter()
+                .filter_map(|(name, values)| Some((name.clone(), values.first()?)))
+                .collect(),
             totals: SummaryTotals {
                 counts: self.counts.clone(),
                 cost_usd: self.cost_units.map(|units| units as f64 / COST_UNITS_PER_USD),
@@ -228,6 +255,9 @@ pub(crate) struct Summary {
     agents: Vec<String>,
     models: Vec<String>,
     entities: Vec<String>,
+    /// The first value of each. A filter finds the conversation by its later values too.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    dimensions: Dimensions,
     totals: SummaryTotals,
     /// The conversation reached its size limit, and later records were left out.
     #[serde(skip_serializing_if = "is_false")]

@@ -1,47 +1,202 @@
-//! Tells a signal that was sent twice from one that Kafka delivers twice.
+//! Tells what a signal is whose ID has been seen: a repeat, a change of mind, or the same copy delivered again.
 //!
-//! The first copy to be looked at stores its position under the signal's ID. A copy at another position is a duplicate.
-//! One at the same position is a redelivery after an aborted transaction, and must be published again.
+//! The first copy to be looked at stores its position under the signal's ID, and later ones are listed beside it. Each
+//! is judged by the copies before it, so a redelivery after an aborted transaction gets the same verdict.
 
-use spanloom_model::Digest;
+use foldhash::HashMap;
+use prost::Message;
+use serde_json::{Value, json};
 use spanloom_model::signal::Signal;
+use spanloom_model::{Digest, SpanId, TraceId};
 use spanloom_runner::Position;
-use spanloom_store::value::{read_reply, versioned};
+use spanloom_store::value::{read_list, read_reply, versioned};
 use spanloom_store::{Key, Op, StoreError};
 
 use crate::stored::{Claim, Kind, Storage};
 
-/// Claims each signal's ID for its position, and says for each whether another copy had claimed it before.
-pub(crate) fn claim_all(copies: &[(&Signal, Position)], storage: &Storage) -> Result<Vec<bool>, StoreError> {
+/// Room for some sixty later copies. The oldest are dropped, since only the latest says what holds.
+const MAX_LIST_BYTES: usize = 4_096;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Verdict {
+    First,
+    /// It says what holds already, is older than that, or is another signal with the same ID.
+    Duplicate,
+    Change(Box<Change>),
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Change {
+    pub revision: u32,
+    /// Empty if the signal was withdrawn until now, or not known.
+    pub previous_name: String,
+    pub previous_value: Option<Value>,
+    first: Claim,
+}
+
+impl Change {
+    /// A change is about what the first copy named, and need not name it again.
+    pub fn complete(&self, signal: &mut Signal) {
+        let first = &self.first;
+        if !first.response_id.is_empty() || !first.trace_id.is_empty() || !first.conversation_id.is_empty() {
+            signal.response_id.clone_from(&first.response_id);
+            signal.trace_id = TraceId::from_bytes(&first.trace_id);
+            signal.span_id = SpanId::from_number(first.span_id);
+            signal.conversation_id.clone_from(&first.conversation_id);
+        }
+        if signal.name.is_empty() {
+            signal.name.clone_from(&first.name);
+        }
+    }
+}
+
+/// Claims each signal's ID for its position, and judges those that were not the first.
+pub(crate) fn claim_all(copies: &[(&Signal, Position)], storage: &Storage) -> Result<Vec<Verdict>, StoreError> {
+    let claims: Vec<Claim> = copies.iter().map(|(signal, position)| claim_of(signal, *position)).collect();
     let mut operations = Vec::new();
-    for &(signal, position) in copies {
+    for (&(signal, position), claim) in copies.iter().zip(&claims) {
         operations.push(Op::Get(key_of_version_one(signal, storage)));
-        let value = versioned(&claim_of(position));
-        operations.push(Op::SetIfAbsent { key: key(signal, position, storage), value, ttl: storage.ttl });
+        let key = key(Kind::Signal, signal, position, storage);
+        operations.push(Op::SetIfAbsent { key, value: versioned(claim), ttl: storage.ttl });
     }
     let mut replies = storage.store.run(&operations)?.into_iter();
-    let mut is_duplicate = Vec::new();
-    for &(_, position) in copies {
+    let mut verdicts = Vec::new();
+    let mut later = Vec::new();
+    for (index, (&(signal, position), own)) in copies.iter().zip(claims).enumerate() {
         let of_version_one = read_reply::<Claim>(replies.next().unwrap_or_default())?;
         let current = read_reply::<Claim>(replies.next().unwrap_or_default())?;
-        is_duplicate.push(of_version_one.or(current).is_some_and(|earlier| earlier != claim_of(position)));
+        match of_version_one.or(current).filter(|first| !first.is_at(position)) {
+            Some(first) => {
+                later.push(LaterCopy { index, key: key(Kind::LaterCopies, signal, position, storage), first, own });
+                verdicts.push(Verdict::Duplicate);
+            }
+            // There is nothing to take back yet, but the signal itself may still come.
+            None if own.withdrawn => verdicts.push(change(own.revision, &own, own.clone())),
+            None => verdicts.push(Verdict::First),
+        }
     }
-    Ok(is_duplicate)
+    judge_later_copies(later, &mut verdicts, storage)?;
+    Ok(verdicts)
+}
+
+struct LaterCopy {
+    /// Its place among the verdicts.
+    index: usize,
+    key: Key,
+    first: Claim,
+    own: Claim,
+}
+
+fn judge_later_copies(copies: Vec<LaterCopy>, verdicts: &mut [Verdict], storage: &Storage) -> Result<(), StoreError> {
+    if copies.is_empty() {
+        return Ok(());
+    }
+    let reads: Vec<Op> = copies.iter().map(|copy| Op::Get(copy.key.clone())).collect();
+    let mut lists: HashMap<Key, Vec<Claim>> = HashMap::default();
+    let mut writes = Vec::new();
+    for (LaterCopy { index, key, first, own }, reply) in copies.into_iter().zip(storage.store.run(&reads)?) {
+        let stored = read_list::<Claim>(&reply)?.into_iter().map(|(_, claim)| claim);
+        // One with no content has become a dead letter.
+        let list = lists.entry(key.clone()).or_insert_with(|| stored.filter(|claim| claim.content != 0).collect());
+        let before = list.iter().take_while(|other| other.source != own.source || other.offset < own.offset);
+        let held = before.last().unwrap_or(&first);
+        let is_stale = own.time != 0 && own.time < held.time;
+        if is_stale || !first.is_same_signal_as(&own) || (own.content == held.content && own.time <= held.time) {
+            continue;
+        }
+        // A repeat with a later time is listed too, so that a change from before it is known to be stale.
+        let is_change = own.content != held.content;
+        let revision = held.revision.saturating_add(is_change.into());
+        if is_change {
+            verdicts[index] = change(revision, held, first.clone());
+        }
+        let own = Claim { revision, time: own.time.max(held.time), ..own.without_target() };
+        writes.push(append(key, &own, storage));
+        list.retain(|other| (other.source, other.offset) != (own.source, own.offset));
+        let place = list.iter().position(|other| other.source == own.source && other.offset > own.offset);
+        list.insert(place.unwrap_or(list.len()), own);
+    }
+    storage.store.run(&writes).map(drop)
+}
+
+fn change(revision: u32, previous: &Claim, first: Claim) -> Verdict {
+    let previous = Some(previous).filter(|previous| !previous.withdrawn);
+    Verdict::Change(Box::new(Change {
+        revision,
+        previous_name: previous.map(|previous| previous.name.clone()).unwrap_or_default(),
+        previous_value: previous.and_then(|previous| serde_json::from_str(&previous.rating).ok()),
+        first,
+    }))
+}
+
+fn append(key: Key, claim: &Claim, storage: &Storage) -> Op {
+    let id = Digest::of(&[&claim.source.to_le_bytes(), &claim.offset.to_le_bytes()]).short();
+    Op::Append { key, id, value: claim.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl: storage.ttl }
 }
 
 /// For a signal that becomes a dead letter, so that its replay is not taken for a duplicate.
 pub(crate) fn withdraw_claim(signal: &Signal, position: Position, storage: &Storage) -> Result<(), StoreError> {
-    storage.store.run_one(Op::Delete(key(signal, position, storage))).map(drop)
+    let key = |kind| key(kind, signal, position, storage);
+    let first = read_reply::<Claim>(storage.store.run_one(Op::Get(key(Kind::Signal)))?)?;
+    let write = if first.is_some_and(|first| first.is_at(position)) {
+        Op::Delete(key(Kind::Signal))
+    } else {
+        append(
+            key(Kind::LaterCopies),
+            &Claim { source: position.source, offset: position.offset, ..Claim::default() },
+            storage,
+        )
+    };
+    storage.store.run_one(write).map(drop)
 }
 
-fn claim_of(position: Position) -> Claim {
-    Claim { source: position.source, offset: position.offset }
+fn claim_of(signal: &Signal, position: Position) -> Claim {
+    let Signal { name, value, comment, properties, evidence, withdrawn, .. } = signal;
+    let mut content = if *withdrawn { Value::Null } else { json!([name, value, comment, properties, evidence]) };
+    content.sort_all_objects();
+    Claim {
+        source: position.source,
+        offset: position.offset,
+        content: Digest::of(&[content.to_string().as_bytes()]).short().max(1),
+        time: signal.time.0,
+        revision: u32::from(*withdrawn),
+        withdrawn: *withdrawn,
+        kind: signal.kind as u32,
+        name: name.clone(),
+        rating: if value.is_number() || value.is_boolean() { value.to_string() } else { String::new() },
+        user: if signal.user_id.is_empty() { 0 } else { Digest::of(&[signal.user_id.as_bytes()]).short() as u32 },
+        response_id: signal.response_id.clone(),
+        trace_id: signal.trace_id.map(|id| id.0.to_vec()).unwrap_or_default(),
+        span_id: signal.span_id.map_or(0, SpanId::number),
+        conversation_id: signal.conversation_id.clone(),
+    }
+}
+
+impl Claim {
+    fn is_at(&self, position: Position) -> bool {
+        (self.source, self.offset) == (position.source, position.offset)
+    }
+
+    /// Whether `later` may change this first copy. One of another kind or user, or about another answer, may not.
+    fn is_same_signal_as(&self, later: &Self) -> bool {
+        let has_other_user = self.user != 0 && later.user != 0 && self.user != later.user;
+        let differ = |one: &[u8], other: &[u8]| (!one.is_empty() && !other.is_empty()).then(|| one != other);
+        let has_other_target = differ(self.response_id.as_bytes(), later.response_id.as_bytes())
+            .or_else(|| differ(&self.trace_id, &later.trace_id).filter(|_| self.response_id.is_empty()));
+        // Version 1 does not tell what the signal said, so any copy may be a retry.
+        let may_be_retry = self.content == 0 && !later.withdrawn;
+        self.kind == later.kind && !has_other_user && has_other_target != Some(true) && !may_be_retry
+    }
+
+    fn without_target(self) -> Self {
+        Self { response_id: String::new(), trace_id: Vec::new(), span_id: 0, conversation_id: String::new(), ..self }
+    }
 }
 
 /// A claim holds for one topic, since its offset means nothing in another.
-fn key(signal: &Signal, position: Position, storage: &Storage) -> Key {
+fn key(kind: Kind, signal: &Signal, position: Position, storage: &Storage) -> Key {
     let id = Digest::of(&[signal.id.as_bytes(), &position.topic_id.to_le_bytes()]);
-    storage.key(Kind::Signal, &signal.tenant, &id.0)
+    storage.key(kind, &signal.tenant, &id.0)
 }
 
 fn key_of_version_one(signal: &Signal, storage: &Storage) -> Key {
@@ -50,7 +205,8 @@ fn key_of_version_one(signal: &Signal, storage: &Storage) -> Key {
 
 #[cfg(test)]
 mod tests {
-    use spanloom_model::Tenant;
+    use spanloom_model::signal::SignalKind;
+    use spanloom_model::{Nanos, Tenant};
 
     use super::*;
 
@@ -73,7 +229,61 @@ mod tests {
         ];
         for (case, second, position, expected) in cases {
             let found = claim_all(&[(&signal("a"), FIRST), (&second, position)], &Storage::in_memory());
-            assert_eq!(found, Ok(vec![false, expected]), "{case}");
+            assert_eq!(
+                found,
+                Ok(vec![Verdict::First, if expected { Verdict::Duplicate } else { Verdict::First }]),
+                "{case}"
+            );
+        }
+    }
+
+    /// A value, or `x` for a withdrawal, and then its time.
+    fn vote(text: &str) -> Signal {
+        let (value, time) = text.split_once('@').unwrap_or((text, "0"));
+        let value = value.parse().unwrap_or_default();
+        let time = Nanos(time.parse().unwrap());
+        Signal { withdrawn: text.starts_with('x'), value, time, response_id: "r".into(), ..signal("a") }
+    }
+
+    /// `F` for the first, `-` for a duplicate, and the revision for a change.
+    fn judged(votes: &[Signal], per_batch: usize, storage: &Storage) -> String {
+        let copies = Vec::from_iter(votes.iter().zip(0..).map(|(vote, offset)| (vote, Position { offset, ..FIRST })));
+        let verdicts = copies.chunks(per_batch).flat_map(|batch| claim_all(batch, storage).unwrap());
+        let letter = |verdict| match verdict {
+            Verdict::First => "F".to_owned(),
+            Verdict::Duplicate => "-".to_owned(),
+            Verdict::Change(change) => change.revision.to_string(),
+        };
+        verdicts.map(letter).collect()
+    }
+
+    #[test]
+    fn a_later_copy_that_says_something_else_is_a_change_on_every_delivery() {
+        for (case, votes, wanted) in [
+            ("a change, and its retry", "1@1 0@2 0@2", "F1-"),
+            ("a late retry of the first", "1@1 0@2 1@1", "F1-"),
+            ("there and back, with no times", "1 0 1 1", "F12-"),
+            ("a change from before a repeat", "1@1 1@3 0@2", "F--"),
+            ("withdrawn, and given again", "1@1 x@2 x@3 1@4", "F1-2"),
+            ("withdrawn before it came", "x@2 1@1", "1-"),
+        ] {
+            let votes = Vec::from_iter(votes.split(' ').map(vote));
+            for per_batch in [1, 9] {
+                let storage = Storage::in_memory();
+                assert_eq!([(); 3].map(|()| judged(&votes, per_batch, &storage)), [wanted; 3], "{case}");
+            }
+        }
+    }
+
+    #[test]
+    fn another_signal_with_the_same_id_changes_nothing() {
+        let first = Signal { user_id: "ann".into(), ..vote("1") };
+        for other in [
+            Signal { user_id: "bob".into(), ..vote("0") },
+            Signal { response_id: "other".into(), ..vote("0") },
+            Signal { kind: SignalKind::Event, ..vote("x") },
+        ] {
+            assert_eq!(judged(&[first.clone(), other], 1, &Storage::in_memory()), "F-");
         }
     }
 
@@ -81,8 +291,18 @@ mod tests {
     fn a_claim_of_version_one_still_holds() {
         let storage = Storage::in_memory();
         let key = key_of_version_one(&signal("a"), &storage);
-        storage.store.run_one(Op::Set { key, value: versioned(&claim_of(FIRST)), ttl: storage.ttl }).unwrap();
-        assert_eq!(claim_all(&[(&signal("a"), LATER), (&signal("a"), FIRST)], &storage), Ok(vec![true, false]));
+        storage
+            .store
+            .run_one(Op::Set {
+                key,
+                value: versioned(&Claim { offset: FIRST.offset, ..Claim::default() }),
+                ttl: storage.ttl,
+            })
+            .unwrap();
+        assert_eq!(
+            claim_all(&[(&signal("a"), LATER), (&signal("a"), FIRST)], &storage),
+            Ok(vec![Verdict::Duplicate, Verdict::First])
+        );
     }
 
     #[test]
@@ -90,6 +310,6 @@ mod tests {
         let storage = Storage::in_memory();
         claim_all(&[(&signal("a"), FIRST)], &storage).unwrap();
         withdraw_claim(&signal("a"), FIRST, &storage).unwrap();
-        assert_eq!(claim_all(&[(&signal("a"), LATER)], &storage), Ok(vec![false]));
+        assert_eq!(claim_all(&[(&signal("a"), LATER)], &storage), Ok(vec![Verdict::First]));
     }
 }

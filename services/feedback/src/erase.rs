@@ -5,13 +5,14 @@ use std::time::Duration;
 use prost::Message;
 use spanloom_erasure::Erased;
 use spanloom_store::value::{read_list, read_reply, versioned};
-use spanloom_store::{Key, Op, Reply, StoreError};
+use spanloom_store::{Key, Op, Reply, StoreError, long_list};
 
 use crate::index::append;
 use crate::stored::{Answer, Kind, Subject, TraceEntry};
 
 /// The kinds of key that hold people's IDs.
-pub(crate) const SWEPT_KINDS: [&str; 3] = [Kind::Response.name(), Kind::Conversation.name(), Kind::Trace.name()];
+pub(crate) const SWEPT_KINDS: [&str; 4] =
+    [Kind::Response.name(), Kind::Conversation.name(), Kind::Trace.name(), Kind::TraceArchive.name()];
 
 /// The writes that take erased people out of one key, whose kind is among [`SWEPT_KINDS`].
 pub(crate) fn scrub(
@@ -29,6 +30,12 @@ pub(crate) fn scrub(
             }
         }
         return Ok(writes);
+    }
+    if kind == Kind::TraceArchive.name() {
+        return long_list::edit_archive(key, &value, ttl, |value| {
+            let mut entry = TraceEntry::decode(value).ok()?;
+            entry.forget_people(erased).then(|| entry.encode_to_vec())
+        });
     }
     if kind == Kind::Response.name() {
         scrub_value::<Answer>(key, value, |answer| &mut answer.subject, erased, ttl)

@@ -8,6 +8,7 @@ use spanloom_erasure::{Candidates, Provenance};
 use spanloom_model::record::{Record, RecordError, RecordType};
 use spanloom_model::{Digest, SpanId};
 use spanloom_runner::{Input, Position};
+use spanloom_store::long_list::{self, LongList};
 use spanloom_store::value::versioned;
 use spanloom_store::{Key, Op, StoreError};
 
@@ -97,7 +98,9 @@ impl Index {
         let erased = people.look_up(&*storage.store, &storage.keyspace)?;
         let ttl = storage.ttl;
         let mut writes = Vec::new();
+        let mut trace_keys = Vec::new();
         for (key, UnwrittenTrace { entry_id, mut entry }) in traces {
+            trace_keys.push(key.clone());
             if !erased.is_empty() {
                 entry.forget_people(&erased);
             }
@@ -113,7 +116,15 @@ impl Index {
             writes.push(Op::Set { key, value: versioned(&subject), ttl });
         }
         writes.extend(merges.into_iter().map(|(key, into)| Op::Set { key, value: versioned(&into), ttl }));
-        storage.store.run(&writes).map(drop)
+        for (key, list) in trace_keys.into_iter().zip(storage.store.run(&writes)?) {
+            if long_list::is_long(&list)? {
+                let long_list =
+                    LongList { archive: storage.archive_key(&key), list: key, max_bytes: MAX_TRACE_BYTES, ttl };
+                let marker = TraceEntry { marks_archive: true, ..TraceEntry::default() };
+                long_list.shorten(&*storage.store, |_| marker.encode_to_vec())?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -4,7 +4,7 @@
 //! | --- | --- | --- |
 //! | Index every span and response, for all replicas | | [`index`], [`erase`] |
 //! | Hold each signal until it is due for a look-up | [`queue`] | |
-//! | Drop a signal that was sent twice | | [`duplicates`] |
+//! | Drop a signal that was sent twice, and tell a change | | [`duplicates`] |
 //! | Find its target | [`join`] | [`lookup`] |
 //! | Wait for a better one, or publish | [`wait`], [`publish`] | |
 

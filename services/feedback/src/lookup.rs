@@ -5,11 +5,14 @@ use spanloom_erasure::Candidates;
 use spanloom_model::merge::{MAX_CHAIN, survivor_in_memory};
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
-use spanloom_store::value::{read_list, read_reply};
-use spanloom_store::{Key, Op, StoreError};
+use spanloom_store::value::{read_list, read_reply, versioned};
+use spanloom_store::{Key, Op, StoreError, long_list};
 
 use crate::join::{self, Indexed, Target, Trace};
 use crate::stored::{Answer, Kind, Storage, Subject, TraceEntry};
+
+/// Each ID on a longer chain of merges is pointed straight at the survivor, so that the chain is followed only once.
+const LONG_CHAIN: usize = 8;
 
 /// The best that is known for each signal, with its conversation as it is called now.
 pub(crate) fn find_targets(signals: &[&Signal], storage: &Storage) -> Result<Vec<Option<Target>>, StoreError> {
@@ -74,8 +77,12 @@ impl Values {
             let key = key.clone();
             match kind {
                 Kind::Trace => {
-                    let entries = read_list(&reply)?.into_iter().map(|(_, entry)| entry);
-                    values.traces.insert(key, entries.collect());
+                    let mut entries = read_list::<TraceEntry>(&reply)?;
+                    if entries.iter().any(|(_, entry)| entry.marks_archive) {
+                        let archive = storage.store.run_one(Op::Get(storage.archive_key(&key)))?;
+                        entries = read_list(&long_list::whole(&archive, &reply)?)?;
+                    }
+                    values.traces.insert(key, entries.into_iter().map(|(_, entry)| entry).collect());
                 }
                 Kind::Response => values.responses.extend(read_reply(reply)?.map(|answer| (key, answer))),
                 _ => values.conversations.extend(read_reply(reply)?.map(|subject| (key, subject))),
@@ -125,10 +132,25 @@ fn follow_merges(signals: &[&Signal], targets: &mut [Option<Target>], storage: &
             }
         }
     }
+    let mut shortcuts = Vec::new();
     for (tenant, id) in conversations {
-        *id = survivor_in_memory(std::mem::take(id), |id| merged_into.get(&(tenant, id.clone())).cloned());
+        let mut passed = Vec::new();
+        *id = survivor_in_memory(std::mem::take(id), |id| {
+            passed.push(id.clone());
+            merged_into.get(&(tenant, id.clone())).cloned()
+        });
+        if passed.len() > LONG_CHAIN {
+            for old in passed.into_iter().filter(|old| old != id) {
+                shortcuts.push(Op::Set {
+                    key: storage.key(Kind::Merge, tenant, old.as_bytes()),
+                    value: versioned(id),
+                    ttl: storage.ttl,
+                });
+                merged_into.insert((tenant, old), id.clone());
+            }
+        }
     }
-    Ok(())
+    if shortcuts.is_empty() { Ok(()) } else { storage.store.run(&shortcuts).map(drop) }
 }
 
 #[cfg(test)]

@@ -1,11 +1,12 @@
-//! The `feedback` record of a signal.
+//! The `feedback` or `feedback_change` record of a signal.
 
-use spanloom_model::record::{FeedbackRecord, Header, JoinedBy, RecordType};
+use spanloom_model::record::{FeedbackChangeRecord, FeedbackRecord, Header, JoinedBy, RecordType};
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
 use spanloom_model::{Digest, Nanos, SpanId, TraceId};
 use spanloom_runner::{Outbox, Topic};
 
+use crate::duplicates::Change;
 use crate::join::{Target, wanted};
 use crate::stored::{Answer, Subject};
 
@@ -14,7 +15,7 @@ fn either<'a>(first: &'a str, second: &'a str) -> Option<&'a str> {
 }
 
 /// Says whether the record fits.
-pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Outbox) -> bool {
+pub(crate) fn publish(signal: &Signal, change: Option<&Change>, target: Option<&Target>, outbox: &mut Outbox) -> bool {
     let nobody = Subject::default();
     let subject = target.map_or(&nobody, |target| &target.subject);
     let answer = target.and_then(|target| target.answer.as_ref());
@@ -23,8 +24,20 @@ pub(crate) fn publish(signal: &Signal, target: Option<&Target>, outbox: &mut Out
         None if wanted(signal) == JoinedBy::User => JoinedBy::User,
         None => JoinedBy::Unmatched,
     };
-    let record = feedback_record(signal, joined_by, subject, answer);
+    let mut record = feedback_record(signal, joined_by, subject, answer);
     let key = signal.tenant.record_key(record.header.conversation_id.unwrap_or(&signal.id));
+    let Some(change) = change else { return outbox.push_json(Topic::Records, key.as_bytes(), &record) };
+    let feedback_id = record.header.id;
+    record.header.record_type = RecordType::FeedbackChange;
+    record.header.id = Digest::of(&[&feedback_id.0, &change.revision.to_le_bytes()]);
+    let record = FeedbackChangeRecord {
+        feedback: record,
+        feedback_id,
+        revision: change.revision,
+        withdrawn: signal.withdrawn,
+        previous_name: non_empty(&change.previous_name),
+        previous_value: change.previous_value.as_ref(),
+    };
     outbox.push_json(Topic::Records, key.as_bytes(), &record)
 }
 
@@ -48,6 +61,7 @@ fn feedback_record<'a>(
         user_id: sender_id(&signal.user_id, &subject.user),
         anonymous_id: sender_id(&signal.anonymous_id, &subject.anonymous),
         session_id: sender_id(&signal.session_id, &subject.session),
+        dimensions: Some(&subject.dimensions).filter(|dimensions| !dimensions.is_empty()),
         ..Header::new(RecordType::Feedback, id, time.unwrap_or(Nanos::from_millis(signal.ingested)), &signal.tenant)
     };
     // A signal that names its response may name any trace beside it, such as that of the request that sent the signal.

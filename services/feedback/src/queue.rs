@@ -6,6 +6,8 @@ use spanloom_model::Millis;
 use spanloom_model::signal::Signal;
 use spanloom_runner::{Clock, Input, Position};
 
+use crate::duplicates::Change;
+
 const BATCH_SIGNALS: usize = 500;
 /// The pause between two look-ups doubles from the first to the longest.
 const FIRST_RETRY: Millis = 100;
@@ -27,6 +29,8 @@ pub(crate) struct Waiting {
     /// It is published at this attempt with whatever is known, because memory is short or the input has ended.
     pub must_leave: bool,
     pub is_released: bool,
+    /// Set at its first attempt, if it changes an earlier signal.
+    pub change: Option<Box<Change>>,
     /// Counts signals in the order in which they were added.
     number: u64,
     bytes: usize,
@@ -84,6 +88,7 @@ impl Queue {
             attempts: 0,
             must_leave: false,
             is_released: false,
+            change: None,
             number,
             bytes: size_of::<Waiting>() + DECODED_SIZE_FACTOR * input.payload.len(),
             next_attempt: 0,

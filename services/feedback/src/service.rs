@@ -11,6 +11,7 @@ use spanloom_runner::{
 };
 use spanloom_store::{Keyspace, Store, StoreError};
 
+use crate::duplicates::Verdict;
 use crate::erase::{self, SWEPT_KINDS};
 use crate::index::Index;
 use crate::join::wanted;
@@ -65,9 +66,14 @@ impl Feedback {
         let untried: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| waiting.attempts == 0).collect();
         let copies: Vec<_> = untried.iter().map(|waiting| (&waiting.signal, waiting.position)).collect();
         let verdicts = duplicates::claim_all(&copies, &self.storage)?;
-        for (waiting, is_duplicate) in untried.into_iter().zip(verdicts) {
-            if is_duplicate {
-                release(waiting, Tally::duplicates("signal"), outbox);
+        for (waiting, verdict) in untried.into_iter().zip(verdicts) {
+            match verdict {
+                Verdict::First => {}
+                Verdict::Duplicate => release(waiting, Tally::duplicates("signal"), outbox),
+                Verdict::Change(change) => {
+                    change.complete(&mut waiting.signal);
+                    waiting.change = Some(change);
+                }
             }
         }
         Ok(())
@@ -86,7 +92,9 @@ impl Feedback {
             if would_wait && !waiting.must_leave {
                 continue;
             }
-            if outbox.with_first_ingested(signal.ingested, |outbox| publish(signal, target.as_ref(), outbox)) {
+            if outbox.with_first_ingested(signal.ingested, |outbox| {
+                publish(signal, waiting.change.as_deref(), target.as_ref(), outbox)
+            }) {
                 outbox.count(Tally::released_early("memory"), usize::from(would_wait && !clock.finishing));
                 release(waiting, Tally::items_out("signal"), outbox);
             } else {

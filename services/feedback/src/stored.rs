@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use prost::Message;
 use spanloom_erasure::{Erased, Provenance};
-use spanloom_model::facts::Operation;
+use spanloom_model::facts::{Dimensions, Operation};
 use spanloom_model::record::{Record, RecordError};
 use spanloom_model::text::non_empty;
 use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId, judged};
@@ -40,6 +40,8 @@ pub(crate) struct Subject {
     pub task_type: String,
     #[prost(message, required, tag = "10")]
     pub provenance: Provenance,
+    #[prost(btree_map = "string, string", tag = "11")]
+    pub dimensions: Dimensions,
 }
 
 impl Subject {
@@ -55,6 +57,7 @@ impl Subject {
             release: record.release.or_empty().into(),
             task_type: record.task_type.or_empty().into(),
             provenance,
+            dimensions: record.dimensions(),
         }
     }
 
@@ -163,6 +166,9 @@ pub(crate) struct TraceEntry {
     pub subjects: Vec<Subject>,
     #[prost(message, repeated, tag = "5")]
     pub answers: Vec<Answer>,
+    /// It has no records, and says that older entries are in the archive.
+    #[prost(bool, tag = "6")]
+    pub marks_archive: bool,
 }
 
 impl TraceEntry {
@@ -183,7 +189,7 @@ impl TraceEntry {
         if !is_erased.contains(&true) {
             return self.answers.len() < answer_count;
         }
-        let Self { spans, parents, subject_of, subjects, answers } = std::mem::take(self);
+        let Self { spans, parents, subject_of, subjects, answers, .. } = std::mem::take(self);
         self.answers = answers;
         for ((span, parent), index) in spans.into_iter().zip(parents).zip(subject_of) {
             if is_erased.get(index as usize) == Some(&false) {
@@ -205,13 +211,44 @@ impl TraceEntry {
     }
 }
 
-/// The position in Kafka of a signal's first copy.
-#[derive(Clone, Copy, PartialEq, Message)]
+/// One copy of a signal: its position in Kafka, and enough to tell a change from a repeat. Version 1 has only the former.
+#[derive(Clone, PartialEq, Message)]
 pub(crate) struct Claim {
     #[prost(uint32, tag = "1")]
     pub source: u32,
     #[prost(int64, tag = "2")]
     pub offset: i64,
+    /// The hash of what it says. Zero if that is not known.
+    #[prost(fixed64, tag = "3")]
+    pub content: u64,
+    /// In nanoseconds, by the sender's clock. Zero if it has none.
+    #[prost(fixed64, tag = "4")]
+    pub time: u64,
+    /// How many changes there have been, up to and with this copy.
+    #[prost(uint32, tag = "5")]
+    pub revision: u32,
+    #[prost(bool, tag = "6")]
+    pub withdrawn: bool,
+    /// The number of its [`SignalKind`](spanloom_model::signal::SignalKind).
+    #[prost(uint32, tag = "7")]
+    pub kind: u32,
+    #[prost(string, tag = "8")]
+    pub name: String,
+    /// Its value as JSON, if that is a number or a boolean. Text may be a person's words, and is not stored.
+    #[prost(string, tag = "9")]
+    pub rating: String,
+    /// The hash of the user that it names, or zero.
+    #[prost(fixed32, tag = "10")]
+    pub user: u32,
+    /// What it names. Only the first copy has these.
+    #[prost(string, tag = "11")]
+    pub response_id: String,
+    #[prost(bytes = "vec", tag = "12")]
+    pub trace_id: Vec<u8>,
+    #[prost(fixed64, tag = "13")]
+    pub span_id: u64,
+    #[prost(string, tag = "14")]
+    pub conversation_id: String,
 }
 
 /// The kinds of key.
@@ -227,6 +264,10 @@ pub(crate) enum Kind {
     Merge,
     /// A [`Claim`], by the signal's ID and its topic's. Version 1 has it by the signal's ID alone.
     Signal,
+    /// A list of the [`Claim`]s of a signal's later copies.
+    LaterCopies,
+    /// The archive of a [`Kind::Trace`] that has grown long.
+    TraceArchive,
 }
 
 impl Kind {
@@ -237,6 +278,8 @@ impl Kind {
             Self::Conversation => "fb-conversation",
             Self::Merge => "fb-merge",
             Self::Signal => "fb-signal",
+            Self::LaterCopies => "fb-copies",
+            Self::TraceArchive => "fb-archive",
         }
     }
 }
@@ -251,6 +294,10 @@ pub(crate) struct Storage {
 impl Storage {
     pub fn key(&self, kind: Kind, tenant: &Tenant, id: &[u8]) -> Key {
         self.keyspace.key(kind.name(), Digest::of(&[tenant.organization.as_bytes(), tenant.project.as_bytes(), id]))
+    }
+
+    pub fn archive_key(&self, trace: &Key) -> Key {
+        self.keyspace.key(Kind::TraceArchive.name(), Digest::of(&[trace.as_str().as_bytes()]))
     }
 
     #[cfg(test)]

@@ -164,6 +164,7 @@ impl Intake {
         if let Some(Key { settings, .. }) = key {
             headers.push((Tenant::ORGANIZATION_HEADER, settings.organization.as_bytes()));
             headers.push((Tenant::PROJECT_HEADER, settings.project.as_bytes()));
+            headers.extend(settings.owner.as_ref().map(|owner| (Tenant::KEY_OWNER_HEADER, owner.as_bytes())));
         }
         let topic = if is_traces { Topic::SpanInput } else { Topic::LogInput };
         self.writer.write(&handle, topic, &headers, validated.records).await?;

@@ -58,6 +58,8 @@ pub struct IngestKey {
     pub organization: String,
     /// The project that all its data belongs to.
     pub project: String,
+    /// The user of every trace that it sends and that names none.
+    pub owner: Option<String>,
     /// The key is public, so it can send feedback and events only: no evaluations, spans or other logs.
     #[serde(default)]
     pub browser: bool,
@@ -140,6 +142,9 @@ impl GatewaySettings {
                 return Err(format!(
                     "key {number} of gateway.keys needs an organization and project of 1 to {MAX_NAME_BYTES} bytes"
                 ));
+            }
+            if key.owner.as_ref().is_some_and(|owner| !(1..=MAX_NAME_BYTES).contains(&owner.len())) {
+                return Err(format!("the owner of key {number} of gateway.keys must have 1 to {MAX_NAME_BYTES} bytes"));
             }
             if !hashes.insert(key.hash) {
                 return Err(format!("key {number} of gateway.keys has the hash of an earlier one"));

@@ -12,6 +12,8 @@ use spanloom_runner::{Input, Outbox, Topic};
 use crate::item::Source;
 
 /// Covers an envelope's own fields, with the longest names.
+/// The tags and lengths of one entry of a protobuf map, at most.
+const MAP_ENTRY_BYTES: usize = 9;
 const ENVELOPE_BYTES: usize = 4_096;
 
 /// One scope of one resource.
@@ -28,17 +30,20 @@ impl Origin {
     /// What its [`Group`] takes with no items.
     fn group_bytes(&self) -> usize {
         let Source { service, environment, release, .. } = &*self.source;
-        self.heading_bytes() + service.len() + environment.len() + release.len()
+        let dimensions: usize =
+            self.source.dimensions.iter().map(|(name, value)| name.len() + value.len() + MAP_ENTRY_BYTES).sum();
+        self.heading_bytes() + service.len() + environment.len() + release.len() + dimensions
     }
 
     fn group(&self, logs: bool) -> Group {
-        let Source { heading, service, environment, release, .. } = &*self.source;
+        let Source { heading, service, environment, release, dimensions, .. } = &*self.source;
         Group {
             resource: heading.clone(),
             scope: self.scope.clone(),
             service: service.clone(),
             environment: environment.clone(),
             release: release.clone(),
+            dimensions: dimensions.clone(),
             logs,
             items: Vec::new(),
         }

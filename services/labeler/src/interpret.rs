@@ -74,6 +74,7 @@ fn as_span<'a>(log: &LogRecord<'a>, reading: &LogReading<'_>) -> Span<'a> {
         trace_id: TraceId([0; 16]),
         span_id: SpanId([0; 8]),
         parent_span_id: None,
+        trace_state: "",
         name: log.event_name,
         kind: 0,
         // Zero stands for an unknown start.

@@ -5,7 +5,7 @@ use spanloom_catalog::Entity;
 use spanloom_dialects::SpanMessages;
 use spanloom_matching::Fingerprinter;
 use spanloom_model::envelope::{Identify, Item, STANDARD_KEYS};
-use spanloom_model::facts::{Facts, Operation};
+use spanloom_model::facts::{Dimensions, Facts, Operation};
 use spanloom_model::message::Role;
 use spanloom_model::signal::{self, Signal};
 use spanloom_model::text::{bounded_name, clip};
@@ -18,7 +18,7 @@ use spanloom_signals::LogSignal;
 use crate::content::{self, Extent, TAIL_MESSAGES};
 use crate::policy::{PolicyEditor, Removals};
 use crate::projects::Project;
-use crate::{ContentMode, InterpretedSpan, decode};
+use crate::{ContentMode, InterpretedSpan, decode, sampling};
 
 const MAX_ERROR_MESSAGE_BYTES: usize = 1_000;
 /// Where a log record says why its work failed.
@@ -34,6 +34,7 @@ pub(crate) struct Source {
     pub service: String,
     pub environment: String,
     pub release: String,
+    pub dimensions: Dimensions,
 }
 
 #[derive(Default)]
@@ -55,6 +56,8 @@ pub(crate) struct ItemReader<'a> {
     pub resource: &'a Resource<'a>,
     pub scope: &'a Scope<'a>,
     pub ingested: Millis,
+    /// The owner of the gateway key that sent it. It may be empty.
+    pub key_owner: &'a str,
     pub removals: &'a Removals,
 }
 
@@ -104,6 +107,11 @@ impl ItemReader<'_> {
             self.project.apply_to_span_facts(facts, &span, self.project.interpreter(self.resource, self.scope));
             facts.highlights = entity.map(|entity| entity.highlights(published, Some(&**facts))).unwrap_or_default();
         }
+        let dimensions = self.project.dimensions.read(&span.attributes);
+        if !dimensions.is_empty() {
+            facts.get_or_insert_default().context.dimensions = dimensions;
+        }
+        facts.iter_mut().for_each(|facts| self.suggest_key_owner(facts));
         let evaluations = spanloom_signals::read_span(&span);
         let as_json = |signal| serde_json::to_string(&self.complete(signal)).unwrap_or_default();
         let exception = published.events.iter().rfind(|event| event.name == "exception").map(|event| &event.attributes);
@@ -118,6 +126,7 @@ impl ItemReader<'_> {
             prompt,
             standard_keys: standard_keys(&span.attributes),
             dropped_attributes: span.dropped_attributes > 0,
+            sample_weight: sampling::weight(span.trace_state).unwrap_or(0.0),
             evaluations: evaluations.indirect.into_iter().map(as_json).collect(),
             ..Item::default()
         };
@@ -166,6 +175,8 @@ impl ItemReader<'_> {
             }
             self.project.apply_to_facts(&mut reading.facts, &log.attributes);
             self.project.interpreter(self.resource, self.scope).label_log(&log, published, &mut reading);
+            reading.facts.context.dimensions = self.project.dimensions.read(&log.attributes);
+            self.suggest_key_owner(&mut reading.facts);
             item.facts = Some(Box::new(reading.facts));
             let failure =
                 reading.failed.then(|| published.attributes.first_text(ERROR_MESSAGE_KEYS).unwrap_or_default());
@@ -193,6 +204,12 @@ impl ItemReader<'_> {
         Ok(labelled)
     }
 
+    fn suggest_key_owner(&self, facts: &mut Facts) {
+        if facts.likely_user.is_empty() && facts.operation() != Operation::None {
+            facts.likely_user = bounded_name(self.key_owner);
+        }
+    }
+
     /// An ID such as `42` says nothing across services, so the service is part of it.
     fn correlation(&self, id: &str) -> Option<TraceId> {
         (!id.is_empty()).then(|| TraceId::standing_for(Digest::of(&[self.source.service.as_bytes(), id.as_bytes()])))
@@ -218,7 +235,7 @@ impl ItemReader<'_> {
 
     fn complete(&self, signal: Signal) -> Signal {
         let Source { tenant, service, environment, release, .. } = self.source;
-        self.project.policy.apply_to_signal(Signal {
+        let mut signal = self.project.policy.apply_to_signal(Signal {
             version: signal::VERSION,
             tenant: tenant.clone(),
             ingested: self.ingested,
@@ -226,7 +243,10 @@ impl ItemReader<'_> {
             environment: environment.clone(),
             release: release.clone(),
             ..signal
-        })
+        });
+        // After the policy, which has then seen the text as it was sent.
+        signal.read_number_in_text();
+        signal
     }
 }
 

@@ -12,6 +12,7 @@ mod not_understood;
 mod policy;
 mod projects;
 mod redact;
+mod sampling;
 mod service;
 mod settings;
 mod tenancy;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use spanloom_catalog::{Catalog, WatchedCatalog};
-use spanloom_dialects::Reader;
+use spanloom_dialects::{DeclaredDimensions, Reader};
 use spanloom_model::Tenant;
 use spanloom_otlp::{Resource, Scope};
 
@@ -22,6 +22,7 @@ pub(crate) struct Project<'a> {
     pub policy: &'a Policy,
     pub dialects: &'a Reader,
     pub catalog: &'a Catalog,
+    pub dimensions: &'a DeclaredDimensions,
 }
 
 impl<'a> Project<'a> {
@@ -32,6 +33,7 @@ impl<'a> Project<'a> {
 
 pub(crate) struct Projects {
     dialects: DialectFiles,
+    dimensions: DeclaredDimensions,
     policy: Policy,
     catalog: WatchedCatalog,
     /// By `project` or `organization/project`.
@@ -53,8 +55,13 @@ impl Projects {
                 catalogs.insert(name.clone(), open(Some(path))?);
             }
         }
+        let dialects = DialectFiles::open(settings)?;
+        for reader in dialects.readers.by_project.values().chain([&dialects.readers.general]) {
+            settings.dimensions.check_keys(reader).map_err(SetupError)?;
+        }
         Ok(Self {
-            dialects: DialectFiles::open(settings)?,
+            dialects,
+            dimensions: settings.dimensions.clone(),
             policy: Policy::new(&settings.content, hash_key)?,
             catalog: open(settings.entities.as_deref())?,
             policies,
@@ -65,9 +72,10 @@ impl Projects {
     pub fn of(&self, tenant: &Tenant) -> Project<'_> {
         let readers = &self.dialects.readers;
         Project {
-            policy: find(&self.policies, tenant).unwrap_or(&self.policy),
-            dialects: find(&readers.by_project, tenant).unwrap_or(&readers.general),
-            catalog: find(&self.catalogs, tenant).unwrap_or(&self.catalog).current(),
+            policy: tenant.entry_in(&self.policies).unwrap_or(&self.policy),
+            dialects: tenant.entry_in(&readers.by_project).unwrap_or(&readers.general),
+            catalog: tenant.entry_in(&self.catalogs).unwrap_or(&self.catalog).current(),
+            dimensions: &self.dimensions,
         }
     }
 
@@ -79,13 +87,6 @@ impl Projects {
         self.catalogs.values_mut().chain([&mut self.catalog]).for_each(WatchedCatalog::refresh);
         self.dialects.refresh();
     }
-}
-
-fn find<'a, T>(by_name: &'a BTreeMap<String, T>, tenant: &Tenant) -> Option<&'a T> {
-    if by_name.is_empty() {
-        return None;
-    }
-    by_name.get(&format!("{}/{}", tenant.organization, tenant.project)).or_else(|| by_name.get(&tenant.project))
 }
 
 #[cfg(test)]
@@ -113,6 +114,7 @@ mod tests {
             projects: Default::default(),
             entities: Some(catalog_path.clone()),
             dialects: DialectSettings { files: vec![dialect_path.clone()], ..Default::default() },
+            dimensions: Default::default(),
             hash_key: None,
             max_request_bytes: Size::mib(1),
         })

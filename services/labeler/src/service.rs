@@ -136,6 +136,7 @@ impl Labeler {
                 resource: &resource,
                 scope: &scope,
                 ingested: input.ingested,
+                key_owner: input.header(Tenant::KEY_OWNER_HEADER).unwrap_or_default(),
                 removals: &removals,
             };
             let mut plain_logs = Vec::new();
@@ -226,6 +227,7 @@ fn source(
         service: name(&["service.name"]),
         environment: name(&["deployment.environment.name", "deployment.environment"]),
         release: name(&["service.version"]),
+        dimensions: project.dimensions.read(&resource.attributes),
     }
 }
 

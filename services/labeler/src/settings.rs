@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_config::units::{Secret, Size};
-use spanloom_dialects::{DialectSettings, ProjectDialectSettings};
+use spanloom_dialects::{DeclaredDimensions, DialectSettings, ProjectDialectSettings};
 use spanloom_model::Tenant;
 
 /// Gathered from the top level of the settings.
@@ -17,6 +17,7 @@ pub struct LabelerSettings {
     pub projects: BTreeMap<String, ProjectSettings>,
     pub entities: Option<PathBuf>,
     pub dialects: DialectSettings,
+    pub dimensions: DeclaredDimensions,
     pub hash_key: Option<Secret>,
     pub max_request_bytes: Size,
 }
@@ -115,6 +116,8 @@ pub struct ProjectSettings {
     pub content: Option<ProjectContentSettings>,
     /// The project's entity catalog, in place of the general one.
     pub entities: Option<PathBuf>,
+    /// The project's own price file. It comes before the general one.
+    pub prices: Option<PathBuf>,
     pub dialects: ProjectDialectSettings,
 }
 

@@ -51,6 +51,7 @@ impl TenancySettings {
 
     pub(crate) fn headers(&self) -> Vec<String> {
         let configured = self.organization_header.iter().chain(&self.project_header).cloned();
-        [Tenant::ORGANIZATION_HEADER, Tenant::PROJECT_HEADER].map(String::from).into_iter().chain(configured).collect()
+        let of_gateway = [Tenant::ORGANIZATION_HEADER, Tenant::PROJECT_HEADER, Tenant::KEY_OWNER_HEADER];
+        of_gateway.map(String::from).into_iter().chain(configured).collect()
     }
 }

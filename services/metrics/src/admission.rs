@@ -18,18 +18,19 @@ pub const OVERFLOW_PROJECT: &str = "__overflow__\0__overflow__\0";
 /// A label that lost its value, and the setting that caused it.
 #[derive(Clone, Copy)]
 pub struct Overflow {
-    pub label: &'static str,
+    /// `None` for the project.
+    pub label: Option<Label>,
     pub cap: &'static str,
 }
 
 pub struct Admission {
     max_projects: usize,
     max_label_values: usize,
+    dimensions: Vec<String>,
     budget: Budget,
     projects: HashMap<Box<str>, Project>,
 }
 
-#[derive(Default)]
 struct Project {
     rows: usize,
     lines: usize,
@@ -37,10 +38,17 @@ struct Project {
     values: [HashMap<Box<str>, usize>; Label::FROM_SENDERS],
 }
 
+impl Default for Project {
+    fn default() -> Self {
+        Self { rows: 0, lines: 0, values: std::array::from_fn(|_| HashMap::default()) }
+    }
+}
+
 impl Admission {
     pub fn new(settings: &MetricsSettings) -> Self {
         Self {
-            max_projects: settings.max_projects,
+            max_projects: Budget::projects_with_room(settings),
+            dimensions: settings.dimensions.clone(),
             max_label_values: settings.max_label_values,
             budget: Budget::new(settings),
             projects: HashMap::from_iter([(OVERFLOW_PROJECT.into(), Project::default())]),
@@ -52,14 +60,14 @@ impl Admission {
         let (mut project, values) = key::split(key);
         if self.projects.len() > self.max_projects && !self.projects.contains_key(project) {
             project = OVERFLOW_PROJECT;
-            overflows.push(Overflow { label: "project", cap: "max_projects" });
+            overflows.push(Overflow { label: None, cap: "max_projects" });
         }
         folded.push_str(project);
         let project = self.projects.get(project);
         for (&label, value) in table.labels().iter().zip(key::values(values)) {
             let known = project.filter(|_| label.is_limited(value)).map(|project| &project.values[label as usize]);
             if known.is_some_and(|known| known.len() >= self.max_label_values && !known.contains_key(value)) {
-                overflows.push(Overflow { label: label.name(), cap: "max_label_values" });
+                overflows.push(Overflow { label: Some(label), cap: "max_label_values" });
                 key::push(folded, OVERFLOW);
             } else {
                 key::push(folded, value);
@@ -77,10 +85,11 @@ impl Admission {
             None => self.projects.entry(name.into()).or_default(),
         };
         let is_fallback = labels().all(|(label, value)| label.fallback_value(value) == value);
-        let charge = if is_fallback { 0 } else { self.budget.lines_charged(table, label_bytes(table, key)) };
+        let charge =
+            if is_fallback { 0 } else { self.budget.lines_charged(table, label_bytes(table, key, &self.dimensions)) };
         if !self.budget.take(&mut project.lines, charge) {
             let value_count = |label: &&Label| project.values.get(**label as usize).map_or(0, HashMap::len);
-            let label = table.labels().iter().max_by_key(value_count).map_or("", |label| label.name());
+            let label = table.labels().iter().max_by_key(value_count).copied();
             return Err(Overflow { label, cap: "max_lines" });
         }
         project.rows += 1;
@@ -88,6 +97,11 @@ impl Admission {
             *project.values[label as usize].entry(value.into()).or_default() += 1;
         }
         Ok(charge)
+    }
+
+    /// Of the label that an overflow is counted under.
+    pub fn label_name(&self, overflow: Overflow) -> &str {
+        overflow.label.map_or("project", |label| label.name(&self.dimensions))
     }
 
     /// Gives back what [`Self::admit`] took.
@@ -118,10 +132,10 @@ pub fn write_fallback_key(table: Table, project: &str, values: &str, folded: &mu
 }
 
 /// About how long the labels are in a scrape.
-fn label_bytes(table: Table, key: &str) -> usize {
+fn label_bytes(table: Table, key: &str, dimensions: &[String]) -> usize {
     let values = key::values(key::split(key).1);
     let present = table.labels().iter().zip(values).filter(|(_, value)| !value.is_empty());
-    let names: usize = present.map(|(label, _)| label.name().len() + r#"="""#.len()).sum();
+    let names: usize = present.map(|(label, _)| label.name(dimensions).len() + r#"="""#.len()).sum();
     let escapes = key.bytes().filter(|byte| matches!(byte, b'\\' | b'"' | b'\n')).count();
     key.len() + names + escapes
 }

@@ -4,9 +4,11 @@ use std::ops::Range;
 
 use spanloom_model::record::{Record, RecordType};
 use spanloom_model::signal::SignalKind;
+use spanloom_model::usage::UsageKind;
 
+use crate::extract::Subject;
 use crate::label::Label;
-use crate::settings::{MetricsSettings, OptionalLabels};
+use crate::settings::MetricsSettings;
 use crate::tables::Table;
 use crate::{extract, key};
 
@@ -18,8 +20,7 @@ const MAX_KEY_BYTES: usize = 128 * MAX_OBSERVATIONS;
 const KEPT_VALUES: usize = 4 * MAX_OBSERVATIONS;
 
 pub struct Batch {
-    optional: OptionalLabels,
-    max_label_bytes: usize,
+    settings: MetricsSettings,
     keys: String,
     values: Vec<Option<f64>>,
     slots: Vec<Slot>,
@@ -41,13 +42,7 @@ pub struct Observation<'a> {
 
 impl Batch {
     pub fn new(settings: &MetricsSettings) -> Self {
-        Self {
-            optional: settings.labels,
-            max_label_bytes: settings.max_label_bytes,
-            keys: String::new(),
-            values: Vec::new(),
-            slots: Vec::new(),
-        }
+        Self { settings: settings.clone(), keys: String::new(), values: Vec::new(), slots: Vec::new() }
     }
 
     pub fn add(&mut self, record: &Record<'_>) {
@@ -56,11 +51,15 @@ impl Batch {
             RecordType::Span | RecordType::Event => self.add_span(record),
             RecordType::Response => self.add_response(record),
             RecordType::Feedback if record.signal_kind() == Ok(SignalKind::Evaluation) => {
-                self.observe(Table::Evaluations, record, "");
+                self.observe(Table::Evaluations, record, Subject::Record);
             }
-            RecordType::Feedback => self.observe(Table::Feedback, record, ""),
-            RecordType::Task => self.observe(Table::Tasks, record, ""),
-            RecordType::Merge if record.is_survivors_copy_of_merge() => self.observe(Table::Merges, record, ""),
+            RecordType::Feedback => self.observe(Table::Feedback, record, Subject::Record),
+            RecordType::FeedbackChange => self.observe(Table::FeedbackChanges, record, Subject::Record),
+            RecordType::Amend => self.add_entity_usage(record),
+            RecordType::Task => self.observe(Table::Tasks, record, Subject::Record),
+            RecordType::Merge if record.is_survivors_copy_of_merge() => {
+                self.observe(Table::Merges, record, Subject::Record)
+            }
             RecordType::Merge | RecordType::Identify => {}
         }
     }
@@ -68,42 +67,54 @@ impl Batch {
     fn add_span(&mut self, record: &Record<'_>) {
         match record.operation.or_empty() {
             "execute_tool" if record.duplicate_tool_call == Some(true) => {}
-            "invoke_agent" | "create_agent" => self.observe(Table::Agents, record, ""),
-            "invoke_workflow" => self.observe(Table::Workflows, record, ""),
-            "execute_tool" => self.observe(Table::Tools, record, ""),
+            "invoke_agent" | "create_agent" => self.observe(Table::Agents, record, Subject::Record),
+            "invoke_workflow" => self.observe(Table::Workflows, record, Subject::Record),
+            "execute_tool" => self.observe(Table::Tools, record, Subject::Record),
             _ => {}
         }
         if record.entity.is_some() && record.duplicate_entity != Some(true) {
-            self.observe(Table::Entities, record, "");
+            self.observe(Table::Entities, record, Subject::Record);
+            self.observe(Table::EntityDurations, record, Subject::Record);
         }
         for limit in record.limits.iter().flatten() {
-            self.observe(Table::Limits, record, limit.or_empty());
+            self.observe(Table::Limits, record, Subject::Named(limit.or_empty()));
         }
     }
 
     fn add_response(&mut self, record: &Record<'_>) {
         // The three tables have the same labels, but for `error_type`, which only the first has and has last.
-        let key = self.push_key(Table::Calls, record, "");
+        let key = self.push_key(Table::Calls, record, Subject::Record);
         let without_error_type = key.start..key.start + key::without_last_value(&self.keys[key.clone()]).len();
-        self.observe_under(key, Table::Calls, record);
-        self.observe_under(without_error_type.clone(), Table::Usage, record);
-        self.observe_under(without_error_type, Table::Streams, record);
+        self.observe_under(key, Table::Calls, record, Subject::Record);
+        self.observe_under(without_error_type.clone(), Table::Usage, record, Subject::Record);
+        self.observe_under(without_error_type, Table::Streams, record, Subject::Record);
         if record.resolved_by.get().is_some() {
-            self.observe(Table::Resolutions, record, "");
+            self.observe(Table::Resolutions, record, Subject::Record);
+        }
+        if record.has_other_usage() {
+            for &kind in UsageKind::OTHER.iter().filter(|kind| record.count(**kind).is_some()) {
+                self.observe(Table::OtherUsage, record, Subject::Usage(kind));
+            }
+        }
+        self.add_entity_usage(record);
+    }
+
+    fn add_entity_usage(&mut self, record: &Record<'_>) {
+        for entity in record.entities.iter().flatten() {
+            self.observe(Table::EntityUsage, record, Subject::Entity(entity));
         }
     }
 
-    /// `subject` is the value of the one label that is not a field of the record: the limit, or the metric.
-    fn observe(&mut self, table: Table, record: &Record<'_>, subject: &str) {
+    fn observe(&mut self, table: Table, record: &Record<'_>, subject: Subject<'_>) {
         let key = self.push_key(table, record, subject);
-        self.observe_under(key, table, record);
+        self.observe_under(key, table, record, subject);
     }
 
-    fn observe_under(&mut self, key: Range<usize>, table: Table, record: &Record<'_>) {
+    fn observe_under(&mut self, key: Range<usize>, table: Table, record: &Record<'_>, subject: Subject<'_>) {
         let first_value = self.values.len();
         let mut invalid = Vec::new();
         for metric in table.metrics() {
-            let value = extract::measure(record, metric.measure);
+            let value = extract::measure(record, subject, metric.measure);
             let valid = value.filter(|value| (0.0..=metric.max).contains(value));
             if value.is_some() && valid.is_none() {
                 invalid.push(metric.name);
@@ -116,23 +127,20 @@ impl Batch {
             self.values.truncate(first_value);
         }
         for metric in invalid {
-            self.observe(Table::InvalidValues, record, metric);
+            self.observe(Table::InvalidValues, record, Subject::Named(metric));
         }
     }
 
-    fn push_key(&mut self, table: Table, record: &Record<'_>, subject: &str) -> Range<usize> {
+    fn push_key(&mut self, table: Table, record: &Record<'_>, subject: Subject<'_>) -> Range<usize> {
         let start = self.keys.len();
-        key::push_bounded(&mut self.keys, record.organization.or_empty(), self.max_label_bytes);
-        key::push_bounded(&mut self.keys, record.project.or_empty(), self.max_label_bytes);
+        let max_bytes = self.settings.max_label_bytes;
+        key::push_bounded(&mut self.keys, record.organization.or_empty(), max_bytes);
+        key::push_bounded(&mut self.keys, record.project.or_empty(), max_bytes);
         for &label in table.labels() {
+            let value = extract::label(record, subject, label, &self.settings);
             match label {
-                Label::Metric => key::push(&mut self.keys, subject),
-                Label::Limit => key::push_bounded(&mut self.keys, subject, self.max_label_bytes),
-                _ => key::push_bounded(
-                    &mut self.keys,
-                    extract::label(record, label, self.optional),
-                    self.max_label_bytes,
-                ),
+                Label::Metric | Label::UsageKind => key::push(&mut self.keys, value),
+                _ => key::push_bounded(&mut self.keys, value, max_bytes),
             }
         }
         start..self.keys.len()

@@ -12,6 +12,8 @@ const PIPELINE_LINES: usize = 1_000;
 /// Set aside for `HELP` and `TYPE`.
 const COMMENT_LINES: usize = 100;
 const OTHER_LINES: usize = PIPELINE_LINES + COMMENT_LINES;
+/// What the settings must leave for a project. It does not grow with new metrics, so that valid settings stay valid.
+const LEAST_LINES_PER_PROJECT: usize = 347;
 /// One line in this many is reserved, and the rest are pooled.
 const RESERVED_ONE_IN: usize = 3;
 /// A line with more bytes of labels counts as more than one, which bounds the size of a scrape as well.
@@ -28,7 +30,7 @@ pub struct Budget {
 impl Budget {
     pub fn new(settings: &MetricsSettings) -> Self {
         // The overflow project has a share too.
-        let shares = settings.max_projects.saturating_add(1);
+        let shares = Self::projects_with_room(settings).saturating_add(1);
         let lines = settings.max_lines.saturating_sub(OTHER_LINES);
         let convention_names = settings.convention_names;
         let fallback = fallback_lines(convention_names);
@@ -37,7 +39,14 @@ impl Budget {
     }
 
     pub fn min_lines(settings: &MetricsSettings) -> usize {
-        OTHER_LINES + (settings.max_projects + 1) * fallback_lines(settings.convention_names)
+        let per_project = LEAST_LINES_PER_PROJECT + fallback_lines(settings.convention_names) - fallback_lines(false);
+        OTHER_LINES + (settings.max_projects + 1) * per_project
+    }
+
+    /// `max_projects`, or fewer if `max_lines` has no room for the fallback rows of that many.
+    pub fn projects_with_room(settings: &MetricsSettings) -> usize {
+        let shares = settings.max_lines.saturating_sub(OTHER_LINES) / fallback_lines(settings.convention_names);
+        settings.max_projects.min(shares.saturating_sub(1)).max(1)
     }
 
     /// How many lines a new row takes from the budget.

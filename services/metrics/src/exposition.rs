@@ -13,7 +13,8 @@ pub fn render(tables: &Tables, settings: &MetricsSettings, zero_from: u64) -> St
     let prefix = settings.joined_prefix();
     let mut text = String::new();
     for table in Table::ALL {
-        let mut rows: Vec<_> = tables[table as usize].iter().map(|(key, row)| (labels(table, key), row)).collect();
+        let mut rows: Vec<_> =
+            tables[table as usize].iter().map(|(key, row)| (labels(table, key, &settings.dimensions), row)).collect();
         rows.sort_unstable_by(|(left, _), (right, _)| left.cmp(right));
         // Writing to a string cannot fail.
         let _ = write_table(&mut text, table, &rows, &prefix, None, zero_from);
@@ -74,8 +75,9 @@ fn with_constant(labels: &str, metric: &Metric) -> String {
 }
 
 /// To Prometheus an empty label is an absent one, so it is left out.
-fn labels(table: Table, key: &str) -> String {
-    let names = ["organization", "project"].into_iter().chain(table.labels().iter().map(|label| label.name()));
+fn labels(table: Table, key: &str, dimensions: &[String]) -> String {
+    let names =
+        ["organization", "project"].into_iter().chain(table.labels().iter().map(|label| label.name(dimensions)));
     let pairs = names.zip(key::values(key)).filter(|(_, value)| !value.is_empty());
     let escape = |value: &str| value.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n");
     pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value))).collect::<Vec<_>>().join(",")

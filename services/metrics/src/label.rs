@@ -35,6 +35,14 @@ pub enum Label {
     Evaluator,
     EvaluatorVersion,
     ResolvedBy,
+    UsageKind,
+    PreviousName,
+    PreviousValue,
+    // These are named by the `dimensions` setting.
+    Dimension1,
+    Dimension2,
+    Dimension3,
+    Dimension4,
     // The rest describe the metrics themselves, with values of our own.
     Overflowed,
     Cap,
@@ -45,8 +53,17 @@ impl Label {
     /// How many labels take their values from senders.
     pub const FROM_SENDERS: usize = Self::Overflowed as usize;
 
-    pub fn name(self) -> &'static str {
+    pub const DIMENSIONS: [Self; 4] = [Self::Dimension1, Self::Dimension2, Self::Dimension3, Self::Dimension4];
+
+    /// `dimensions` are the names of those that are labels. The name of a dimension that is not in use is empty.
+    pub fn name(self, dimensions: &[String]) -> &str {
         match self {
+            Self::Dimension1 | Self::Dimension2 | Self::Dimension3 | Self::Dimension4 => {
+                dimensions.get(self as usize - Self::Dimension1 as usize).map_or("", String::as_str)
+            }
+            Self::UsageKind => "usage_kind",
+            Self::PreviousName => "previous_name",
+            Self::PreviousValue => "previous_value",
             Self::Environment => "environment",
             Self::Service => "service_name",
             Self::Release => "release",
@@ -93,6 +110,7 @@ impl Label {
         match self {
             Self::Overflowed | Self::Cap | Self::Metric => value,
             Self::AgentId | Self::Capability | Self::Step => "",
+            Self::Dimension1 | Self::Dimension2 | Self::Dimension3 | Self::Dimension4 => "",
             Self::ErrorType if value.is_empty() => "",
             _ => OVERFLOW,
         }

@@ -66,11 +66,11 @@ impl Rows {
             write_fallback_key(table, project, values, &mut other_key);
             self.put_fallback(&Observation { key: &other_key, ..*observation }, scrapes);
         }
-        for Overflow { label, cap } in overflows.drain(..) {
+        for overflow in overflows.drain(..) {
             other_key.clear();
             other_key.push_str(project);
-            key::push(&mut other_key, label);
-            key::push(&mut other_key, cap);
+            key::push(&mut other_key, self.admission.label_name(overflow));
+            key::push(&mut other_key, overflow.cap);
             self.put_fallback(&Observation { table: Table::Overflows, key: &other_key, values: &[Some(1.0)] }, scrapes);
         }
         self.scratch = Scratch { folded, other_key, overflows };

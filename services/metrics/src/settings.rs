@@ -5,6 +5,12 @@ use serde::{Deserialize, Serialize};
 use spanloom_config::units::Period;
 
 use crate::budget::Budget;
+use crate::label::Label;
+use crate::tables::Table;
+
+/// Labels that no table lists: ours, and those that Prometheus adds.
+const RESERVED_LABELS: [&str; 7] =
+    ["organization", "project", "gen_ai_token_type", "le", "quantile", "job", "instance"];
 
 /// The product metrics: their names, labels and bounds.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -29,6 +35,9 @@ pub struct MetricsSettings {
     /// Shows Prometheus each new series at zero for one scrape, so that `rate()` sees its first increment.
     /// Other clients always get the true totals.
     pub start_at_zero: bool,
+    /// Gathered from the `dimensions` setting: those that are labels.
+    #[serde(skip)]
+    pub dimensions: Vec<String>,
 }
 
 /// Each multiplies the series of model calls, agents and tools.
@@ -55,6 +64,7 @@ impl Default for MetricsSettings {
             max_label_bytes: 128,
             idle_timeout: Period::hours(1),
             start_at_zero: true,
+            dimensions: Vec::new(),
         }
     }
 }
@@ -78,6 +88,7 @@ impl MetricsSettings {
         if self.idle_timeout < Period::seconds(1) {
             return Err("metrics.idle_timeout must be at least 1s".into());
         }
+        self.check_dimensions()?;
         let projects = self.max_projects;
         let least = Budget::min_lines(self);
         if self.max_lines < least {
@@ -87,6 +98,20 @@ impl MetricsSettings {
             ));
         }
         Ok(())
+    }
+
+    fn check_dimensions(&self) -> Result<(), String> {
+        if self.dimensions.len() > Label::DIMENSIONS.len() {
+            return Err(format!("at most {} dimensions can have metric_label", Label::DIMENSIONS.len()));
+        }
+        let own = Table::ALL.into_iter().flat_map(Table::labels).map(|label| label.name(&[]));
+        let taken: Vec<&str> = own.chain(RESERVED_LABELS).collect();
+        match self.dimensions.iter().find(|name| taken.contains(&name.as_str())) {
+            Some(name) => {
+                Err(format!("dimensions.{name} cannot have metric_label, since the label {name} is taken: rename it"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// The prefix, with the `_` that joins it to a name.

@@ -12,7 +12,10 @@ pub enum Measure {
     Seconds,
     SecondsToFirstChunk,
     Tokens(UsageKind),
+    /// The count of the kind that the row is about.
+    OtherUsage,
     Cost,
+    EstimatedCost,
     WithoutPrice,
     WithoutUsage,
     Score,
@@ -77,6 +80,8 @@ const TOKEN_BUCKETS: &[f64] =
     &[1., 4., 16., 64., 256., 1024., 4096., 16384., 65536., 262144., 1048576., 4194304., 16777216., 67108864.];
 const AGENT_BUCKETS: &[f64] = &[0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 12.8, 25.6, 51.2, 102.4, 204.8, 409.6];
 const WORKFLOW_BUCKETS: &[f64] = &[1., 5., 10., 30., 60., 120., 300., 600., 1800., 3600., 7200.];
+/// An entity may be a quick check, or a whole agent.
+const ENTITY_BUCKETS: &[f64] = &[0.01, 0.04, 0.16, 0.32, 0.64, 1.28, 2.56, 5.12, 10.24, 20.48, 81.92, 327.68];
 const TASK_BUCKETS: &[f64] = &[1., 5., 10., 30., 60., 120., 300., 600., 1800., 3600., 7200., 21600., DAY];
 const COST_BUCKETS: &[f64] = &[0.00001, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1., 3., 10., 100.];
 const SCORE_BUCKETS: &[f64] = &[0., 0.2, 0.4, 0.6, 0.8, 1., 2., 3., 4., 5., 10., 100.];
@@ -84,15 +89,19 @@ const SCORE_BUCKETS: &[f64] = &[0., 0.2, 0.4, 0.6, 0.8, 1., 2., 3., 4., 5., 10.,
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {
     Usage,
+    OtherUsage,
     Calls,
     Streams,
     Agents,
     Workflows,
     Tools,
     Entities,
+    EntityDurations,
+    EntityUsage,
     Limits,
     Tasks,
     Feedback,
+    FeedbackChanges,
     Evaluations,
     Resolutions,
     Merges,
@@ -101,17 +110,21 @@ pub enum Table {
 }
 
 impl Table {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 19] = [
         Self::Usage,
+        Self::OtherUsage,
         Self::Calls,
         Self::Streams,
         Self::Agents,
         Self::Workflows,
         Self::Tools,
         Self::Entities,
+        Self::EntityDurations,
+        Self::EntityUsage,
         Self::Limits,
         Self::Tasks,
         Self::Feedback,
+        Self::FeedbackChanges,
         Self::Evaluations,
         Self::Resolutions,
         Self::Merges,
@@ -133,6 +146,10 @@ impl Table {
             Workflow,
             Capability,
             Step,
+            Dimension1,
+            Dimension2,
+            Dimension3,
+            Dimension4,
             ErrorType,
         ];
         match self {
@@ -141,13 +158,66 @@ impl Table {
             Self::Agents => &[Environment, Service, Operation, Agent, AgentId, Framework, Capability, Step, ErrorType],
             Self::Workflows => &[Environment, Service, Workflow, Framework, ErrorType],
             Self::Tools => &[Environment, Service, Tool, Agent, AgentId, Capability, Step, ErrorType],
-            Self::Entities => &[Environment, Service, Entity, EntityType],
-            Self::Limits => &[Environment, Service, Limit, Workflow, WorkflowVersion],
-            Self::Tasks => &[Environment, Service, TaskType, Workflow, Outcome],
-            Self::Feedback => &[Environment, Service, SignalKind, SignalName, SignalValue, Agent, JoinedBy],
-            Self::Evaluations => {
-                &[Environment, Service, Criterion, Result, Evaluator, EvaluatorVersion, TaskType, Release]
+            Self::OtherUsage => &[
+                Environment,
+                Service,
+                Provider,
+                ResponseModel,
+                Label::UsageKind,
+                Dimension1,
+                Dimension2,
+                Dimension3,
+                Dimension4,
+            ],
+            Self::Entities | Self::EntityUsage => {
+                &[Environment, Service, Entity, EntityType, Dimension1, Dimension2, Dimension3, Dimension4]
             }
+            Self::EntityDurations => &[Environment, Service, Entity, EntityType],
+            Self::Limits => &[Environment, Service, Limit, Workflow, WorkflowVersion],
+            Self::Tasks => {
+                &[Environment, Service, TaskType, Workflow, Outcome, Dimension1, Dimension2, Dimension3, Dimension4]
+            }
+            Self::Feedback => &[
+                Environment,
+                Service,
+                SignalKind,
+                SignalName,
+                SignalValue,
+                Agent,
+                JoinedBy,
+                Dimension1,
+                Dimension2,
+                Dimension3,
+                Dimension4,
+            ],
+            Self::FeedbackChanges => &[
+                Environment,
+                Service,
+                SignalKind,
+                SignalName,
+                SignalValue,
+                PreviousName,
+                PreviousValue,
+                Agent,
+                Dimension1,
+                Dimension2,
+                Dimension3,
+                Dimension4,
+            ],
+            Self::Evaluations => &[
+                Environment,
+                Service,
+                Criterion,
+                Result,
+                Evaluator,
+                EvaluatorVersion,
+                TaskType,
+                Release,
+                Dimension1,
+                Dimension2,
+                Dimension3,
+                Dimension4,
+            ],
             Self::Resolutions => &[Environment, Service, ResolvedBy],
             Self::Merges => &[Environment, Service],
             Self::Overflows => &[Overflowed, Cap],
@@ -158,12 +228,16 @@ impl Table {
     pub fn metrics(self) -> &'static [Metric] {
         match self {
             Self::Usage => USAGE,
+            Self::OtherUsage => OTHER_USAGE,
             Self::Calls => CALLS,
             Self::Streams => STREAMS,
             Self::Agents => AGENTS,
             Self::Workflows => WORKFLOWS,
             Self::Tools => TOOLS,
             Self::Entities => ENTITIES,
+            Self::EntityDurations => ENTITY_DURATIONS,
+            Self::EntityUsage => ENTITY_USAGE,
+            Self::FeedbackChanges => FEEDBACK_CHANGES,
             Self::Limits => LIMITS,
             Self::Tasks => TASKS,
             Self::Feedback => FEEDBACK,
@@ -209,6 +283,12 @@ const USAGE: &[Metric] = &[
     Metric::token_part("spanloom_cache_write_tokens_total", UsageKind::CacheWrite, "Input put in cache."),
     Metric::token_part("spanloom_reasoning_tokens_total", UsageKind::Reasoning, "Output spent reasoning."),
     Metric::counter("spanloom_cost_usd_total", Measure::Cost, MAX_CALL_COST, "Cost of model calls."),
+    Metric::counter(
+        "spanloom_estimated_cost_usd_total",
+        Measure::EstimatedCost,
+        MAX_CALL_COST,
+        "The part of the cost that rests on a guess.",
+    ),
     Metric::counter("spanloom_call_cost_usd", Measure::Cost, MAX_CALL_COST, "Cost of each model call.")
         .histogram(COST_BUCKETS),
     Metric::counter("spanloom_calls_without_price_total", Measure::WithoutPrice, 1.0, "Calls with usage but no cost."),
@@ -219,6 +299,12 @@ const USAGE: &[Metric] = &[
         "Successful calls with no usage.",
     ),
 ];
+const OTHER_USAGE: &[Metric] = &[Metric::counter(
+    "spanloom_other_usage_total",
+    Measure::OtherUsage,
+    MAX_TOKENS,
+    "Audio, images, searches and other usage.",
+)];
 const CALLS: &[Metric] = &[
     Metric::count("spanloom_calls_total", "Model calls, failed ones included."),
     Metric::duration("gen_ai_client_operation_duration_seconds", DAY, CALL_BUCKETS, "Duration of each model call."),
@@ -240,6 +326,35 @@ const ENTITIES: &[Metric] = &[
     Metric::count("spanloom_entity_calls_total", "Spans that matched an entity of the catalog."),
     Metric::counter("spanloom_entity_errors_total", Measure::Failed, 1.0, "Failed spans that matched an entity."),
 ];
+const ENTITY_DURATIONS: &[Metric] = &[Metric::duration(
+    "spanloom_entity_duration_seconds",
+    7.0 * DAY,
+    ENTITY_BUCKETS,
+    "Duration of each span of an entity.",
+)];
+/// An amendment brings the sums of many calls.
+const ENTITY_USAGE: &[Metric] = &[
+    Metric::counter(
+        "spanloom_entity_input_tokens_total",
+        Measure::Tokens(UsageKind::Input),
+        1e3 * MAX_TOKENS,
+        "Input of the calls at or beneath an entity.",
+    ),
+    Metric::counter(
+        "spanloom_entity_output_tokens_total",
+        Measure::Tokens(UsageKind::Output),
+        1e3 * MAX_TOKENS,
+        "Output of the calls at or beneath an entity.",
+    ),
+    Metric::counter(
+        "spanloom_entity_cost_usd_total",
+        Measure::Cost,
+        MAX_TASK_COST,
+        "Cost of the calls at or beneath an entity.",
+    ),
+];
+const FEEDBACK_CHANGES: &[Metric] =
+    &[Metric::count("spanloom_feedback_changes_total", "Signals that were changed or withdrawn.")];
 const LIMITS: &[Metric] = &[Metric::count("spanloom_limits_reached_total", "Loop and budget limits reached.")];
 const TASKS: &[Metric] = &[
     Metric::count("spanloom_tasks_total", "Finished tasks."),
@@ -266,8 +381,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_kind_of_token_has_one_metric() {
-        for &kind in UsageKind::ALL {
+    fn every_common_kind_of_token_has_one_metric() {
+        for &kind in UsageKind::COMMON {
             let metrics = USAGE.iter().filter(|metric| matches!(metric.measure, Measure::Tokens(own) if own == kind));
             assert_eq!(metrics.count(), 1, "{kind:?}");
         }

@@ -258,3 +258,26 @@ fn each_prometheus_sees_a_new_series_at_zero_once_and_a_plain_scrape_never_does(
     assert_eq!([1, 2, 1, 2].map(scrape), [0.0, 0.0, 1.0, 1.0].map(Some));
     assert_eq!(scrape(3), Some(1.0), "a server that moved must not see a reset");
 }
+
+#[test]
+fn a_dimension_is_a_bounded_label_and_the_total_stays_exact() {
+    let mut subject =
+        Subject::new(MetricsSettings { dimensions: vec!["tenant".into()], max_label_values: 3, ..Default::default() });
+    let of_tenant = |number: u32| {
+        let fields = json!({"cost_usd": 0.25, "cost_source": if number == 0 { "estimate" } else { "list" },
+            "other_usage": {"web_searches": 2, "of_a_later_release": 1}, "dimensions": {"tenant": format!("t{number}"), "plan": "pro"}});
+        record("response", fields)
+    };
+    let text = subject.commit((0..10).map(of_tenant));
+    let cost = |labels: &[&str]| total(&text, "spanloom_cost_usd_total", labels);
+    assert_eq!([cost(&[]), cost(&[r#"tenant="t0""#]), cost(&[r#"tenant="__overflow__""#])], [2.5, 0.25, 1.75]);
+    assert_eq!(total(&text, "spanloom_estimated_cost_usd_total", &[]), 0.25);
+    assert_eq!(total(&text, "spanloom_other_usage_total", &[r#"usage_kind="web_searches""#]), 20.0);
+    assert!(total(&text, "spanloom_metric_overflows_total", &[r#"label="tenant""#]) > 0.0);
+    assert!(!text.contains("plan") && !text.contains("later_release"));
+}
+
+#[test]
+fn the_least_max_lines_of_the_first_release_is_still_valid() {
+    assert_eq!(MetricsSettings { max_lines: 4_570, max_projects: 9, ..Default::default() }.check(), Ok(()));
+}

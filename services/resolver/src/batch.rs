@@ -13,7 +13,7 @@ use crate::link::{self, AppendResult, BatchCache, Verdict, WaitReason, WaitState
 use crate::publish::{Writer, tasks};
 use crate::state::{State, flushes};
 use crate::trace::Outputs;
-use crate::{identity, publish, spans_or_logs};
+use crate::{across_traces, identity, publish, spans_or_logs};
 
 pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
 
@@ -96,21 +96,27 @@ fn analyse(
     }
     let mut traces = Vec::new();
     for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(state.run(&reads)?) {
-        let history = TraceHistory::read(&flushes, &ticket.held.trace.range())?;
         ticket.held.decode();
         let trace = &mut ticket.held.trace;
+        let history = TraceHistory::new(flushes::bearing_on(trace, &flushes, state)?, &trace.range());
         history.drop_repeats(trace);
         if trace.has_facts || history.has_context() {
-            let analysis = Box::new(Analysis::new(trace, &history, prices));
+            let analysis = Box::new(Analysis::new(trace, &history, &state.settings.downward_dimensions));
             traces.push(InProgress { ticket, analysis, history });
         }
     }
     // The user decides how a trace is divided and where its keys go, so anonymous IDs are resolved first.
     let contexts = traces.iter_mut().map(|one| (&one.ticket.held.trace, &mut one.analysis.contexts.all[..]));
     identity::apply(contexts, state)?;
+    let mut counts: Vec<_> = traces.iter_mut().map(|one| (&one.ticket.held.trace, &mut *one.analysis)).collect();
+    for (trace, analysis) in &mut counts {
+        spans_or_logs::discount(trace, analysis, state)?;
+    }
+    across_traces::discount(&mut counts, prices, state)?;
     for InProgress { ticket, mut analysis, history } in traces {
         let trace = &ticket.held.trace;
-        spans_or_logs::discount(trace, &mut analysis, state)?;
+        analysis.price(trace, prices);
+        analysis.find_amendments(trace, &history);
         analysis.divide_into_parts(trace, &history);
         // Written before any wait, so that the trace with the task's outcome finds them.
         tasks::parts(trace, &analysis, state).for_each(|write| cache.write(write));
@@ -131,7 +137,7 @@ fn decide<'a>(
         let trace = &ticket.held.trace;
         match link::decide(trace, &mut analysis, wait, cache)? {
             Verdict::Decided => {
-                let index_writes = cache.track_writes(|cache| link::store_keys(trace, &analysis, decided.len(), cache));
+                let index_writes = cache.track_writes(|cache| link::store_keys(&analysis, decided.len(), cache));
                 decided.push(Decided { ticket, analysis, index_writes, is_outdated: false });
             }
             Verdict::Wait(reason) => {
@@ -152,7 +158,7 @@ fn decide<'a>(
 fn erased_among(decided: &[Decided<'_>], state: &State) -> Result<Erased, StoreError> {
     let mut candidates = Candidates::default();
     for Decided { ticket, analysis, .. } in decided {
-        for context in &analysis.contexts.all {
+        for context in analysis.contexts.all.iter().chain(analysis.lineages.restated_contexts()) {
             candidates.add_people(&ticket.held.trace.tenant, [&context.user, &context.anonymous]);
         }
     }

@@ -8,8 +8,10 @@
 //! 4. [`publish`] writes it out.
 //!
 //! [`batch`] takes many traces through the last three together, to share round trips to the store. [`state`] describes
-//! what is in the store. `identify` events belong to no trace, and go to [`identity`].
+//! what is in the store, where [`across_traces`] and [`spans_or_logs`] settle which description of a call counts.
+//! `identify` events belong to no trace, and go to [`identity`].
 
+mod across_traces;
 mod analyse;
 mod batch;
 mod hold;

@@ -25,7 +25,7 @@ use crate::{ResolverSettings, batch};
 /// With so many `identify` events waiting, the runner is asked to advance before it reads on.
 const MAX_IDENTIFIES: usize = 1_000;
 /// The kinds of key that hold people's IDs.
-const SWEPT_KINDS: [&str; 2] = [Kind::Identity.name(), Kind::Trace.name()];
+const SWEPT_KINDS: [&str; 3] = [Kind::Identity.name(), Kind::Trace.name(), Kind::TraceArchive.name()];
 
 pub struct Resolver {
     state: State,
@@ -93,7 +93,11 @@ impl Resolver {
     /// Takes a step in removing erased people from the store.
     fn sweep(&mut self) -> Result<(), StoreError> {
         self.sweeper.step(self.now, &|kind, key, list, erased| {
-            let scrub = if kind == Kind::Trace.name() { flushes::scrub } else { identity::scrub };
+            let scrub = match kind {
+                _ if kind == Kind::Trace.name() => flushes::scrub,
+                _ if kind == Kind::TraceArchive.name() => flushes::scrub_archive,
+                _ => identity::scrub,
+            };
             scrub(key, &list, erased, &self.state)
         })
     }
@@ -136,6 +140,7 @@ impl Service for Resolver {
             self.queue.start_clock(clock.now);
         }
         self.now = clock.now;
+        self.prices.refresh();
         self.sweep()?;
         self.record_identifies(outbox)?;
         spans_or_logs::claim_for_logs(self.claims_of_logs.iter().copied(), &self.state)?;

@@ -27,10 +27,15 @@ pub struct ResolverSettings {
     pub trace_retention: Period,
     /// How long any other trace is remembered, for its repeated spans.
     pub duplicate_window: Period,
+    /// How long a response ID is remembered, for descriptions of its call in other traces. Those of stored responses are kept for `trace_retention`.
+    pub call_retention: Period,
     /// How long an `identify` and the parts of a task are remembered.
     pub long_retention: Period,
     /// Also write an inferred conversation ID to `gen_ai.conversation.id` and `session.id`, where a span lacks them.
     pub write_conversation_keys: bool,
+    /// Gathered from the `dimensions` setting: those that are not for the whole trace.
+    #[serde(skip)]
+    pub downward_dimensions: Vec<String>,
 }
 
 impl Default for ResolverSettings {
@@ -46,15 +51,18 @@ impl Default for ResolverSettings {
             retention: Period::hours(24),
             trace_retention: Period::hours(24),
             duplicate_window: Period::minutes(10),
+            call_retention: Period::hours(1),
             long_retention: Period::days(30),
             write_conversation_keys: false,
+            downward_dimensions: Vec::new(),
         }
     }
 }
 
 impl ResolverSettings {
     pub fn check(&self) -> Result<(), String> {
-        let kept = [self.retention, self.trace_retention, self.duplicate_window, self.long_retention];
+        let kept =
+            [self.retention, self.trace_retention, self.duplicate_window, self.call_retention, self.long_retention];
         if kept.iter().any(|period| !(Period::seconds(1)..=Period::days(3_650)).contains(period)) {
             return Err("the resolver's retentions and duplicate_window must be between 1s and 3650d".into());
         }

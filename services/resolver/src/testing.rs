@@ -32,10 +32,10 @@ pub struct Span {
     instrumentation: &'static str,
 }
 
-/// It takes second number `id`. A parent of 0 is none.
+/// It starts in second number `id`, and takes a second, or a minute if it is a root. A parent of 0 is none.
 pub fn span(id: u64, parent: u64) -> Span {
     let item = Item { span_id: id, parent_span_id: parent, facts: Some(Box::default()), ..Item::default() };
-    Span { item, instrumentation: "app" }.during(id, id + 1)
+    Span { item, instrumentation: "app" }.during(id, id + if parent == 0 { 60 } else { 1 })
 }
 
 pub fn chat(id: u64, parent: u64, counts: &str) -> Span {
@@ -126,7 +126,7 @@ pub struct Harness {
 
 impl Harness {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        let prices = Prices::load(None).unwrap();
+        let prices = Prices::load(&Default::default()).unwrap();
         let resolver = Resolver::new(&ResolverSettings::default(), prices, store, Keyspace::new("test"));
         Self { resolver, next_offset: 0 }
     }

@@ -93,7 +93,7 @@ fn shorten_waits(settings: &mut Settings) {
 async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals()?;
     let recorder = admin::record_metrics()?;
-    let registry = Registry::new(&settings.metrics);
+    let registry = Registry::new(&settings.metrics_settings());
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
     let services: Vec<Box<dyn Service>> = vec![
         settings.labeler()?,

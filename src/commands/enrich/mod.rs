@@ -21,7 +21,7 @@ use spanloom_runner::{Output, Pipeline, Submission, Tally, Topic};
 use spanloom_store::{MemoryStore, Store};
 
 use self::sink::Sink;
-use super::reading::RuleFileFlags;
+use super::reading::{PriceFlags, RuleFileFlags};
 use crate::settings::Settings;
 
 const MAX_DOCUMENT_BYTES: usize = 512 << 20;
@@ -48,9 +48,8 @@ pub struct Arguments {
     metrics: Option<PathBuf>,
     #[command(flatten)]
     rule_files: RuleFileFlags,
-    /// A price file, in place of the `prices` setting
-    #[arg(long, value_name = "FILE")]
-    prices: Option<PathBuf>,
+    #[command(flatten)]
+    price_files: PriceFlags,
     /// Fail if anything is set aside, and not only if a whole file is
     #[arg(long)]
     strict: bool,
@@ -59,7 +58,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode> {
     let settings = for_files(arguments, settings);
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
-    let registry = Registry::new(&settings.metrics);
+    let registry = Registry::new(&settings.metrics_settings());
     let transcripts = Arc::new(MemoryStore::new(usize::MAX));
     let mut services = vec![settings.labeler()?, settings.resolver(&store)?, settings.feedback(&store)];
     if arguments.metrics.is_some() {
@@ -110,7 +109,7 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
 
 fn for_files(arguments: &Arguments, mut settings: Settings) -> Settings {
     arguments.rule_files.apply(&mut settings);
-    settings.prices = arguments.prices.clone().or(settings.prices);
+    arguments.price_files.apply(&mut settings);
     settings.max_request_bytes = Size(MAX_DOCUMENT_BYTES);
     settings.conversations = ConversationsSettings::unlimited();
     settings.feedback.memory_budget = settings.feedback.memory_budget.max(Size::mib(1_024));

@@ -6,6 +6,7 @@ use std::io::{self, BufWriter, Stdout, Write};
 use foldhash::HashSet;
 use indicatif::ProgressBar;
 use spanloom_model::Digest;
+use spanloom_model::cost::CostSource;
 use spanloom_model::record::{Record, RecordError, RecordType};
 use spanloom_model::usage::Usage;
 use spanloom_otlp::Signal;
@@ -18,6 +19,7 @@ const MAX_WARNINGS: usize = 20;
 struct Totals {
     responses: u64,
     unpriced: u64,
+    estimated: u64,
     usage: Usage,
     cost: f64,
     signals: u64,
@@ -106,11 +108,12 @@ impl Sink {
     }
 
     pub fn summary(&self, spans: u64, logs: u64, repeated: u64, released_early: u64) -> String {
-        let Totals { responses, unpriced, usage, cost, signals, conversations, merged } = &self.totals;
+        let Totals { responses, unpriced, estimated, usage, cost, signals, conversations, merged } = &self.totals;
         let tokens = usage.totals().input.saturating_add(usage.totals().output);
         let conversations = conversations.len().saturating_sub(merged.len());
         let notes = [
             (*unpriced, "responses without a cost"),
+            (*estimated, "with an estimated cost"),
             (repeated, "repeated"),
             (self.set_aside as u64, "set aside"),
             (released_early, "traces released early for want of memory"),
@@ -147,6 +150,7 @@ impl Totals {
             Some(RecordType::Response) => {
                 self.responses += 1;
                 self.unpriced += u64::from(!record.cost_usd.is_present());
+                self.estimated += u64::from(record.cost_source.decode()? == Some(CostSource::Estimate));
                 self.usage.add(&record.usage()?);
                 self.cost += record.cost_usd.decode()?.unwrap_or(0.0);
             }

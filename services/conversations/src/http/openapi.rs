@@ -71,6 +71,11 @@ impl Description {
 fn parameter(parameter: &Parameter) -> Value {
     let schema = match parameter.values {
         Values::Text => json!({"type": "string"}),
+        // An object in a query stands for one parameter for each of its members.
+        Values::TextByName => {
+            let pattern = format!("^{}.", parameter.name.trim_end_matches("NAME").replace('.', "\\."));
+            json!({"type": "object", "propertyNames": {"pattern": pattern}, "additionalProperties": {"type": "string"}})
+        }
         Values::OneOf(allowed) => json!({"type": "string", "enum": allowed}),
         Values::Count { default, max } => json!({"type": "integer", "minimum": 1, "maximum": max, "default": default}),
     };

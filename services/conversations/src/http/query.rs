@@ -19,7 +19,23 @@ pub(super) struct Parameter {
 pub(super) enum Values {
     Text,
     OneOf(&'static [&'static str]),
-    Count { default: usize, max: usize },
+    /// The name ends in `NAME`, which stands for any, and each such parameter has text.
+    TextByName,
+    Count {
+        default: usize,
+        max: usize,
+    },
+}
+
+impl Parameter {
+    fn is_called(&self, name: &str) -> bool {
+        match self.values {
+            Values::TextByName => {
+                name.strip_prefix(self.name.trim_end_matches("NAME")).is_some_and(|own| !own.is_empty())
+            }
+            _ => self.name == name,
+        }
+    }
 }
 
 const fn text(name: &'static str, about: &'static str) -> Parameter {
@@ -45,6 +61,11 @@ pub(super) const LIST: &[Parameter] = &[
     text("session", "A session ID."),
     text("agent", "An agent name."),
     text("entity", "An entity name."),
+    Parameter {
+        name: "dimension.NAME",
+        about: "A value of that dimension, as in `dimension.tenant=acme`.",
+        values: Values::TextByName,
+    },
     Parameter { name: "error", about: "Only those in which something failed.", values: Values::OneOf(&["true"]) },
     Parameter {
         name: "feedback",
@@ -67,7 +88,7 @@ impl Arguments {
             .map_err(|_| Problem::bad_request("the query string cannot be read"))?;
         let mut arguments = Self { given: BTreeMap::new(), limit: 0 };
         for (name, value) in pairs.into_iter().filter(|(_, value)| !value.is_empty()) {
-            if !parameters.iter().any(|parameter| parameter.name == name) {
+            if !parameters.iter().any(|parameter| parameter.is_called(&name)) {
                 let known: Vec<_> = parameters.iter().map(|parameter| parameter.name).collect();
                 return Err(Problem::bad_request(format!("unknown parameter `{name}`; known: [{}]", known.join(", "))));
             }
@@ -112,7 +133,7 @@ impl Arguments {
                 ("feedback", "positive") => List::Sentiment(Sentiment::Positive),
                 ("feedback", "negative") => List::Sentiment(Sentiment::Negative),
                 ("feedback", _) => List::Feedback,
-                _ => return None,
+                _ => List::Dimension { name: name.strip_prefix("dimension.")?.to_owned(), value: value.clone() },
             })
         };
         self.given.iter().filter_map(filter).collect()

@@ -64,7 +64,10 @@ fn write_round<'a>(
                 index_writes.extend(merges::link(storage, &from, &into));
                 written.conversations.extend([from, into]);
             }
-            (Item::Span(_) | Item::Event | Item::Turn { .. } | Item::Feedback(_), Some(conversation)) => {
+            (
+                Item::Span(_) | Item::Event | Item::Turn { .. } | Item::Feedback(_) | Item::Amendment { .. },
+                Some(conversation),
+            ) => {
                 by_conversation.entry(conversation).or_default().push(change);
             }
             _ => writes.add(storage, change),
@@ -81,7 +84,7 @@ fn write_round<'a>(
             {
                 index_writes.extend(examples::note(storage, conversation, &turn.recovered));
             }
-            if *outcome != Outcome::Full {
+            if matches!(outcome, Outcome::Added | Outcome::Duplicate) {
                 writes.add(storage, change);
             }
         }
@@ -185,6 +188,7 @@ impl Writes {
             }
             Item::Prompt(span_id, prompt) => (field_name(tag::PROMPT, &span_id.0), encode(&prompt)),
             Item::Feedback(feedback) => (field_name(tag::FEEDBACK, &feedback.id.0), encode(&feedback)),
+            Item::Amendment { amendment, .. } => (field_name(tag::AMENDMENT, &amendment.id.0), encode(&amendment)),
             Item::Event | Item::Merge { .. } | Item::Identify => return,
         };
         self.traces.entry(storage.keys.trace(tenant, trace)).or_default().insert(name, value);

@@ -1,12 +1,14 @@
 //! Reads a record into what it changes.
 
 use serde_json::value::RawValue;
+use spanloom_model::facts::Dimensions;
 use spanloom_model::message::{Message, Role};
-use spanloom_model::record::{JoinedBy, Record, RecordError, RecordType};
+use spanloom_model::record::{JoinedBy, Json, Record, RecordError, RecordType};
 use spanloom_model::{Millis, Nanos, SpanId, Tenant, TraceId};
 use spanloom_runner::Input;
 
 use crate::ConversationsSettings;
+use crate::amendments::Amendment;
 use crate::content::{Bodies, MessageRef};
 use crate::keys::ConversationRef;
 use crate::storage::MAX_SCORE;
@@ -31,6 +33,12 @@ pub(super) enum Item {
     Turn {
         turn: Box<Turn>,
         title: Option<String>,
+        /// Earlier records of its trace have begun the turn, perhaps under another conversation ID.
+        continues_turn: bool,
+    },
+    Amendment {
+        amendment: Box<Amendment>,
+        title: Option<String>,
     },
     Prompt(SpanId, Prompt),
     Feedback(Box<Feedback>),
@@ -54,6 +62,7 @@ pub(super) struct CommonFields {
     pub trace_id: Option<TraceId>,
     pub agent_name: Option<String>,
     pub entity_name: Option<String>,
+    pub dimensions: Dimensions,
     pub error: bool,
 }
 
@@ -70,6 +79,7 @@ impl CommonFields {
             trace_id: record.trace_id.decode()?,
             agent_name: record.agent_name.owned(),
             entity_name: record.entity.as_ref().and_then(|entity| entity.name.owned()),
+            dimensions: record.dimensions(),
             error: record.failed(),
         })
     }
@@ -92,7 +102,11 @@ impl Change {
             Some(RecordType::Span) => Item::Span(Box::new(Span::of(&record)?)),
             Some(RecordType::Event) => Item::Event,
             Some(RecordType::Response) => turn(&record, settings, &mut bodies)?,
-            Some(RecordType::Feedback) => Item::Feedback(Box::new(Feedback::of(&record)?)),
+            Some(RecordType::Amend) => {
+                let ReadMessages { references, title, .. } = read_messages(&record.messages, settings, &mut bodies)?;
+                Item::Amendment { amendment: Box::new(Amendment::of(&record, references)?), title }
+            }
+            Some(RecordType::Feedback | RecordType::FeedbackChange) => Item::Feedback(Box::new(Feedback::of(&record)?)),
             Some(RecordType::Merge) => {
                 Item::Merge { from: record.from.require("from")?, into: record.into.require("into")? }
             }
@@ -135,21 +149,37 @@ impl Change {
 
 fn turn(record: &Record<'_>, settings: &ConversationsSettings, bodies: &mut Bodies) -> Result<Item, RecordError> {
     let mut call = Call::of(record)?;
-    let mut read = |raw: Vec<&RawValue>| {
-        let latest = raw.iter().skip(raw.len().saturating_sub(settings.max_call_messages));
-        let mut messages: Vec<Message<'_>> = latest.filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
-        call.truncated |= messages.len() < raw.len();
-        messages.retain(|message| message.role != Role::System);
-        messages
-    };
-    let recovered = read(record.recovered_messages.decode_or_default()?);
-    let messages = read(record.messages.decode_or_default()?);
+    let recovered = read_messages(&record.recovered_messages, settings, bodies)?;
+    let added = read_messages(&record.messages, settings, bodies)?;
+    call.truncated |= recovered.is_cut || added.is_cut;
+    Ok(Item::Turn {
+        title: added.title.filter(|_| call.is_chat() && !call.side_call),
+        turn: Box::new(Turn { call, recovered: recovered.references, messages: added.references }),
+        continues_turn: record.continues_turn == Some(true),
+    })
+}
+
+struct ReadMessages {
+    references: Vec<MessageRef>,
+    /// Of the first user message.
+    title: Option<String>,
+    is_cut: bool,
+}
+
+fn read_messages<'a>(
+    field: &Json<'a, Vec<&'a RawValue>>,
+    settings: &ConversationsSettings,
+    bodies: &mut Bodies,
+) -> Result<ReadMessages, RecordError> {
+    let raw = field.decode_or_default()?;
+    let latest = raw.iter().skip(raw.len().saturating_sub(settings.max_call_messages));
+    let mut messages: Vec<Message<'_>> = latest.filter_map(|json| serde_json::from_str(json.get()).ok()).collect();
+    let is_cut = messages.len() < raw.len();
+    messages.retain(|message| message.role != Role::System);
     let title = messages.iter().filter(|message| message.role == Role::User).find_map(title);
-    let mut refer = |messages: Vec<Message<'_>>| -> Vec<MessageRef> {
-        messages.into_iter().map(|message| bodies.refer_to(message, settings.max_message_size.0)).collect()
-    };
-    let title = title.filter(|_| call.is_chat() && !call.side_call);
-    Ok(Item::Turn { turn: Box::new(Turn { call, recovered: refer(recovered), messages: refer(messages) }), title })
+    let references =
+        messages.into_iter().map(|message| bodies.refer_to(message, settings.max_message_size.0)).collect();
+    Ok(ReadMessages { references, title, is_cut })
 }
 
 fn title(message: &Message<'_>) -> Option<String> {

@@ -12,7 +12,7 @@ use spanloom_store::{Key, Op, StoreError};
 
 use super::change::{Change, Item};
 use crate::keys::{field_name, tag};
-use crate::stored::{TraceStatus, Turn, decode, encode};
+use crate::stored::{Feedback, TraceStatus, Turn, decode, encode};
 use crate::summary::{ConversationTotals, keep_least};
 
 /// The fields that [`Entries::add`] has to know for these changes.
@@ -33,6 +33,7 @@ fn own_name(change: &Change) -> Option<Vec<u8>> {
     match &change.item {
         Item::Turn { turn, .. } => Some(field_name(tag::TURN, &turn.call.id.0)),
         Item::Feedback(feedback) => Some(field_name(tag::FEEDBACK, &feedback.id.0)),
+        Item::Amendment { amendment, .. } => Some(field_name(tag::AMENDMENT, &amendment.id.0)),
         _ => None,
     }
 }
@@ -46,6 +47,8 @@ fn trace_of(change: &Change) -> Option<TraceId> {
 pub(super) enum Outcome {
     Added,
     Duplicate,
+    /// A later revision of the feedback is stored.
+    Outdated,
     Full,
 }
 
@@ -72,8 +75,14 @@ impl Entries {
 
     pub fn add(&mut self, change: &Change) -> Result<Outcome, StoreError> {
         let own_name = own_name(change);
-        if own_name.as_ref().is_some_and(|name| !self.get(name).is_empty()) {
-            return Ok(Outcome::Duplicate);
+        let stored = own_name.as_ref().map_or(&[][..], |name| self.get(name));
+        if !stored.is_empty() {
+            let Item::Feedback(feedback) = &change.item else { return Ok(Outcome::Duplicate) };
+            match decode::<Feedback>(stored)? {
+                Some(earlier) if earlier.revision < feedback.revision => self.totals.count_feedback(&earlier, -1),
+                Some(later) if later.revision > feedback.revision => return Ok(Outcome::Outdated),
+                _ => return Ok(Outcome::Duplicate),
+            }
         }
         let trace_name = trace_of(change).map(|trace| field_name(tag::TRACE, &trace.0));
         let new_entries = own_name.iter().chain(&trace_name).filter(|name| self.get(name).is_empty()).count();
@@ -89,14 +98,18 @@ impl Entries {
             self.update_trace_status(name, change)?;
         }
         match (&change.item, own_name) {
-            (Item::Turn { turn, title }, Some(name)) => {
+            (Item::Turn { turn, title, .. }, Some(name)) => {
                 self.totals.count_call(&turn.call);
                 keep_least(&mut self.totals.title, title.clone().map(|title| (turn.call.time, title)));
                 self.added.insert(name, encode(turn));
             }
             (Item::Feedback(feedback), Some(name)) => {
-                self.totals.count_feedback(feedback);
+                self.totals.count_feedback(feedback, 1);
                 self.added.insert(name, encode(feedback));
+            }
+            (Item::Amendment { amendment, title }, Some(name)) => {
+                keep_least(&mut self.totals.title, title.clone().map(|title| (change.common.time, title)));
+                self.added.insert(name, encode(amendment));
             }
             _ => {}
         }
@@ -113,16 +126,17 @@ impl Entries {
         totals.services.note(common.service.as_deref(), time);
         totals.agents.note(common.agent_name.as_deref(), time);
         totals.entities.note(common.entity_name.as_deref(), time);
+        common.dimensions.iter().for_each(|(name, value)| totals.note_dimension(name, value, time));
     }
 
     fn update_trace_status(&mut self, name: Vec<u8>, change: &Change) -> Result<(), StoreError> {
         let old: TraceStatus = decode(self.get(&name))?.unwrap_or_default();
         let mut status = TraceStatus { failed: old.failed || change.common.error, ..old };
-        if let Item::Turn { turn, .. } = &change.item
+        if let Item::Turn { turn, continues_turn, .. } = &change.item
             && turn.call.is_chat()
             && !turn.call.side_call
         {
-            self.totals.counts.turns += u64::from(!old.is_turn || self.is_further_turn(turn)?);
+            self.totals.counts.turns += u64::from(!(old.is_turn || *continues_turn) || self.is_further_turn(turn)?);
             status.is_turn = true;
         }
         self.totals.counts.errors += u64::from(status.failed && !old.failed);

@@ -5,6 +5,7 @@ mod change;
 mod entries;
 mod prompts;
 mod publish;
+mod revisions;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -74,6 +75,7 @@ impl Conversations {
     fn store(&self, inputs: &mut [HeldInput], outbox: &mut Outbox) -> Result<BTreeSet<ConversationRef>, StoreError> {
         let mut changed = BTreeSet::new();
         let write = |inputs: &mut [HeldInput], outbox: &mut Outbox| {
+            revisions::relocate(&self.storage, inputs.iter_mut().flat_map(|input| &mut input.changes))?;
             let written =
                 batch::write(&self.storage, inputs.iter().flat_map(|input| &input.changes).collect(), outbox)?;
             outbox.count(Tally::duplicates(KIND), written.duplicates);

@@ -8,7 +8,7 @@ use spanloom_store::{Op, StoreError};
 
 use super::left_out;
 use crate::keys::ConversationRef;
-use crate::merges::{MergeGraph, MergeGroup};
+use crate::merges::{MergeGraph, MergeGroup, SummedGroup};
 use crate::storage::{MAX_RANKED, Storage, highest};
 use crate::stored::{decode, encode};
 
@@ -64,7 +64,7 @@ impl Publisher {
         jobs.extend(changed.iter().map(|conversation| Job { conversation, published: None }));
         let published = &mut self.uncommitted.published;
         let work = |jobs: &mut [Job<'_>], outbox: &mut Outbox| {
-            publish_summaries(storage, jobs, outbox).map(|done| published.extend(done))
+            publish_summaries(storage, jobs, now, outbox).map(|done| published.extend(done))
         };
         let panicked = isolate_panics(&mut jobs, outbox, work, |_| ())?;
         outbox.count(left_out("internal_error"), panicked.len());
@@ -104,39 +104,48 @@ impl Publisher {
     }
 }
 
-/// Returns the digest of each summary that it published.
+/// Returns what to look at again after the commit: the digest of each summary that it published, and of the tombstone
+/// of each member whose subtotal it corrected.
 fn publish_summaries(
     storage: &Storage,
     jobs: &[Job<'_>],
+    now: Millis,
     outbox: &mut Outbox,
 ) -> Result<Vec<(ConversationRef, Digest)>, StoreError> {
-    let merges = MergeGraph::load(storage, jobs.iter().map(|job| job.conversation))?;
-    let mut survivors = BTreeSet::new();
-    for Job { conversation, published } in jobs {
-        let survivor = merges.survivor(conversation);
-        if survivor != *conversation {
-            // An ID that was merged away gets a tombstone.
-            push(outbox, conversation, &[]);
-        } else if published.is_some_and(|published| published == digest_of(&payload(&merges.group(survivor)))) {
-            continue;
-        }
-        survivors.insert(survivor);
+    let merges = MergeGraph::load_for_summaries(storage, jobs.iter().map(|job| job.conversation), now)?;
+    let mut jobs_by_survivor = BTreeMap::<ConversationRef, Vec<&Job<'_>>>::new();
+    for job in jobs {
+        jobs_by_survivor.entry(merges.survivor(job.conversation)).or_default().push(job);
     }
 
     let mut published = Vec::new();
     let mut operations = Vec::new();
     let mut project_scores = BTreeMap::<Tenant, u64>::new();
-    for survivor in survivors {
-        let group = merges.group(survivor);
+    for (survivor, jobs) in jobs_by_survivor {
+        let SummedGroup { group, writes, corrected } = merges.sum_up(storage, &survivor, now);
         let payload = payload(&group);
-        push(outbox, survivor, &payload);
-        published.push((survivor.clone(), digest_of(&payload)));
+        let (digest, tombstone) = (digest_of(&payload), digest_of(&[]));
+        let mut is_due = !corrected.is_empty();
+        for job in jobs {
+            let is_merged_away = *job.conversation != survivor;
+            let is_outdated = job.published != Some(if is_merged_away { tombstone } else { digest });
+            if is_merged_away && is_outdated {
+                push(outbox, job.conversation, &[]);
+            }
+            is_due |= is_outdated;
+        }
+        if !is_due {
+            continue;
+        }
+        push(outbox, &survivor, &payload);
+        published.push((survivor.clone(), digest));
         let Some(totals) = &group.totals else { continue };
+        published.extend(corrected.into_iter().map(|member| (member, tombstone)));
         for list in totals.lists() {
             let key = storage.keys.list(&survivor.tenant, &list);
             operations.push(storage.rank(key, survivor.id.clone().into(), totals.score, storage.settings.max_listed));
         }
-        operations.extend(renewals(storage, &group));
+        operations.extend(writes);
         let latest = project_scores.entry(survivor.tenant.clone()).or_default();
         *latest = totals.score.max(*latest);
     }
@@ -164,19 +173,4 @@ fn push(outbox: &mut Outbox, conversation: &ConversationRef, payload: &[u8]) {
     if !outbox.push(Topic::Conversations, key_of(conversation).as_bytes(), |bytes| bytes.extend_from_slice(payload)) {
         outbox.count(left_out("summary_too_large"), 1);
     }
-}
-
-/// All parts of a conversation expire together.
-fn renewals(storage: &Storage, group: &MergeGroup) -> Vec<Op> {
-    let keys: Vec<_> = if group.merged.is_empty() {
-        vec![storage.keys.messages(&group.survivor)]
-    } else {
-        group
-            .members()
-            .flat_map(|member| {
-                [storage.keys.entries(member), storage.keys.messages(member), storage.keys.links(member)]
-            })
-            .collect()
-    };
-    keys.into_iter().map(|key| Op::Touch { key, ttl: storage.ttl() }).collect()
 }

@@ -8,10 +8,11 @@ use spanloom_store::{Op, StoreError};
 use super::ConversationReader;
 use super::feedback::attach;
 use super::message::{Message, MessageBodies};
+use crate::amendments::Amendments;
 use crate::examples;
 use crate::keys::tag;
 use crate::merges::MergeGroup;
-use crate::stored::{Call, Feedback, decode, is_false};
+use crate::stored::{Call, Feedback, Turn, decode, is_false};
 use crate::summary::Summary;
 use crate::transcript::{self, BranchKind, Step, Transcript};
 
@@ -111,17 +112,20 @@ impl ConversationReader {
     fn transcript(&self, group: &MergeGroup) -> Result<(Transcript, Vec<Feedback>), StoreError> {
         let reads: Vec<Op> =
             group.members().map(|member| Op::GetAllFields(self.storage.keys.entries(member))).collect();
-        let mut turns = Vec::new();
+        let mut turns = Vec::<Turn>::new();
+        let mut amendments = Vec::new();
         let mut feedback = Vec::<Feedback>::new();
         for (name, value) in self.storage.store.run(&reads)?.into_iter().flat_map(|reply| reply.fields()) {
             match name.first() {
                 Some(&tag::TURN) => turns.extend(decode(&value)?),
                 Some(&tag::FEEDBACK) => feedback.extend(decode(&value)?),
+                Some(&tag::AMENDMENT) => amendments.extend(decode(&value)?),
                 _ => {}
             }
         }
-        feedback.sort_by_key(|feedback| (feedback.time, feedback.id));
-        feedback.dedup_by_key(|feedback| feedback.id);
+        Feedback::keep_current(&mut feedback);
+        let amendments = Amendments::new(&mut amendments);
+        turns.iter_mut().for_each(|turn| amendments.apply_to_turn(turn));
         let mut transcript = Transcript::stitch(turns);
         transcript.set_examples_aside(examples::count(&self.storage, group, transcript.recovered_opening())?);
         Ok((transcript, feedback))

@@ -19,7 +19,7 @@ pub(crate) use self::list::{Cursor, Listing, Paging};
 pub(crate) use self::trace::{CallMessages, Session, Trace};
 use crate::ConversationsSettings;
 use crate::keys::{ConversationRef, List};
-use crate::merges::MergeGraph;
+use crate::merges::{self, MergeGraph};
 use crate::storage::{Storage, highest};
 use crate::stored::decode;
 
@@ -61,12 +61,11 @@ impl ConversationReader {
     }
 
     fn unless_merged(&self, conversation: &ConversationRef) -> Result<Option<Document>, StoreError> {
-        let merges = MergeGraph::load(&self.storage, [conversation])?;
-        if merges.survivor(conversation) == conversation {
-            self.document(&merges.group(conversation), 0, usize::MAX)
-        } else {
-            Ok(None)
+        // Asked first, since loading a chain of merges for each of its members would cost the square of its length.
+        if merges::is_merged_away(&self.storage, conversation)? {
+            return Ok(None);
         }
+        self.conversation(conversation, 0, usize::MAX)
     }
 
     pub(crate) fn conversation(

@@ -11,6 +11,7 @@ use spanloom_store::{Op, StoreError};
 use super::list::RankedPage;
 use super::message::{Message, MessageBodies};
 use super::{ConversationReader, Paging};
+use crate::amendments::Amendments;
 use crate::content::MessageRef;
 use crate::keys::{Field, List, field_name, tag};
 use crate::stored::{Call, Feedback, Prompt, Span, Turn, decode};
@@ -59,17 +60,22 @@ impl ConversationReader {
     fn read_trace(&self, trace_id: TraceId, fields: Vec<Field>) -> Result<Option<Trace>, StoreError> {
         let truncated = fields.len() >= self.storage.settings.max_trace_entries;
         let mut trace = Trace { trace_id, spans: Vec::new(), calls: Vec::new(), feedback: Vec::new(), truncated };
+        let mut amendments = Vec::new();
         for (name, value) in fields {
             match name.first() {
                 Some(&tag::SPAN) => trace.spans.extend(decode(&value)?),
                 Some(&tag::TURN) => trace.calls.extend(decode::<Turn>(&value)?.map(|turn| turn.call)),
                 Some(&tag::FEEDBACK) => trace.feedback.extend(decode(&value)?),
+                Some(&tag::AMENDMENT) => amendments.extend(decode(&value)?),
                 _ => {}
             }
         }
         trace.spans.sort_by_key(|span| (span.time, span.span_id));
         trace.calls.sort_by_key(|call| (call.time, call.id));
-        trace.feedback.sort_by_key(|feedback| (feedback.time, feedback.id));
+        Feedback::keep_current(&mut trace.feedback);
+        let amendments = Amendments::new(&mut amendments);
+        trace.spans.iter_mut().for_each(|span| amendments.apply_to_span(trace_id, span));
+        trace.calls.iter_mut().for_each(|call| amendments.apply_to_call(call));
         Ok((!trace.spans.is_empty() || !trace.calls.is_empty()).then_some(trace))
     }
 

@@ -128,3 +128,61 @@ fn a_bad_record_is_refused_without_being_quoted() {
         (vec!["a:1".into()], &json!(true))
     );
 }
+
+#[test]
+fn the_last_revision_of_feedback_holds_in_any_order_and_across_a_merge() {
+    let first = feedback(4, "thumbs_up").named("b");
+    let change = |revision: u64, name| {
+        feedback(4 + revision, name)
+            .and(json!({"type": "feedback_change", "feedback_id": first["id"], "revision": revision}))
+    };
+    let (second, third) = (change(1, "vote"), change(2, "thumbs_down"));
+    for order in [[&first, &second, &third], [&first, &third, &second], [&third, &second, &third]] {
+        let mut rig = Rig::with(&[&[call(1, &["u:1"]), call(2, &["u:2"]).named("b")], &merge("b", "c")[..]].concat());
+        order.into_iter().for_each(|record| rig.feed(std::slice::from_ref(record)));
+        let totals = &rig.topic[KEY]["totals"];
+        assert_eq!([&totals["feedback"], &totals["positive_feedback"], &totals["negative_feedback"]], [1, 0, 1]);
+        assert_eq!(texts(&rig.get("conversations/c")["feedback"], "name"), ["thumbs_down"]);
+        assert_eq!([rig.listed("feedback=positive").len(), rig.listed("feedback=negative").len()], [0, 1]);
+    }
+}
+
+#[test]
+fn a_chain_of_merges_costs_the_same_for_each_link_and_sums_up_rightly() {
+    let name = |number: u64| format!("c{number:03}");
+    let mut rig = Rig::with(&[call(300, &["u:1"]).named(&name(300))]);
+    let [_, early, _, late] = [250, 200, 150, 100].map(|first| {
+        for number in (first..first + 50).rev() {
+            rig.feed(
+                &[&[call(number, &["u:1"]).named(&name(number))], &merge(&name(number + 1), &name(number))[..]]
+                    .concat(),
+            );
+        }
+        rig.store.traffic.swap(0, Ordering::Relaxed)
+    });
+    assert!(late < early * 5 / 4, "{early} bytes, and then {late}");
+
+    // A record under the oldest ID, and one after the subtotals are due for renewal.
+    rig.feed(&[call(1, &["u:late"]).named(&name(300))]);
+    assert_eq!(rig.topic["default/default/c100"]["totals"]["calls"], 202);
+    rig.now += 10 * 86_400_000;
+    rig.feed(&[call(2, &["u:later"]).named(&name(100))]);
+    assert_eq!(rig.topic["default/default/c100"], rig.get("conversations")["conversations"][0]);
+    assert_eq!(rig.topic.values().filter(|summary| !summary.is_null()).count(), 1);
+}
+
+#[test]
+fn a_list_is_filtered_by_dimensions_and_amendments_reach_it_and_the_trace() {
+    let amend = record("amend", 1).and(json!({
+        "id": id(9), "trace_id": id(1), "span_ids": [span(1)["span_id"]], "agent_name": "late", "user_id": "ann", "dimensions": {"tenant": "acme"},
+    }));
+    let other = call(2, &["u:2"]).named("b").and(json!({"dimensions": {"tenant": "acme", "plan": "pro"}}));
+    let unnamed = |record: Value| record.and(json!({"user_id": null}));
+    let rig = Rig::with(&[unnamed(call(1, &["u:1"])), unnamed(span(1)), other, amend]);
+    assert_eq!(rig.listed("dimension.tenant=acme"), ["b", "c"]);
+    assert_eq!(rig.listed("dimension.tenant=acme&dimension.plan=pro"), ["b"]);
+    assert_eq!(rig.listed("dimension.plan=acme"), [""; 0]);
+    assert_eq!(rig.listed("user=ann&agent=late"), ["c"]);
+    let trace = rig.get(&format!("traces/{}", span(1)["trace_id"].as_str().unwrap()));
+    assert_eq!([&trace["spans"][0]["user_id"], &trace["calls"][0]["agent_name"]], ["ann", "late"]);
+}

@@ -38,7 +38,8 @@ impl Project<'_> {
         if let Some(shape) = standard_keys::shape(key) {
             return KeyClass::Harmless(shape);
         }
-        if key == SIGNAL_NAME_KEY || self.dialects.is_harmless_key(key) {
+        if key == SIGNAL_NAME_KEY || self.dialects.is_harmless_key(key) || self.dimensions.keys().any(|own| own == key)
+        {
             // A key with no namespace, such as `model`, may mean anything to another library.
             return KeyClass::Harmless(if key.contains(['.', ':']) { Shape::Label } else { Shape::Name });
         }

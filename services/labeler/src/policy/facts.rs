@@ -87,6 +87,8 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
         minted_conversation: _,
         agent_id: _,
         task: _,
+        // The user has declared these, and they may be IDs too.
+        dimensions: _,
     } = context;
     let mut names =
         vec![tool_name, task_outcome, agent_name, workflow, workflow_version, framework, task_type, capability, step];
@@ -96,6 +98,9 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
             request_model,
             response_model,
             finish_reason,
+            service_tier,
+            // It is a bare host, with no path and no credentials.
+            server_address: _,
             response_id: _,
             previous_response_id: _,
             summary: _,
@@ -104,8 +109,13 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
             content_in_logs: _,
             side_call: _,
             ends_call: _,
+            tier_is_unconfirmed: _,
+            reported_cost: _,
+            cache_hit: _,
+            by_provider_client: _,
+            usage_is_inferred: _,
         } = call;
-        names.extend([provider, request_model, response_model, finish_reason]);
+        names.extend([provider, request_model, response_model, finish_reason, service_tier]);
     }
     names
 }

@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use spanloom_matching::{Continuation, ModelCall, hash_id};
+use spanloom_model::cost::{Cost, CostSource, EstimateReason};
 use spanloom_model::envelope::{Content, MessageFingerprint, MessageKind};
 use spanloom_model::facts::{self, Operation};
-use spanloom_model::usage::Totals;
+use spanloom_model::usage::{Totals, Usage};
 use spanloom_model::{Digest, Nanos, SpanId};
+use spanloom_prices::{BilledCall, Prices};
 
+use super::same_call::is_unique_id;
 use crate::state::values::StoredCall;
 use crate::trace::Trace;
 
@@ -34,8 +37,16 @@ pub(crate) struct Call {
     pub is_described_both_ways: bool,
     /// It gets a `response` record. One that is counted elsewhere is kept only for its messages, which link turns.
     pub counted: bool,
-    /// Set once all its descriptions are absorbed.
-    pub cost: Option<f64>,
+    /// The record under which another trace has counted it, having described it at the same time.
+    pub counted_as: Option<Digest>,
+    /// Its usage is what a wrapper counted for several calls.
+    pub has_sum: bool,
+    /// It repeats a response that someone else was given.
+    pub is_repeated: bool,
+    /// Set by [`Call::price`].
+    pub cost: Option<Cost>,
+    /// Earlier flushes have published chat calls of its turn.
+    pub continues_turn: bool,
     /// Set from the other calls of its turn, and then from the link to an earlier turn.
     pub continuation: Continuation,
 }
@@ -49,6 +60,8 @@ pub(crate) struct Source {
     pub is_log: bool,
     /// The hash of its instrumentation scope.
     pub instrumentation: u32,
+    /// The hash of its service's name.
+    pub service: u32,
 }
 
 /// The prompt and the reply may come from different descriptions.
@@ -100,10 +113,12 @@ impl Call {
         let item = &member.item;
         let operation = member.facts().map(|facts| facts.operation());
         let operation = operation.filter(|operation| operation.calls_model());
-        let instrumentation = Digest::of(&[&trace.origins[member.origin].scope]).short() as u32;
+        let origin = &trace.origins[member.origin];
+        let instrumentation = Digest::of(&[&origin.scope]).short() as u32;
+        let service = hash_id(&origin.service) as u32;
         Self {
-            id: Digest::of(&[&trace.key.0, b"response", &member.id().number.to_be_bytes()]),
-            source: Source { member: index, span_id: item.span_id, is_log: member.is_log, instrumentation },
+            id: Self::id_of(trace, member.id().number),
+            source: Source { member: index, span_id: item.span_id, is_log: member.is_log, instrumentation, service },
             start: item.start,
             end: item.end.max(item.start),
             // An agent or wrapper that stands for a call is taken to have chatted.
@@ -114,9 +129,18 @@ impl Call {
             duplicates: Vec::new(),
             is_described_both_ways: false,
             counted: true,
+            counted_as: None,
+            has_sum: false,
+            is_repeated: false,
             cost: None,
+            continues_turn: false,
             continuation: Continuation::default(),
         }
+    }
+
+    /// `member` is the ID of the span or log record that stands for the call.
+    pub fn id_of(trace: &Trace, member: u64) -> Digest {
+        Digest::of(&[&trace.key.0, b"response", &member.to_be_bytes()])
     }
 
     pub fn is_chat(&self) -> bool {
@@ -156,15 +180,21 @@ impl Call {
         !own.is_empty() && !other.is_empty() && own != other
     }
 
-    /// Fills the gaps from another description of the same call.
-    pub fn absorb(&mut self, other: Self) {
-        let usage = &mut self.facts.usage;
-        // Zeros are what some libraries write when a stream carried no usage.
-        if usage.totals().is_zero() && other.facts.usage.is_known() {
-            usage.input = None;
-            usage.output = None;
+    /// Fills the gaps from another description of the same call. Where their counts disagree, those of the provider's
+    /// client win, and else these.
+    pub fn absorb(&mut self, mut other: Self) {
+        let (own, theirs) = (&mut self.facts, &mut other.facts);
+        // Envelopes of the first release have zeros where a stream carried no usage.
+        let has_no_counts = own.usage.totals().is_zero() && theirs.usage.is_known();
+        if has_no_counts || (theirs.by_provider_client && !own.by_provider_client && !theirs.usage.totals().is_zero()) {
+            std::mem::swap(&mut own.usage, &mut theirs.usage);
+            own.usage_is_inferred = theirs.usage_is_inferred;
+            own.by_provider_client = theirs.by_provider_client;
         }
-        usage.fill(&other.facts.usage);
+        own.usage.complete_from(&theirs.usage);
+        own.usage.make_inclusive();
+        own.reported_cost = own.reported_cost.filter(|usd| *usd > 0.0).or(theirs.reported_cost).or(own.reported_cost);
+        own.cache_hit |= theirs.cache_hit;
         self.absorb_all_but_usage(other);
     }
 
@@ -198,6 +228,15 @@ impl Call {
     pub fn take_model_from(&mut self, other: &Self) {
         let own = &mut self.facts;
         let theirs = &other.facts;
+        // With another provider, the other's address is that of a gateway on the way.
+        if own.server_address.is_empty() && (own.provider.is_empty() || own.provider == theirs.provider) {
+            own.server_address.clone_from(&theirs.server_address);
+        }
+        let is_tier_open = own.service_tier.is_empty() || (own.tier_is_unconfirmed && !theirs.tier_is_unconfirmed);
+        if is_tier_open && !theirs.service_tier.is_empty() {
+            own.service_tier.clone_from(&theirs.service_tier);
+            own.tier_is_unconfirmed = theirs.tier_is_unconfirmed;
+        }
         for (own, theirs) in [
             (&mut own.provider, &theirs.provider),
             (&mut own.request_model, &theirs.request_model),
@@ -207,6 +246,39 @@ impl Call {
                 own.clone_from(theirs);
             }
         }
+    }
+
+    /// The model ran once, for the first who asked. This person was answered too, so the response stays.
+    pub fn mark_as_repeated(&mut self) {
+        self.is_repeated = true;
+        self.facts.cache_hit = true;
+    }
+
+    /// Settles what was billed. It comes once all its descriptions are absorbed.
+    pub fn price(&mut self, trace: &Trace, prices: &mut Prices) {
+        if self.facts.cache_hit {
+            self.facts.usage = Usage { input: Some(0), output: Some(0), ..Usage::default() };
+        } else if self.facts.usage.output == Some(0) && self.is_chat() && self.messages.reply.is_some() {
+            // A reply takes tokens, so its stream was cut before their count came.
+            self.facts.usage.output = None;
+        }
+        self.cost = prices.cost(BilledCall {
+            tenant: &trace.tenant,
+            facts: &self.facts,
+            // With no time of its own, it has the rates of the day on which it came.
+            at: if self.start == 0 { Nanos::from_millis(trace.first_ingested) } else { Nanos(self.start) },
+            is_chat: self.is_chat(),
+            is_sum: self.has_sum || self.facts.summary,
+            has_failed: self.failure.is_some(),
+        });
+        if let Some(cost) = self.cost.as_mut().filter(|_| self.is_repeated) {
+            cost.source = CostSource::Estimate;
+            cost.estimate_reasons = vec![EstimateReason::RepeatedResponse];
+        }
+    }
+
+    pub fn cost_usd(&self) -> Option<f64> {
+        self.cost.as_ref().map(|cost| cost.usd)
     }
 
     pub fn for_matching(&self) -> ModelCall<'_> {
@@ -219,7 +291,7 @@ impl Call {
             response_id: &self.facts.response_id,
             previous_response_id: &self.facts.previous_response_id,
             has_failed: self.failure.is_some(),
-            is_counted: self.counted,
+            is_counted: self.counted || self.counted_as.is_some(),
         }
     }
 
@@ -237,6 +309,11 @@ impl Call {
             is_beside_chat: !self.is_chat(),
             error: self.failure.is_some(),
             from_log: self.source.is_log,
+            is_summary: self.facts.summary,
+            has_unique_id: is_unique_id(&self.facts.response_id),
+            service: self.source.service,
+            is_cache_hit: self.facts.cache_hit,
+            ..StoredCall::default()
         }
     }
 }

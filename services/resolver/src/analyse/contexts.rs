@@ -1,11 +1,11 @@
 //! Passes user, conversation, agent and the rest between spans. A span's own value is never replaced.
 
 use foldhash::{HashMap, HashSet};
-use spanloom_model::facts::Context;
+use spanloom_model::facts::{Context, Dimensions, fill_dimensions};
 
 use super::TraceHistory;
 use super::tree::Tree;
-use crate::trace::Member;
+use crate::trace::{Member, Trace};
 
 /// Most members share their parent's context, so each is stored once.
 pub(crate) struct Contexts {
@@ -14,6 +14,8 @@ pub(crate) struct Contexts {
     pub index_of: Vec<usize>,
     /// As in a batch job. Nothing can then be said of a span that names nobody.
     pub has_several_people: bool,
+    /// The dimensions that hold for the whole trace, since all that state them agree.
+    agreed_dimensions: Dimensions,
 }
 
 struct Field {
@@ -31,15 +33,58 @@ const TRACE_WIDE_FIELDS: [Field; 5] = [
 ];
 
 impl Contexts {
-    pub(super) fn new(members: &[Member], tree: &Tree, history: &TraceHistory) -> Self {
+    /// `downward_only` names the dimensions that never hold for a whole trace.
+    pub(super) fn new(trace: &Trace, tree: &Tree, history: &TraceHistory, downward_only: &[String]) -> Self {
+        let members = &trace.members[..];
         let mut contexts = Self::from_ancestors(members, tree, history);
+        contexts.take_dimensions_of_resources(trace);
         contexts.has_several_people = are_of_several_people(contexts.all.iter().chain(&history.contexts));
         if !contexts.has_several_people && contexts.all.len() + history.contexts.len() > 1 {
             TRACE_WIDE_FIELDS.iter().for_each(|field| contexts.fill_from_trace(field, members, history));
         }
+        if !contexts.has_several_people {
+            contexts.spread_dimensions(history, downward_only);
+        }
         contexts.take_likely_user(members);
         contexts.take_sessions_for_conversations(members);
         contexts
+    }
+
+    /// A span's own resource counts where neither the span nor its ancestors have the dimension.
+    fn take_dimensions_of_resources(&mut self, trace: &Trace) {
+        let mut completed: HashMap<(usize, &Dimensions), usize> = HashMap::default();
+        for (member, index) in trace.members.iter().zip(&mut self.index_of) {
+            let of_resource = &trace.origins[member.origin].dimensions;
+            if of_resource.keys().any(|name| !self.all[*index].dimensions.contains_key(name)) {
+                *index = *completed.entry((*index, of_resource)).or_insert_with(|| {
+                    let mut context = self.all[*index].clone();
+                    fill_dimensions(&mut context.dimensions, of_resource);
+                    self.all.push(context);
+                    self.all.len() - 1
+                });
+            }
+        }
+    }
+
+    fn spread_dimensions(&mut self, history: &TraceHistory, downward_only: &[String]) {
+        let mut values: HashMap<&String, Option<&String>> = HashMap::default();
+        for (name, value) in self.all.iter().chain(&history.contexts).flat_map(|context| &context.dimensions) {
+            values.entry(name).or_insert(Some(value)).take_if(|first| *first != value);
+        }
+        let agreed = values.into_iter().filter(|(name, _)| !downward_only.contains(name));
+        self.agreed_dimensions = agreed.filter_map(|(name, value)| Some((name.clone(), value?.clone()))).collect();
+        self.all.iter_mut().for_each(|context| fill_dimensions(&mut context.dimensions, &self.agreed_dimensions));
+    }
+
+    /// Gives a context of an earlier flush what has since turned out to hold for the whole trace.
+    pub(super) fn fill_from_whole_trace(&self, earlier: &mut Context) {
+        let Some(any) = self.all.first().filter(|_| !self.has_several_people) else { return };
+        for Field { get, get_mut } in &TRACE_WIDE_FIELDS {
+            if get(earlier).is_empty() {
+                get_mut(earlier).clone_from(get(any));
+            }
+        }
+        fill_dimensions(&mut earlier.dimensions, &self.agreed_dimensions);
     }
 
     /// Only where the trace names no user, and all that suggest one agree.
@@ -81,7 +126,7 @@ impl Contexts {
         let mut copies: HashMap<Option<usize>, usize> = HashMap::default();
         for &member in &tree.order {
             let own = members[member].facts().map_or(&nobody, |facts| &facts.context);
-            let remembered = history.context_of(members[member].parent_id());
+            let remembered = history.lineage_of(members[member].parent_id()).map(|lineage| lineage.context);
             let shared =
                 tree.parent[member].map(|parent| index_of[parent]).or_else(|| copies.get(&remembered).copied());
             let above = match (shared, remembered) {
@@ -90,7 +135,8 @@ impl Contexts {
                 (None, None) => &nobody,
             };
             let adds_nothing =
-                fields(own).iter().zip(fields(above)).all(|(own, above)| own.is_empty() || *own == above);
+                fields(own).iter().zip(fields(above)).all(|(own, above)| own.is_empty() || *own == above)
+                    && own.dimensions.iter().all(|(name, value)| above.dimensions.get(name) == Some(value));
             if let Some(shared) = shared.filter(|_| adds_nothing) {
                 index_of[member] = shared;
                 continue;
@@ -101,7 +147,7 @@ impl Contexts {
                 copies.insert(remembered, index_of[member]);
             }
         }
-        Self { all, index_of, has_several_people: false }
+        Self { all, index_of, has_several_people: false, agreed_dimensions: Dimensions::new() }
     }
 
     /// What neither a span nor its ancestors say comes from an earlier flush, or else from the earliest span that does.
@@ -145,6 +191,7 @@ fn fields(context: &Context) -> [&String; 14] {
         task_type,
         capability,
         step,
+        dimensions: _,
     } = context;
     [
         user,
@@ -164,14 +211,17 @@ fn fields(context: &Context) -> [&String; 14] {
     ]
 }
 
-fn inherited(own: &Context, above: &Context) -> Context {
+pub(super) fn inherited(own: &Context, above: &Context) -> Context {
     let either = |own: &String, above: &String| if own.is_empty() { above } else { own }.clone();
     // A detail belongs to its name: a sub-agent with a name of its own does not inherit its parent's agent ID.
     let detail = |own_name: &String, name_above: &String, own: &String, above: &String| {
         let is_another = !own_name.is_empty() && !name_above.is_empty() && own_name != name_above;
         if is_another { own.clone() } else { either(own, above) }
     };
+    let mut dimensions = own.dimensions.clone();
+    fill_dimensions(&mut dimensions, &above.dimensions);
     Context {
+        dimensions,
         user: either(&own.user, &above.user),
         anonymous: detail(&own.user, &above.user, &own.anonymous, &above.anonymous),
         session: either(&own.session, &above.session),

@@ -7,26 +7,32 @@
 use foldhash::{HashMap, HashSet};
 use spanloom_model::Millis;
 use spanloom_model::facts::Context;
-use spanloom_store::{Reply, StoreError};
 
 use super::Call;
-use crate::state::values::{self, FlushRecord, OffsetRange, StoredCall, StoredPart, StoredToolCall};
+use super::lineage::Lineage;
+use crate::state::values::{
+    FlushRecord, LineageId, OffsetRange, StoredCall, StoredLineage, StoredPart, StoredToolCall,
+};
 use crate::trace::{MemberId, Outputs, Trace};
 
 #[derive(Default)]
 pub(crate) struct TraceHistory {
-    /// The published spans, each with the index of its context.
-    spans: HashMap<u64, Option<usize>>,
+    /// The published spans, each with the index of its lineage.
+    pub(super) spans: HashMap<u64, Option<usize>>,
     logs: HashSet<u64>,
     /// The bits of the [`Outputs`] that became dead letters.
     unpublished: HashMap<MemberId, u32>,
     pub(super) contexts: Vec<Context>,
+    /// As amended. Their contexts are indexes into `contexts`.
+    pub(super) lineages: Vec<EarlierLineage>,
+    place_of_lineage: HashMap<LineageId, usize>,
     pub(super) has_ai: bool,
+    /// The `lineage` of each is an index into `lineages`.
     pub(super) calls: Vec<StoredCall>,
-    /// Spans that had not come, and have a counted call beneath them.
-    pub(super) above_calls: HashSet<u64>,
-    /// Spans that describe a counted call.
-    pub(super) call_spans: HashSet<u64>,
+    /// Spans that had not come, each with the earliest counted call beneath it.
+    pub(super) above_calls: HashMap<u64, StoredCall>,
+    /// Spans that describe a counted call, each with that call.
+    pub(super) call_spans: HashMap<u64, StoredCall>,
     /// By their `span_id`.
     pub(super) tool_calls: HashMap<u64, StoredToolCall>,
     pub(super) parts: Vec<StoredPart>,
@@ -39,6 +45,15 @@ pub(crate) struct TraceHistory {
     pub(super) foreign_flushes: Vec<u64>,
     /// The flushes that became dead letters.
     pub(super) set_aside: Vec<OffsetRange>,
+}
+
+pub(super) struct EarlierLineage {
+    pub id: LineageId,
+    pub lineage: Lineage,
+    /// Its spans got records.
+    pub has_records: bool,
+    /// An index into [`TraceHistory::parts`].
+    pub part: Option<usize>,
 }
 
 /// What a flush record is to the flush that reads it.
@@ -66,9 +81,8 @@ impl Relation {
 }
 
 impl TraceHistory {
-    /// `list` is the trace's flush records, and `own` the input that is being flushed now.
-    pub fn read(list: &Reply, own: &OffsetRange) -> Result<Self, StoreError> {
-        let flushes = values::read_list::<FlushRecord>(list)?;
+    /// `own` is the input that is being flushed now.
+    pub fn new(flushes: Vec<(u64, FlushRecord)>, own: &OffsetRange) -> Self {
         let set_aside = flushes.iter().filter(|(_, flush)| flush.set_aside).map(|(_, flush)| flush.range).collect();
         let mut history = Self { set_aside, ..Self::default() };
         // What the attempts at this flush have listed, once the first of them is reached.
@@ -87,10 +101,10 @@ impl TraceHistory {
                 (Relation::OtherPartition, Some(attempted)) => {
                     flush.member_ids().filter(|id| !attempted.contains(id)).for_each(|id| history.add_id(id));
                 }
-                (Relation::OtherPartition, None) | (Relation::EarlierFlush, _) => history.add(flush),
+                (Relation::OtherPartition, None) | (Relation::EarlierFlush, _) => history.add(id, flush),
             }
         }
-        Ok(history)
+        history
     }
 
     fn add_id(&mut self, id: MemberId) {
@@ -101,7 +115,7 @@ impl TraceHistory {
         }
     }
 
-    fn add(&mut self, flush: FlushRecord) {
+    fn add(&mut self, flush_id: u64, flush: FlushRecord) {
         // A replayed dead letter has now been published, unless this flush lists it again.
         if !self.unpublished.is_empty() {
             for id in flush.member_ids() {
@@ -112,31 +126,78 @@ impl TraceHistory {
             let id = MemberId { is_log: failed.is_log, number: failed.id };
             *self.unpublished.entry(id).or_default() |= failed.outputs;
         }
+        let first_lineage = self.lineages.len();
+        self.add_lineages(flush_id, &flush);
+        let count = self.lineages.len();
+        let lineage = |index: u32| Some(first_lineage + index as usize).filter(|index| *index < count);
         self.spans.reserve(flush.spans.len());
         for (index, span_id) in flush.spans.iter().enumerate() {
-            let context = flush.context_of.get(index).map(|context| *context as usize);
-            let context = context.filter(|context| *context < flush.contexts.len());
-            self.spans.insert(*span_id, context.map(|context| self.contexts.len() + context));
+            self.spans.insert(*span_id, flush.lineage_of.get(index).copied().and_then(lineage));
+        }
+        for (span_id, index) in &flush.earlier_parents {
+            self.spans.entry(*span_id).or_insert(lineage(*index));
+        }
+        self.add_calls(&flush);
+        for call in flush.calls {
+            // Version 1 has no lineage for a call, so that of its span stands in.
+            let place = call.lineage.and_then(lineage).or_else(|| *self.spans.get(&call.span_id)?);
+            self.calls.push(StoredCall { lineage: place.map(|place| place as u32), ..call });
         }
         self.logs.extend(flush.logs);
         self.contexts.extend(flush.contexts);
         self.has_ai |= flush.has_ai;
-        self.call_spans.extend(flush.calls.iter().filter(|call| !call.from_log).map(|call| call.span_id));
-        self.call_spans.extend(flush.folded);
-        self.calls.extend(flush.calls);
-        self.above_calls.extend(flush.above_calls);
         self.tool_calls.extend(flush.tool_calls.into_iter().map(|call| (call.span_id, call)));
         self.parts.extend(flush.parts);
         self.first_ingested = self.first_ingested.or(flush.provenance.map(|provenance| provenance.ingested));
+    }
+
+    /// Comes before the flush's contexts and parts are added.
+    fn add_lineages(&mut self, flush_id: u64, flush: &FlushRecord) {
+        let of_context = |context| StoredLineage { context, ..StoredLineage::default() };
+        let of_contexts: Vec<_> =
+            (0..flush.contexts.len() as u32).filter(|_| flush.lineages.is_empty()).map(of_context).collect();
+        for (index, stored) in (0..).zip(flush.lineages.iter().chain(&of_contexts)) {
+            if stored.context as usize >= flush.contexts.len() {
+                break;
+            }
+            let lineage = Lineage {
+                context: self.contexts.len() + stored.context as usize,
+                entities: stored.entities.iter().filter_map(|at| flush.entities.get(*at as usize)).cloned().collect(),
+                missing_ancestor: stored.missing_ancestor,
+            };
+            if let Some(place) = stored.replaces.and_then(|id| self.place_of_lineage.get(&id)) {
+                self.lineages[*place].lineage = lineage.clone();
+            }
+            let id = LineageId { flush: flush_id, index };
+            let part = stored.part.map(|part| self.parts.len() + part as usize);
+            self.place_of_lineage.insert(id, self.lineages.len());
+            self.lineages.push(EarlierLineage { id, lineage, has_records: flush.has_ai, part });
+        }
+    }
+
+    /// Version 1 does not say which call is beneath a span or was folded. The default, which has no time, stands in.
+    fn add_calls(&mut self, flush: &FlushRecord) {
+        self.call_spans.extend(flush.calls.iter().filter(|call| !call.from_log).map(|call| (call.span_id, *call)));
+        for (index, span_id) in flush.folded.iter().enumerate() {
+            let call = flush.folded_into.get(index).and_then(|call| flush.calls.get(*call as usize));
+            self.call_spans.insert(*span_id, call.copied().unwrap_or_default());
+        }
+        for (index, span_id) in flush.above_calls.iter().enumerate() {
+            let call = flush.first_beneath.get(index).copied().unwrap_or_default();
+            let first = self.above_calls.entry(*span_id).or_insert(call);
+            if call.start < first.start {
+                *first = call;
+            }
+        }
     }
 
     pub fn has_context(&self) -> bool {
         !self.contexts.is_empty()
     }
 
-    /// The index in `contexts` for a span that has been published.
-    pub(super) fn context_of(&self, span_id: u64) -> Option<usize> {
-        *self.spans.get(&span_id)?
+    /// Of a span that has been published.
+    pub(super) fn lineage_of(&self, span_id: u64) -> Option<&Lineage> {
+        Some(&self.lineages[(*self.spans.get(&span_id)?)?].lineage)
     }
 
     /// A repeat stays only if some of its outputs became dead letters, and then gets just those.

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use spanloom_model::envelope::Content;
 
 use super::call::Messages;
-use super::pairing::distance;
+use super::same_call::distance;
 use super::{Call, TraceHistory};
 use crate::trace::{Member, Trace};
 
@@ -81,15 +81,20 @@ impl CallIndex {
 
     /// By response ID, or else by span, or else the nearest call that looks the same and has no log record yet.
     fn find(&self, log: &Call, calls: &[Call]) -> Option<usize> {
+        let stored = log.to_stored();
         if let Some(&index) = self.by_response.get(&log.facts.response_id) {
-            return Some(index);
+            let other = calls[index].to_stored();
+            if stored.is_same_by_id(&other)
+                || (!stored.has_other_counts_than(&other) && may_complete(log, &calls[index]))
+            {
+                return Some(index);
+            }
         }
         if let Some(&index) = self.by_span.get(&log.source.span_id)
             && may_complete(log, &calls[index])
         {
             return Some(index);
         }
-        let stored = log.to_stored();
         let open = calls.iter().enumerate().take(MAX_COMPARED).filter(|(index, _)| !self.has_log[*index]);
         let (_, nearest) =
             open.filter_map(|(index, call)| Some((distance(&stored, &call.to_stored())?, index))).min()?;
@@ -113,7 +118,7 @@ fn was_counted_before(log: &Call, history: &TraceHistory) -> bool {
     let stored = log.to_stored();
     // Two log records that merely look alike are two calls.
     let mut recent = history.calls.iter().rev().take(MAX_COMPARED).filter(|old| !old.from_log || old.response_id != 0);
-    history.call_spans.contains(&log.source.span_id) || recent.any(|old| distance(&stored, old).is_some())
+    history.call_spans.contains_key(&log.source.span_id) || recent.any(|old| distance(&stored, old).is_some())
 }
 
 #[derive(Default)]

@@ -3,36 +3,46 @@
 //! | File | Question |
 //! | --- | --- |
 //! | [`history`] | What have earlier flushes of this trace published? |
-//! | [`tree`], [`contexts`] | Whose is each span, and of which agent, workflow and task? |
-//! | [`nesting`], [`pairing`], [`logs`] | Which spans and log records describe the same [`call`]? |
+//! | [`tree`], [`contexts`], [`lineage`] | Whose is each span, and of which agent, workflow, task and entities? |
+//! | [`amendments`] | What did the records of earlier flushes lack? |
+//! | [`nesting`], [`pairing`], [`logs`], [`same_call`] | Which spans and log records describe the same [`call`]? |
+//! | [`wrapper_usage`] | Which call gets what only a wrapper has counted? |
 //! | [`tools`] | Which spans describe the same tool call? |
 //! | [`parts`], [`scopes`] | Which conversations are in it, and among whose turns are their keys looked for? |
 
+mod amendments;
 mod call;
 mod contexts;
 mod history;
+mod lineage;
 mod logs;
 mod nesting;
 mod pairing;
 mod parts;
+mod same_call;
 mod scopes;
 #[cfg(test)]
 mod tests;
 mod tools;
 mod tree;
+mod wrapper_usage;
 
+use std::collections::BTreeMap;
+
+pub(crate) use amendments::Amendment;
 pub(crate) use call::{Call, CallPrompt};
 use foldhash::HashSet;
 pub(crate) use history::TraceHistory;
 pub(crate) use parts::ConversationPart;
-use spanloom_model::{Millis, Nanos};
+use spanloom_model::Millis;
 use spanloom_prices::Prices;
 
 use self::contexts::Contexts;
+use self::lineage::Lineages;
 use self::nesting::Nested;
 use self::tools::ToolCalls;
 use self::tree::Tree;
-use crate::state::values::OffsetRange;
+use crate::state::values::{OffsetRange, StoredCall};
 use crate::trace::Trace;
 
 /// What was worked out from one flush of a trace. It refers to the trace's members by their index.
@@ -41,11 +51,14 @@ pub(crate) struct Analysis {
     pub has_ai: bool,
     pub tree: Tree,
     pub contexts: Contexts,
+    pub lineages: Lineages,
+    /// Empty until [`Analysis::find_amendments`].
+    pub amendments: Vec<Amendment>,
     /// In the order in which they started.
     pub calls: Vec<Call>,
     pub tool_calls: ToolCalls,
-    /// The IDs of spans yet to come that have a call beneath them.
-    pub above_calls: Vec<u64>,
+    /// The IDs of spans yet to come that have a call beneath them, each with the earliest of those.
+    pub above_calls: BTreeMap<u64, StoredCall>,
     /// Empty until [`Analysis::divide_into_parts`].
     pub parts: Vec<ConversationPart>,
     part_of_context: Vec<Option<usize>>,
@@ -61,19 +74,20 @@ pub(crate) struct Analysis {
 }
 
 impl Analysis {
-    pub fn new(trace: &Trace, history: &TraceHistory, prices: &mut Prices) -> Self {
+    /// `downward_only` names the dimensions that never hold for a whole trace.
+    pub fn new(trace: &Trace, history: &TraceHistory, downward_only: &[String]) -> Self {
         let tree = Tree::new(&trace.members);
-        let contexts = Contexts::new(&trace.members, &tree, history);
-        let Nested { mut calls, above_calls } = find_calls(trace, &tree, &contexts, history);
-        for call in calls.iter_mut().filter(|call| call.counted) {
-            call.cost = prices.cost(&call.facts, Nanos(call.start));
-        }
+        let mut contexts = Contexts::new(trace, &tree, history, downward_only);
+        let lineages = Lineages::new(trace, &tree, &mut contexts, history);
+        let Nested { calls, above_calls } = find_calls(trace, &tree, &contexts, history);
         Self {
             has_ai: history.has_ai || trace.has_ai,
             task_outcomes: task_outcomes(trace, &contexts),
             tool_calls: ToolCalls::new(trace, &tree, history),
             tree,
             contexts,
+            lineages,
+            amendments: Vec::new(),
             calls,
             above_calls,
             parts: Vec::new(),
@@ -82,6 +96,11 @@ impl Analysis {
             foreign_flushes: history.foreign_flushes.clone(),
             set_aside: history.set_aside.clone(),
         }
+    }
+
+    /// Comes once it is settled which calls count.
+    pub fn price(&mut self, trace: &Trace, prices: &mut Prices) {
+        self.calls.iter_mut().filter(|call| call.counted).for_each(|call| call.price(trace, prices));
     }
 
     pub fn part_of(&self, member: usize) -> Option<&ConversationPart> {
@@ -103,6 +122,7 @@ fn find_calls(trace: &Trace, tree: &Tree, contexts: &Contexts, history: &TraceHi
     logs::attach(calls, trace, history);
     calls.sort_by_key(|call| (call.start, call.end, call.id));
     nesting::drop_totals(calls);
+    pairing::fold_readings(calls, contexts, history);
     history.restore_counted(calls, trace);
     nested
 }

@@ -3,46 +3,90 @@
 //! A *summary* is a span that only adds up the calls beneath it, as an agent's or a wrapper's does. It counts as a call
 //! only where no other accounts for its usage.
 
-use foldhash::HashSet;
+use std::collections::BTreeMap;
+
 use spanloom_model::facts::Operation;
 use spanloom_model::usage::Usage;
 
 use super::tree::Tree;
+use super::wrapper_usage::{call_without_usage, share_usage};
 use super::{Call, TraceHistory};
+use crate::state::values::StoredCall;
 use crate::trace::{Member, Trace};
 
-/// A span above more calls than this is taken for their summary without a comparison. That bounds the work on a chain
-/// of wrappers over very many calls.
+/// Once a wrapper has summed up more calls than this, those above it are taken for wrappers too, with no comparison.
+/// That bounds the work on a chain of wrappers over very many calls.
 const MAX_COMPARED: usize = 1_024;
 
 #[derive(Default)]
 pub(super) struct Nested {
     pub calls: Vec<Call>,
-    /// The IDs of the missing spans that have a call beneath them.
-    pub above_calls: Vec<u64>,
+    /// The IDs of the missing spans that have a call beneath them, each with the earliest of those.
+    pub above_calls: BTreeMap<u64, StoredCall>,
 }
 
 /// What lies beneath a span. A tool hides what is beneath it: those calls are the tool's own.
 #[derive(Default)]
 struct Beneath {
-    /// Indices in the list of calls.
+    /// Indices in the list of calls. These are the nearest, which the span may describe again.
     calls: Vec<usize>,
-    /// A call that was counted in an earlier flush.
-    counted_before: bool,
+    /// Those beneath another call, which only a summary still covers.
+    further: Vec<usize>,
+    /// The earliest call that was counted in an earlier flush.
+    counted_before: Option<StoredCall>,
+    /// A wrapper has summed up more than [`MAX_COMPARED`] of them.
+    is_summed_up: bool,
+    /// A tool hides some calls, which a summary may or may not cover.
+    has_hidden_calls: bool,
+}
+
+fn earliest(calls: impl IntoIterator<Item = StoredCall>) -> Option<StoredCall> {
+    calls.into_iter().min_by_key(|call| (call.start, call.span_id))
+}
+
+/// Moving the shorter list keeps a deep tree from costing the square of its size.
+fn join(list: &mut Vec<usize>, mut other: Vec<usize>) {
+    if other.len() > list.len() {
+        std::mem::swap(list, &mut other);
+    }
+    list.append(&mut other);
 }
 
 impl Beneath {
     fn is_empty(&self) -> bool {
-        self.calls.is_empty() && !self.counted_before
+        self.calls.is_empty() && self.further.is_empty() && self.counted_before.is_none()
     }
 
-    fn add(&mut self, mut other: Self) {
-        // Moving the shorter list keeps a deep tree from costing the square of its size.
-        if other.calls.len() > self.calls.len() {
-            std::mem::swap(&mut self.calls, &mut other.calls);
+    fn add(&mut self, other: Self) {
+        join(&mut self.calls, other.calls);
+        join(&mut self.further, other.further);
+        self.counted_before = earliest(self.counted_before.into_iter().chain(other.counted_before));
+        self.is_summed_up |= other.is_summed_up;
+        self.has_hidden_calls |= other.has_hidden_calls;
+    }
+
+    /// Folds a description into the calls beneath it. Hands it back if it is a call of its own.
+    fn absorb(&mut self, outer: Call, calls: &mut [Call]) -> Option<Call> {
+        if self.is_summed_up
+            && self.calls.iter().take(MAX_COMPARED).any(|index| calls[*index].is_of_same_kind_as(&outer))
+        {
+            return None;
         }
-        self.calls.append(&mut other.calls);
-        self.counted_before |= other.counted_before;
+        let stored = outer.to_stored();
+        let later: Vec<usize> =
+            self.calls.extract_if(.., |index| calls[*index].to_stored().comes_after(&stored)).collect();
+        if outer.facts.summary && !self.calls.is_empty() {
+            join(&mut self.calls, std::mem::take(&mut self.further));
+        }
+        join(&mut self.further, later);
+        let Some(own) = fold(outer, self, calls) else {
+            self.is_summed_up = self.calls.len() > MAX_COMPARED;
+            return None;
+        };
+        // A wrapper above it describes this call, and not those that it made on the way.
+        let made_on_the_way = self.calls.extract_if(.., |index| calls[*index].is_of_same_kind_as(&own)).collect();
+        join(&mut self.further, made_on_the_way);
+        Some(own)
     }
 }
 
@@ -60,65 +104,71 @@ pub(super) fn fold_nested(trace: &Trace, tree: &Tree, history: &TraceHistory) ->
     if history.above_calls.is_empty() && !members.iter().any(describes_call) {
         return Nested::default();
     }
-    let is_within_counted = within_counted_calls(members, tree, history);
-    let history_lacks_usage = history.calls.iter().all(|old| old.input_tokens.is_none() && old.output_tokens.is_none());
-    let mut calls = Vec::new();
-    let mut missing_parents = HashSet::default();
+    let enclosing = enclosing_counted_calls(members, tree, history);
+    let history_lacks_usage = !history.calls.iter().any(StoredCall::has_usage);
+    let mut calls: Vec<Call> = Vec::new();
+    let mut above_calls = BTreeMap::new();
     let mut orphans = Vec::new();
     let mut beneath: Vec<Beneath> = members.iter().map(|_| Beneath::default()).collect();
     for &index in tree.order.iter().rev().filter(|index| !members[**index].is_log) {
         let member = &members[index];
         let mut found = std::mem::take(&mut beneath[index]);
-        found.counted_before |= history.above_calls.contains(&member.item.span_id);
+        let remembered = history.above_calls.get(&member.item.span_id).copied();
+        found.counted_before = earliest(found.counted_before.into_iter().chain(remembered));
         if describes_call(member) {
             let mut call = Call::new(trace, index);
-            // Where only a late wrapper has the usage, one response too many is better than tokens lost.
-            let has_only_usage = history_lacks_usage && call.facts.summary && call.facts.usage.is_known();
-            call.counted = (!found.counted_before || has_only_usage) && !is_within_counted[index];
+            let repeats_inner = found.counted_before.is_some_and(|inner| !inner.is_apart_from(&call.to_stored()));
+            let repeats_outer = enclosing[index].is_some_and(|outer| !call.to_stored().is_apart_from(outer));
+            // Where only a late description has the usage, one response too many is better than tokens lost.
+            let has_only_usage = history_lacks_usage && call.facts.usage.is_known();
+            call.counted = !(repeats_inner || repeats_outer) || has_only_usage;
             let kept =
-                if call.counted { fold(call, &found.calls, &mut calls) } else { (!call.facts.summary).then_some(call) };
+                if call.counted { found.absorb(call, &mut calls) } else { (!call.facts.summary).then_some(call) };
             if let Some(call) = kept {
                 found.calls.push(calls.len());
                 calls.push(call);
             }
         }
-        if is_tool(member) || found.is_empty() {
-            continue;
+        if is_tool(member) {
+            found = Beneath { has_hidden_calls: found.has_hidden_calls || !found.is_empty(), ..Beneath::default() };
         }
         if let Some(parent) = tree.parent[index] {
             beneath[parent].add(found);
         } else if member.item.parent_span_id != 0 {
-            missing_parents.insert(member.item.parent_span_id);
+            let own = found.calls.iter().map(|index| calls[*index].to_stored());
+            let known = above_calls.get(&member.item.parent_span_id).copied();
+            let first = earliest(own.chain(found.counted_before).chain(known));
+            above_calls.extend(first.map(|first| (member.item.parent_span_id, first)));
             orphans.extend(found.calls);
         }
     }
     drop_summaries_of_orphans(&mut calls, &orphans);
-    let mut above_calls: Vec<u64> = missing_parents.into_iter().collect();
-    above_calls.sort_unstable();
     Nested { calls, above_calls }
 }
 
-/// For each member, whether it lies beneath a span whose call was counted in an earlier flush.
-fn within_counted_calls(members: &[Member], tree: &Tree, history: &TraceHistory) -> Vec<bool> {
-    let mut is_within = vec![false; members.len()];
+/// For each member, the call that it lies beneath, if that was counted in an earlier flush.
+fn enclosing_counted_calls<'a>(
+    members: &[Member],
+    tree: &Tree,
+    history: &'a TraceHistory,
+) -> Vec<Option<&'a StoredCall>> {
+    let mut enclosing = vec![None; members.len()];
     if history.call_spans.is_empty() {
-        return is_within;
+        return enclosing;
     }
     for &index in tree.order.iter().filter(|index| !is_tool(&members[**index])) {
-        is_within[index] = match tree.parent[index] {
-            Some(parent) => is_within[parent],
-            None => history.call_spans.contains(&members[index].item.parent_span_id),
+        enclosing[index] = match tree.parent[index] {
+            Some(parent) => enclosing[parent],
+            None => history.call_spans.get(&members[index].item.parent_span_id),
         };
     }
-    is_within
+    enclosing
 }
 
-/// Folds a description into the calls beneath it. Hands it back if it is a call of its own.
-fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
+/// The comparison of [`Beneath::absorb`].
+fn fold(outer: Call, found: &Beneath, calls: &mut [Call]) -> Option<Call> {
+    let beneath = &found.calls;
     let is_of_same_kind = |index: &usize| calls[*index].is_of_same_kind_as(&outer);
-    if beneath.len() > MAX_COMPARED && beneath[..MAX_COMPARED].iter().any(is_of_same_kind) {
-        return None;
-    }
     let inner: Vec<usize> = beneath.iter().copied().filter(is_of_same_kind).collect();
     // The outer span's reply is that of the call with its response ID, or else of the last.
     let finality = |index: &usize| {
@@ -131,28 +181,33 @@ fn fold(outer: Call, beneath: &[usize], calls: &mut [Call]) -> Option<Call> {
 
     let total: Usage = inner.iter().map(|index| calls[*index].facts.usage).sum();
     let claimed = outer.facts.usage;
-    let repeats_total = claimed.input == total.input && claimed.output == total.output;
+    // The inner counts may be the provider's own, which leave out the cache.
+    let mut completed = total;
+    completed.complete_from(&claimed);
+    let repeats_total = total.is_known() && completed.totals() == claimed.totals();
     let repeats_usage = claimed.is_known() && (repeats_total || claimed == calls[last].facts.usage);
     let differs = |index: &usize| calls[*index].has_other_id_than(&outer) || calls[*index].has_other_model_than(&outer);
     let is_summary = outer.facts.summary;
-    if !is_summary && !repeats_usage && !calls[last].has_same_id_as(&outer) && inner.iter().all(differs) {
+    let has_same_id = calls[last].to_stored().is_same_by_id(&outer.to_stored())
+        || (calls[last].has_same_id_as(&outer) && !calls[last].has_other_model_than(&outer));
+    if !is_summary && !repeats_usage && !has_same_id && inner.iter().all(differs) {
         return Some(outer);
     }
 
     if !is_summary {
         inner.iter().for_each(|index| calls[*index].take_model_from(&outer));
     }
-    // A summary may also cover calls that are elsewhere in the trace, so it adds only where the inner ones say nothing.
-    let adds_usage = !is_summary || !total.is_known();
-    if adds_usage {
-        add_surplus(&mut calls[last].facts.usage, claimed.subtract(&total));
+    let gap = call_without_usage(&inner, calls, total.is_known(), found.has_hidden_calls);
+    let adds_usage = gap.is_some();
+    if inner.len() > 1 && (adds_usage || repeats_total) {
+        share_usage(&outer, &inner, gap, calls);
     }
     if inner.len() == 1 && !is_summary && calls[last].facts.summary && calls[last].counted {
         // The inner span only reports the counts, so the outer one is the call.
         let counts = std::mem::replace(&mut calls[last], outer);
         calls[last].facts.usage = counts.facts.usage;
         calls[last].absorb(counts);
-    } else if inner.len() == 1 && (repeats_usage || adds_usage) {
+    } else if inner.len() == 1 && (repeats_usage || adds_usage || !is_summary) {
         calls[last].absorb(outer);
     } else if is_summary {
         share_messages(outer, &inner, last, calls);
@@ -169,16 +224,6 @@ fn is_lone_summary_a_call(summary: &Call, beneath: &[usize], calls: &[Call]) -> 
     let has_outcome = summary.failure.is_some() || summary.messages.reply.is_some();
     let tells_of_call = beneath.is_empty() && !summary.facts.model().is_empty() && has_outcome;
     (usage.is_known() || tells_of_call) && !repeats_other_kind
-}
-
-/// What an outer span counts beyond the calls beneath it was used all the same, so one of those calls is given it.
-fn add_surplus(usage: &mut Usage, surplus: Usage) {
-    if surplus.is_empty() {
-        return;
-    }
-    usage.add(&surplus);
-    // The outer span's cache counts may also cover other calls that state none. They must not exceed this call's input.
-    usage.limit_parts();
 }
 
 /// Where only the wrapper has the messages, its prompt is that of the first call and its reply that of the last.

@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use super::contexts::Contexts;
+use super::same_call::{Distance, distance};
 use super::{Call, TraceHistory};
 use crate::state::values::StoredCall;
 use crate::trace::Trace;
@@ -13,16 +14,6 @@ const NEIGHBOURS: usize = 128;
 const MAX_TWINS: usize = 8;
 /// Bounds how many calls of earlier flushes a call is compared with.
 const MAX_REMEMBERED: usize = 1_024;
-/// About four seconds, in nanoseconds. Descriptions with one response ID that start within it are equally near, and so
-/// are folded in the order in which they started.
-const SAME_ID_STEP: u64 = 1 << 32;
-
-/// How far apart two descriptions are that can be of one call. Those with the same ID are nearer than any others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Distance {
-    SameId { steps: u64 },
-    Alike { nanos: u64 },
-}
 
 /// Ordered by distance, and then by the indices of the two calls.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -77,7 +68,8 @@ fn discount_late_twins(calls: &mut [Call], remembered: &[StoredCall]) {
         let own = call.to_stored();
         let open = remembered.iter().enumerate().filter(|(index, _)| !is_taken[*index]);
         if let Some((_, nearest)) = open.filter_map(|(index, old)| Some((distance(&own, old)?, index))).min() {
-            call.counted = false;
+            // Where only the late twin has the usage, one response too many is better than tokens lost.
+            call.counted = own.has_usage() && !remembered[nearest].has_usage();
             is_taken[nearest] = true;
         }
     }
@@ -150,45 +142,33 @@ fn preference(call: &Call, trace: &Trace, contexts: &Contexts) -> Preference {
     }
 }
 
-/// Whether two values are equal. Nothing if either is zero, which stands for unknown.
-fn agree(one: u64, other: u64) -> Option<bool> {
-    (one != 0 && other != 0).then_some(one == other)
-}
-
-/// Nothing if the two cannot be of one call.
-pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<Distance> {
-    let has_log = one.from_log || other.from_log;
-    if one.is_beside_chat != other.is_beside_chat || (one.instrumentation == other.instrumentation && !has_log) {
-        return None;
+/// Folds each later description that has a call's response ID into it: a stored response was polled, or read again.
+/// `calls` are in the order in which they started.
+pub(super) fn fold_readings(calls: &mut Vec<Call>, contexts: &Contexts, history: &TraceHistory) {
+    if calls.len() < 2 && history.calls.is_empty() {
+        return;
     }
-    let nanos = one.start.abs_diff(other.start);
-    let ids = agree(one.response_id, other.response_id);
-    if ids == Some(true) {
-        return Some(Distance::SameId { steps: nanos / SAME_ID_STEP });
+    let with_usage_last =
+        history.calls.iter().filter(|old| !old.has_usage()).chain(history.calls.iter().filter(|old| old.has_usage()));
+    let published: HashMap<u64, &StoredCall> =
+        with_usage_last.filter(|old| !old.is_cache_hit).map(|old| (old.response_id, old)).collect();
+    let mut first_with_id: HashMap<u64, usize> = HashMap::default();
+    for mut call in std::mem::take(calls) {
+        let own = call.to_stored();
+        if call.counted && own.has_unique_id && !own.is_cache_hit {
+            let first = *first_with_id.entry(own.response_id).or_insert(calls.len());
+            let user = &contexts.of(call.source.member).user;
+            if let Some(first) = calls.get_mut(first).filter(|first| own.is_same_by_id(&first.to_stored())) {
+                if contexts.of(first.source.member).user == *user {
+                    first.absorb(call);
+                    continue;
+                }
+                call.mark_as_repeated();
+            } else if let Some(old) = published.get(&own.response_id).filter(|old| own.is_same_by_id(old)) {
+                // Where only the later reading has the usage, one response too many is better than tokens lost.
+                call.counted = own.has_usage() && !old.has_usage();
+            }
+        }
+        calls.push(call);
     }
-    let signs = [
-        agree(one.input_tokens.unwrap_or(0), other.input_tokens.unwrap_or(0)),
-        agree(one.output_tokens.unwrap_or(0), other.output_tokens.unwrap_or(0)),
-        agree(one.reply.into(), other.reply.into()),
-    ];
-    if signs.contains(&Some(false)) || one.error != other.error {
-        return None;
-    }
-    let is_confirmed = signs.contains(&Some(true));
-    let are_alike = if has_log {
-        // A log record has no duration to compare.
-        ids.is_none() && (one.span_id == other.span_id || is_confirmed)
-    } else {
-        // Some frameworks write an ID of their own in place of the provider's. Then everything else has to agree.
-        (ids.is_none() || signs == [Some(true); 3]) && coincide(one, other, is_confirmed)
-    };
-    are_alike.then_some(Distance::Alike { nanos })
-}
-
-/// They overlap for half of the longer one. If tokens or the reply confirm them, half of the shorter is enough.
-fn coincide(one: &StoredCall, other: &StoredCall, is_confirmed: bool) -> bool {
-    let end = |call: &StoredCall| call.start.saturating_add(call.duration);
-    let overlap = end(one).min(end(other)).checked_sub(one.start.max(other.start));
-    let duration = if is_confirmed { one.duration.min(other.duration) } else { one.duration.max(other.duration) };
-    overlap.is_some_and(|overlap| overlap >= duration / 2)
 }

@@ -33,6 +33,8 @@ pub(crate) struct ConversationPart {
     pub scopes: Scopes,
     /// What earlier flushes of the trace, or earlier attempts at this one, decided.
     pub earlier_decisions: Vec<Decision>,
+    /// It has a chat call that is no side call, in this flush or an earlier one.
+    has_turn: bool,
 
     /// This and the rest are set by `link`.
     pub decision: Decision,
@@ -48,6 +50,7 @@ impl ConversationPart {
             user: self.user,
             decision: self.decision.clone(),
             keys: may_yet_be_named.then(|| self.keys.clone()),
+            has_turn: self.has_turn,
         }
     }
 }
@@ -84,7 +87,14 @@ impl Analysis {
             let caller = calls.first().map_or(member, |call| self.calls[*call].source.member);
             let service = trace.origins[trace.members[caller].origin].service.clone();
             let keys = read_keys(&mut self.calls, &calls, service);
-            self.parts.push(new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history));
+            let mut part = new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history);
+            let continues_turn = part.has_turn;
+            for index in calls {
+                let call = &mut self.calls[index];
+                call.continues_turn = continues_turn;
+                part.has_turn |= call.counted && !call.facts.side_call;
+            }
+            self.parts.push(part);
         }
     }
 
@@ -181,6 +191,7 @@ fn new_part(
         keys.needs.push(key.clone());
         keys.gives.push(key);
     }
+    let has_turn = earlier.iter().any(|part| part.has_turn);
     let decided = earlier.into_iter().chain(continued(context, all, &history.attempts));
     let mut earlier_decisions: Vec<Decision> = decided.map(|part| part.decision.clone()).collect();
     earlier_decisions.dedup_by(|one, other| one.conversation == other.conversation);
@@ -192,6 +203,7 @@ fn new_part(
         scopes: Scopes::new(trace.tenant_hash, &keys.service, context),
         keys,
         earlier_decisions,
+        has_turn,
         decision: Decision::default(),
         is_unlinked: false,
         merges: Vec::new(),

@@ -2,7 +2,7 @@
 
 use spanloom_model::facts::{Context, Operation};
 
-use super::pairing::distance;
+use super::same_call::distance;
 use super::*;
 use crate::state::values::StoredCall;
 use crate::testing::{SECOND, Span, agent, chat, span, trace, usage};
@@ -17,7 +17,7 @@ fn assert_counted(cases: &[Case<'_>]) {
         for spans in [spans.to_vec(), spans.iter().rev().cloned().collect()] {
             let (trace, history) = (trace(&spans), TraceHistory::default());
             let tree = Tree::new(&trace.members);
-            let contexts = Contexts::new(&trace.members, &tree, &history);
+            let contexts = Contexts::new(&trace, &tree, &history, &[]);
             let calls = find_calls(&trace, &tree, &contexts, &history).calls;
             let counted = calls.iter().filter(|call| call.counted).map(|call| (call.source.span_id, call.facts.usage));
             assert_eq!(Vec::from_iter(counted), wanted, "{case}");
@@ -43,7 +43,11 @@ fn nested_descriptions_of_one_call_pool_every_kind_of_token() {
         ("the inner has zeros", &[chat(1, 0, ALL), chat(2, 1, "0 0")], &[(2, ALL)]),
         ("each has some parts", &[chat(1, 0, "100 20 60 - -"), chat(2, 1, "100 20 - 10 5")], &[(2, ALL)]),
         ("they differ on a part", &[chat(1, 0, "100 20 70"), chat(2, 1, "100 20 60")], &[(2, "100 20 60")]),
-        ("three deep", &[chat(1, 0, "100 20 60"), chat(2, 1, "100 20 - - 5"), chat(3, 2, "100 20 - 10")], &[(3, ALL)]),
+        (
+            "three deep",
+            &[chat(1, 0, "100 20 60"), chat(2, 1, "100 20 - - 5").during(2, 9), chat(3, 2, "100 20 - 10")],
+            &[(3, ALL)],
+        ),
         ("an agent over one call", &[agent(1, 0, ALL), chat(2, 1, "100 20")], &[(2, ALL)]),
         ("through a plain span", &[chat(1, 0, ALL), span(2, 1), chat(3, 2, "")], &[(3, ALL)]),
     ]);
@@ -68,6 +72,16 @@ fn a_total_counts_only_where_no_call_accounts_for_it() {
             &[chat(1, 0, TOTAL), chat(2, 1, first), chat(3, 1, "")],
             &[(2, first), (3, second)],
         ),
+        (
+            "above a call that lacks usage",
+            &[agent(1, 0, TOTAL), chat(2, 1, first), chat(3, 1, "")],
+            &[(2, first), (3, second)],
+        ),
+        (
+            "above calls that lack only the cache",
+            &[agent(1, 0, "300 50 260"), chat(2, 1, "100 20"), chat(3, 1, "200 30")],
+            &[(2, "100 20 60"), (3, "200 30 200")],
+        ),
         ("above nothing", &[agent(1, 0, TOTAL)], &[(1, TOTAL)]),
         ("with no usage, above nothing", &[agent(1, 0, "")], &[]),
         ("above a tool's call that it repeats", &[agent(1, 0, first), tool.clone(), chat(3, 2, first)], &[(3, first)]),
@@ -88,7 +102,23 @@ fn a_call_within_another_is_a_second_call_if_it_differs() {
         ("in model", &[with_model(outer.clone(), "gpt-4o"), with_model(inner.clone(), "o3")], &both),
         ("in response ID", &[with_id(outer.clone(), "a"), with_id(inner.clone(), "b")], &both),
         ("in kind", &[outer.clone(), inner.clone().operation(Operation::Embeddings)], &both),
-        ("only in the model's full name", &[with_model(outer, "openai/o3"), with_model(inner, "o3")], &[(2, "100 20")]),
+        ("only in the model's full name", &[with_model(outer, "openai/o3"), with_model(inner, "o3")], &[(2, "7 1")]),
+    ]);
+}
+
+#[test]
+fn a_call_that_begins_when_its_parent_has_ended_is_a_second_call() {
+    let [first, second] = [chat(1, 0, "100 20").during(1, 2), chat(2, 1, "100 20").during(2, 3)];
+    let both = [(1, "100 20"), (2, "100 20")];
+    let as_agent = |span: &Span| span.clone().operation(Operation::InvokeAgent).call(|call| call.summary = true);
+    let same_id = |span: &Span| with_id(span.clone(), "chatcmpl-Bq7x2LmN0pRs4TuV");
+    assert_counted(&[
+        ("with the same tokens", &[first.clone(), second.clone()], &both),
+        ("of agents that have only totals", &[as_agent(&first), as_agent(&second)], &both),
+        ("beneath their total", &[agent(9, 0, "200 40"), chat(1, 9, "100 20").during(1, 2), second.clone()], &both),
+        ("but not if that had no outcome", &[chat(1, 0, "").during(1, 2), second.clone()], &both[1..]),
+        ("or has its ID", &[same_id(&first), same_id(&second)], &both[1..]),
+        ("or if it only reports the counts", &[first, second.during(2, 2)], &both[1..]),
     ]);
 }
 
@@ -123,6 +153,7 @@ fn what_two_descriptions_of_one_call_may_differ_in() {
     };
     let full = StoredCall { response_id: 1, input_tokens: Some(9), output_tokens: Some(1), reply: 1, ..bare };
     let [bare_twin, twin] = [bare, full].map(|call| StoredCall { span_id: 2, instrumentation: 2, ..call });
+    let read_again = StoredCall { start: 99 * SECOND, has_unique_id: true, ..twin };
     let log = StoredCall { from_log: true, duration: 0, start: 99 * SECOND, ..bare_twin };
     let cases = [
         ("nothing known but their time", bare_twin, true),
@@ -133,7 +164,9 @@ fn what_two_descriptions_of_one_call_may_differ_in() {
             true,
         ),
         ("the tokens, at another time", StoredCall { start: 21 * SECOND, response_id: 0, ..twin }, false),
-        ("the ID, and nothing else", StoredCall { start: 99 * SECOND, reply: 2, ..twin }, true),
+        ("a short ID, at another time", StoredCall { start: 99 * SECOND, ..twin }, false),
+        ("a unique ID, at another time", read_again, true),
+        ("a unique ID, and other tokens at another time", StoredCall { input_tokens: Some(5), ..read_again }, false),
         ("all but the ID", StoredCall { response_id: 2, ..twin }, true),
         ("another ID, and no reply", StoredCall { response_id: 2, reply: 0, ..twin }, false),
         ("another reply", StoredCall { reply: 2, ..bare_twin }, false),
@@ -148,7 +181,7 @@ fn what_two_descriptions_of_one_call_may_differ_in() {
     for (case, other, wanted) in cases {
         assert_eq!([distance(&full, &other).is_some(), distance(&other, &full).is_some()], [wanted; 2], "{case}");
     }
-    assert!(distance(&full, &StoredCall { start: 99 * SECOND, ..twin }) < distance(&full, &bare_twin));
+    assert!(distance(&full, &read_again) < distance(&full, &bare_twin));
 }
 
 /// Written as `user=ann session=s`.
@@ -199,7 +232,7 @@ fn each_span_takes_what_it_lacks_from_its_ancestors_and_then_from_the_trace() {
     for (case, said, wanted) in cases {
         let spans = (1..).zip(said).map(|(id, fields)| span(id, u64::from(id > 1)).context(context(fields)));
         let trace = trace(&Vec::from_iter(spans));
-        let contexts = Contexts::new(&trace.members, &Tree::new(&trace.members), &TraceHistory::default());
+        let contexts = Contexts::new(&trace, &Tree::new(&trace.members), &TraceHistory::default(), &[]);
         assert_eq!([0, 1, 2, 3].map(|member| contexts.of(member).clone()), wanted.map(context), "{case}");
     }
 }
@@ -214,10 +247,9 @@ fn a_trace_has_one_part_for_each_person_and_explicit_id() {
         ("two visitors", ["anonymous=x", "anonymous=y"], [0, 1]),
         ("two IDs", ["conversation=a", "conversation=b"], [0, 1]),
     ];
-    let mut prices = Prices::load(None).unwrap();
     for (case, [one, other], wanted) in cases {
         let trace = trace(&[chat(2, 1, "").context(context(one)), chat(3, 1, "").context(context(other))]);
-        let mut analysis = Analysis::new(&trace, &TraceHistory::default(), &mut prices);
+        let mut analysis = Analysis::new(&trace, &TraceHistory::default(), &[]);
         analysis.divide_into_parts(&trace, &TraceHistory::default());
         assert_eq!([0, 1].map(|member| analysis.part_of(member).unwrap().member), wanted, "{case}");
     }

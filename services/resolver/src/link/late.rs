@@ -3,7 +3,9 @@
 //! An append returns what its list held before, atomically. So of a give and a need that are stored at the same time,
 //! one always sees the other.
 
+use foldhash::HashMap;
 use spanloom_matching::{Direction, KeyKind, LinkKey, hash_id, late_partners};
+use spanloom_model::Digest;
 use spanloom_store::StoreError;
 
 use super::cache::{EntryAddress, Listed, entry_id};
@@ -33,7 +35,9 @@ pub(crate) fn announce(analysis: &Analysis, cache: &mut BatchCache<'_>) {
 }
 
 /// Stores the gives of a decided trace, and its needs if none was met. `number` comes back in [`AppendResult::trace`].
-pub(crate) fn store_keys(trace: &Trace, analysis: &Analysis, number: usize, cache: &mut BatchCache<'_>) {
+pub(crate) fn store_keys(analysis: &Analysis, number: usize, cache: &mut BatchCache<'_>) {
+    let twins: HashMap<&[u8], Digest> =
+        analysis.calls.iter().filter_map(|call| Some((&call.id.0[..], call.counted_as?))).collect();
     for (index, part) in analysis.parts.iter().enumerate() {
         let needs = unmet_needs(part)
             .flat_map(|need| part.scopes.to_search(need).iter().map(move |scope| (Side::Need, need, scope)));
@@ -49,7 +53,7 @@ pub(crate) fn store_keys(trace: &Trace, analysis: &Analysis, number: usize, cach
                 conversation,
                 owner: part.decision.owner,
                 taken_by: 0,
-                traceless: trace.traceless,
+                counted_as: twins.get(&key.call[..]).map_or(0, |record| record.short()),
             };
             let address = EntryAddress { index_key: scope.index_key(key), id };
             let found = Vec::new();
@@ -79,11 +83,8 @@ pub(crate) fn reconcile(
 ) -> Result<(), StoreError> {
     for append in appends {
         let part = &mut analysis.parts[append.part];
-        if let Some(first) = earlier_description(&append) {
-            for call in analysis.calls.iter_mut().filter(|call| call.id.0[..] == append.entry.key.call[..]) {
-                call.counted = false;
-            }
-            join(trace, part, &first.conversation, cache)?;
+        if let Some(twin) = other_description(&append) {
+            join(trace, part, &twin.conversation, cache)?;
         }
         for partner in partners(&append, cache) {
             if may_share_owner(trace, &append.entry, &partner.entry, cache)? {
@@ -105,16 +106,17 @@ fn join(
     Ok(())
 }
 
-/// One call may be described by a span and by a log record that names no trace. Both give its response ID, and the
-/// first to be stored is the one that counts.
-fn earlier_description(append: &AppendResult) -> Option<&IndexEntry> {
+/// Two traces that describe one call both give its response ID, and are of one conversation.
+fn other_description(append: &AppendResult) -> Option<&IndexEntry> {
     let own = &append.entry;
     if own.key.kind() != KeyKind::ResponseId || own.side() != Side::Give {
         return None;
     }
-    // After a replay the list holds this entry too, and only those before it came first.
-    let earlier = append.found.iter().take_while(|listed| listed.id != append.address.id);
-    earlier.map(|listed| &listed.entry).find(|other| other.side() == Side::Give && (other.traceless || own.traceless))
+    let is_counted_as = |one: &IndexEntry, other: &IndexEntry| {
+        Digest::from_bytes(&other.key.call).is_some_and(|call| call.short() == one.counted_as)
+    };
+    let mut gives = append.found.iter().map(|listed| &listed.entry).filter(|other| other.side() == Side::Give);
+    gives.find(|other| is_counted_as(own, other) || is_counted_as(other, own))
 }
 
 /// The entries that were in the list and that the appended one meets.

@@ -104,6 +104,9 @@ fn add_context(out: &mut Appender<'_>, trace: &Trace, analysis: &Analysis, index
     out.own("spanloom.user.id", &context.user);
     out.own("spanloom.anonymous.id", &context.anonymous);
     out.own("spanloom.task.id", &context.task);
+    for (name, value) in &context.dimensions {
+        out.own(&format!("spanloom.dimension.{name}"), value);
+    }
     out.standard("user.id", &context.user);
     out.standard("gen_ai.agent.name", &context.agent_name);
     out.standard("gen_ai.agent.id", &context.agent_id);
@@ -135,8 +138,9 @@ fn add_context(out: &mut Appender<'_>, trace: &Trace, analysis: &Analysis, index
 /// Only the span that stands for a call gets its usage, so that a backend's sum is not made any worse.
 fn add_call(out: &mut Appender<'_>, call: &Call) {
     call.id.with_hex(|id| out.own("spanloom.response.id", id));
-    if let Some(cost) = call.cost {
-        put_attribute(out.bytes, out.field, "spanloom.cost_usd", &cost.into());
+    if let Some(cost) = &call.cost {
+        put_attribute(out.bytes, out.field, "spanloom.cost_usd", &cost.usd.into());
+        out.own("spanloom.cost_source", cost.source.name());
     }
     out.standard("gen_ai.provider.name", &call.facts.provider);
     out.standard("gen_ai.request.model", &call.facts.request_model);

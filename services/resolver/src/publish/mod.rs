@@ -1,5 +1,6 @@
 //! Writes a resolved trace out: as enriched OTLP, and as records.
 
+mod amendments;
 mod attributes;
 mod evaluations;
 mod messages;
@@ -39,6 +40,7 @@ pub(crate) fn enriched(
         failures.extend(otlp::write(trace, &attributes::Additions::new(trace, analysis, settings), outbox));
         let mut writer = Writer::new(trace, analysis, outbox);
         failures.extend(writer.write_members());
+        analysis.amendments.iter().for_each(|amendment| amendments::write(trace, analysis, amendment, &mut writer));
         writer.write_merges(&mut published_merges.to_vec());
     } else {
         failures.extend(plain(trace, outbox));

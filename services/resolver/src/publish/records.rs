@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use spanloom_model::facts::Operation;
 use spanloom_model::record::{
-    Activity, Entity, EventRecord, Header, MergeRecord, RecordType, ResolvedBy, ResponseRecord, SpanRecord,
+    Activity, Entity, EventRecord, Header, MergeRecord, RecordType, ResolvedBy, ResponseRecord, SpanRecord, Work,
 };
 use spanloom_model::text::{clip, non_empty};
 use spanloom_model::{Digest, Nanos, SpanId};
@@ -14,7 +14,7 @@ use spanloom_runner::{Outbox, Topic};
 use super::{FailedOutputs, messages};
 use crate::analyse::{Analysis, Call};
 use crate::link::Merge;
-use crate::state::values::{Decision, Step};
+use crate::state::values::{Decision, EntityName, Step};
 use crate::trace::{Outputs, Trace};
 
 const MAX_NAME_BYTES: usize = 1_024;
@@ -25,6 +25,8 @@ pub(crate) struct Writer<'a, 'o> {
     analysis: &'a Analysis,
     outbox: &'o mut Outbox,
     last_key: Option<RecordKey>,
+    /// For members that state none, as log records do not.
+    sample_weight: Option<f64>,
 }
 
 /// Kept because nearly all the records of a trace have the same key.
@@ -42,13 +44,18 @@ pub(super) fn resolved_by(decision: &Decision) -> ResolvedBy {
     }
 }
 
+pub(super) fn entities(names: &[EntityName]) -> Vec<Entity<'_>> {
+    names.iter().map(|entity| Entity { name: &entity.name, entity_type: &entity.entity_type }).collect()
+}
+
 fn duration_ms(start: u64, end: u64) -> Option<f64> {
     end.checked_sub(start).filter(|_| start != 0).map(|nanos| nanos as f64 / 1e6)
 }
 
 impl<'a, 'o> Writer<'a, 'o> {
     pub fn new(trace: &'a Trace, analysis: &'a Analysis, outbox: &'o mut Outbox) -> Self {
-        Self { trace, analysis, outbox, last_key: None }
+        let weights = trace.members.iter().map(|member| member.item.sample_weight).filter(|weight| *weight > 0.0);
+        Self { trace, analysis, outbox, last_key: None, sample_weight: weights.min_by(f64::total_cmp) }
     }
 
     /// Writes the `response`, `span` and `event` records.
@@ -94,10 +101,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             environment: non_empty(&origin.environment),
             release: non_empty(&origin.release),
             conversation_id: self.analysis.part_of(index).map(|part| part.decision.conversation.id.as_str()),
-            user_id: non_empty(&context.user),
-            anonymous_id: non_empty(&context.anonymous),
-            session_id: non_empty(&context.session),
-            ..Header::new(record_type, id, time, &self.trace.tenant)
+            ..Header::new(record_type, id, time, &self.trace.tenant).with_context(context)
         }
     }
 
@@ -119,15 +123,8 @@ impl<'a, 'o> Writer<'a, 'o> {
             linked_to: decision.and_then(|decision| Digest::from_bytes(&decision.linked_call)),
             linked_response_id: decision.and_then(|decision| non_empty(&decision.linked_response_id)),
             minted_conversation_id: non_empty(&context.minted_conversation),
-            agent_name: non_empty(&context.agent_name),
-            agent_id: non_empty(&context.agent_id),
-            workflow_name: non_empty(&context.workflow),
-            workflow_version: non_empty(&context.workflow_version),
-            framework: non_empty(&context.framework),
-            task_id: non_empty(&context.task),
-            task_type: non_empty(&context.task_type),
-            capability: non_empty(&context.capability),
-            step: non_empty(&context.step),
+            work: Work::of(context),
+            sample_weight: Some(item.sample_weight).filter(|weight| *weight > 0.0).or(self.sample_weight),
             entity: entity.map(|facts| Entity { name: &facts.entity_name, entity_type: &facts.entity_type }),
         }
     }
@@ -190,6 +187,7 @@ impl<'a, 'o> Writer<'a, 'o> {
         let facts = &call.facts;
         let usage = call.facts.usage;
         let messages = messages::of(self.trace, call);
+        let entities = entities(&self.analysis.lineages.of(call.source.member).entities);
         let mut activity = Activity { operation: call.operation.name(), ..self.activity(call.source.member) };
         if let Some(failed) = call.failure.map(|index| &self.trace.members[index].item) {
             activity.error = true;
@@ -210,7 +208,16 @@ impl<'a, 'o> Writer<'a, 'o> {
             cache_read_tokens: usage.cache_read,
             cache_write_tokens: usage.cache_write,
             reasoning_tokens: usage.reasoning,
-            cost_usd: call.cost,
+            other_usage: usage.other_counts().map(|(kind, count)| (kind.name(), count)).collect(),
+            cost_usd: call.cost_usd(),
+            cost_source: call.cost.as_ref().map(|cost| cost.source),
+            estimate_reasons: call.cost.as_ref().map_or(&[], |cost| &cost.estimate_reasons),
+            reported_cost_usd: facts.reported_cost,
+            server_address: non_empty(&facts.server_address),
+            service_tier: non_empty(&facts.service_tier),
+            cache_hit: facts.cache_hit,
+            entities: &entities,
+            continues_turn: call.continues_turn,
             time_to_first_chunk_ms: facts.time_to_first_chunk_seconds.map(|seconds| seconds * 1e3),
             duplicate_span_ids: &call.duplicates,
             follows: call.continuation.follows,
@@ -244,7 +251,7 @@ impl<'a, 'o> Writer<'a, 'o> {
     }
 
     /// The key is the conversation, or else the trace. Says whether the record fits.
-    fn write(&mut self, header: &Header<'_>, record: &impl Serialize) -> bool {
+    pub fn write(&mut self, header: &Header<'_>, record: &impl Serialize) -> bool {
         let trace = self.trace;
         let conversation = header.conversation_id;
         self.last_key.take_if(|last| last.conversation.as_deref() != conversation);

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use spanloom_model::record::{Header, RecordType, TaskRecord};
 use spanloom_model::text::non_empty;
 use spanloom_model::usage::Usage;
-use spanloom_model::{Digest, Nanos};
+use spanloom_model::{Digest, Nanos, cost};
 use spanloom_runner::Outbox;
 use spanloom_store::{Op, StoreError};
 
@@ -47,8 +47,15 @@ pub(crate) fn parts(trace: &Trace, analysis: &Analysis, state: &State) -> impl I
     }
     for call in analysis.counted_calls() {
         if let Some(task) = tasks.get_mut(analysis.contexts.of(call.source.member).task.as_str()) {
-            let part = TaskPart { is_call: true, cost: call.cost, ..empty }.with_usage(call.facts.usage);
+            let part = TaskPart { is_call: true, cost: call.cost_usd(), ..empty }.with_usage(call.facts.usage);
             task.fields.push((call.id.0.to_vec(), values::versioned(&part)));
+        }
+    }
+    for amendment in analysis.amendments.iter().filter(|amendment| amendment.joins_task) {
+        let Some(task) = tasks.get_mut(amendment.context.task.as_str()) else { continue };
+        for (id, call) in &amendment.calls {
+            let part = TaskPart { is_call: true, cost: call.cost, ..empty }.with_usage(call.usage());
+            task.fields.push((id.0.to_vec(), values::versioned(&part)));
         }
     }
     let mut writes = Vec::new();
@@ -93,9 +100,7 @@ fn claim(
     state: &State,
 ) -> Result<Option<Vec<TaskPart>>, StoreError> {
     let ttl = state.settings.long_retention.0;
-    let mut operations = Vec::from(state.claim(id, claimant, ttl));
-    operations.push(Op::GetAllFields(state.key(Kind::Task, id)));
-    let mut replies = state.run(&operations)?.into_iter();
+    let mut replies = state.run(&state.claim(id, claimant, ttl))?.into_iter();
     if let Some(earlier) = earlier_claim(&mut replies)?.filter(|earlier| !trace.range().repeats(earlier)) {
         // A flush that became dead letters has published nothing, so its replay takes over its claim.
         let was_set_aside = analysis.set_aside.iter().any(|range| range.includes_start_of(&earlier));
@@ -104,8 +109,9 @@ fn claim(
         }
         state.store.run_one(Op::Set { key: state.claim_key(id, claimant), value: values::versioned(claimant), ttl })?;
     }
+    // Only now, since every trace of a task may repeat its outcome.
     let mut parts = Vec::new();
-    for (_, value) in replies.next().unwrap_or_default().fields() {
+    for (_, value) in state.store.run_one(Op::GetAllFields(state.key(Kind::Task, id)))?.fields() {
         parts.extend(values::read::<TaskPart>(&value)?);
     }
     Ok(Some(parts))
@@ -137,16 +143,9 @@ fn write_record(
         responses: parts.iter().filter(|part| part.is_call).count() as u64,
         input_tokens: usage.input,
         output_tokens: usage.output,
-        cost_usd: total_cost(parts),
+        cost_usd: cost::total(parts.iter().filter_map(|part| part.cost)),
         trace_id: trace.trace_id,
         truncated: parts.len() >= MAX_PARTS,
     };
     writer.write_or_reject(&record.header, &record, outcome)
-}
-
-/// Sorted first, since the store returns parts in any order and a replay must give the same sum.
-fn total_cost(parts: &[TaskPart]) -> Option<f64> {
-    let mut costs: Vec<f64> = parts.iter().filter_map(|part| part.cost).collect();
-    costs.sort_by(f64::total_cmp);
-    costs.into_iter().reduce(|sum, cost| sum + cost)
 }

@@ -1,5 +1,6 @@
 //! The store, with the resolver's kinds of key.
 
+mod flush_record;
 pub(crate) mod flushes;
 pub(crate) mod values;
 
@@ -31,6 +32,12 @@ pub(crate) enum Kind {
     Claim,
     /// The [`values::CountedKind`] for some work in a conversation.
     Counted,
+    /// The archive of a [`Kind::Trace`] that has grown long.
+    TraceArchive,
+    /// The [`values::CallClaim`] of a unique response ID.
+    Call,
+    /// A list of the [`values::CallClaim`]s of a response ID that many calls may have.
+    Calls,
 }
 
 pub(crate) struct State {
@@ -50,6 +57,9 @@ impl Kind {
             Kind::Task => "task",
             Kind::Claim => "claim",
             Kind::Counted => "counted",
+            Kind::TraceArchive => "trace-archive",
+            Kind::Call => "call",
+            Kind::Calls => "calls",
         }
     }
 }

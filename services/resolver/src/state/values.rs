@@ -3,11 +3,12 @@
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
 use spanloom_matching::{KeyKind, LinkKey};
-use spanloom_model::facts::Context;
 use spanloom_model::usage::Usage;
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
-use crate::trace::MemberId;
+pub(crate) use super::flush_record::{
+    EntityName, FlushRecord, LineageId, StoredCall, StoredLineage, StoredToolCall, Unpublished,
+};
 
 /// The Kafka records of one flush of a trace.
 ///
@@ -124,9 +125,10 @@ pub(crate) struct IndexEntry {
     /// The ID of the entry that continued this give, or met this need. Zero if none is known to have.
     #[prost(fixed64, tag = "5")]
     pub taken_by: u64,
-    /// The call is known only from a log record that names no trace.
-    #[prost(bool, tag = "6")]
-    pub traceless: bool,
+    // Tag 6 is retired.
+    /// Another trace describes the same call and has counted it, under a record ID of which this is the short form.
+    #[prost(fixed64, tag = "7")]
+    pub counted_as: u64,
 }
 
 impl IndexEntry {
@@ -193,90 +195,29 @@ pub(crate) struct StoredPart {
     /// Kept while the trace names nobody, so that a late root can store them again under its user.
     #[prost(message, optional, tag = "3")]
     pub keys: Option<TurnKeys>,
+    /// A chat call of it has been published, in this flush or an earlier one.
+    #[prost(bool, tag = "4")]
+    pub has_turn: bool,
 }
 
-/// Enough of a call to know another description of it. Hashes and counts are zero where they are unknown.
-#[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct StoredCall {
-    #[prost(fixed64, tag = "1")]
-    pub span_id: u64,
-    #[prost(fixed64, tag = "2")]
-    pub response_id: u64,
-    #[prost(fixed64, tag = "3")]
-    pub start: u64,
-    #[prost(uint64, tag = "4")]
-    pub duration: u64,
-    #[prost(uint64, optional, tag = "5")]
-    pub input_tokens: Option<u64>,
-    #[prost(uint64, optional, tag = "6")]
-    pub output_tokens: Option<u64>,
-    /// The hash of the scope that described it.
-    #[prost(fixed32, tag = "7")]
-    pub instrumentation: u32,
-    /// The low half of the hash of its reply.
-    #[prost(fixed32, tag = "8")]
-    pub reply: u32,
-    /// It is for embeddings, reranking, images or speech.
-    #[prost(bool, tag = "9")]
-    pub is_beside_chat: bool,
-    #[prost(bool, tag = "10")]
-    pub error: bool,
-    #[prost(bool, tag = "11")]
-    pub from_log: bool,
-}
-
-/// What became of one *flush*: the spans and log records of a trace that left together. A late span makes another.
+/// Stored under a response ID by the trace that counts its call. See [`crate::across_traces`].
 #[derive(Clone, PartialEq, Message)]
-pub(crate) struct FlushRecord {
-    #[prost(message, required, tag = "1")]
-    pub range: OffsetRange,
-    #[prost(fixed64, repeated, tag = "2")]
-    pub spans: Vec<u64>,
-    #[prost(fixed64, repeated, tag = "3")]
-    pub logs: Vec<u64>,
-    /// For each of `spans`, its index in `contexts`.
-    #[prost(uint32, repeated, tag = "4")]
-    pub context_of: Vec<u32>,
-    #[prost(message, repeated, tag = "5")]
-    pub contexts: Vec<Context>,
-    #[prost(bool, tag = "6")]
-    pub has_ai: bool,
-    #[prost(message, repeated, tag = "7")]
-    pub calls: Vec<StoredCall>,
-    /// Spans yet to come that have a counted call beneath them.
-    #[prost(fixed64, repeated, tag = "8")]
-    pub above_calls: Vec<u64>,
-    /// Spans that were folded into a counted call.
-    #[prost(fixed64, repeated, tag = "9")]
-    pub folded: Vec<u64>,
-    #[prost(message, repeated, tag = "10")]
-    pub parts: Vec<StoredPart>,
-    /// Tells whether an erasure covers the people in `contexts`. Its time is that of the trace's first flush.
-    #[prost(message, optional, tag = "11")]
-    pub provenance: Option<Provenance>,
-    /// What became dead letters, and so is no repeat when they are replayed.
-    #[prost(message, repeated, tag = "12")]
-    pub unpublished: Vec<Unpublished>,
-    /// The whole flush became dead letters, which voids every attempt at it.
-    #[prost(bool, tag = "13")]
-    pub set_aside: bool,
-    #[prost(message, repeated, tag = "14")]
-    pub tool_calls: Vec<StoredToolCall>,
-}
-
-/// Where a tool call that has been counted touches spans that may yet come.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct StoredToolCall {
-    /// One of its own spans, or with `is_missing` the nearest ancestor that had not come.
-    #[prost(fixed64, tag = "1")]
-    pub span_id: u64,
-    #[prost(bool, tag = "2")]
-    pub is_missing: bool,
-    #[prost(string, tag = "3")]
-    pub name: String,
-    /// The hash of the name of the span's entity, or zero.
+pub(crate) struct CallClaim {
+    #[prost(bytes = "vec", tag = "1")]
+    pub trace_id: Vec<u8>,
+    /// Its `response_id` is stored as zero, to save space: the key is derived from it.
+    #[prost(message, required, tag = "2")]
+    pub call: StoredCall,
+    /// The ID of its record.
+    #[prost(bytes = "vec", tag = "3")]
+    pub record: Vec<u8>,
+    /// These three are hashes, or zero.
     #[prost(fixed32, tag = "4")]
-    pub entity: u32,
+    pub user: u32,
+    #[prost(fixed32, tag = "5")]
+    pub conversation: u32,
+    #[prost(fixed32, tag = "6")]
+    pub task: u32,
 }
 
 /// Which kind of telemetry is counted, where a library sends both. See [`crate::spans_or_logs`].
@@ -284,25 +225,6 @@ pub(crate) struct StoredToolCall {
 pub(crate) struct CountedKind {
     #[prost(bool, tag = "1")]
     pub is_log: bool,
-}
-
-impl FlushRecord {
-    pub fn member_ids(&self) -> impl Iterator<Item = MemberId> {
-        let spans = self.spans.iter().map(|&number| MemberId { is_log: false, number });
-        spans.chain(self.logs.iter().map(|&number| MemberId { is_log: true, number }))
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct Unpublished {
-    #[prost(bool, tag = "1")]
-    pub is_log: bool,
-    /// A span's ID, or a log record's.
-    #[prost(fixed64, tag = "2")]
-    pub id: u64,
-    /// The bits of [`crate::trace::Outputs`].
-    #[prost(uint32, tag = "3")]
-    pub outputs: u32,
 }
 
 /// The user that an anonymous ID stands for, until its next `identify`.
