@@ -111,6 +111,13 @@ groups:
         annotations:
           summary: A dialect file is broken, and would stop a labeler from starting.
           runbook: docs/runbook.md#spanloomdialectbroken
+      - alert: SpanloomPricesBroken
+        expr: max(spanloom_broken_price_files) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A price file or list is broken, and would stop a resolver from starting.
+          runbook: docs/runbook.md#spanloompricesbroken
   - name: spanloom-product
     rules:
       - alert: SpanloomLabelOverflow

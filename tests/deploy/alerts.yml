@@ -206,6 +206,18 @@ tests:
               runbook: docs/runbook.md#spanloomdialectbroken
   - interval: 1m
     input_series:
+      - {series: 'spanloom_broken_price_files', values: 0x20 1x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomPricesBroken}
+      - eval_time: 40m
+        alertname: SpanloomPricesBroken
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A price file or list is broken, and would stop a resolver from starting.
+              runbook: docs/runbook.md#spanloompricesbroken
+  - interval: 1m
+    input_series:
       - {series: 'spanloom_metric_overflows_total{project="shop",label="gen_ai_agent_name",cap="max_lines"}', values: 0x20 0+5x20}
     alert_rule_test:
       - {eval_time: 20m, alertname: SpanloomLabelOverflow}

@@ -26,7 +26,7 @@ const GRPC_TRACES: &str = "opentelemetry.proto.collector.trace.v1.TraceService/E
 
 fn deploy(stack: &Stack, settings: &[(&str, &str)]) -> Deployment {
     let keys = json!([
-        {"hash": KeyHash::of("shop-key"), "organization": "acme", "project": "shop"},
+        {"hash": KeyHash::of("shop-key"), "organization": "acme", "project": "shop", "owner": "nightly-job"},
         {"hash": KeyHash::of("page-key"), "organization": "acme", "project": "shop", "browser": true},
         {"hash": KeyHash::of("bank-key"), "organization": "acme", "project": "bank"},
     ]);
@@ -198,6 +198,7 @@ fn the_key_alone_names_the_project_and_a_browser_key_sends_only_signals() {
         Value::from_iter(signals.iter().map(told)),
         json!([["acme", "shop", "c", "trace", null], ["acme", "shop", "c", "response", "visit 1"]])
     );
+    assert_eq!(records(&deployment, "response", 1)[0]["user_id"], "nightly-job");
     assert!(!deployment.read(Topic::Spans).concat().windows(4).any(|bytes| bytes == b"bank"));
 
     let allowed = |origin: &str| {

@@ -8,7 +8,7 @@ use spanloom_model::{Nanos, SpanId, TraceId};
 use spanloom_otlp::build::{LogBuilder, SpanBuilder, export_request};
 use spanloom_runner::Topic;
 use spanloom_testkit::{Deployment, Process, Stack, http, wait_for, wait_until};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::{BINARY, ROOT, free_address};
 
@@ -61,8 +61,8 @@ impl Prometheus {
     }
 }
 
-/// What the demo traffic lacks: a stream, a limit, a release, a rating, an awkward name, a flood of names, a merge, and a
-/// call that is not understood.
+/// What the demo traffic lacks: a stream, a limit, a release, a rating, an awkward name, a flood of names, a merge, an
+/// estimate, a change of mind, and a call that is not understood.
 fn send_rarities(deployment: &Deployment) {
     let now = Nanos::from_millis(spanloom_model::time::now());
     let span = |number: u8, attributes: Value| {
@@ -76,7 +76,10 @@ fn send_rarities(deployment: &Deployment) {
         "gen_ai.evaluation.evaluator.version": "3"});
     let workflow = json!({"gen_ai.operation.name": "invoke_workflow", "gen_ai.workflow.name": "plan"});
     let tool = |number| json!({"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": format!("tool {number}")});
+    let estimated = json!({"gen_ai.operation.name": "chat", "gen_ai.request.model": "gpt-4o",
+        "gen_ai.usage.input_tokens": 9});
     let spans = [
+        span(101, estimated),
         span(1, stream).event("gen_ai.evaluation.result", now, &evaluation),
         span(2, workflow).event("agent.budget.exhausted", now, &json!({})),
         span(100, json!({"acme.model": "gpt-4o", "acme.tokens_in": 12})),
@@ -89,6 +92,8 @@ fn send_rarities(deployment: &Deployment) {
     let rating = json!({"properties.name": "stars", "properties.value": 4, "identity.user.id": "u"});
     let rating = LogBuilder::new("introspection.feedback", now).attributes(&rating).build();
     producer.send(&deployment.topic(Topic::LogInput), &export_request(&resource, "app", &[rating]));
+    let votes = [1, -1].map(|value| json!({"id": "vote", "name": "thumbs", "value": value, "user_id": "u"}));
+    producer.send(&deployment.topic(Topic::LogInput), json!(votes).to_string().as_bytes());
     let merge = json!({"type": "merge", "schema": 1, "id": TraceId([1; 16]), "time": now, "organization": "default",
         "project": "default", "conversation_id": "b", "from": "a", "into": "b", "trace_id": TraceId([1; 16])});
     producer.send(&deployment.topic(Topic::Records), merge.to_string().as_bytes());
@@ -146,8 +151,14 @@ fn totals_add_up_over_two_instances_and_every_query_finds_its_metrics() {
     let stack = Stack::shared();
     let catalog = format!("{ROOT}/crates/catalog/templates/opentelemetry.yaml");
     let dialect = format!("{ROOT}/crates/dialects/libraries/openlit.yaml");
-    let settings =
-        [("ENTITIES", catalog.as_str()), ("DIALECTS__FILES", dialect.as_str()), ("METRICS__MAX_LABEL_VALUES", "50")];
+    let prices = NamedTempFile::new().unwrap();
+    fs::write(&prices, "models: [{model: house, input_mtok: 1, output_mtok: 2}]").unwrap();
+    let settings = [
+        ("ENTITIES", catalog.as_str()),
+        ("DIALECTS__FILES", dialect.as_str()),
+        ("PRICES", prices.path().to_str().unwrap()),
+        ("METRICS__MAX_LABEL_VALUES", "50"),
+    ];
     let deployment = Deployment::new(BINARY, &stack, 4, &settings);
     let processes = ["run", "metrics"].map(|role| deployment.start(role)).map(Process::wait_ready);
     let prometheus = Prometheus::start(&processes);
