@@ -101,6 +101,9 @@ SELECT
         arraySort((_, at) -> at, groupArray(amend.dimensions), groupArray(position)),
         CAST(map(), 'Map(String, String)')
     ) AS dimensions,
+    -- These two hold even where the span has a value.
+    argMinIf(amend.user_id, position, has(amend.replaces, 'user_id')) AS replacing_user_id,
+    minMap(mapFilter((name, _) -> has(amend.replaces, 'dimensions.' || name), amend.dimensions)) AS replacing_dimensions,
     groupArrayArray(amend.entities) AS entities
 FROM
 (
@@ -113,7 +116,8 @@ FROM
             trace_id String, span_ids Array(String), conversation_id String, user_id String, anonymous_id String,
             session_id String, agent_name String, agent_id String, workflow_name String, workflow_version String,
             framework String, task_id String, task_type String, capability String, step String,
-            dimensions Map(String, String), entities Array(Tuple(name String, type String)))') AS amend
+            dimensions Map(String, String), replaces Array(String),
+            entities Array(Tuple(name String, type String)))') AS amend
     FROM spanloom.records
     WHERE type = 'amend'
 )
@@ -132,12 +136,12 @@ SELECT
         records.organization AS organization,
         records.project AS project,
         records.conversation_id AS conversation_id,
-        coalesce(nullIf(records.user_id, ''), amend_user_id) AS user_id,
+        coalesce(nullIf(replacing_user_id, ''), nullIf(records.user_id, ''), amend_user_id) AS user_id,
         toLowCardinality(coalesce(nullIf(records.agent_name, ''), amend_agent_name)) AS agent_name
     ),
     coalesce(nullIf(survivors.surviving_id, ''), amended_conversation_id) AS conversation,
     -- Sorted, because maps with the same entries in another order are not equal.
-    mapSort(mapUpdate(amend_dimensions, own.dimensions)) AS dimensions
+    mapSort(mapUpdate(mapUpdate(amend_dimensions, own.dimensions), replacing_dimensions)) AS dimensions
 FROM spanloom.records AS records FINAL
 LEFT JOIN
 (
@@ -145,7 +149,7 @@ LEFT JOIN
     SELECT
         organization, project, trace_id AS amend_trace_id, span_id AS amend_span_id,
         conversation_id AS amend_conversation_id, user_id AS amend_user_id, agent_name AS amend_agent_name,
-        dimensions AS amend_dimensions
+        dimensions AS amend_dimensions, replacing_user_id, replacing_dimensions
     FROM spanloom.span_amends
 ) AS amends
     ON amends.organization = records.organization AND amends.project = records.project
@@ -225,7 +229,7 @@ WITH
         entities Array(Tuple(name String, type String)), cache_read_tokens Nullable(UInt64),
         cache_write_tokens Nullable(UInt64), reasoning_tokens Nullable(UInt64), other_usage Map(String, Float64),
         reported_cost_usd Nullable(Float64), cost_source String, service_tier String, server_address String,
-        cache_hit Bool, sample_weight Float64, duration_ms Nullable(Float64), error Bool)') AS own,
+        cache_hit Bool, completes String, sample_weight Float64, duration_ms Nullable(Float64), error Bool)') AS own,
     coalesce(nullIf(records.conversation_id, ''), amends.conversation_id) AS amended_conversation_id
 SELECT
     records.organization AS organization,
@@ -238,14 +242,14 @@ SELECT
     own.span_id AS span_id,
     own.provider AS provider,
     records.model AS model,
-    coalesce(nullIf(records.user_id, ''), amends.user_id) AS user,
+    coalesce(nullIf(amends.replacing_user_id, ''), nullIf(records.user_id, ''), amends.user_id) AS user,
     coalesce(nullIf(own.session_id, ''), amends.session_id) AS session,
     coalesce(nullIf(records.agent_name, ''), amends.agent_name) AS agent,
     coalesce(nullIf(own.workflow_name, ''), amends.workflow_name) AS workflow,
     coalesce(nullIf(own.task_id, ''), amends.task_id) AS task,
     coalesce(nullIf(own.task_type, ''), amends.task_type) AS task_type,
     coalesce(nullIf(survivors.surviving_id, ''), amended_conversation_id) AS conversation,
-    mapSort(mapUpdate(amends.dimensions, own.dimensions)) AS dimensions,
+    mapSort(mapUpdate(mapUpdate(amends.dimensions, own.dimensions), amends.replacing_dimensions)) AS dimensions,
     arraySort(arrayDistinct(arrayMap(entity -> entity.name, arrayConcat(own.entities, amends.entities)))) AS entities,
     records.input_tokens AS input_tokens,
     records.output_tokens AS output_tokens,
@@ -263,6 +267,7 @@ SELECT
     own.service_tier AS service_tier,
     own.server_address AS server_address,
     own.cache_hit AS cache_hit,
+    own.completes AS completes,
     greatest(own.sample_weight, 1) AS sample_weight,
     own.duration_ms AS duration_ms,
     own.error AS error,
@@ -294,7 +299,7 @@ SELECT
     user,
     agent,
     dimensions,
-    count() AS calls,
+    countIf(c.completes = '') AS calls,
     -- Senders choose the counts, and two of them can wrap a 64-bit sum around.
     sum(toUInt128(ifNull(c.input_tokens, 0))) AS input_tokens,
     sum(toUInt128(ifNull(c.output_tokens, 0))) AS output_tokens,

@@ -42,7 +42,8 @@ impl Traces {
         trace.has_conversation |= !context.conversation.is_empty();
         trace.has_evidence |=
             has_prompt || facts.call.as_ref().is_some_and(|call| !call.previous_response_id.is_empty());
-        trace.has_identity |= [&context.user, &context.anonymous, &facts.likely_user].iter().any(|id| !id.is_empty());
+        trace.has_identity |=
+            [&context.user, &context.anonymous, &facts.likely_user, &facts.key_owner].iter().any(|id| !id.is_empty());
     }
 
     pub fn has_calls(&self) -> bool {

@@ -51,6 +51,24 @@ class Views(unittest.TestCase):
     def assert_rows(self, query, *expected):
         self.assertCountEqual(self.rows(query), expected)
 
+    def test_an_amend_replaces_only_what_it_names(self):
+        self.install()
+        assumed = {"user_id": "owner", "dimensions": {"tenant": "shared", "plan": "free"}}
+        stated = {"user_id": "ann", "dimensions": {"tenant": "acme", "plan": "pro"}}
+        self.store_twice(
+            response("both", **assumed),
+            response("tenant", **assumed),
+            amend("first", ["both"], **assumed),
+            amend("a", ["both"], time=FEBRUARY, replaces=["user_id", "dimensions.tenant"], **stated),
+            amend("b", ["tenant"], replaces=["dimensions.tenant"], **stated),
+        )
+        dimensions = {"plan": "free", "tenant": "acme"}
+        for query in (
+            "SELECT id, user, dimensions FROM spanloom.calls",
+            "SELECT id, user_id, dimensions FROM spanloom.resolved_records WHERE type = 'response'",
+        ):
+            self.assert_rows(query, ["both", "ann", dimensions], ["tenant", "owner", dimensions])
+
     def test_amends_fill_only_what_is_lacking(self):
         self.install()
         own = {"user_id": "own", "agent_name": "own", "conversation_id": "own", "workflow_name": "own"}

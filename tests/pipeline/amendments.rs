@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 use spanloom_config::units::Period;
+use spanloom_otlp::build::export_request;
 use spanloom_testkit::Scrape;
 
 use crate::rig::{Rig, Whole, assert_has};
@@ -88,6 +89,23 @@ fn nothing_is_amended_twice_and_a_later_span_has_it_all() {
     rig.pass(&request([span(1, 30, 10, json!({}))]));
     assert_eq!(rig.records("amend"), before);
     assert_has(rig.records("span").last().unwrap(), json!({"span_id": span_id(30), "agent_name": "researcher"}));
+}
+
+#[test]
+fn the_roots_user_and_tenant_replace_a_keys_owner_and_the_resources_default() {
+    let mut whole = Whole::new("{tenant: {attributes: [app.tenant]}}", CATALOG);
+    let with_owner = json!({"litellm.call_id": "c", "metadata.user_api_key_user_id": "owner"});
+    let call = Turn::quoting(1, &[]).on_call(with_owner).call(10, ROOT);
+    for span in [call, span(1, ROOT, 0, root_of_researcher()).times(time(1, 0), time(1, 900_000))] {
+        whole.rig.pass(&export_request(&json!({"app.tenant": "shared"}), "app", &[span.build()]));
+    }
+    assert_has(&whole.rig.response(1), json!({"user_id": "owner", "dimensions": {"tenant": "shared"}}));
+    assert_has(
+        &whole.rig.records("amend")[0],
+        json!({"user_id": "ann", "dimensions": {"tenant": "acme"}, "replaces": ["user_id", "dimensions.tenant"]}),
+    );
+    let [document] = &whole.documents()[..] else { panic!("one conversation") };
+    assert_has(document, json!({"id": "chat", "user_id": "ann", "dimensions": {"tenant": "acme"}}));
 }
 
 #[test]

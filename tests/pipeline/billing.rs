@@ -11,10 +11,10 @@ use spanloom_runner::{Submission, Topic};
 use crate::rig::{Rig, Whole, assert_has};
 use crate::turn::{ROOT, Turn, history, request, span, time};
 
-const UNIQUE_ID: &str = "resp_68a1f0c2d9e84b7aa1c35e7d90b2f461";
+pub const UNIQUE_ID: &str = "resp_68a1f0c2d9e84b7aa1c35e7d90b2f461";
 
 /// A call to gpt-4o, whose input costs $2.50 a million. It runs for most of its `second`.
-fn call(trace: u32, number: u64, parent: u64, second: i64, tokens: u64, more: Value) -> SpanBuilder {
+pub fn call(trace: u32, number: u64, parent: u64, second: i64, tokens: u64, more: Value) -> SpanBuilder {
     let mut attributes = json!({
         "gen_ai.operation.name": "chat", "gen_ai.provider.name": "openai", "gen_ai.request.model": "gpt-4o",
         "gen_ai.usage.input_tokens": tokens, "gen_ai.usage.output_tokens": 0,
@@ -23,16 +23,16 @@ fn call(trace: u32, number: u64, parent: u64, second: i64, tokens: u64, more: Va
     span(trace, number, parent, attributes).times(time(0, second * 1_000), time(0, second * 1_000 + 900))
 }
 
-fn by(scope: &str, span: SpanBuilder) -> Vec<u8> {
+pub fn by(scope: &str, span: SpanBuilder) -> Vec<u8> {
     export_request(&json!({"service.name": "shop"}), scope, &[span.build()])
 }
 
-fn with_id(id: &str) -> Value {
+pub fn with_id(id: &str) -> Value {
     json!({"gen_ai.response.id": id})
 }
 
 /// Each request has left before the next comes.
-fn after(requests: impl IntoIterator<Item = Vec<u8>>) -> Rig {
+pub fn after(requests: impl IntoIterator<Item = Vec<u8>>) -> Rig {
     let mut rig = Rig::new();
     requests.into_iter().for_each(|request| rig.pass(&request));
     rig
@@ -50,6 +50,32 @@ fn a_chain_of_calls_is_counted_whole_however_long() {
         };
         assert_eq!(tokens(&after([request((1..=1_100).map(link))])).iter().sum::<u64>(), 1_100 * 1_101 / 2, "{case}");
     }
+}
+
+#[test]
+fn a_call_beneath_another_is_its_own_if_it_barely_overlaps_or_has_a_sibling_model() {
+    let outer = || call(1, 2, 0, 0, 100, json!({}));
+    let overlapping = call(1, 3, 2, 0, 70, json!({})).times(time(0, 899), time(0, 1_800));
+    let smaller = call(1, 3, 2, 0, 70, json!({"gen_ai.request.model": "gpt-4o-mini"}));
+    for inner in [overlapping, smaller] {
+        assert_eq!(tokens(&after([request([outer(), inner])])).iter().sum::<u64>(), 170);
+    }
+}
+
+#[test]
+fn a_wrappers_total_is_priced_as_its_calls_even_if_it_comes_late() {
+    let inner = |number, model: &str| {
+        let attributes = json!({"gen_ai.request.model": model, "gen_ai.usage.input_tokens": null, "gen_ai.usage.output_tokens": null});
+        call(1, number, ROOT, number as i64, 0, attributes)
+    };
+    let wrapper = || {
+        let attributes = json!({"gen_ai.operation.name": "invoke_agent", "gen_ai.request.model": null, "gen_ai.usage.output_tokens": 10});
+        call(1, ROOT, 0, 0, 100, attributes).times(time(0, 0), time(0, 9_000))
+    };
+    let late = after([request([inner(2, "gpt-4o"), inner(3, "gpt-4o")]), request([wrapper()])]);
+    assert_has(late.records("response").last().unwrap(), json!({"cost_usd": 0.00035, "cost_source": "list"}));
+    let mixed = after([request([inner(2, "gpt-4o-mini"), inner(3, "gpt-4o"), wrapper()])]);
+    assert_has(&mixed.records("response")[1], json!({"cost_usd": 0.00035, "estimate_reasons": ["summed_usage"]}));
 }
 
 #[test]
@@ -155,6 +181,7 @@ fn the_owner_of_a_key_is_the_user_only_where_the_trace_names_none() {
         (2, json!({"user.id": "ann"})),
         (3, json!({"litellm.call_id": "c", "metadata.user_api_key_user_id": "bob"})),
         (4, json!({"litellm.call_id": "c", "metadata.user_api_key_user_id": "default_user_id"})),
+        (5, json!({"user_id": "cy"})),
     ] {
         let payload = &request([call(trace, 2, 0, 0, 100, attributes)]);
         let headers = &[(Tenant::KEY_OWNER_HEADER, &b"owner"[..])];
@@ -170,7 +197,8 @@ fn the_owner_of_a_key_is_the_user_only_where_the_trace_names_none() {
             .unwrap();
     }
     rig.pipeline.finish().unwrap();
-    assert_eq!([1, 2, 3, 4].map(|trace| rig.response(trace)["user_id"].clone()), ["owner", "ann", "bob", "owner"]);
+    let users = [1, 2, 3, 4, 5].map(|trace| rig.response(trace)["user_id"].clone());
+    assert_eq!(users, ["owner", "ann", "bob", "owner", "cy"]);
 }
 
 #[test]
@@ -219,6 +247,24 @@ fn told_in_way(way: u32, trace: u32, tokens: u64) -> Vec<Vec<u8>> {
                 by("litellm", call(trace + 100, 2, 0, 7, tokens, hit)),
             ]
         }
+        7 => {
+            let poll = |other: u32, mut more: Value| {
+                more["gen_ai.response.id"] = json!(id);
+                client(trace + 100 * other, 2, 0, (3 * other).into(), tokens, more)
+            };
+            vec![poll(0, no_usage()), poll(1, plain()), poll(2, plain()), poll(3, plain())]
+        }
+        8 => vec![
+            client(trace, 2, 0, 1, tokens, json!({"gen_ai.response.id": id, "gen_ai.request.model": "alias"})),
+            by("gateway", call(trace + 100, 2, 0, 1, tokens, with_id(&id))),
+        ],
+        9 => {
+            let without_input = json!({"gen_ai.response.id": id, "gen_ai.usage.input_tokens": null});
+            vec![
+                client(trace, 2, 0, 1, 0, without_input),
+                by("gateway", call(trace + 100, 2, 0, 1, tokens, with_id(&id))),
+            ]
+        }
         _ => Vec::from_iter(
             (0..3).map(|other| client(trace + 100 * other, 2, 0, (3 * other).into(), third, with_id("chatcmpl-417"))),
         ),
@@ -232,7 +278,7 @@ proptest! {
     #[test]
     fn totals_depend_on_neither_order_nor_batching_nor_repeats(seed: u64, pauses in 0..=100_u32) {
         let mut random = fastrand::Rng::with_seed(seed);
-        let counts = Vec::from_iter((0..8).map(|_| 3 * random.u64(1..10_000)));
+        let counts = Vec::from_iter((0..11).map(|_| 3 * random.u64(1..10_000)));
         let mut requests = Vec::from_iter((0..).zip(&counts).flat_map(|(way, tokens)| told_in_way(way, way + 1, *tokens)));
         requests.extend(requests.clone().into_iter().filter(|_| random.u32(..4) == 0));
         random.shuffle(&mut requests);

@@ -8,6 +8,7 @@ use spanloom_erasure::{Erasable, RETENTION, mark, request_sweeps};
 use spanloom_model::Tenant;
 use spanloom_store::{Cursor, Key, MemoryStore, Op, Page, Reply, Store, StoreError};
 
+use crate::billing::UNIQUE_ID;
 use crate::rig::{self, Rig, assert_has, keyspace};
 use crate::turn::{ROOT, request, span, span_id, time, trace_id};
 
@@ -62,6 +63,20 @@ fn a_late_flush_reads_no_more_than_an_early_one_and_still_knows_its_parent() {
 }
 
 #[test]
+fn a_response_that_is_read_again_long_after_counts_once() {
+    let reading = |number: u64| {
+        let attributes =
+            json!({"gen_ai.operation.name": "chat", "gen_ai.response.id": UNIQUE_ID, "gen_ai.usage.input_tokens": 9});
+        request([span(1, number, ROOT, attributes).times(time(number as u32, 0), time(number as u32, 900))])
+    };
+    let mut rig = Rig::new();
+    rig.pass(&reading(2));
+    (3..150).for_each(|number| rig.pass(&call(number)));
+    rig.pass(&reading(150));
+    assert_eq!(rig.records("response").len(), 148);
+}
+
+#[test]
 fn its_first_spans_are_still_known_to_repeats_the_root_feedback_and_erasure() {
     let mut rig = Rig::new();
     (2..150).for_each(|number| rig.pass(&call(number)));
@@ -77,13 +92,8 @@ fn its_first_spans_are_still_known_to_repeats_the_root_feedback_and_erasure() {
 
     // These take the root into the archives.
     (150..220).for_each(|number| rig.pass(&call(number)));
-    let has_user = |rig: &Rig| {
-        rig.store
-            .dump()
-            .iter()
-            .flat_map(|(_, parts)| parts)
-            .any(|bytes| bytes.windows(3).any(|window| window == b"ann"))
-    };
+    let has_user =
+        |rig: &Rig| rig.store.dump().values().flatten().any(|bytes| bytes.windows(3).any(|window| window == b"ann"));
     assert!(has_user(&rig));
     let tenant = Tenant::default();
     let mut writes = vec![mark(&keyspace(), &tenant, Erasable::Person("ann"), rig.now, RETENTION)];

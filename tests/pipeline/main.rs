@@ -24,4 +24,5 @@ mod tasks;
 mod tools;
 mod traces;
 mod turn;
+mod twins;
 mod usage;

@@ -24,6 +24,8 @@ facts:
     attribute: langfuse.observation.metadata.id
     when: {equals: {langfuse.observation.metadata.object: response}}
   cost_usd: {attribute: langfuse.observation.cost_details, path: [total, total_cost]}
+  input_cost_usd: {attribute: langfuse.observation.cost_details, path: input}
+  output_cost_usd: {attribute: langfuse.observation.cost_details, path: output}
   parameters: langfuse.observation.model.parameters
   metadata: [langfuse.observation.metadata, langfuse.trace.metadata]
 messages:

@@ -30,8 +30,8 @@ operation:
     call_mcp_tool: execute_tool
 facts:
   user: [litellm.end_user.id, metadata.user_api_key_end_user_id, litellm.metadata.user_api_key_end_user_id]
-  # The owner of the proxy's key. The master key has one that is nobody.
-  likely_user:
+  # The master key has an owner who is nobody.
+  key_owner:
     - attribute: metadata.user_api_key_user_id
       when: {not: {equals: {metadata.user_api_key_user_id: default_user_id}}}
     - attribute: litellm.metadata.user_api_key_user_id

@@ -39,6 +39,8 @@ facts:
   output_audio_tokens: llm.token_count.completion_details.audio
   total_tokens: llm.token_count.total
   cost_usd: llm.cost.total
+  input_cost_usd: llm.cost.prompt
+  output_cost_usd: llm.cost.completion
   parameters: [llm.invocation_parameters, embedding.invocation_parameters]
 messages:
   input_list: llm.input_messages

@@ -113,6 +113,8 @@ facts:
     - gen_ai.cost.usd
     # Sentry's name for the cost of all tokens.
     - gen_ai.cost.total_tokens
+  input_cost_usd: [gen_ai.usage.input_cost, gen_ai.cost.input_cost]
+  output_cost_usd: [gen_ai.usage.output_cost, gen_ai.cost.output_cost]
   service_tier:
     - openai.response.service_tier
     - gen_ai.openai.response.service_tier

@@ -17,7 +17,9 @@ pub(crate) fn read(found: &Found<'_, '_>, call: &mut Call) {
     let address =
         found.node(Field::ServerAddress).or_else(|| found.item.attributes.get("server.address").map(Node::Value));
     call.server_address = address.and_then(Node::text).map(|address| host_of(unquoted(&address))).unwrap_or_default();
-    call.reported_cost = found.node(Field::CostUsd).and_then(cost);
+    let usd = |field| found.node(field).and_then(cost);
+    let parts = || [Field::InputCostUsd, Field::OutputCostUsd].into_iter().filter_map(usd);
+    call.reported_cost = usd(Field::CostUsd).or_else(|| parts().reduce(|sum, part| sum + part));
     call.cache_hit = found.node(Field::CacheHit).is_some_and(is_hit);
     confirm_tier(call, found.node(Field::ServiceTier));
     assume_tier(call, found.node(Field::RequestedServiceTier));
@@ -34,6 +36,18 @@ pub(crate) fn read_response(response: &Object<'_>, call: &mut Call) {
 pub(crate) fn read_usage_object(counts: &Object<'_>, call: &mut Call) {
     read_response(counts, call);
     call.reported_cost = call.reported_cost.or_else(|| cost(counts.get("cost")?));
+    if let Some(details) = counts.child(&["input_token_details"]) {
+        read_tier_from_keys(&details, "", call);
+    }
+}
+
+/// Some frameworks count the tokens of a tier under its name, perhaps after a `prefix`.
+pub(crate) fn read_tier_from_keys(counts: &Object<'_>, prefix: &str, call: &mut Call) {
+    let mut names = counts.entries.iter().filter_map(|(key, _)| key.strip_prefix(prefix));
+    if let Some(tier) = names.find(|name| ["flex", "priority"].contains(name)) {
+        call.service_tier = tier.into();
+        call.tier_is_unconfirmed = false;
+    }
 }
 
 fn cost(node: Node<'_>) -> Option<f64> {
@@ -65,7 +79,7 @@ pub(crate) fn assume_tier(call: &mut Call, requested: Option<Node<'_>>) {
 }
 
 /// The host of a URL or an address. The rest may hold a key or a password, and is not kept.
-fn host_of(address: &str) -> String {
+pub fn host_of(address: &str) -> String {
     let after_scheme = address.split_once("://").map_or(address, |(_, rest)| rest);
     let authority = after_scheme.split(['/', '?', '#']).next().unwrap_or_default();
     let with_port = authority.rsplit('@').next().unwrap_or_default();

@@ -12,7 +12,7 @@ use crate::found::Found;
 use crate::node::{Node, Object};
 use crate::operation::OperationSource;
 use crate::values::name_of;
-use crate::{billing, usage};
+use crate::{billing, searches, usage};
 
 static PREVIOUS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"previous"));
 static USAGE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("usage"));
@@ -106,6 +106,10 @@ pub(crate) fn read_request(found: &Found<'_, '_>, field: Field, call: &mut Call)
 /// Fills the gaps from a provider's whole response.
 pub(crate) fn read_response(found: &Found<'_, '_>, call: &mut Call) {
     let Some(output) = found.document(Field::Output) else { return };
+    // An agent's output may be the whole chat, with the searches of earlier turns.
+    if !call.summary {
+        searches::count(output, &mut call.usage);
+    }
     if !call.response_id.is_empty() && call.usage.is_known() && !may_add_to_bill(output) {
         return;
     }

@@ -31,6 +31,8 @@ pub(crate) fn read(found: &Found<'_, '_>, settings: &DialectSettings) -> Context
         capability: text(Field::Capability),
         step: text(Field::Step),
         dimensions: Dimensions::new(),
+        assumed_dimensions: Vec::new(),
+        user_is_key_owner: false,
     }
 }
 

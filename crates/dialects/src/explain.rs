@@ -238,10 +238,11 @@ fn stated_facts(facts: &Facts) -> Vec<Stated> {
     let context = &facts.context;
     let no_call = Call::default();
     let call = facts.call.as_ref().unwrap_or(&no_call);
-    let texts: [(&str, &str, &[Field]); 24] = [
+    let texts: [(&str, &str, &[Field]); 25] = [
         ("operation", facts.operation().name().unwrap_or_default(), &[]),
         ("user", &context.user, &[Field::User]),
         ("likely_user", &facts.likely_user, &[Field::LikelyUser]),
+        ("key_owner", &facts.key_owner, &[Field::KeyOwner]),
         ("anonymous", &context.anonymous, &[Field::Anonymous]),
         ("session", &context.session, &[Field::Session, Field::ThreadSession]),
         ("conversation", &context.conversation, &[]),
@@ -274,7 +275,11 @@ fn stated_facts(facts: &Facts) -> Vec<Stated> {
     add("finish_reason", call.finish_reason.clone(), &[Field::FinishReason]);
     add("server_address", call.server_address.clone(), &[Field::ServerAddress]);
     add("service_tier", call.service_tier.clone(), &[Field::ServiceTier, Field::RequestedServiceTier]);
-    add("cost_usd", call.reported_cost.map(|usd| usd.to_string()).unwrap_or_default(), &[Field::CostUsd]);
+    add(
+        "cost_usd",
+        call.reported_cost.map(|usd| usd.to_string()).unwrap_or_default(),
+        &[Field::CostUsd, Field::InputCostUsd, Field::OutputCostUsd],
+    );
     add("cache_hit", if call.cache_hit { "true" } else { "" }.into(), &[Field::CacheHit]);
     if let Some(seconds) = call.time_to_first_chunk_seconds {
         add("first_chunk_seconds", seconds.to_string(), &[Field::FirstChunkSeconds, Field::FirstChunkMillis]);

@@ -11,6 +11,8 @@ pub(crate) enum Field {
     User,
     /// A user ID under a key that may mean something else too. It counts only if the trace names no other user.
     LikelyUser,
+    /// The owner of the gateway key that a call was made with. It counts only if the trace suggests no user at all.
+    KeyOwner,
     Anonymous,
     Session,
     /// A session that, in the library's words, is a chat thread. It is the conversation unless one is named.
@@ -70,6 +72,9 @@ pub(crate) enum Field {
     TotalTokens,
     /// What the call cost, in US dollars.
     CostUsd,
+    /// This and `output_cost_usd` are added up where there is no `cost_usd`.
+    InputCostUsd,
+    OutputCostUsd,
     /// The host or URL that the call was sent to.
     ServerAddress,
     /// The tier that served the call, such as `flex`, `priority` or `batch`.
@@ -132,10 +137,9 @@ impl Field {
     fn group(self) -> Group {
         use Field::*;
         match self {
-            User | LikelyUser | Anonymous | Session | ThreadSession | Conversation | AgentName | AgentId | Workflow
-            | WorkflowVersion | WorkflowDescription | Framework | Task | TaskType | TaskOutcome | Capability | Step => {
-                Group::Context
-            }
+            User | LikelyUser | KeyOwner | Anonymous | Session | ThreadSession | Conversation | AgentName | AgentId
+            | Workflow | WorkflowVersion | WorkflowDescription | Framework | Task | TaskType | TaskOutcome
+            | Capability | Step => Group::Context,
             ToolName | Provider | RequestModel | ResponseModel | ResponseId | PreviousResponseId | FinishReason
             | FirstChunkSeconds | FirstChunkMillis | InputTokens | OutputTokens | CacheReadTokens
             | CacheWriteTokens | ReasoningTokens | CorrelationId | ToolCallId | DurationMillis => Group::Call,
@@ -164,6 +168,8 @@ impl Field {
             | InputAnnotatedDocumentPages
             | TotalTokens
             | CostUsd
+            | InputCostUsd
+            | OutputCostUsd
             | ServerAddress
             | ServiceTier
             | RequestedServiceTier

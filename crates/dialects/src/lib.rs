@@ -30,6 +30,7 @@ mod provider;
 mod python;
 mod reader;
 pub mod regexes;
+mod searches;
 mod settings;
 mod span;
 mod totals;
@@ -38,6 +39,7 @@ mod usage;
 mod values;
 mod vocabulary;
 
+pub use billing::host_of;
 pub use built_in::BUILT_IN_FILES;
 pub use dimensions::{DeclaredDimensions, DimensionSettings};
 pub use explain::{ExplainedFact, Explanation};

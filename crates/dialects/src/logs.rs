@@ -136,6 +136,7 @@ impl Reader {
     ) -> Facts {
         let mut facts = facts::read(&known.found, known.operation_source, &self.settings, observer);
         facts.likely_user = known.found.text(Field::LikelyUser);
+        facts.key_owner = known.found.text(Field::KeyOwner);
         // A record with a span gets the resource's values from the root span.
         self.complete_context(
             &known.found,

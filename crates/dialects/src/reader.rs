@@ -83,7 +83,10 @@ impl Reader {
     /// Whether the key names a user, session, conversation, task or response.
     pub(crate) fn is_id_key(&self, key: &str) -> bool {
         self.is_request_key(key)
-            || self.vocabulary.fields(key).any(|field| matches!(field, Field::LikelyUser | Field::ResponseId))
+            || self
+                .vocabulary
+                .fields(key)
+                .any(|field| matches!(field, Field::LikelyUser | Field::KeyOwner | Field::ResponseId))
     }
 
     /// The last steps for a span or log record. With a `resource`, its values fill the gaps.

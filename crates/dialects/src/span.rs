@@ -117,6 +117,7 @@ impl<'a> SpanReading<'_, 'a> {
         // Baggage is on every span. On a query's span alone, such a key names whoever the row is about.
         if is_root || facts.operation() != Operation::None {
             facts.likely_user = found.text(Field::LikelyUser);
+            facts.key_owner = found.text(Field::KeyOwner);
             observer.after(Step::Sources, &facts);
         }
         facts.limits = limits(&span.events);

@@ -117,7 +117,8 @@ pub(crate) fn as_written(counts: &Object<'_>) -> Usage {
 /// Gemini lists its counts by modality, as in `"promptTokensDetails": [{"modality": "AUDIO", "tokenCount": 9}]`.
 fn add_modalities(counts: &Object<'_>, usage: &mut Usage) {
     use UsageKind::*;
-    let lists: [(&[&str], &[(&str, UsageKind)]); 3] = [
+    type KindOfModality<'a> = (&'a str, UsageKind);
+    let lists: [(&[&str], &[KindOfModality<'_>]); 3] = [
         (
             &["prompt_tokens_details", "promptTokensDetails"],
             &[("AUDIO", InputAudio), ("IMAGE", InputImage), ("VIDEO", InputVideo)],

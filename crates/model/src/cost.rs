@@ -34,6 +34,7 @@ impl CostSource {
 pub enum EstimateReason {
     MakersPrice,
     RelatedModel,
+    OtherRegion,
     TierRate,
     TierUnconfirmed,
     PartialUsage,
@@ -50,6 +51,7 @@ impl EstimateReason {
                 "The list has no price for the model at this host or provider, so its maker's price was taken."
             }
             Self::RelatedModel => "The list lacks the model that answered, so a related one was priced.",
+            Self::OtherRegion => "The list lacks the prices of this region, which are mostly higher.",
             Self::TierRate => "No rate is known for the service tier at that time.",
             Self::TierUnconfirmed => "The tier was asked for, and the response does not say which one served it.",
             Self::PartialUsage => "The input or the output count is missing, so the cost is too low.",
@@ -57,7 +59,7 @@ impl EstimateReason {
                 "The stated total has tokens of no stated kind, which were taken for reasoning or for uncached input."
             }
             Self::SummedUsage => {
-                "The usage is a sum over several calls, any of which may have had a long prompt's dearer rate."
+                "The usage is a sum over several calls, which may have had other models or a long prompt's dearer rate."
             }
             Self::UnpricedUsage => "Something that was used, such as a search, has no rate, so the cost is too low.",
             Self::RepeatedResponse => {

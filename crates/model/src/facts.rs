@@ -9,12 +9,42 @@ pub use crate::generated::{Call, Context, Facts, Operation};
 /// The values of the dimensions that the settings declare, by name.
 pub type Dimensions = BTreeMap<String, String>;
 
-/// Adds the dimensions that `own` lacks.
-pub fn fill_dimensions(own: &mut Dimensions, other: &Dimensions) {
-    for (name, value) in other {
-        if !own.contains_key(name) {
-            own.insert(name.clone(), value.clone());
+impl Context {
+    /// Empty if the user is only the owner of a key, behind which there may be many people.
+    pub fn stated_user(&self) -> &str {
+        if self.user_is_key_owner { "" } else { &self.user }
+    }
+
+    /// A user who is named takes the place of a key's owner.
+    pub fn state_user(&mut self, user: &str) {
+        user.clone_into(&mut self.user);
+        self.user_is_key_owner = false;
+    }
+
+    /// Those that the span or one of its ancestors states.
+    pub fn stated_dimensions(&self) -> impl Iterator<Item = (&String, &String)> {
+        self.dimensions.iter().filter(|(name, _)| !self.assumed_dimensions.contains(name))
+    }
+
+    /// Adds those that it lacks, until an ancestor states them.
+    pub fn assume_dimensions(&mut self, assumed: &Dimensions) {
+        for (name, value) in assumed {
+            if !self.dimensions.contains_key(name) {
+                self.dimensions.insert(name.clone(), value.clone());
+                self.assumed_dimensions.push(name.clone());
+            }
         }
+    }
+
+    /// A stated value wins over an assumed one, and otherwise its own wins.
+    pub fn inherit_dimensions(&mut self, above: &Self) {
+        for (name, value) in above.stated_dimensions() {
+            if !self.dimensions.contains_key(name) || self.assumed_dimensions.contains(name) {
+                self.dimensions.insert(name.clone(), value.clone());
+                self.assumed_dimensions.retain(|assumed| assumed != name);
+            }
+        }
+        self.assume_dimensions(&above.dimensions);
     }
 }
 

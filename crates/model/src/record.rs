@@ -348,6 +348,9 @@ pub struct ResponseRecord<'a> {
     /// The `id` of the response that this call continues: the one its prompt quotes last, or names as previous.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub follows: Option<Digest>,
+    /// The `id` of another trace's record of the same call. This one has only the tokens and cost that it lacked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub completes: Option<Digest>,
     /// Earlier records of its trace have begun this turn, as those of a long run do.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub continues_turn: bool,

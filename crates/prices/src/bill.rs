@@ -3,6 +3,10 @@
 use spanloom_model::cost::{Cost, CostSource, EstimateReason, rounded};
 use spanloom_model::usage::{Usage, UsageKind};
 
+/// These come on top of the tokens. Seconds, characters and pages are billed in their place, or not at all.
+pub(crate) const TOOL_FEES: [UsageKind; 4] =
+    [UsageKind::WebSearches, UsageKind::StorageSearches, UsageKind::SocialSearches, UsageKind::CodeExecutions];
+
 /// So much of one kind, at one rate.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Line {
@@ -30,11 +34,7 @@ impl Bill {
     pub fn new(usage: &Usage, request_fee: f64, mut rate: impl FnMut(UsageKind, u64) -> Option<f64>) -> Self {
         let mut bill = Self::default();
         for (kind, count) in usage.disjoint_counts() {
-            match rate(kind, count) {
-                Some(rate) => bill.lines.push(Line { kind: Some(kind), count, rate }),
-                None if is_billed_beside_tokens(kind) => bill.guesses.push(EstimateReason::UnpricedUsage),
-                None => {}
-            }
+            bill.lines.extend(rate(kind, count).map(|rate| Line { kind: Some(kind), count, rate }));
         }
         if request_fee > 0.0 {
             bill.lines.push(Line { kind: None, count: 1, rate: request_fee });
@@ -54,12 +54,6 @@ impl Bill {
         let source = if estimate_reasons.is_empty() { source } else { CostSource::Estimate };
         Cost { usd: self.usd(), source, estimate_reasons }
     }
-}
-
-/// A tool's fee comes on top of the tokens. Seconds, characters and pages are billed in their place, or not at all.
-fn is_billed_beside_tokens(kind: UsageKind) -> bool {
-    use UsageKind::{CodeExecutions, SocialSearches, StorageSearches, WebSearches};
-    matches!(kind, WebSearches | StorageSearches | SocialSearches | CodeExecutions)
 }
 
 /// How a kind's rate is written in a price file, and in the list.

@@ -13,7 +13,7 @@ use spanloom_model::cost::EstimateReason;
 use spanloom_model::facts::STANDARD_TIER;
 use spanloom_model::usage::{Usage, UsageKind};
 
-use crate::bill::{Bill, RateUnit};
+use crate::bill::{Bill, RateUnit, TOOL_FEES};
 use crate::lookup::Served;
 
 const VERSION: u32 = 1;
@@ -40,7 +40,7 @@ struct PriceFile {
 struct Entry {
     /// The request or response model, in any case. A `*` at the end stands for any ending.
     model: String,
-    /// Limits the entry to calls whose `provider` is this.
+    /// Limits the entry to calls whose `provider` is this, or starts or ends with it as `aws.bedrock` does with `bedrock`.
     provider: Option<String>,
     /// Limits the entry to calls whose `server_address` is this. A `*` stands for any text.
     host: Option<String>,
@@ -148,13 +148,23 @@ impl OwnPrice {
     /// `model` is in lower case, and `tier` is `None` for the standard one.
     pub fn covers(&self, served: &Served, model: &str, tier: Option<&str>) -> bool {
         self.pattern.matches(model)
-            && self.provider.as_ref().is_none_or(|own| *own == served.provider)
+            && self.provider.as_ref().is_none_or(|own| served.has_provider(own))
             && self.host.as_ref().is_none_or(|(_, own)| own.matches(&served.host))
             && self.tier.as_ref().is_none_or(|own| own == tier.unwrap_or(STANDARD_TIER))
     }
 
     pub fn applies(&self, at: Nanos, prompt: u64) -> bool {
         self.from <= at && self.input_tokens_above < Some(prompt)
+    }
+
+    /// US dollars for one.
+    pub fn rate(&self, kind: UsageKind) -> Option<f64> {
+        self.rates[kind as usize]
+    }
+
+    pub fn has_only_tool_fees(&self) -> bool {
+        let mut rated = UsageKind::ALL.iter().filter(|kind| self.rate(**kind).is_some()).peekable();
+        self.request_fee == 0.0 && rated.peek().is_some() && rated.all(|kind| TOOL_FEES.contains(kind))
     }
 
     /// The cost does not depend on the usage.
@@ -164,7 +174,7 @@ impl OwnPrice {
 
     /// `None` if nothing that was used has a rate.
     pub fn bill(&self, usage: &Usage, tier: Option<&str>) -> Option<Bill> {
-        let mut bill = Bill::new(usage, self.request_fee, |kind, _| self.rates[kind as usize]);
+        let mut bill = Bill::new(usage, self.request_fee, |kind, _| self.rate(kind));
         if tier.is_some() && self.tier.is_none() {
             bill.guesses.push(EstimateReason::TierRate);
         }

@@ -4,12 +4,14 @@
 //! | --- | --- |
 //! | [`sources`], [`file`], [`list`] | Which prices are in force? |
 //! | [`lookup`], [`names`] | Which model of the list answered, and at which provider? |
+//! | [`model_prices`] | Which entry or listing prices a call? |
 //! | [`rates`], [`bill`] | What does each kind of usage cost, and what do they add up to? |
 
 mod bill;
 mod file;
 mod list;
 mod lookup;
+mod model_prices;
 mod names;
 mod rates;
 mod sources;
@@ -24,11 +26,11 @@ use spanloom_model::{Nanos, Tenant};
 
 pub use crate::bill::{Line, RateUnit};
 pub use crate::file::json_schema;
+pub use crate::names::is_private_host;
 pub use crate::sources::{PricePaths, PricesError};
 
-use crate::bill::Bill;
-use crate::lookup::{Found, Served, Unlisted};
-use crate::rates::ListRates;
+use crate::lookup::{Found, Unlisted};
+use crate::model_prices::{EntryIndex, ModelPrices, RatesFrom};
 use crate::sources::Sources;
 
 /// Senders choose the names, so the cache starts over when it is full.
@@ -42,9 +44,17 @@ pub struct BilledCall<'a> {
     pub at: Nanos,
     /// The model writes a reply, so there should be an output count.
     pub is_chat: bool,
-    /// The usage is that of several calls together.
-    pub is_sum: bool,
+    pub counted_for: CountedFor,
     pub has_failed: bool,
+}
+
+/// What a call's usage was counted for. A wrapper may have only the sum of the calls beneath it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CountedFor {
+    OneCall,
+    SeveralCalls,
+    /// Several calls, not all to this call's model.
+    SeveralModels,
 }
 
 /// A cost, and how it came about.
@@ -82,26 +92,6 @@ pub struct Prices {
     sources: Sources,
     by_model: HashMap<Box<str>, ModelPrices>,
     key: String,
-}
-
-/// The prices that may apply to one model, at one host and tier, in one project.
-struct ModelPrices {
-    /// Best first.
-    own: Vec<EntryIndex>,
-    listed: Result<(Found, ListRates), Unlisted>,
-}
-
-#[derive(Clone, Copy)]
-struct EntryIndex {
-    file: usize,
-    entry: usize,
-}
-
-/// Where a bill's rates came from.
-#[derive(Clone, Copy)]
-enum RatesFrom {
-    File(EntryIndex),
-    List,
 }
 
 impl Prices {
@@ -179,15 +169,6 @@ fn reported(usd: f64) -> Cost {
     Cost { usd: rounded(usd), source: CostSource::Reported, estimate_reasons: Vec::new() }
 }
 
-impl RatesFrom {
-    fn source(self) -> CostSource {
-        match self {
-            Self::File(_) => CostSource::PriceFile,
-            Self::List => CostSource::List,
-        }
-    }
-}
-
 impl<'a> BilledCall<'a> {
     /// `None` for the standard one.
     fn tier(self) -> Option<&'a str> {
@@ -207,7 +188,7 @@ impl<'a> BilledCall<'a> {
 
     /// The length that decides whether a long prompt's rates apply. That of a sum is not known, and taken to be short.
     fn prompt(self) -> u64 {
-        if self.is_sum { 1 } else { self.input() }
+        if self.counted_for == CountedFor::OneCall { self.input() } else { 1 }
     }
 
     /// What is uncertain about the call itself, whatever its rates.
@@ -216,65 +197,9 @@ impl<'a> BilledCall<'a> {
         let guesses = [
             (self.facts.tier_is_unconfirmed && self.tier().is_some(), EstimateReason::TierUnconfirmed),
             (self.is_chat && usage.input.is_some() != usage.output.is_some(), EstimateReason::PartialUsage),
+            (self.counted_for == CountedFor::SeveralModels, EstimateReason::SummedUsage),
             (self.facts.usage_is_inferred, EstimateReason::InferredUsage),
         ];
         guesses.into_iter().filter_map(|(holds, reason)| holds.then_some(reason))
-    }
-}
-
-impl ModelPrices {
-    fn find(sources: &Sources, files: [Option<usize>; 2], call: BilledCall<'_>) -> Self {
-        let lower = |name: &str| bounded(name).trim().to_lowercase();
-        let served = Served {
-            provider: lower(&call.facts.provider),
-            host: lower(&call.facts.server_address),
-            response_model: lower(&call.facts.response_model),
-            request_model: lower(&call.facts.request_model),
-        };
-        let list = sources.list();
-        let mut own = Vec::new();
-        for file in files.into_iter().flatten() {
-            // The price of the model that was asked for says nothing of a fallback that answered.
-            let models = served.models().take(if served.is_fallback(list) { 1 } else { 2 });
-            let models: Vec<&str> = models.flat_map(|model| [model, names::without_options(model)]).collect();
-            for (entry, price) in sources.files[file].current.iter().enumerate() {
-                if models.iter().any(|model| price.covers(&served, model, call.tier())) {
-                    own.push(EntryIndex { file, entry });
-                }
-            }
-        }
-        let listed = served.find(list).map(|found| {
-            let rates = ListRates::new(found.listing.clone(), call.tier());
-            (found, rates)
-        });
-        Self { own, listed }
-    }
-
-    /// `None` if no rates apply, or if the sender's own figure is the better one.
-    fn bill(&mut self, sources: &Sources, call: BilledCall<'_>) -> Option<(Bill, RatesFrom)> {
-        let (mut bill, from) = self.bill_for_prompt(sources, call, call.prompt())?;
-        let as_one_call = call.is_sum.then(|| self.bill_for_prompt(sources, call, call.input())).flatten();
-        if as_one_call.is_some_and(|(other, _)| other.usd() != bill.usd()) {
-            bill.guesses.push(EstimateReason::SummedUsage);
-        }
-        bill.guesses.extend(call.guesses());
-        Some((bill, from))
-    }
-
-    fn bill_for_prompt(&mut self, sources: &Sources, call: BilledCall<'_>, prompt: u64) -> Option<(Bill, RatesFrom)> {
-        let usage = &call.facts.usage;
-        let price_at = |index: &EntryIndex| &sources.files[index.file].current[index.entry];
-        if let Some(index) = self.own.iter().find(|index| price_at(index).applies(call.at, prompt)) {
-            let price = price_at(index);
-            let is_billable = usage.is_billable() || (price.is_per_request() && !call.has_failed);
-            return price.bill(usage, call.tier()).filter(|_| is_billable).map(|bill| (bill, RatesFrom::File(*index)));
-        }
-        let (found, rates) = self.listed.as_mut().ok().filter(|_| usage.is_billable())?;
-        if found.is_of_other_provider && call.reported_cost().is_some() {
-            return None;
-        }
-        let mut bill = rates.bill(sources.list(), usage, prompt, call.at)?;
-        bill.guesses.extend(found.guess);
-        Some((bill, RatesFrom::List))
     }
 }

@@ -40,6 +40,13 @@ impl Served {
         [&self.response_model, &self.request_model].into_iter().map(String::as_str).filter(|name| !name.is_empty())
     }
 
+    /// `azure` and `bedrock` are short for `azure.ai.openai` and `aws.bedrock`, and `openai` is not.
+    pub fn has_provider(&self, name: &str) -> bool {
+        let first_word = self.provider.split('.').next();
+        let last_word = self.provider.rsplit('.').next().filter(|word| !COMMON_CLIENTS.contains(word));
+        [Some(self.provider.as_str()), first_word, last_word].contains(&Some(name))
+    }
+
     /// Whether another model than the one that was asked for has answered, as opposed to the same under another name.
     pub fn is_fallback(&self, list: &PriceList) -> bool {
         let makers_id = |model: &str| {
@@ -50,6 +57,12 @@ impl Served {
     }
 
     pub fn find(&self, list: &PriceList) -> Result<Found, Unlisted> {
+        let found = self.find_either_model(list)?;
+        let is_regional = self.host.contains(".us-gov-") || self.models().any(names::asks_for_dearer_region);
+        Ok(Found { guess: found.guess.or(is_regional.then_some(EstimateReason::OtherRegion)), ..found })
+    }
+
+    fn find_either_model(&self, list: &PriceList) -> Result<Found, Unlisted> {
         let answered = names::without_options(&self.response_model);
         let asked = names::without_options(&self.request_model);
         // A response leaves out what the request said of the route: Bedrock's region, or a router's prefix.
@@ -76,11 +89,12 @@ impl Served {
         }
         if let Some(name) = names::fine_tuned_as_at_openai(model) {
             let listing = at_provider(list, "openai", &name).ok_or(Unlisted::UnknownModel)?;
-            return Ok(Found::at_maker(listing, true));
+            return Ok(Found::at_maker(listing).served_by_other());
         }
         if let Some(provider) = list.provider_at(&self.host) {
             let listed = at_provider(list, provider, model).map(|listing| Found::exact(listing, "its host"));
-            return listed.or_else(|| closed_model_at_maker(list, model, true)).ok_or(Unlisted::UnknownModel);
+            let at_maker = || closed_model_at_maker(list, model).map(Found::served_by_other);
+            return listed.or_else(at_maker).ok_or(Unlisted::UnknownModel);
         }
         let prefix = model.split_once('/').map_or("", |(prefix, _)| prefix);
         if names::is_self_hosted(&self.provider) || names::is_self_hosted(prefix) || names::has_size_tag(model) {
@@ -89,22 +103,28 @@ impl Served {
         if names::is_bedrock_id(model) {
             let listed =
                 at_provider(list, "aws", model).map(|listing| Found::exact(listing, "the form of its model ID"));
-            let at_maker = || closed_model_at_maker(list, names::outside_bedrock(model)?, true);
+            let at_maker = || closed_model_at_maker(list, names::outside_bedrock(model)?).map(Found::served_by_other);
             return listed.or_else(at_maker).ok_or(Unlisted::UnknownModel);
         }
         let named = list.provider_named(&self.provider);
         if let Some(provider) = named.filter(|provider| !COMMON_CLIENTS.contains(provider)) {
-            let listed = at_provider(list, provider, model).map(|listing| Found::exact(listing, "its provider"));
+            // That may be a proxy, or a server of the user's own that the provider's client library talks to.
+            let may_be_own = names::is_private_host(&self.host) && !names::is_closed(model);
+            let listed = at_provider(list, provider, model).map(|listing| Found {
+                guess: may_be_own.then_some(EstimateReason::MakersPrice),
+                ..Found::exact(listing, "its provider")
+            });
             // A router resells others' models at prices of its own.
-            let is_resold = model.contains('/');
-            return listed.or_else(|| closed_model_at_maker(list, model, is_resold)).ok_or(Unlisted::UnknownModel);
+            let is_of_other_provider = model.contains('/');
+            let at_maker = || closed_model_at_maker(list, model).map(|found| Found { is_of_other_provider, ..found });
+            return listed.or_else(at_maker).ok_or(Unlisted::UnknownModel);
         }
         self.find_behind_client(list, named, model)
     }
 
     /// For a call whose provider is absent, unknown, or no more than a client library.
     fn find_behind_client(&self, list: &PriceList, client: Option<&str>, model: &str) -> Result<Found, Unlisted> {
-        let is_private = !self.host.is_empty() && names::is_private(&self.host);
+        let is_private = names::is_private_host(&self.host);
         let is_elsewhere = !self.host.is_empty() && !is_private;
         let routed = model.split_once(['/', ':']).and_then(|(prefix, rest)| Some((list.provider_named(prefix)?, rest)));
         // Hugging Face's names have a maker before the slash too, as in `openai/gpt-oss-20b`.
@@ -113,7 +133,7 @@ impl Served {
             routed.filter(|(provider, _)| !is_private || names::is_closed(model) || is_router_prefix(provider));
         if let Some(listing) = routed.and_then(|(provider, rest)| at_provider(list, provider, rest)) {
             return Ok(if is_elsewhere {
-                Found::at_maker(listing, true)
+                Found::at_maker(listing).served_by_other()
             } else {
                 Found::exact(listing, "its model's prefix")
             });
@@ -126,7 +146,7 @@ impl Served {
             Some(listing) if !is_elsewhere && names::is_closed(model) => Ok(Found::exact(listing, "its provider")),
             listed => {
                 let listing = listed.or_else(|| at_maker(list, model)).ok_or(Unlisted::UnknownModel)?;
-                Ok(Found::at_maker(listing, is_elsewhere || !names::is_closed(model)))
+                Ok(Found { is_of_other_provider: is_elsewhere || !names::is_closed(model), ..Found::at_maker(listing) })
             }
         }
     }
@@ -137,8 +157,12 @@ impl Found {
         Self { listing, guess: None, is_of_other_provider: false, evidence }
     }
 
-    fn at_maker(listing: Listing, is_of_other_provider: bool) -> Self {
-        Self { listing, guess: Some(EstimateReason::MakersPrice), is_of_other_provider, evidence: "its model's maker" }
+    fn at_maker(listing: Listing) -> Self {
+        Self { guess: Some(EstimateReason::MakersPrice), ..Self::exact(listing, "its model's maker") }
+    }
+
+    fn served_by_other(self) -> Self {
+        Self { is_of_other_provider: true, ..self }
     }
 }
 
@@ -154,9 +178,8 @@ fn at_maker(list: &PriceList, model: &str) -> Option<Listing> {
 }
 
 /// A closed model costs about the same everywhere. An open one's price differs tenfold between hosts, so it gets none.
-fn closed_model_at_maker(list: &PriceList, model: &str, is_of_other_provider: bool) -> Option<Found> {
-    let listing = at_maker(list, model).filter(|_| names::is_closed(model))?;
-    Some(Found::at_maker(listing, is_of_other_provider))
+fn closed_model_at_maker(list: &PriceList, model: &str) -> Option<Found> {
+    at_maker(list, model).filter(|_| names::is_closed(model)).map(Found::at_maker)
 }
 
 /// As `gpt-4o-2026-12-01` is of `gpt-4o`.

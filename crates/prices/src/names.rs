@@ -70,7 +70,7 @@ pub(crate) fn has_size_tag(model: &str) -> bool {
 }
 
 /// Whether the host can be reached only from inside the user's own network.
-pub(crate) fn is_private(host: &str) -> bool {
+pub fn is_private_host(host: &str) -> bool {
     match host.parse() {
         Ok(IpAddr::V4(address)) => {
             let is_shared = address.octets()[0] == 100 && (64..128).contains(&address.octets()[1]);
@@ -83,6 +83,7 @@ pub(crate) fn is_private(host: &str) -> bool {
         Ok(IpAddr::V6(address)) => {
             address.is_loopback() || address.is_unique_local() || address.is_unicast_link_local()
         }
+        Err(_) if host.is_empty() => false,
         Err(_) => !host.contains('.') || PRIVATE_SUFFIXES.iter().any(|suffix| host.ends_with(suffix)),
     }
 }
@@ -100,6 +101,17 @@ pub(crate) fn is_closed(model: &str) -> bool {
 /// Whether it is in a form that only Bedrock has, such as `us.anthropic.claude-sonnet-4-6`.
 pub(crate) fn is_bedrock_id(model: &str) -> bool {
     without_region(bare(model)).split_once('.').is_some_and(|(maker, _)| BEDROCK_MAKERS.contains(&maker))
+}
+
+/// Whether the name asks for a region whose prices are not the list's, which has only those of the United States and,
+/// for Claude, of all other public regions.
+pub(crate) fn asks_for_dearer_region(model: &str) -> bool {
+    match bare(model).split_once('.').filter(|_| is_bedrock_id(model)) {
+        Some(("us-gov", _)) => true,
+        Some(("us" | "global", _)) => false,
+        Some((region, rest)) => BEDROCK_REGIONS.contains(&region) && !rest.starts_with("anthropic."),
+        None => model.starts_with("azure/eu/") || model.starts_with("azure/us/"),
+    }
 }
 
 fn without_region(model: &str) -> &str {

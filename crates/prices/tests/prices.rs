@@ -6,7 +6,7 @@ use spanloom_model::cost::{Cost, CostSource};
 use spanloom_model::facts::Call;
 use spanloom_model::usage::{Usage, UsageKind};
 use spanloom_model::{Nanos, Tenant};
-use spanloom_prices::{BilledCall, PricePaths, Prices, PricesError, RateUnit};
+use spanloom_prices::{BilledCall, CountedFor, PricePaths, Prices, PricesError, RateUnit};
 use tempfile::NamedTempFile;
 
 fn time(text: &str) -> Nanos {
@@ -23,7 +23,7 @@ fn listed() -> Prices {
 }
 
 fn billed<'a>(tenant: &'a Tenant, facts: &'a Call, at: Nanos) -> BilledCall<'a> {
-    BilledCall { tenant, facts, at, is_chat: true, is_sum: false, has_failed: false }
+    BilledCall { tenant, facts, at, is_chat: true, counted_for: CountedFor::OneCall, has_failed: false }
 }
 
 fn usd(prices: &mut Prices, call: &Call, at: Nanos) -> Option<f64> {
@@ -276,8 +276,10 @@ fn what_is_no_text_token_has_its_own_rate() {
 #[test]
 fn a_sum_of_calls_is_no_long_prompt() {
     let call = call("gcp.gemini", "gemini-2.5-pro", 1_000_000, 0);
-    let cost =
-        listed().cost(BilledCall { is_sum: true, ..billed(&Tenant::default(), &call, time("2026-11-01T00:00:00Z")) });
+    let cost = listed().cost(BilledCall {
+        counted_for: CountedFor::SeveralCalls,
+        ..billed(&Tenant::default(), &call, time("2026-11-01T00:00:00Z"))
+    });
     assert_eq!(in_words(cost), "1.25 [SummedUsage]");
 }
 
@@ -326,6 +328,63 @@ fn an_entry_can_be_for_one_host_tier_or_length_of_prompt() {
     ];
     for (call, wanted) in cases {
         assert_eq!(told(&mut prices, &call), wanted, "{call:?}");
+    }
+}
+
+#[test]
+fn an_entry_covers_other_spellings_of_its_model_and_provider_but_no_other_model() {
+    let mut prices = load(
+        "models:
+  - {model: gpt-4o, input_mtok: 1, output_mtok: 0}
+  - {model: gpt-4o, provider: azure, input_mtok: 2, output_mtok: 0}
+  - {model: gpt-4o-2024-11*, input_mtok: 3, output_mtok: 0}
+  - {model: gpt-4.1, provider: openai, input_mtok: 4, output_mtok: 0}
+  - {model: house, provider: bedrock, input_mtok: 6, output_mtok: 0}",
+    )
+    .unwrap();
+    for (provider, model, wanted) in [
+        ("litellm", "openai/gpt-4o", "1 price_file"),
+        ("openai", "gpt-4o-2024-08-06", "1 price_file"),
+        ("azure.ai.openai", "gpt-4o", "2 price_file"),
+        ("openai", "gpt-4o-2024-11-20", "3 price_file"),
+        ("aws.bedrock", "house", "6 price_file"),
+        ("openai", "gpt-4o-mini", "0.15 list"),
+        ("azure.ai.openai", "gpt-4.1", "2 list"),
+    ] {
+        assert_eq!(told(&mut prices, &call(provider, model, 1_000_000, 0)), wanted, "{provider} {model}");
+    }
+}
+
+#[test]
+fn a_tools_fee_and_the_tokens_may_come_from_different_places() {
+    let mut prices = load(
+        "models:
+  - {model: claude-haiku-4-5, input_mtok: 2, output_mtok: 0}
+  - {model: gpt-4o-mini, web_searches_kcount: 500}",
+    )
+    .unwrap();
+    for (provider, model, wanted) in
+        [("anthropic", "claude-haiku-4-5", "2.02 price_file"), ("openai", "gpt-4o-mini", "1.15 price_file")]
+    {
+        let mut call = call(provider, model, 1_000_000, 0);
+        call.usage.web_searches = Some(2);
+        assert_eq!(told(&mut prices, &call), wanted, "{model}");
+    }
+}
+
+#[test]
+fn a_region_that_the_list_lacks_or_a_server_that_may_be_the_users_own_gives_an_estimate() {
+    for (provider, host, model, wanted) in [
+        ("", "", "us.amazon.nova-pro-v1:0", "list"),
+        ("", "", "eu.amazon.nova-pro-v1:0", "[OtherRegion]"),
+        ("", "", "eu.anthropic.claude-haiku-4-5-20251001-v1:0", "list"),
+        ("", "", "us-gov.anthropic.claude-haiku-4-5-20251001-v1:0", "[OtherRegion]"),
+        ("litellm", "", "azure/eu/gpt-4o", "[OtherRegion]"),
+        ("deepseek", "gpu.internal", "deepseek-chat", "[MakersPrice]"),
+    ] {
+        let call = Call { server_address: host.into(), ..call(provider, model, 1_000, 0) };
+        let told = told(&mut listed(), &call);
+        assert!(told.ends_with(wanted), "{model}: {told}");
     }
 }
 

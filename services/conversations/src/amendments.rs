@@ -7,7 +7,7 @@ use spanloom_model::record::{Record, RecordError};
 use spanloom_model::{Digest, SpanId, TraceId};
 
 use crate::content::MessageRef;
-use crate::stored::{Call, Span, Turn};
+use crate::stored::{Call, Span, Turn, is_false};
 
 /// The fields of an `amend` record that the API serves for a span or a call.
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,6 +16,8 @@ pub(crate) struct Amendment {
     trace_id: TraceId,
     span_ids: Vec<SpanId>,
     user_id: Option<String>,
+    #[serde(default, skip_serializing_if = "is_false")]
+    replaces_user: bool,
     session_id: Option<String>,
     agent_name: Option<String>,
     workflow_name: Option<String>,
@@ -46,6 +48,7 @@ impl Amendment {
             trace_id: record.trace_id.require("trace_id")?,
             span_ids: record.span_ids.decode_or_default()?,
             user_id: record.user_id.owned(),
+            replaces_user: record.replaces.decode_or_default()?.iter().any(|name| name == "user_id"),
             session_id: record.session_id.owned(),
             agent_name: record.agent_name.owned(),
             workflow_name: record.workflow_name.owned(),
@@ -99,6 +102,7 @@ impl<'a> Amendments<'a> {
 
     pub fn apply_to_span(&self, trace_id: TraceId, span: &mut Span) {
         for amendment in self.of(trace_id, Some(span.span_id)) {
+            span.user_id.take_if(|_| amendment.replaces_user);
             fill(&mut span.user_id, &amendment.user_id);
             fill(&mut span.session_id, &amendment.session_id);
             fill(&mut span.agent_name, &amendment.agent_name);

@@ -135,7 +135,7 @@ fn append(key: Key, claim: &Claim, storage: &Storage) -> Op {
 }
 
 /// For a signal that becomes a dead letter, so that its replay is not taken for a duplicate.
-pub(crate) fn withdraw_claim(signal: &Signal, position: Position, storage: &Storage) -> Result<(), StoreError> {
+pub(crate) fn release_claim(signal: &Signal, position: Position, storage: &Storage) -> Result<(), StoreError> {
     let key = |kind| key(kind, signal, position, storage);
     let first = read_reply::<Claim>(storage.store.run_one(Op::Get(key(Kind::Signal)))?)?;
     let write = if first.is_some_and(|first| first.is_at(position)) {
@@ -154,6 +154,7 @@ fn claim_of(signal: &Signal, position: Position) -> Claim {
     let Signal { name, value, comment, properties, evidence, withdrawn, .. } = signal;
     let mut content = if *withdrawn { Value::Null } else { json!([name, value, comment, properties, evidence]) };
     content.sort_all_objects();
+    let hash = |id: &str| if id.is_empty() { 0 } else { Digest::of(&[id.as_bytes()]).short() as u32 };
     Claim {
         source: position.source,
         offset: position.offset,
@@ -164,7 +165,8 @@ fn claim_of(signal: &Signal, position: Position) -> Claim {
         kind: signal.kind as u32,
         name: name.clone(),
         rating: if value.is_number() || value.is_boolean() { value.to_string() } else { String::new() },
-        user: if signal.user_id.is_empty() { 0 } else { Digest::of(&[signal.user_id.as_bytes()]).short() as u32 },
+        user: hash(&signal.user_id),
+        anonymous: hash(&signal.anonymous_id),
         response_id: signal.response_id.clone(),
         trace_id: signal.trace_id.map(|id| id.0.to_vec()).unwrap_or_default(),
         span_id: signal.span_id.map_or(0, SpanId::number),
@@ -179,13 +181,21 @@ impl Claim {
 
     /// Whether `later` may change this first copy. One of another kind or user, or about another answer, may not.
     fn is_same_signal_as(&self, later: &Self) -> bool {
-        let has_other_user = self.user != 0 && later.user != 0 && self.user != later.user;
-        let differ = |one: &[u8], other: &[u8]| (!one.is_empty() && !other.is_empty()).then(|| one != other);
-        let has_other_target = differ(self.response_id.as_bytes(), later.response_id.as_bytes())
-            .or_else(|| differ(&self.trace_id, &later.trace_id).filter(|_| self.response_id.is_empty()));
+        let differ = |one: u32, other: u32| (one != 0 && other != 0).then_some(one != other);
+        let has_other_sender = differ(self.user, later.user).or(differ(self.anonymous, later.anonymous)) == Some(true);
         // Version 1 does not tell what the signal said, so any copy may be a retry.
         let may_be_retry = self.content == 0 && !later.withdrawn;
-        self.kind == later.kind && !has_other_user && has_other_target != Some(true) && !may_be_retry
+        self.kind == later.kind && !has_other_sender && !self.has_other_target_than(later) && !may_be_retry
+    }
+
+    /// The most exact kind of target that both name decides.
+    fn has_other_target_than(&self, other: &Self) -> bool {
+        let differ = |one: &[u8], other: &[u8]| (!one.is_empty() && !other.is_empty()).then(|| one != other);
+        let has_other_span = self.span_id != 0 && other.span_id != 0 && self.span_id != other.span_id;
+        differ(self.response_id.as_bytes(), other.response_id.as_bytes())
+            .or_else(|| differ(&self.trace_id, &other.trace_id).map(|differs| differs || has_other_span))
+            .or_else(|| differ(self.conversation_id.as_bytes(), other.conversation_id.as_bytes()))
+            .unwrap_or(false)
     }
 
     fn without_target(self) -> Self {
@@ -277,10 +287,22 @@ mod tests {
 
     #[test]
     fn another_signal_with_the_same_id_changes_nothing() {
-        let first = Signal { user_id: "ann".into(), ..vote("1") };
+        let trace_id = Some(TraceId([1; 16]));
+        let first = Signal {
+            user_id: "ann".into(),
+            anonymous_id: "browser".into(),
+            conversation_id: "chat".into(),
+            trace_id,
+            span_id: SpanId::from_number(1),
+            ..vote("1")
+        };
+        let unaimed = || Signal { response_id: String::new(), ..vote("0") };
         for other in [
             Signal { user_id: "bob".into(), ..vote("0") },
             Signal { response_id: "other".into(), ..vote("0") },
+            Signal { anonymous_id: "other".into(), ..vote("0") },
+            Signal { trace_id, span_id: SpanId::from_number(2), ..unaimed() },
+            Signal { conversation_id: "other".into(), ..unaimed() },
             Signal { kind: SignalKind::Event, ..vote("x") },
         ] {
             assert_eq!(judged(&[first.clone(), other], 1, &Storage::in_memory()), "F-");
@@ -309,7 +331,7 @@ mod tests {
     fn a_withdrawn_claim_lets_a_replay_through() {
         let storage = Storage::in_memory();
         claim_all(&[(&signal("a"), FIRST)], &storage).unwrap();
-        withdraw_claim(&signal("a"), FIRST, &storage).unwrap();
+        release_claim(&signal("a"), FIRST, &storage).unwrap();
         assert_eq!(claim_all(&[(&signal("a"), LATER)], &storage), Ok(vec![Verdict::First]));
     }
 }

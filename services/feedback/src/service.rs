@@ -111,7 +111,7 @@ impl Feedback {
         detail: &str,
         outbox: &mut Outbox,
     ) -> Result<(), StoreError> {
-        duplicates::withdraw_claim(&waiting.signal, waiting.position, &self.storage)?;
+        duplicates::release_claim(&waiting.signal, waiting.position, &self.storage)?;
         outbox.reject(waiting.position, reason, detail);
         release(waiting, Tally::dead_lettered("signal"), outbox);
         Ok(())

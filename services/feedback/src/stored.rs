@@ -249,6 +249,9 @@ pub(crate) struct Claim {
     pub span_id: u64,
     #[prost(string, tag = "14")]
     pub conversation_id: String,
+    /// The hash of the anonymous ID that it names, or zero.
+    #[prost(fixed32, tag = "15")]
+    pub anonymous: u32,
 }
 
 /// The kinds of key.

@@ -11,9 +11,9 @@ use spanloom_runner::{Input, Outbox, Topic};
 
 use crate::item::Source;
 
-/// Covers an envelope's own fields, with the longest names.
 /// The tags and lengths of one entry of a protobuf map, at most.
 const MAP_ENTRY_BYTES: usize = 9;
+/// Covers an envelope's own fields, with the longest names.
 const ENVELOPE_BYTES: usize = 4_096;
 
 /// One scope of one resource.

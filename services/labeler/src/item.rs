@@ -205,8 +205,8 @@ impl ItemReader<'_> {
     }
 
     fn suggest_key_owner(&self, facts: &mut Facts) {
-        if facts.likely_user.is_empty() && facts.operation() != Operation::None {
-            facts.likely_user = bounded_name(self.key_owner);
+        if facts.key_owner.is_empty() && facts.operation() != Operation::None {
+            facts.key_owner = bounded_name(self.key_owner);
         }
     }
 

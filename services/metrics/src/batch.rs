@@ -85,10 +85,14 @@ impl Batch {
         // The three tables have the same labels, but for `error_type`, which only the first has and has last.
         let key = self.push_key(Table::Calls, record, Subject::Record);
         let without_error_type = key.start..key.start + key::without_last_value(&self.keys[key.clone()]).len();
-        self.observe_under(key, Table::Calls, record, Subject::Record);
         self.observe_under(without_error_type.clone(), Table::Usage, record, Subject::Record);
-        self.observe_under(without_error_type, Table::Streams, record, Subject::Record);
-        if record.resolved_by.get().is_some() {
+        // One that completes another has only the rest of that call's usage.
+        let is_call = !record.completes.is_present();
+        if is_call {
+            self.observe_under(key, Table::Calls, record, Subject::Record);
+            self.observe_under(without_error_type, Table::Streams, record, Subject::Record);
+        }
+        if is_call && record.resolved_by.get().is_some() {
             self.observe(Table::Resolutions, record, Subject::Record);
         }
         if record.has_other_usage() {

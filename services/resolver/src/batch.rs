@@ -111,11 +111,11 @@ fn analyse(
     let mut counts: Vec<_> = traces.iter_mut().map(|one| (&one.ticket.held.trace, &mut *one.analysis)).collect();
     for (trace, analysis) in &mut counts {
         spans_or_logs::discount(trace, analysis, state)?;
+        analysis.price(trace, prices);
     }
     across_traces::discount(&mut counts, prices, state)?;
     for InProgress { ticket, mut analysis, history } in traces {
         let trace = &ticket.held.trace;
-        analysis.price(trace, prices);
         analysis.find_amendments(trace, &history);
         analysis.divide_into_parts(trace, &history);
         // Written before any wait, so that the trace with the task's outcome finds them.

@@ -146,7 +146,9 @@ pub(crate) fn apply<'a>(
     let mut keys = Vec::new();
     let mut index_of_key = HashMap::default();
     for (trace, contexts) in traces {
-        for context in contexts.iter_mut().filter(|context| context.user.is_empty() && !context.anonymous.is_empty()) {
+        for context in
+            contexts.iter_mut().filter(|context| context.stated_user().is_empty() && !context.anonymous.is_empty())
+        {
             let list = *index_of_key.entry(key_of(trace.tenant_hash, &context.anonymous)).or_insert_with_key(|key| {
                 keys.push(*key);
                 keys.len() - 1
@@ -169,7 +171,7 @@ pub(crate) fn apply<'a>(
     let erased = state.look_up(&candidates)?;
     for (context, identity) in identified {
         if !erased.covers_person(&identity.user, identity.provenance) {
-            context.user.clone_from(&identity.user);
+            context.state_user(&identity.user);
         }
     }
     Ok(())

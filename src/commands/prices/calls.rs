@@ -11,7 +11,7 @@ use spanloom_model::cost::EstimateReason;
 use spanloom_model::facts::{Call, Operation};
 use spanloom_model::record::{Record, RecordError, RecordType};
 use spanloom_model::{Nanos, Tenant, time};
-use spanloom_prices::BilledCall;
+use spanloom_prices::{BilledCall, CountedFor};
 use spanloom_runner::{Output, Pipeline, Submission, Topic};
 use spanloom_store::{MemoryStore, Store};
 
@@ -70,7 +70,7 @@ impl ExplainedCall {
             facts: &self.facts,
             at: self.at,
             is_chat: self.is_chat,
-            is_sum,
+            counted_for: if is_sum { CountedFor::SeveralModels } else { CountedFor::OneCall },
             has_failed: self.has_failed,
         }
     }

@@ -86,7 +86,7 @@ impl Described {
         let facts = Call {
             response_model: self.model.clone()?,
             provider: self.provider.clone().unwrap_or_default(),
-            server_address: self.host.clone().unwrap_or_default(),
+            server_address: self.host.as_deref().map(spanloom_dialects::host_of).unwrap_or_default(),
             service_tier: self.tier.as_deref().map(tier_name).unwrap_or_default(),
             usage,
             ..Call::default()

@@ -6,7 +6,7 @@ use spanloom_model::usage::Usage;
 use crate::field::Field;
 use crate::found::Found;
 use crate::node::{Node, Object};
-use crate::{totals, usage};
+use crate::{billing, totals, usage};
 
 /// So that the sum cannot overflow.
 const MAX_SUMMED_KEYS: usize = 100;
@@ -19,6 +19,7 @@ pub(super) fn read_usage(found: &Found<'_, '_>, facts: &mut Facts) {
     let mut usage = if is_own_form { add_up(&counts) } else { usage::of_provider(&counts) };
     usage.fill(&call.usage);
     call.usage = usage;
+    billing::read_tier_from_keys(&counts, "input_", call);
     if let Some(stated) = usage::first(&counts, &["total"]) {
         // Its LangChain handler takes cache writes out of `input` twice, whole and by lifetime.
         if usage.cache_write_1h.is_some() {

@@ -210,3 +210,32 @@ fn long_ids_are_bounded_and_stay_apart() {
     assert!(user(1).len() <= 512);
     assert_ne!(user(1), user(2));
 }
+
+#[test]
+fn searches_are_counted_from_the_items_of_a_reply() {
+    let item = |id: &str, action: &str| json!({"type": "web_search_call", "id": id, "action": {"type": action}});
+    let items = json!([item("a", "search"), item("b", "open_page"), item("c", "search"), item("c", "search"),
+        {"type": "file_search_call", "id": "d"}, {"type": "text", "text": item("e", "search").to_string()}]);
+    let searches = |kind: &str, output: serde_json::Value| {
+        let attributes =
+            json!({"openinference.span.kind": kind, "llm.token_count.prompt": 9, "output.value": output.to_string()});
+        let usage = read("app", &span("x", attributes)).call.unwrap().usage;
+        [usage.web_searches, usage.storage_searches]
+    };
+    let of_langchain = json!({"generations": [[{"message": {"kwargs": {"content": items}}}]]});
+    for output in [items.clone(), json!({"object": "response", "output": items}), of_langchain] {
+        assert_eq!(searches("LLM", output), [Some(2), Some(1)]);
+    }
+    assert_eq!(searches("AGENT", items), [None, None]);
+}
+
+#[test]
+fn a_tier_is_read_from_the_names_of_counts_and_a_cost_from_its_parts() {
+    let attributes = json!({
+        "langfuse.observation.type": "generation",
+        "langfuse.observation.usage_details": r#"{"input": 0, "output": 0, "input_flex": 60, "output_flex": 4}"#,
+        "langfuse.observation.cost_details": r#"{"input": 0.25, "output": 0.5}"#,
+    });
+    let call = read("langfuse-sdk", &span("x", attributes)).call.unwrap();
+    assert_eq!((call.service_tier.as_str(), call.reported_cost), ("flex", Some(0.75)));
+}

@@ -11,7 +11,8 @@ use crate::{Digest, SpanId, TraceId};
 
 /// What earlier records of a trace lacked, since they were published before its root or another description came.
 ///
-/// The records of these spans take each value that they lack, dimensions name by name. A value that they have stays.
+/// The records of these spans take each value that they lack, dimensions name by name. A value that they have stays,
+/// unless `replaces` names it.
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct AmendRecord<'a> {
     #[serde(flatten)]
@@ -21,6 +22,10 @@ pub struct AmendRecord<'a> {
     pub span_ids: &'a [SpanId],
     #[serde(flatten)]
     pub work: Work<'a>,
+    /// Values of this record that hold even where the earlier ones have another, since that was only a key's owner or a
+    /// default: `user_id`, or `dimensions.NAME`.
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub replaces: &'a [String],
     /// Entities that the spans are beneath, and that the `entities` of their responses lack.
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub entities: &'a [Entity<'a>],

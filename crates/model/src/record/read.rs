@@ -123,6 +123,7 @@ record_fields! {
     pub service_tier: Text<'a>,
     pub cache_hit: Option<bool>,
     pub entities: Option<Vec<EntityFields<'a>>>,
+    pub completes: Json<'a, Digest>,
     pub continues_turn: Option<bool>,
     pub time_to_first_chunk_ms: Json<'a, f64>,
     pub duplicate_span_ids: Json<'a, Vec<SpanId>>,
@@ -157,6 +158,7 @@ record_fields! {
 
     // Amendments.
     pub span_ids: Json<'a, Vec<SpanId>>,
+    pub replaces: Json<'a, Vec<String>>,
     pub duplicate_record_id: Text<'a, Digest>,
     pub totals: Json<'a, AmendedTotals>,
 

@@ -66,6 +66,7 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
         entity_type: _,
         operation: _,
         likely_user: _,
+        key_owner: _,
         tool_call_id: _,
         parents_may_be_dropped: _,
         in_spans_and_logs: _,
@@ -89,6 +90,8 @@ fn names(facts: &mut Facts) -> Vec<&mut String> {
         task: _,
         // The user has declared these, and they may be IDs too.
         dimensions: _,
+        assumed_dimensions: _,
+        user_is_key_owner: _,
     } = context;
     let mut names =
         vec![tool_name, task_outcome, agent_name, workflow, workflow_version, framework, task_type, capability, step];

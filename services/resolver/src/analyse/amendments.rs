@@ -4,7 +4,7 @@ use spanloom_model::facts::Context;
 use spanloom_model::{Digest, TraceId};
 
 use super::{Analysis, Call, TraceHistory};
-use crate::state::values::{EntityName, StoredCall};
+use crate::state::values::{CallClaim, EntityName, StoredCall};
 use crate::trace::Trace;
 
 /// Becomes one or more `amend` records.
@@ -19,6 +19,10 @@ pub(crate) struct Amendment {
     pub span_ids: Vec<u64>,
     /// All that is now known of them.
     pub context: Context,
+    /// The user in `context` is stated, and theirs was at most a key's owner.
+    pub replaces_user: bool,
+    /// The names of those that are stated in `context`, and were at most assumed for them.
+    pub replaced_dimensions: Vec<String>,
     /// Those that their responses lack.
     pub entities: Vec<EntityName>,
     /// Their calls, each with the ID of its record.
@@ -29,26 +33,38 @@ pub(crate) struct Amendment {
     pub twin: Option<usize>,
 }
 
+/// What earlier flushes have published with one lineage.
+#[derive(Clone, Default)]
+struct Published<'a> {
+    span_ids: Vec<u64>,
+    calls: Vec<(Digest, StoredCall)>,
+    twins: Vec<&'a CallClaim>,
+}
+
 impl Analysis {
     /// Comes once anonymous IDs are resolved, so that the users are final.
     pub fn find_amendments(&mut self, trace: &Trace, history: &TraceHistory) {
         if trace.members.is_empty() || history.lineages.is_empty() {
             return;
         }
-        let mut span_ids = vec![Vec::new(); history.lineages.len()];
-        let mut calls = vec![Vec::new(); history.lineages.len()];
+        let mut published = vec![Published::default(); history.lineages.len()];
         for (span_id, lineage) in &history.spans {
-            lineage.inspect(|lineage| span_ids[*lineage].push(*span_id));
+            lineage.inspect(|lineage| published[*lineage].span_ids.push(*span_id));
         }
         for call in &history.calls {
             let Some(lineage) = call.lineage.map(|lineage| lineage as usize) else { continue };
             let id = Call::id_of(trace, if call.from_log { call.log_id } else { call.span_id });
-            calls[lineage].push((id, *call));
+            published[lineage].calls.push((id, *call));
             // The span that a log record names may not have come.
-            span_ids[lineage].extend(Some(call.span_id).filter(|id| *id != 0));
+            published[lineage].span_ids.extend(Some(call.span_id).filter(|id| *id != 0));
         }
-        let in_use = history.lineages.iter().zip(span_ids).zip(calls).filter(|((_, span_ids), _)| !span_ids.is_empty());
-        for ((earlier, mut span_ids), calls) in in_use {
+        for twin in &history.twins {
+            published[twin.lineage as usize].twins.push(&twin.claim);
+        }
+        for (earlier, Published { mut span_ids, calls, twins }) in history.lineages.iter().zip(published) {
+            if span_ids.is_empty() && twins.is_empty() {
+                continue;
+            }
             let before = earlier.lineage.inheritance(&history.contexts);
             let mut now = before.clone();
             let ancestor = self.lineages.take_from_ancestors(&mut now, &self.contexts);
@@ -57,18 +73,32 @@ impl Analysis {
                 continue;
             }
             let entities = now.entities[before.entities.len()..].to_vec();
-            let is_news =
-                differ_on_records(&before.context, &now.context) || (!entities.is_empty() && !calls.is_empty());
-            if is_news && earlier.has_records {
+            let has_new_entities = !entities.is_empty() && (!calls.is_empty() || !twins.is_empty());
+            if earlier.has_records && (has_new_entities || differ_on_records(&before.context, &now.context)) {
+                let member = ancestor.unwrap_or(0);
+                let part = earlier.part.and_then(|part| history.parts.get(part));
+                let conversation = part.map(|part| part.decision.conversation.id.clone());
+                for amendment in twins.iter().filter_map(|claim| claim.amendment(member, &now.context, &entities)) {
+                    self.amendments.push(Amendment { conversation: conversation.clone(), ..amendment });
+                }
                 span_ids.sort_unstable();
                 span_ids.dedup();
-                let part = earlier.part.and_then(|part| history.parts.get(part));
+                let is_replaced =
+                    |name: &&String| before.context.dimensions.get(*name) != now.context.dimensions.get(*name);
                 self.amendments.push(Amendment {
                     trace_id: trace.trace_id,
-                    member: ancestor.unwrap_or(0),
-                    conversation: part.map(|part| part.decision.conversation.id.clone()),
+                    member,
+                    conversation,
                     span_ids,
                     context: now.context.clone(),
+                    replaces_user: before.context.user_is_key_owner && before.context.user != now.context.user,
+                    replaced_dimensions: before
+                        .context
+                        .assumed_dimensions
+                        .iter()
+                        .filter(is_replaced)
+                        .cloned()
+                        .collect(),
                     entities,
                     calls,
                     joins_task: before.context.task != now.context.task,
@@ -85,6 +115,8 @@ fn differ_on_records(one: &Context, other: &Context) -> bool {
     let unnamed = |context: &Context| Context {
         conversation: String::new(),
         minted_conversation: String::new(),
+        user_is_key_owner: false,
+        assumed_dimensions: Vec::new(),
         ..context.clone()
     };
     unnamed(one) != unnamed(other)

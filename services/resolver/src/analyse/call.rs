@@ -8,14 +8,16 @@ use spanloom_model::envelope::{Content, MessageFingerprint, MessageKind};
 use spanloom_model::facts::{self, Operation};
 use spanloom_model::usage::{Totals, Usage};
 use spanloom_model::{Digest, Nanos, SpanId};
-use spanloom_prices::{BilledCall, Prices};
+use spanloom_prices::{BilledCall, CountedFor, Prices};
 
 use super::same_call::is_unique_id;
-use crate::state::values::StoredCall;
+use crate::state::values::{CallClaim, StoredCall};
 use crate::trace::Trace;
 
 /// Bounds a record's `duplicate_span_ids`.
 const MAX_DUPLICATES: usize = 64;
+/// After a model's name, these make it another's: `gpt-4o-mini` is not `gpt-4o`.
+const SIBLING_ENDINGS: [&str; 4] = ["-mini", "-nano", "-lite", "-pro"];
 
 /// It starts as what one span or log record says, and absorbs the other descriptions of the same call.
 #[derive(Clone)]
@@ -39,8 +41,11 @@ pub(crate) struct Call {
     pub counted: bool,
     /// The record under which another trace has counted it, having described it at the same time.
     pub counted_as: Option<Digest>,
-    /// Its usage is what a wrapper counted for several calls.
-    pub has_sum: bool,
+    /// The same trace's claim. It is set even where the two name different people.
+    pub twin_of: Option<Box<CallClaim>>,
+    /// The record under which another trace has counted a part of it. This has only the rest.
+    pub completes: Option<Digest>,
+    pub counted_for: CountedFor,
     /// It repeats a response that someone else was given.
     pub is_repeated: bool,
     /// Set by [`Call::price`].
@@ -130,7 +135,9 @@ impl Call {
             is_described_both_ways: false,
             counted: true,
             counted_as: None,
-            has_sum: false,
+            twin_of: None,
+            completes: None,
+            counted_for: CountedFor::OneCall,
             is_repeated: false,
             cost: None,
             continues_turn: false,
@@ -167,7 +174,11 @@ impl Call {
     pub fn has_other_model_than(&self, other: &Self) -> bool {
         let own = self.facts.model();
         let other = other.facts.model();
-        !own.contains(other) && !other.contains(own)
+        let is_fuller_name = |long: &str, short: &str| {
+            let is_sibling = |ending: &str| SIBLING_ENDINGS.iter().any(|sibling| ending.starts_with(sibling));
+            long.split_once(short).is_some_and(|(_, ending)| !is_sibling(ending))
+        };
+        !is_fuller_name(own, other) && !is_fuller_name(other, own)
     }
 
     pub fn has_same_id_as(&self, other: &Self) -> bool {
@@ -199,7 +210,7 @@ impl Call {
     }
 
     pub fn absorb_all_but_usage(&mut self, other: Self) {
-        self.take_model_from(&other);
+        self.take_model_from(&other.facts);
         let own = &mut self.facts;
         let theirs = other.facts;
         for (own, theirs) in [
@@ -225,9 +236,25 @@ impl Call {
         self.duplicates.truncate(MAX_DUPLICATES);
     }
 
-    pub fn take_model_from(&mut self, other: &Self) {
+    /// Only the facts that [`Self::take_model_from`] takes.
+    pub fn model_facts(&self) -> facts::Call {
+        let facts::Call { provider, request_model, response_model, server_address, service_tier, .. } =
+            self.facts.clone();
+        let tier_is_unconfirmed = self.facts.tier_is_unconfirmed;
+        let rest = facts::Call::default();
+        facts::Call {
+            provider,
+            request_model,
+            response_model,
+            server_address,
+            service_tier,
+            tier_is_unconfirmed,
+            ..rest
+        }
+    }
+
+    pub fn take_model_from(&mut self, theirs: &facts::Call) {
         let own = &mut self.facts;
-        let theirs = &other.facts;
         // With another provider, the other's address is that of a gateway on the way.
         if own.server_address.is_empty() && (own.provider.is_empty() || own.provider == theirs.provider) {
             own.server_address.clone_from(&theirs.server_address);
@@ -268,7 +295,7 @@ impl Call {
             // With no time of its own, it has the rates of the day on which it came.
             at: if self.start == 0 { Nanos::from_millis(trace.first_ingested) } else { Nanos(self.start) },
             is_chat: self.is_chat(),
-            is_sum: self.has_sum || self.facts.summary,
+            counted_for: if self.facts.summary { CountedFor::SeveralCalls } else { self.counted_for },
             has_failed: self.failure.is_some(),
         });
         if let Some(cost) = self.cost.as_mut().filter(|_| self.is_repeated) {

@@ -1,7 +1,7 @@
 //! Passes user, conversation, agent and the rest between spans. A span's own value is never replaced.
 
 use foldhash::{HashMap, HashSet};
-use spanloom_model::facts::{Context, Dimensions, fill_dimensions};
+use spanloom_model::facts::{Context, Dimensions, Facts};
 
 use super::TraceHistory;
 use super::tree::Tree;
@@ -19,13 +19,13 @@ pub(crate) struct Contexts {
 }
 
 struct Field {
-    get: fn(&Context) -> &String,
+    get: fn(&Context) -> &str,
     get_mut: fn(&mut Context) -> &mut String,
 }
 
 /// What is taken to hold for the whole trace, and not only beneath the span that says it.
 const TRACE_WIDE_FIELDS: [Field; 5] = [
-    Field { get: |context| &context.user, get_mut: |context| &mut context.user },
+    Field { get: Context::stated_user, get_mut: |context| &mut context.user },
     Field { get: |context| &context.anonymous, get_mut: |context| &mut context.anonymous },
     Field { get: |context| &context.session, get_mut: |context| &mut context.session },
     Field { get: |context| &context.conversation, get_mut: |context| &mut context.conversation },
@@ -46,6 +46,7 @@ impl Contexts {
             contexts.spread_dimensions(history, downward_only);
         }
         contexts.take_likely_user(members);
+        contexts.take_key_owner(members, history);
         contexts.take_sessions_for_conversations(members);
         contexts
     }
@@ -58,7 +59,7 @@ impl Contexts {
             if of_resource.keys().any(|name| !self.all[*index].dimensions.contains_key(name)) {
                 *index = *completed.entry((*index, of_resource)).or_insert_with(|| {
                     let mut context = self.all[*index].clone();
-                    fill_dimensions(&mut context.dimensions, of_resource);
+                    context.assume_dimensions(of_resource);
                     self.all.push(context);
                     self.all.len() - 1
                 });
@@ -73,31 +74,44 @@ impl Contexts {
         }
         let agreed = values.into_iter().filter(|(name, _)| !downward_only.contains(name));
         self.agreed_dimensions = agreed.filter_map(|(name, value)| Some((name.clone(), value?.clone()))).collect();
-        self.all.iter_mut().for_each(|context| fill_dimensions(&mut context.dimensions, &self.agreed_dimensions));
+        self.all.iter_mut().for_each(|context| context.assume_dimensions(&self.agreed_dimensions));
     }
 
     /// Gives a context of an earlier flush what has since turned out to hold for the whole trace.
     pub(super) fn fill_from_whole_trace(&self, earlier: &mut Context) {
         let Some(any) = self.all.first().filter(|_| !self.has_several_people) else { return };
         for Field { get, get_mut } in &TRACE_WIDE_FIELDS {
-            if get(earlier).is_empty() {
-                get_mut(earlier).clone_from(get(any));
+            if get(earlier).is_empty() && !get(any).is_empty() {
+                get(any).clone_into(get_mut(earlier));
             }
         }
-        fill_dimensions(&mut earlier.dimensions, &self.agreed_dimensions);
+        if !any.stated_user().is_empty() {
+            earlier.user_is_key_owner = false;
+        } else if earlier.user.is_empty() && any.user_is_key_owner {
+            earlier.user.clone_from(&any.user);
+            earlier.user_is_key_owner = true;
+        }
+        earlier.assume_dimensions(&self.agreed_dimensions);
     }
 
-    /// Only where the trace names no user, and all that suggest one agree.
     fn take_likely_user(&mut self, members: &[Member]) {
-        let mut likely =
-            members.iter().filter_map(|member| Some(&member.facts()?.likely_user)).filter(|id| !id.is_empty());
-        let Some(first) = likely.next() else { return };
-        if !self.has_several_people
-            && likely.all(|id| id == first)
-            && self.all.iter().all(|context| context.user.is_empty())
-        {
-            self.all.iter_mut().for_each(|context| context.user.clone_from(first));
+        if let Some(user) = agreed(members, |facts| &facts.likely_user).filter(|_| self.names_no_user()) {
+            self.all.iter_mut().for_each(|context| context.state_user(user));
         }
+    }
+
+    fn take_key_owner(&mut self, members: &[Member], history: &TraceHistory) {
+        let remembered = history.contexts.iter().find(|context| context.user_is_key_owner);
+        let owner = remembered.map(|context| &context.user).or_else(|| agreed(members, |facts| &facts.key_owner));
+        let Some(owner) = owner.filter(|_| self.names_no_user()) else { return };
+        for context in &mut self.all {
+            context.user.clone_from(owner);
+            context.user_is_key_owner = true;
+        }
+    }
+
+    fn names_no_user(&self) -> bool {
+        !self.has_several_people && self.all.iter().all(|context| context.user.is_empty())
     }
 
     /// An app may set the session on a span of its own, above those of a library that means a chat thread by it.
@@ -158,21 +172,28 @@ impl Contexts {
         let remembered = history.contexts.iter().map(get).find(|value| !value.is_empty());
         let saying = (0..members.len()).filter(|member| !get(self.of(*member)).is_empty());
         let earliest = saying.min_by_key(|member| (members[*member].item.start, members[*member].item.span_id));
-        let Some(value) = remembered.or(earliest.map(|member| get(self.of(member)))).cloned() else { return };
+        let Some(value) = remembered.or(earliest.map(|member| get(self.of(member)))).map(str::to_owned) else { return };
         for field in self.all.iter_mut().map(get_mut).filter(|field| field.is_empty()) {
             field.clone_from(&value);
         }
     }
 }
 
+/// The value that all members which have one agree on.
+fn agreed(members: &[Member], get: fn(&Facts) -> &String) -> Option<&String> {
+    let mut values = members.iter().filter_map(Member::facts).map(get).filter(|value| !value.is_empty());
+    values.next().filter(|first| values.all(|value| value == *first))
+}
+
 /// Several anonymous IDs are one person's if each comes with that person's user ID.
 fn are_of_several_people<'a>(contexts: impl Iterator<Item = &'a Context> + Clone) -> bool {
-    let differ = |name: fn(&Context) -> &String| {
+    let differ = |name: fn(&Context) -> &str| {
         let mut names = contexts.clone().map(name).filter(|name| !name.is_empty());
         names.next().is_some_and(|first| names.any(|name| name != first))
     };
-    let has_visitor = || contexts.clone().any(|context| context.user.is_empty() && !context.anonymous.is_empty());
-    differ(|context| &context.user) || (differ(|context| &context.anonymous) && has_visitor())
+    let has_visitor =
+        || contexts.clone().any(|context| context.stated_user().is_empty() && !context.anonymous.is_empty());
+    differ(Context::stated_user) || (differ(|context| &context.anonymous) && has_visitor())
 }
 
 fn fields(context: &Context) -> [&String; 14] {
@@ -192,6 +213,8 @@ fn fields(context: &Context) -> [&String; 14] {
         capability,
         step,
         dimensions: _,
+        user_is_key_owner: _,
+        assumed_dimensions: _,
     } = context;
     [
         user,
@@ -214,16 +237,16 @@ fn fields(context: &Context) -> [&String; 14] {
 pub(super) fn inherited(own: &Context, above: &Context) -> Context {
     let either = |own: &String, above: &String| if own.is_empty() { above } else { own }.clone();
     // A detail belongs to its name: a sub-agent with a name of its own does not inherit its parent's agent ID.
-    let detail = |own_name: &String, name_above: &String, own: &String, above: &String| {
+    let detail = |own_name: &str, name_above: &str, own: &String, above: &String| {
         let is_another = !own_name.is_empty() && !name_above.is_empty() && own_name != name_above;
         if is_another { own.clone() } else { either(own, above) }
     };
-    let mut dimensions = own.dimensions.clone();
-    fill_dimensions(&mut dimensions, &above.dimensions);
-    Context {
-        dimensions,
-        user: either(&own.user, &above.user),
-        anonymous: detail(&own.user, &above.user, &own.anonymous, &above.anonymous),
+    let mut context = Context {
+        dimensions: own.dimensions.clone(),
+        assumed_dimensions: own.assumed_dimensions.clone(),
+        user: own.user.clone(),
+        user_is_key_owner: own.user_is_key_owner,
+        anonymous: detail(own.stated_user(), above.stated_user(), &own.anonymous, &above.anonymous),
         session: either(&own.session, &above.session),
         conversation: either(&own.conversation, &above.conversation),
         minted_conversation: either(&own.minted_conversation, &above.minted_conversation),
@@ -236,5 +259,10 @@ pub(super) fn inherited(own: &Context, above: &Context) -> Context {
         task_type: detail(&own.task, &above.task, &own.task_type, &above.task_type),
         capability: either(&own.capability, &above.capability),
         step: either(&own.step, &above.step),
+    };
+    if own.stated_user().is_empty() && !above.stated_user().is_empty() {
+        context.state_user(&above.user);
     }
+    context.inherit_dimensions(above);
+    context
 }

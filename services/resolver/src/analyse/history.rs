@@ -6,12 +6,12 @@
 
 use foldhash::{HashMap, HashSet};
 use spanloom_model::Millis;
-use spanloom_model::facts::Context;
+use spanloom_model::facts::{self, Context};
 
 use super::Call;
 use super::lineage::Lineage;
 use crate::state::values::{
-    FlushRecord, LineageId, OffsetRange, StoredCall, StoredLineage, StoredPart, StoredToolCall,
+    FlushRecord, LineageId, OffsetRange, StoredCall, StoredLineage, StoredPart, StoredToolCall, StoredTwin,
 };
 use crate::trace::{MemberId, Outputs, Trace};
 
@@ -29,6 +29,9 @@ pub(crate) struct TraceHistory {
     pub(super) has_ai: bool,
     /// The `lineage` of each is an index into `lineages`.
     pub(super) calls: Vec<StoredCall>,
+    /// Their `lineage` is an index into `lineages` too.
+    pub(super) twins: Vec<StoredTwin>,
+    call_without_usage: Option<facts::Call>,
     /// Spans that had not come, each with the earliest counted call beneath it.
     pub(super) above_calls: HashMap<u64, StoredCall>,
     /// Spans that describe a counted call, each with that call.
@@ -43,6 +46,8 @@ pub(crate) struct TraceHistory {
     pub(super) first_ingested: Option<Millis>,
     /// The IDs of the flush records of other partitions.
     pub(super) foreign_flushes: Vec<u64>,
+    /// Flushes with nothing that started after this are archived, and were not read.
+    pub(super) unread_until: Option<u64>,
     /// The flushes that became dead letters.
     pub(super) set_aside: Vec<OffsetRange>,
 }
@@ -88,6 +93,10 @@ impl TraceHistory {
         // What the attempts at this flush have listed, once the first of them is reached.
         let mut attempted: Option<HashSet<MemberId>> = None;
         for (id, flush) in flushes {
+            if flush.marks_archive {
+                history.unread_until = history.unread_until.max(Some(flush.latest_start));
+                continue;
+            }
             if flush.range.is_in_other_partition_than(own) {
                 history.foreign_flushes.push(id);
             }
@@ -143,6 +152,10 @@ impl TraceHistory {
             let place = call.lineage.and_then(lineage).or_else(|| *self.spans.get(&call.span_id)?);
             self.calls.push(StoredCall { lineage: place.map(|place| place as u32), ..call });
         }
+        for twin in flush.twins {
+            self.twins.extend(lineage(twin.lineage).map(|place| StoredTwin { lineage: place as u32, ..twin }));
+        }
+        self.call_without_usage = flush.call_without_usage.or(self.call_without_usage.take());
         self.logs.extend(flush.logs);
         self.contexts.extend(flush.contexts);
         self.has_ai |= flush.has_ai;
@@ -214,6 +227,14 @@ impl TraceHistory {
             }
             member.outputs != Outputs::NONE
         });
+    }
+
+    /// A late wrapper may have the only usage of calls that have left, and they the only model.
+    pub(super) fn lend_model(&self, calls: &mut [Call]) {
+        let Some(earlier) = &self.call_without_usage else { return };
+        for call in calls.iter_mut().filter(|call| call.facts.summary && call.facts.model().is_empty()) {
+            call.take_model_from(earlier);
+        }
     }
 
     /// A replayed span stands for a call if it did the first time, though the spans around it are missing now.

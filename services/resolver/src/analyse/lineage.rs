@@ -38,6 +38,23 @@ pub(crate) struct Inheritance {
     pub missing_ancestor: u64,
 }
 
+/// Members with the same key have the same lineage.
+#[derive(PartialEq, Eq, Hash)]
+struct LineageKey<'a> {
+    parent: Parent,
+    context: usize,
+    /// The one that the member adds, if any.
+    entity: &'a str,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Parent {
+    /// It is in this flush, and has the lineage at this index.
+    Lineage(usize),
+    /// The ID of a span that has left, or has not come.
+    Elsewhere(u64),
+}
+
 #[derive(Default)]
 pub(crate) struct Lineages {
     all: Vec<Lineage>,
@@ -71,26 +88,27 @@ impl Lineages {
     fn from_ancestors(members: &[Member], tree: &Tree, contexts: &Contexts, history: &TraceHistory) -> Self {
         let mut all: Vec<Lineage> = Vec::new();
         let mut index_of = vec![0; members.len()];
-        // By the parent's lineage, or else the parent's ID, and by what the member adds.
-        let mut made: HashMap<(Result<usize, u64>, usize, &str), usize> = HashMap::default();
+        let mut made: HashMap<LineageKey<'_>, usize> = HashMap::default();
         for &index in &tree.order {
             let member = &members[index];
             let context = contexts.index_of[index];
             let entity = member.facts().filter(|facts| !facts.entity_name.is_empty());
-            let parent = tree.parent[index].map(|parent| index_of[parent]).ok_or(member.parent_id());
-            let above = parent.map_or_else(|id| history.lineage_of(id), |parent| Some(&all[parent]));
+            let (parent, above) = match tree.parent[index] {
+                Some(parent) => (Parent::Lineage(index_of[parent]), Some(&all[index_of[parent]])),
+                None => (Parent::Elsewhere(member.parent_id()), history.lineage_of(member.parent_id())),
+            };
             let entities = above.map_or(&[][..], |above| &above.entities);
             let entity = entity.filter(|own| {
                 entities.len() < MAX_ENTITIES && entities.iter().all(|known| known.name != own.entity_name)
             });
-            if let Ok(parent) = parent
+            if let Parent::Lineage(parent) = parent
                 && entity.is_none()
                 && all[parent].context == context
             {
                 index_of[index] = parent;
                 continue;
             }
-            let key = (parent, context, entity.map_or("", |facts| &facts.entity_name));
+            let key = LineageKey { parent, context, entity: entity.map_or("", |facts| &facts.entity_name) };
             index_of[index] = *made.entry(key).or_insert(all.len());
             if index_of[index] == all.len() {
                 let own = entity.map(|facts| EntityName {

@@ -5,6 +5,7 @@
 //! | [`history`] | What have earlier flushes of this trace published? |
 //! | [`tree`], [`contexts`], [`lineage`] | Whose is each span, and of which agent, workflow, task and entities? |
 //! | [`amendments`] | What did the records of earlier flushes lack? |
+//! | [`twins`] | What do those of another trace lack, which has counted one of its calls? |
 //! | [`nesting`], [`pairing`], [`logs`], [`same_call`] | Which spans and log records describe the same [`call`]? |
 //! | [`wrapper_usage`] | Which call gets what only a wrapper has counted? |
 //! | [`tools`] | Which spans describe the same tool call? |
@@ -25,6 +26,7 @@ mod scopes;
 mod tests;
 mod tools;
 mod tree;
+mod twins;
 mod wrapper_usage;
 
 use std::collections::BTreeMap;
@@ -69,6 +71,8 @@ pub(crate) struct Analysis {
     pub first_ingested: Millis,
     /// The IDs of the flush records of other partitions that it has allowed for.
     pub foreign_flushes: Vec<u64>,
+    /// Flushes with nothing that started after this are archived, and were not read.
+    pub unread_until: Option<u64>,
     /// The trace's flushes that became dead letters.
     pub set_aside: Vec<OffsetRange>,
 }
@@ -94,11 +98,11 @@ impl Analysis {
             part_of_context: Vec::new(),
             first_ingested: history.first_ingested.unwrap_or(Millis::MAX).min(trace.first_ingested),
             foreign_flushes: history.foreign_flushes.clone(),
+            unread_until: history.unread_until,
             set_aside: history.set_aside.clone(),
         }
     }
 
-    /// Comes once it is settled which calls count.
     pub fn price(&mut self, trace: &Trace, prices: &mut Prices) {
         self.calls.iter_mut().filter(|call| call.counted).for_each(|call| call.price(trace, prices));
     }
@@ -124,6 +128,7 @@ fn find_calls(trace: &Trace, tree: &Tree, contexts: &Contexts, history: &TraceHi
     nesting::drop_totals(calls);
     pairing::fold_readings(calls, contexts, history);
     history.restore_counted(calls, trace);
+    history.lend_model(calls);
     nested
 }
 

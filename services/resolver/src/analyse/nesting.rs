@@ -166,7 +166,7 @@ fn enclosing_counted_calls<'a>(
 }
 
 /// The comparison of [`Beneath::absorb`].
-fn fold(outer: Call, found: &Beneath, calls: &mut [Call]) -> Option<Call> {
+fn fold(mut outer: Call, found: &Beneath, calls: &mut [Call]) -> Option<Call> {
     let beneath = &found.calls;
     let is_of_same_kind = |index: &usize| calls[*index].is_of_same_kind_as(&outer);
     let inner: Vec<usize> = beneath.iter().copied().filter(is_of_same_kind).collect();
@@ -194,8 +194,13 @@ fn fold(outer: Call, found: &Beneath, calls: &mut [Call]) -> Option<Call> {
         return Some(outer);
     }
 
+    // A gateway may answer under the alias that it was asked for. Its own span names the model that it called.
+    let is_by_gateway = calls[last].source.service != outer.source.service && !calls[last].facts.model().is_empty();
+    if is_by_gateway && outer.facts.response_model == outer.facts.request_model {
+        outer.facts.response_model.clear();
+    }
     if !is_summary {
-        inner.iter().for_each(|index| calls[*index].take_model_from(&outer));
+        inner.iter().for_each(|index| calls[*index].take_model_from(&outer.facts));
     }
     let gap = call_without_usage(&inner, calls, total.is_known(), found.has_hidden_calls);
     let adds_usage = gap.is_some();

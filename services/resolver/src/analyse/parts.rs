@@ -66,8 +66,9 @@ struct PartKey<'a> {
 
 impl<'a> PartKey<'a> {
     fn of(context: &'a Context) -> Self {
-        let visitor = if context.user.is_empty() { &context.anonymous } else { "" };
-        Self { conversation: &context.conversation, user: &context.user, visitor }
+        let user = context.stated_user();
+        let visitor = if user.is_empty() { &context.anonymous } else { "" };
+        Self { conversation: &context.conversation, user, visitor }
     }
 }
 
@@ -161,7 +162,7 @@ fn continued<'a>(context: &Context, all: &Contexts, parts: &'a [StoredPart]) -> 
     if parts.is_empty() {
         return Vec::new();
     }
-    let user = hash_id(&context.user);
+    let user = hash_id(context.stated_user());
     let is_continued = |part: &&StoredPart| {
         let is_same_person = if user == 0 || part.user == 0 { !all.has_several_people } else { user == part.user };
         let conversation = &part.decision.conversation;
@@ -181,7 +182,7 @@ fn new_part(
     history: &TraceHistory,
 ) -> ConversationPart {
     let earlier = continued(context, all, &history.parts);
-    if !context.user.is_empty() || !context.anonymous.is_empty() || !context.session.is_empty() {
+    if !context.stated_user().is_empty() || !context.anonymous.is_empty() || !context.session.is_empty() {
         carry_over_keys(&earlier, &mut keys);
     }
     let start = Nanos(trace.members[member].item.start).as_millis();
@@ -197,7 +198,7 @@ fn new_part(
     earlier_decisions.dedup_by(|one, other| one.conversation == other.conversation);
     ConversationPart {
         member,
-        user: hash_id(&context.user),
+        user: hash_id(context.stated_user()),
         explicit: ConversationId::new(IdSource::Explicit, &context.conversation),
         id_if_new: minted.unwrap_or_else(|| derived_id(trace, context, start)),
         scopes: Scopes::new(trace.tenant_hash, &keys.service, context),

@@ -7,6 +7,8 @@ use crate::state::values::StoredCall;
 const SAME_ID_STEP: u64 = 1 << 32;
 /// A log record has one time and no duration, and may be written so long before or after its call.
 const LOG_SLACK_NANOS: u64 = 5_000_000_000;
+/// A span may be ended just after the next call has begun. Calls that differ may overlap by one part in so many.
+const OVERLAP_ONE_IN: u64 = 20;
 /// So many letters and digits do not repeat by chance. Digits alone may be a time in seconds, so more are needed.
 const UNIQUE_ID_LENGTH: usize = 12;
 const UNIQUE_NUMBER_LENGTH: usize = 16;
@@ -30,6 +32,27 @@ fn agree(one: u64, other: u64) -> Option<bool> {
     (one != 0 && other != 0).then_some(one == other)
 }
 
+/// Whether each of these agrees between two descriptions. `None` unless both have it.
+struct Signs {
+    input: Option<bool>,
+    output: Option<bool>,
+    reply: Option<bool>,
+}
+
+impl Signs {
+    fn all(&self) -> [Option<bool>; 3] {
+        [self.input, self.output, self.reply]
+    }
+
+    fn any_agrees(&self) -> bool {
+        self.all().contains(&Some(true))
+    }
+
+    fn any_differs(&self) -> bool {
+        self.all().contains(&Some(false))
+    }
+}
+
 impl StoredCall {
     fn end(&self) -> u64 {
         self.start.saturating_add(self.duration)
@@ -39,17 +62,17 @@ impl StoredCall {
         self.input_tokens.is_some() || self.output_tokens.is_some()
     }
 
-    /// Whether the input, the output and the reply agree, where both have them.
-    fn signs(&self, other: &Self) -> [Option<bool>; 3] {
-        [
-            agree(self.input_tokens.unwrap_or(0), other.input_tokens.unwrap_or(0)),
-            agree(self.output_tokens.unwrap_or(0), other.output_tokens.unwrap_or(0)),
-            agree(self.reply.into(), other.reply.into()),
-        ]
+    fn signs(&self, other: &Self) -> Signs {
+        Signs {
+            input: agree(self.input_tokens.unwrap_or(0), other.input_tokens.unwrap_or(0)),
+            output: agree(self.output_tokens.unwrap_or(0), other.output_tokens.unwrap_or(0)),
+            reply: agree(self.reply.into(), other.reply.into()),
+        }
     }
 
     pub fn has_other_counts_than(&self, other: &Self) -> bool {
-        self.signs(other)[..2].contains(&Some(false))
+        let signs = self.signs(other);
+        signs.input == Some(false) || signs.output == Some(false)
     }
 
     pub fn is_concurrent_with(&self, other: &Self) -> bool {
@@ -57,18 +80,32 @@ impl StoredCall {
         self.start.max(other.start) <= self.end().min(other.end()).saturating_add(slack)
     }
 
+    /// Two sources have described them at the same time.
+    pub fn is_twin_of(&self, other: &Self) -> bool {
+        let source = |call: &Self| (call.instrumentation, call.service, call.from_log);
+        source(self) != source(other) && self.is_concurrent_with(other)
+    }
+
     /// Whether they have the same response ID, and enough else in common to be one call. The ID alone never is.
     pub fn is_same_by_id(&self, other: &Self) -> bool {
-        if agree(self.response_id, other.response_id) != Some(true) || self.is_beside_chat != other.is_beside_chat {
+        agree(self.response_id, other.response_id) == Some(true) && self.is_same_given_id(other)
+    }
+
+    /// For descriptions with one response ID. With no trace in common, an ID that is not unique needs more evidence.
+    pub fn is_same_in_other_trace(&self, other: &Self) -> bool {
+        let signs = self.signs(other);
+        let is_confirmed = signs.reply == Some(true) || (signs.any_agrees() && !self.has_other_counts_than(other));
+        (self.has_unique_id || is_confirmed) && self.is_same_given_id(other)
+    }
+
+    fn is_same_given_id(&self, other: &Self) -> bool {
+        if self.is_beside_chat != other.is_beside_chat {
             return false;
         }
         let is_unique = self.has_unique_id || other.has_unique_id;
-        let has_two_sources = self.instrumentation != other.instrumentation
-            || self.service != other.service
-            || self.from_log != other.from_log;
-        if has_two_sources && self.is_concurrent_with(other) {
+        if self.is_twin_of(other) {
             // Libraries count in different ways, so one count that agrees is enough.
-            return is_unique || !self.has_other_counts_than(other) || self.signs(other).contains(&Some(true));
+            return is_unique || !self.has_other_counts_than(other) || self.signs(other).any_agrees();
         }
         // A stored response was read again. A cache's answer has the ID too, but is a response of its own.
         is_unique && !self.has_other_counts_than(other) && !self.is_cache_hit && !other.is_cache_hit
@@ -84,8 +121,15 @@ impl StoredCall {
         let is_same_id = agree(self.response_id, outer.response_id) == Some(true) && self.has_unique_id;
         // Two services have two clocks, and a wrapper's times may be made up afterwards. Then the two must differ too.
         let describer = |call: &Self| (call.service, call.instrumentation, call.is_summary);
-        let is_certain = describer(self) == describer(outer) || self.signs(outer).contains(&Some(false));
-        outer.start != 0 && self.start >= outer.end() && has_outcome && is_work && !is_same_id && is_certain
+        let differs = self.signs(outer).any_differs();
+        let is_certain = describer(self) == describer(outer) || differs;
+        let slack = if differs { self.duration.min(outer.duration) / OVERLAP_ONE_IN } else { 0 };
+        outer.start != 0
+            && self.start.saturating_add(slack) >= outer.end()
+            && has_outcome
+            && is_work
+            && !is_same_id
+            && is_certain
     }
 
     /// The same for a pair of which one has been published. Then only these two can be compared.
@@ -107,17 +151,17 @@ pub(super) fn distance(one: &StoredCall, other: &StoredCall) -> Option<Distance>
         return Some(Distance::SameId { steps: nanos / SAME_ID_STEP });
     }
     let signs = one.signs(other);
-    if signs.contains(&Some(false)) || one.error != other.error {
+    if signs.any_differs() || one.error != other.error {
         return None;
     }
-    let is_confirmed = signs.contains(&Some(true));
+    let is_confirmed = signs.any_agrees();
     let has_other_id = agree(one.response_id, other.response_id) == Some(false);
     let are_alike = if has_log {
         // A log record has no duration to compare.
         !has_other_id && (one.span_id == other.span_id || is_confirmed)
     } else {
         // Some frameworks write an ID of their own in place of the provider's. Then everything else has to agree.
-        (!has_other_id || signs == [Some(true); 3]) && coincide(one, other, is_confirmed)
+        (!has_other_id || signs.all() == [Some(true); 3]) && coincide(one, other, is_confirmed)
     };
     are_alike.then_some(Distance::Alike { nanos })
 }

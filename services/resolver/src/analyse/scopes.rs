@@ -32,7 +32,7 @@ impl Scopes {
         };
         let mut for_text = Vec::new();
         for (kind, label, name) in [
-            (ScopeKind::Person, "u", &context.user),
+            (ScopeKind::Person, "u", context.stated_user()),
             (ScopeKind::Person, "a", &context.anonymous),
             (ScopeKind::Session, "s", &context.session),
         ] {
@@ -41,7 +41,9 @@ impl Scopes {
             }
         }
         if for_text.is_empty() {
-            for_text.push(scope(ScopeKind::Service, "", ""));
+            // Those behind one key are strangers to each other too, and are never joined with those behind another.
+            let (label, owner) = if context.user_is_key_owner { ("k", context.user.as_str()) } else { ("", "") };
+            for_text.push(scope(ScopeKind::Service, label, owner));
         }
         Self { for_text, for_ids: Scope { kind: ScopeKind::Project, hash: tenant } }
     }

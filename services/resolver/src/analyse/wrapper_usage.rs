@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 
 use spanloom_model::usage::{Usage, UsageKind};
+use spanloom_prices::CountedFor;
 
 use super::Call;
 
@@ -24,19 +25,32 @@ pub(super) fn call_without_usage(
     (!others_have_usage || (calls[last].failure.is_none() && !has_hidden_calls)).then_some(last)
 }
 
+/// What the tokens that `gap` is given were counted for.
+fn counted_for(gap: usize, inner: &[usize], calls: &[Call]) -> CountedFor {
+    let others = inner.iter().filter(|index| **index != gap).map(|index| &calls[*index]);
+    let mut without_usage = others.filter(|call| call.tokens().is_zero()).peekable();
+    if without_usage.peek().is_none() {
+        CountedFor::OneCall
+    } else if without_usage.any(|call| call.failure.is_none() && call.has_other_model_than(&calls[gap])) {
+        CountedFor::SeveralModels
+    } else {
+        CountedFor::SeveralCalls
+    }
+}
+
 /// For a wrapper above several calls. `gap` is from [`call_without_usage`].
 pub(super) fn share_usage(wrapper: &Call, inner: &[usize], gap: Option<usize>, calls: &mut [Call]) {
     let claimed = wrapper.facts.usage;
     let stated: Usage = inner.iter().map(|index| calls[*index].facts.usage).sum();
     if let Some(gap) = gap {
-        let has_sum = inner.iter().filter(|index| calls[**index].tokens().is_zero()).count() > 1;
+        let counted_for = counted_for(gap, inner, calls);
         let has_only_cost = !stated.is_known() && inner.iter().all(|index| calls[*index].facts.reported_cost.is_none());
         let left = claimed.subtract(&stated);
         let call = &mut calls[gap];
         call.facts.usage.add(&Usage { input: left.input, output: left.output, ..Usage::default() });
         call.facts.usage_is_inferred = wrapper.facts.usage_is_inferred;
-        call.has_sum = has_sum;
-        call.take_model_from(wrapper);
+        call.counted_for = counted_for;
+        call.take_model_from(&wrapper.facts);
         if has_only_cost {
             call.facts.reported_cost = wrapper.facts.reported_cost;
         }

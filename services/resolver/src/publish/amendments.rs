@@ -21,6 +21,8 @@ pub(super) fn write(trace: &Trace, analysis: &Analysis, amendment: &Amendment, w
         news.extend(entity.encode_to_vec());
         news
     });
+    let mut replaces = Vec::from_iter(amendment.replaces_user.then(|| "user_id".to_owned()));
+    replaces.extend(amendment.replaced_dimensions.iter().map(|name| format!("dimensions.{name}")));
     let twin = amendment.twin.map(|index| &analysis.calls[index]);
     let messages = twin.and_then(|call| messages::of(trace, call).added);
     let twin_id = twin.map(|call| call.id.0).unwrap_or_default();
@@ -34,6 +36,7 @@ pub(super) fn write(trace: &Trace, analysis: &Analysis, amendment: &Amendment, w
             trace_id: *trace_id,
             span_ids: &Vec::from_iter(numbers.iter().copied().filter_map(SpanId::from_number)),
             work: Work::of(context),
+            replaces: &replaces,
             entities: &entities,
             totals: totals(calls.filter(|call| numbers.binary_search(&call.span_id).is_ok()).collect()),
             response_record_id: twin.and(amendment.calls.first()).map(|(id, _)| *id),

@@ -217,6 +217,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             service_tier: non_empty(&facts.service_tier),
             cache_hit: facts.cache_hit,
             entities: &entities,
+            completes: call.completes,
             continues_turn: call.continues_turn,
             time_to_first_chunk_ms: facts.time_to_first_chunk_seconds.map(|seconds| seconds * 1e3),
             duplicate_span_ids: &call.duplicates,

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 use spanloom_erasure::Provenance;
-use spanloom_model::facts::Context;
+use spanloom_model::facts::{self, Context};
 use spanloom_model::usage::Usage;
 
-use super::values::{OffsetRange, StoredPart};
+use super::values::{CallClaim, OffsetRange, StoredPart};
 use crate::trace::MemberId;
 
 /// Enough of a call to know another description of it. Hashes and counts are zero where they are unknown.
@@ -48,10 +48,9 @@ pub(crate) struct StoredCall {
     pub service: u32,
     #[prost(bool, tag = "15")]
     pub is_cache_hit: bool,
-    /// This and the rest are only in a [`FlushRecord`], for amendments.
     #[prost(double, optional, tag = "16")]
     pub cost: Option<f64>,
-    /// Of the log record that stands for it.
+    /// Of the log record that stands for it. This and `lineage` are only in a [`FlushRecord`], for amendments.
     #[prost(fixed64, tag = "17")]
     pub log_id: u64,
     /// Its index in [`FlushRecord::lineages`].
@@ -149,6 +148,21 @@ pub(crate) struct FlushRecord {
     /// This is no flush. It says that older records are in the archive, with nothing that started after `latest_start`.
     #[prost(bool, tag = "21")]
     pub marks_archive: bool,
+    #[prost(message, repeated, tag = "22")]
+    pub twins: Vec<StoredTwin>,
+    /// The model, host and tier of its last call with no usage, for a wrapper that may yet bring that.
+    #[prost(message, optional, tag = "23")]
+    pub call_without_usage: Option<facts::Call>,
+}
+
+/// A call that another trace has counted. What a late ancestor tells of it is passed on to that trace's records.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct StoredTwin {
+    #[prost(message, required, tag = "1")]
+    pub claim: CallClaim,
+    /// Its index in [`FlushRecord::lineages`].
+    #[prost(uint32, tag = "2")]
+    pub lineage: u32,
 }
 
 /// Where a tool call that has been counted touches spans that may yet come.

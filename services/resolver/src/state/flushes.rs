@@ -10,9 +10,9 @@ use spanloom_model::Digest;
 use spanloom_store::long_list::{self, LongList};
 use spanloom_store::{Key, Op, Reply, StoreError};
 
-use super::values::{self, FlushRecord, OffsetRange, StoredCall, Unpublished};
+use super::values::{self, FlushRecord, OffsetRange, StoredCall, StoredTwin, Unpublished};
 use super::{Kind, State};
-use crate::analyse::Analysis;
+use crate::analyse::{Analysis, Call};
 use crate::publish::FailedOutputs;
 use crate::trace::Trace;
 
@@ -26,6 +26,7 @@ pub(crate) fn read(trace: &Trace, state: &State) -> Op {
 /// The flush records that may bear on `trace`, whose list is `list`. A list that has grown long is archived here.
 ///
 /// The archive is read only for a span that started no later than one in it, as a repeat or an ancestor would have.
+/// Otherwise its markers stay among the records.
 pub(crate) fn bearing_on(trace: &Trace, list: &Reply, state: &State) -> Result<Vec<(u64, FlushRecord)>, StoreError> {
     let mut flushes = values::read_list::<FlushRecord>(list)?;
     if flushes.is_empty() {
@@ -46,8 +47,8 @@ pub(crate) fn bearing_on(trace: &Trace, list: &Reply, state: &State) -> Result<V
         flushes.iter().filter(|(_, flush)| flush.marks_archive).map(|(_, mark)| mark.latest_start).max();
     if archived_until.is_some_and(|until| trace.members.iter().any(|member| member.item.start <= until)) {
         flushes = values::read_list(&long_list::whole(&state.store.run_one(Op::Get(archive_key()))?, list)?)?;
+        flushes.retain(|(_, flush)| !flush.marks_archive);
     }
-    flushes.retain(|(_, flush)| !flush.marks_archive);
     Ok(flushes)
 }
 
@@ -94,6 +95,12 @@ fn store_calls(trace: &Trace, analysis: &Analysis, flush: &mut FlushRecord) {
         flush.folded.extend(call.duplicates.iter().map(|id| id.number()));
         flush.folded_into.resize(flush.folded.len(), index);
     }
+    for call in &analysis.calls {
+        let lineage = analysis.lineages.index_of[call.source.member] as u32;
+        flush.twins.extend(call.twin_of.as_deref().map(|claim| StoredTwin { claim: claim.clone(), lineage }));
+    }
+    let without_usage = analysis.counted_calls().filter(|call| call.is_chat() && !call.facts.usage.is_known()).last();
+    flush.call_without_usage = without_usage.filter(|_| !analysis.above_calls.is_empty()).map(Call::model_facts);
     (flush.above_calls, flush.first_beneath) = analysis.above_calls.iter().map(|(id, call)| (*id, *call)).unzip();
 }
 
@@ -185,7 +192,7 @@ fn forget_people(flush: &mut FlushRecord, erased: &Erased) -> bool {
             context.anonymous.clear();
             // A user who merely shared the erased person's browser stays.
             if is_user_erased || context.user.is_empty() {
-                context.user.clear();
+                context.state_user("");
                 context.session.clear();
             }
         }

@@ -34,9 +34,10 @@ pub(crate) enum Kind {
     Counted,
     /// The archive of a [`Kind::Trace`] that has grown long.
     TraceArchive,
-    /// The [`values::CallClaim`] of a unique response ID.
+    /// The [`values::CallClaim`] that came first on a unique response ID.
     Call,
-    /// A list of the [`values::CallClaim`]s of a response ID that many calls may have.
+    /// A list of the [`values::CallClaim`]s on a response ID that many calls may have, or of those that add to a
+    /// [`Kind::Call`].
     Calls,
 }
 

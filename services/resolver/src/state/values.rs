@@ -1,5 +1,7 @@
 //! What the resolver keeps in the store: IDs and hashes, never text. A tag is never reused.
 
+use std::collections::BTreeMap;
+
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
 use spanloom_matching::{KeyKind, LinkKey};
@@ -7,7 +9,7 @@ use spanloom_model::usage::Usage;
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
 pub(crate) use super::flush_record::{
-    EntityName, FlushRecord, LineageId, StoredCall, StoredLineage, StoredToolCall, Unpublished,
+    EntityName, FlushRecord, LineageId, StoredCall, StoredLineage, StoredToolCall, StoredTwin, Unpublished,
 };
 
 /// The Kafka records of one flush of a trace.
@@ -211,13 +213,17 @@ pub(crate) struct CallClaim {
     /// The ID of its record.
     #[prost(bytes = "vec", tag = "3")]
     pub record: Vec<u8>,
-    /// These three are hashes, or zero.
+    /// This and the rest are hashes, or zero. The user and dimensions are only those that spans have stated.
     #[prost(fixed32, tag = "4")]
     pub user: u32,
     #[prost(fixed32, tag = "5")]
     pub conversation: u32,
     #[prost(fixed32, tag = "6")]
     pub task: u32,
+    #[prost(btree_map = "fixed32, fixed32", tag = "7")]
+    pub dimensions: BTreeMap<u32, u32>,
+    #[prost(fixed32, repeated, tag = "8")]
+    pub entities: Vec<u32>,
 }
 
 /// Which kind of telemetry is counted, where a library sends both. See [`crate::spans_or_logs`].

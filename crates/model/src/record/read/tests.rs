@@ -149,6 +149,7 @@ fn response() -> String {
         service_tier: Some("flex"),
         cache_hit: true,
         entities: &[Entity { name: "Planner", entity_type: "agent" }],
+        completes: Some(Digest([17; 16])),
         continues_turn: true,
         time_to_first_chunk_ms: Some(0.5),
         duplicate_span_ids: &[SpanId([8; 8])],
@@ -177,7 +178,7 @@ fn feedback_record<'a>(record_type: RecordType, value: &'a Value, evidence: &'a 
         span_id: Some(SpanId([11; 8])),
         agent_name: Some("triage"),
         task_type: Some("return"),
-        evidence: evidence,
+        evidence,
     }
 }
 
@@ -201,6 +202,7 @@ fn amend() -> String {
         header: header(RecordType::Amend),
         trace_id: TRACE,
         span_ids: &[SpanId([13; 8])],
+        replaces: &["user_id".into()],
         work: work(),
         entities: &[Entity { name: "Planner", entity_type: "agent" }],
         totals: AmendedTotals { responses: 2, input_tokens: Some(3), output_tokens: Some(4), cost_usd: Some(0.5) },

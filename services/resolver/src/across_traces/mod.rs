@@ -1,0 +1,143 @@
+//! Counts a call once where several traces describe it: an app's and its gateway's, or those that read a stored
+//! response again.
+//!
+//! Each call claims its response ID in the store, and [`settle`] compares it with the claims before its own. A replay
+//! finds the same ones before it, and so comes to the same verdict.
+
+mod settle;
+
+use std::cmp::Reverse;
+
+use prost::Message;
+use spanloom_model::Digest;
+use spanloom_model::cost::CostSource;
+use spanloom_prices::{Prices, is_private_host};
+use spanloom_store::{Op, StoreError};
+
+use self::settle::Verdict;
+use crate::analyse::{Analysis, Call};
+use crate::state::values::{self, CallClaim};
+use crate::state::{Kind, State};
+use crate::trace::Trace;
+
+/// Room for a dozen claims. Where an ID is not unique, only those of the last few moments can be of the same call.
+const MAX_LIST_BYTES: usize = 1_536;
+/// OpenAI stores the responses with such an ID, so that they can be read again days later.
+const STORED_RESPONSE_PREFIX: &str = "resp_";
+
+/// One trace's description of a call that has a response ID.
+struct Description {
+    /// An index into the batch.
+    trace: usize,
+    /// An index into that trace's calls.
+    call: usize,
+    claim: CallClaim,
+    /// The claims on its ID that came before its own.
+    earlier: Vec<CallClaim>,
+}
+
+/// Takes out of the counts what other traces have counted. The calls are priced. One round trip, or seldom two.
+pub(crate) fn discount(
+    traces: &mut [(&Trace, &mut Analysis)],
+    prices: &mut Prices,
+    state: &State,
+) -> Result<(), StoreError> {
+    let mut descriptions = Vec::new();
+    for (number, (trace, analysis)) in traces.iter().enumerate() {
+        for (index, call) in analysis.calls.iter().enumerate() {
+            if call.counted && !call.facts.response_id.is_empty() {
+                let claim = analysis.claim_of(trace, call);
+                descriptions.push(Description { trace: number, call: index, claim, earlier: Vec::new() });
+            }
+        }
+    }
+    descriptions.sort_by_cached_key(|one| Reverse(merit(&traces[one.trace].1.calls[one.call], &one.claim)));
+
+    // A unique ID is nearly always claimed once, which a plain value does more cheaply than a list.
+    let mut operations = Vec::new();
+    for one in &descriptions {
+        let (trace, analysis) = &traces[one.trace];
+        let kind = if one.claim.call.has_unique_id { Kind::Call } else { Kind::Calls };
+        operations.push(write(kind, trace, &analysis.calls[one.call], &one.claim, state));
+    }
+    for (one, reply) in descriptions.iter_mut().zip(state.run(&operations)?) {
+        if one.claim.call.has_unique_id {
+            one.note_earlier(values::read_reply(reply)?, traces[one.trace].1);
+        } else {
+            one.note_earlier(values::read_list(&reply)?.into_iter().map(|(_, claim)| claim), traces[one.trace].1);
+        }
+    }
+
+    // A later claim on it that is to be counted goes into a list, so that what it adds is counted only once.
+    let mut adding: Vec<&mut Description> = descriptions.iter_mut().filter(|one| one.adds_to_first_claim()).collect();
+    operations.clear();
+    for one in &adding {
+        let (trace, analysis) = &traces[one.trace];
+        operations.push(write(Kind::Calls, trace, &analysis.calls[one.call], &one.claim, state));
+    }
+    for (one, reply) in adding.iter_mut().zip(state.run(&operations)?) {
+        one.note_earlier(values::read_list(&reply)?.into_iter().map(|(_, claim)| claim), traces[one.trace].1);
+    }
+
+    for one in &descriptions {
+        let (trace, analysis) = &mut traces[one.trace];
+        Verdict::of(&one.claim, &one.earlier).apply(trace, analysis, one.call, &one.claim, prices);
+    }
+    Ok(())
+}
+
+impl Description {
+    /// Within a trace, its analysis and history decide. So only what came before the trace's own claims is noted, but
+    /// for those of flushes that were archived, which the analysis has not seen.
+    fn note_earlier(&mut self, claims: impl IntoIterator<Item = CallClaim>, analysis: &Analysis) {
+        let is_archived = |claim: &CallClaim| analysis.unread_until.is_some_and(|until| claim.call.start <= until);
+        let is_earlier = |claim: &CallClaim| claim.trace_id != self.claim.trace_id || is_archived(claim);
+        self.earlier.extend(claims.into_iter().take_while(is_earlier));
+    }
+
+    fn adds_to_first_claim(&self) -> bool {
+        self.claim.call.has_unique_id
+            && !self.earlier.is_empty()
+            && !matches!(Verdict::of(&self.claim, &self.earlier), Verdict::Counted(_))
+    }
+}
+
+/// Of the descriptions in one batch, the best claims first. Its fields are in the order of their weight.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Merit {
+    is_cache_hit: bool,
+    has_both_counts: bool,
+    has_cost: bool,
+    /// A client that calls a gateway may know the model only by the gateway's alias.
+    bypasses_gateway: bool,
+    is_by_provider_client: bool,
+    has_exact_cost: bool,
+    /// A stored response is made before it is read.
+    start: Reverse<u64>,
+}
+
+fn merit(call: &Call, claim: &CallClaim) -> Merit {
+    Merit {
+        is_cache_hit: call.facts.cache_hit,
+        has_both_counts: claim.call.input_tokens.is_some() && claim.call.output_tokens.is_some(),
+        has_cost: call.cost.is_some(),
+        bypasses_gateway: !is_private_host(&call.facts.server_address),
+        is_by_provider_client: call.facts.by_provider_client,
+        has_exact_cost: call.cost.as_ref().is_some_and(|cost| cost.source != CostSource::Estimate),
+        start: Reverse(call.start),
+    }
+}
+
+/// Returns what the key held before.
+fn write(kind: Kind, trace: &Trace, call: &Call, claim: &CallClaim, state: &State) -> Op {
+    let id = &call.facts.response_id;
+    let key = state.key(kind, Digest::of(&[&trace.tenant_hash.0, id.as_bytes()]));
+    let mut ttl = state.settings.call_retention.0;
+    if id.starts_with(STORED_RESPONSE_PREFIX) {
+        ttl = ttl.max(state.settings.trace_retention.0);
+    }
+    match kind {
+        Kind::Call => Op::SetIfAbsent { key, value: values::versioned(claim), ttl },
+        _ => Op::Append { key, id: call.id.short(), value: claim.encode_to_vec(), max_bytes: MAX_LIST_BYTES, ttl },
+    }
+}
