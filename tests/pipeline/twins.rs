@@ -69,6 +69,21 @@ fn the_model_that_the_gateway_called_is_priced_and_not_its_alias() {
 }
 
 #[test]
+fn the_providers_client_wins_among_traces_that_come_together() {
+    let with_lifetime = json!({
+        "gen_ai.usage.cache_write.input_tokens": 50, "anthropic.usage.cache_creation.ephemeral_1h_input_tokens": 40,
+        "server.address": "proxy.internal",
+    });
+    let rig = together(&[
+        from("framework", [described(1, 2, 0, json!({"gen_ai.usage.input_tokens": 130}))]),
+        from("opentelemetry.instrumentation.anthropic", [described(2, 2, 0, json!({}))]),
+        from("com.anthropic.sdk.python", [described(3, 2, 0, with_lifetime)]),
+    ]);
+    assert_eq!(totals(&rig)[..2], [1, 100]);
+    assert_has(&rig.response(3), json!({"other_usage": {"cache_write_1h_tokens": 40}}));
+}
+
+#[test]
 fn the_apps_description_of_a_cache_hit_is_free_too() {
     let of_app = from("app", [described(APPS_TRACE, 2, 0, json!({}))]);
     let hit = from("litellm", [described(GATEWAYS_TRACE, 2, 0, json!({"litellm.cache_hit": true}))]);

@@ -69,6 +69,7 @@ facts:
     - gen_ai.usage.input_token_details.cached_write_tokens
   cache_write_1h_tokens:
     - gen_ai.usage.cache_creation.ephemeral_1h_input_tokens
+    - anthropic.usage.cache_creation.ephemeral_1h_input_tokens
     - gen_ai.usage.prompt_token_details.cached_write_tokens_1h
     - gen_ai.usage.input_token_details.cached_write_tokens_1h
   reasoning_tokens:
@@ -118,6 +119,7 @@ facts:
   service_tier:
     - openai.response.service_tier
     - gen_ai.openai.response.service_tier
+    - anthropic.response.service_tier
     - gen_ai.response.service_tier
     - gen_ai.cost.service_tier
     - {value: batch, when: {has: [gen_ai.batch.id, gen_ai.openai.batch.id]}}

@@ -1,5 +1,6 @@
 //! The price list, in the form of `genai-prices`: the one in the binary, or a newer one from a file.
 
+use std::error::Error;
 use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -58,7 +59,10 @@ pub(crate) struct Terms<'a> {
 
 impl PriceList {
     pub fn parse(json: &str) -> Result<Self, String> {
-        let calculator = Calculator::from_json(json).map_err(|error| error.to_string())?;
+        let calculator = Calculator::from_json(json).map_err(|error| match error.source() {
+            Some(cause) => format!("{error}: {cause}"),
+            None => error.to_string(),
+        })?;
         if calculator.providers().all(|provider| provider.models().next().is_none()) {
             return Err("it has no models".into());
         }

@@ -440,4 +440,7 @@ fn a_projects_file_and_a_newer_list_apply_and_are_read_again() {
     std::fs::write(&newer, "[]").unwrap();
     let error = Prices::load(&PricePaths { list: paths.list, ..PricePaths::default() }).err().unwrap().to_string();
     assert!(error.starts_with("the price list") && error.contains("no models"), "{error}");
+    let cut = file("[{\n");
+    let error = Prices::load(&PricePaths { list: Some(cut.path().into()), ..PricePaths::default() }).err().unwrap();
+    assert!(error.to_string().contains("line 2"), "{error}");
 }

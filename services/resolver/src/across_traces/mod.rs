@@ -8,9 +8,11 @@ mod settle;
 
 use std::cmp::Reverse;
 
+use foldhash::{HashMap, HashSet};
 use prost::Message;
 use spanloom_model::Digest;
 use spanloom_model::cost::CostSource;
+use spanloom_model::usage::UsageKind;
 use spanloom_prices::{Prices, is_private_host};
 use spanloom_store::{Op, StoreError};
 
@@ -51,7 +53,7 @@ pub(crate) fn discount(
             }
         }
     }
-    descriptions.sort_by_cached_key(|one| Reverse(merit(&traces[one.trace].1.calls[one.call], &one.claim)));
+    sort_by_merit(&mut descriptions, traces);
 
     // A unique ID is nearly always claimed once, which a plain value does more cheaply than a list.
     let mut operations = Vec::new();
@@ -108,24 +110,41 @@ struct Merit {
     is_cache_hit: bool,
     has_both_counts: bool,
     has_cost: bool,
-    /// A client that calls a gateway may know the model only by the gateway's alias.
-    bypasses_gateway: bool,
+    /// False if it called a gateway, and another description names another model.
+    names_real_model: bool,
     is_by_provider_client: bool,
     has_exact_cost: bool,
+    kinds_of_usage: usize,
     /// A stored response is made before it is read.
     start: Reverse<u64>,
 }
 
-fn merit(call: &Call, claim: &CallClaim) -> Merit {
-    Merit {
-        is_cache_hit: call.facts.cache_hit,
-        has_both_counts: claim.call.input_tokens.is_some() && claim.call.output_tokens.is_some(),
-        has_cost: call.cost.is_some(),
-        bypasses_gateway: !is_private_host(&call.facts.server_address),
-        is_by_provider_client: call.facts.by_provider_client,
-        has_exact_cost: call.cost.as_ref().is_some_and(|cost| cost.source != CostSource::Estimate),
-        start: Reverse(call.start),
+fn sort_by_merit(descriptions: &mut [Description], traces: &[(&Trace, &mut Analysis)]) {
+    let call_of = |one: &Description| &traces[one.trace].1.calls[one.call];
+    let mut first_with_id: HashMap<&str, &Call> = HashMap::default();
+    let mut ids_with_two_models = HashSet::default();
+    for call in descriptions.iter().map(call_of) {
+        if first_with_id.entry(&call.facts.response_id).or_insert(call).has_other_model_than(call) {
+            ids_with_two_models.insert(&call.facts.response_id);
+        }
     }
+    if first_with_id.len() == descriptions.len() {
+        return;
+    }
+    descriptions.sort_by_cached_key(|one| {
+        let Call { facts, cost, start, .. } = call_of(one);
+        let may_be_alias = ids_with_two_models.contains(&facts.response_id) && is_private_host(&facts.server_address);
+        Reverse(Merit {
+            is_cache_hit: facts.cache_hit,
+            has_both_counts: facts.usage.input.is_some() && facts.usage.output.is_some(),
+            has_cost: cost.is_some(),
+            names_real_model: !may_be_alias,
+            is_by_provider_client: facts.by_provider_client,
+            has_exact_cost: cost.as_ref().is_some_and(|cost| cost.source != CostSource::Estimate),
+            kinds_of_usage: UsageKind::ALL.iter().filter(|kind| facts.usage.get(**kind) > Some(0)).count(),
+            start: Reverse(*start),
+        })
+    });
 }
 
 /// Returns what the key held before.
