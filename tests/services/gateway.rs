@@ -158,8 +158,8 @@ fn the_key_alone_names_the_project_and_a_browser_key_sends_only_signals() {
             ("GATEWAY__CORS_ORIGINS", "https://shop.example"),
         ],
     );
-    let (all, spans) =
-        (deployment.start("run").wait_ready(), request([chat(1, 1, json!({"spanloom.project": "bank"}))]));
+    let all = deployment.start("run").wait_ready();
+    let spans = request([chat(1, 1, json!({"spanloom.project": "bank", "user.id": null}))]);
     assert_eq!(post(&all, "traces", &[PROTOBUF], &spans).0, 401);
     assert_eq!(post(&all, "traces", &[PROTOBUF, ("Authorization", "Bearer other")], &spans).0, 401);
     assert_eq!(post(&all, "traces", &[PROTOBUF, BROWSER], &spans).0, 403);
