@@ -76,6 +76,24 @@ fn a_topic_that_is_made_anew_under_a_running_service_is_read_from_its_start_even
 }
 
 #[test]
+fn a_new_topic_that_outgrows_the_old_one_unnoticed_is_read_from_its_start() {
+    let stack = Stack::shared();
+    let deployment = Deployment::new(BINARY, &stack, 1, &[]);
+    let [labeler, _resolver] = ["labeler", "resolver"].map(|service| deployment.start(service));
+    deployment.send(Topic::SpanInput, calls(1..=5));
+    deployment.drain(&["labeler", "resolver"]);
+    deployment.operator().delete_topic(&deployment.topic(Topic::SpanInput));
+    // The labeler has now just described its topics, so it reads again before it next does.
+    labeler.wait_unready("is missing");
+    labeler.signal("STOP");
+    deployment.create_topics(1);
+    deployment.send(Topic::SpanInput, calls(6..=30));
+    labeler.signal("CONT");
+    records(&deployment, "response", 30);
+    assert_eq!(published_spans(&deployment), Vec::from_iter(1..=30));
+}
+
+#[test]
 fn latest_skips_only_the_input_that_was_there_before_the_first_start() {
     let stack = Stack::shared();
     let deployment = Deployment::new(BINARY, &stack, 2, &[("KAFKA__PROPERTIES__AUTO_OFFSET_RESET", "latest")]);

@@ -22,6 +22,8 @@ const LEAD_BYTES: u64 = 48 << 20;
 const MIN_PARTITION_LEAD_BYTES: u64 = 6 << 20;
 /// A [`Position::source`] has the partition's number in this many low bits, and the topic's index above them.
 const PARTITION_BITS: u32 = 20;
+/// A new topic does not reach this offset in the seconds that the probe takes to notice it.
+const LOW_OFFSET: i64 = 100_000;
 
 pub(super) struct Assignment {
     group: String,
@@ -85,6 +87,14 @@ impl Assignment {
         let is_replaced =
             |(name, facts): &(&String, &TopicFacts)| latest.get(*name).is_some_and(|new| new.id != facts.id);
         self.facts.iter().find(is_replaced).map(|(name, _)| name.clone())
+    }
+
+    /// The topics in `commits` that a new topic of the same name could have overtaken unnoticed.
+    pub fn short_topics(&self, commits: &[PartitionCommit]) -> BTreeMap<String, TopicFacts> {
+        let is_short = |name: &String| {
+            commits.iter().any(|commit| commit.topic_name == *name && commit.checkpoint.next < LOW_OFFSET)
+        };
+        self.facts.iter().filter(|(name, _)| is_short(name)).map(|(name, facts)| (name.clone(), *facts)).collect()
     }
 
     pub fn is_loaded(&self) -> bool {

@@ -172,6 +172,11 @@ impl TopicFacts {
         let id = if topic.id == 0 { cluster_id(client) } else { nonzero_hash(&topic.id.to_be_bytes()) };
         Ok(Self { id, partitions: topic.partitions })
     }
+
+    /// Whether `latest` is another topic of the same name.
+    pub(super) fn is_replaced_by(&self, latest: &TopicDescription) -> bool {
+        latest.error.is_none() && latest.id != 0 && nonzero_hash(&latest.id.to_be_bytes()) != self.id
+    }
 }
 
 /// A hash of the ID in the metadata that the client has already.

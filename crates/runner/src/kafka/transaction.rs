@@ -16,6 +16,7 @@ use super::checkpoint::Checkpoint;
 use super::client::Connected;
 use super::consumer::log_librdkafka;
 use super::key_partitioner::KeyPartitioner;
+use super::native::{self, TopicDescription};
 use super::transaction_limits::REQUEST_TIMEOUT;
 use super::{Cluster, FIRST_INGESTED_HEADER, RunError, delivery_report, failpoint};
 use crate::warnings::warn_throttled;
@@ -116,6 +117,10 @@ impl TransactionalProducer {
         let outcome = self.producer.init_transactions(wait);
         self.producer.poll(Duration::ZERO);
         outcome
+    }
+
+    pub fn describe_topics(&self, names: &[String], timeout: Duration) -> KafkaResult<Vec<TopicDescription>> {
+        native::describe_topics(&**self.producer, names, false, timeout)
     }
 
     pub fn commit(

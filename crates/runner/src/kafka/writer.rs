@@ -1,10 +1,12 @@
 //! A service's transactional producer through its life: it is replaced after any failure, and when its timeout changes.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 
+use super::client::TopicFacts;
 use super::key_partitioner::KeyPartitioner;
 use super::settings::MIN_RECORD_BYTES;
 use super::transaction::{MemberCommits, TransactionalProducer};
@@ -14,6 +16,8 @@ use crate::Outbox;
 
 /// A producer keeps its connections from one try at initialising to the next, for this many transaction timeouts.
 const TIMEOUTS_TO_INITIALISE: u32 = 3;
+/// The most that a commit waits for a description of its input topics.
+const DESCRIBE_TIMEOUT: Duration = Duration::from_millis(500);
 
 enum Producer {
     Closed,
@@ -101,6 +105,20 @@ impl<'a> Writer<'a> {
             Err(_) => {}
         }
         Ok(outcome?)
+    }
+
+    /// One of `topics` that has been deleted and made anew, if the brokers say so in time. The producer asks, since the
+    /// consumer's connections are taken up by long polls.
+    pub fn replaced_topic(&self, topics: &BTreeMap<String, TopicFacts>) -> Option<String> {
+        let Producer::Open(producer) = &self.producer else { return None };
+        if topics.is_empty() {
+            return None;
+        }
+        let described = producer.describe_topics(&Vec::from_iter(topics.keys().cloned()), DESCRIBE_TIMEOUT).ok()?;
+        let mut replaced = described
+            .into_iter()
+            .filter(|latest| topics.get(&latest.name).is_some_and(|facts| facts.is_replaced_by(latest)));
+        replaced.next().map(|latest| latest.name)
     }
 
     /// `by_member` is `None` if a member has lost its partitions.

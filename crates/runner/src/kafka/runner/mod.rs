@@ -158,10 +158,7 @@ impl Runner<'_> {
             self.writer.key_partitioner = Some(KeyPartitioner::load(self.cluster, topic, facts, &*self.store)?);
         }
         if let Some(topic) = replaced_topic {
-            tracing::warn!("{topic} has been deleted and made anew");
-            // The probe's topic ID may be the outdated one, so it is dropped until the probe has asked again.
-            self.probe.shared().topics.remove(&topic);
-            self.start_over();
+            self.start_over_on_new_topic(&topic);
         }
         if !self.assignment.is_loaded() || !self.in_doubt.is_empty() {
             let loaded = self.assignment.load(self.cluster, self.members, timeout)?;
@@ -252,6 +249,12 @@ impl Runner<'_> {
         if commits.is_empty() && self.outbox.is_empty() {
             return true;
         }
+        // In a new topic that is already longer than the old one, librdkafka goes on from the old offset and reports
+        // nothing. A commit would skip the new topic's first records for good.
+        if let Some(topic) = self.writer.replaced_topic(&self.assignment.short_topics(&commits)) {
+            self.start_over_on_new_topic(&topic);
+            return false;
+        }
         if !self.outbox.is_empty() {
             failpoint::crash_at("crash_before_transaction");
         }
@@ -276,6 +279,13 @@ impl Runner<'_> {
     fn fail(&mut self, cause: String) {
         warn_throttled("failure", format_args!("{} does its last batch again: {cause}", self.subscription.name));
         self.probe.shared().health.failed(cause);
+        self.start_over();
+    }
+
+    fn start_over_on_new_topic(&mut self, topic: &str) {
+        tracing::warn!("{topic} has been deleted and made anew");
+        // The probe's topic ID may be the outdated one, so it is dropped until the probe has asked again.
+        self.probe.shared().topics.remove(topic);
         self.start_over();
     }
 
