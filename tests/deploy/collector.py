@@ -156,7 +156,8 @@ class Collector(Deployment):
         finally:
             subprocess.run(["tests/stack", "start", "kafka-1"], check=True)
         until("a retry is accepted", lambda: self.send(request(["during"])) == 200)
-        self.assertEqual(self.send(request(["after"])), 200)
+        # The batch that timed out may still be queued for another partition, and fails what is queued behind it.
+        until("a later request is accepted", lambda: self.send(request(["after"])) == 200)
         feed.kill()
         self.assertEqual(set(names_in(read_committed(self.span_topic))), {"before", "during", "after"})
 
