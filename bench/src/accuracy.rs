@@ -13,13 +13,13 @@ use spanloom_testkit::accuracy::{Order, Outcome, STYLES, Trial};
 /// `only` names the styles to run. If it is empty, all are.
 pub fn run(only: &[String], conversations: u32, seed: u64) {
     println!(
-        "{:16}{:10}{:>8}{:>16}{:>15}{:>21}",
+        "{:24}{:10}{:>8}{:>16}{:>15}{:>21}",
         "style", "order", "exact", "wrongly joined", "wrongly split", "exact before merges"
     );
     for order in Order::ALL {
         let mut outcomes = Vec::new();
         for style in STYLES.into_iter().filter(|style| only.is_empty() || only.iter().any(|name| name == style.name)) {
-            let outcome = Trial { style, order, conversations, seed }.run(services());
+            let outcome = Trial { styles: &[style], order, conversations, seed }.run(services());
             print_row(style.name, order, &[outcome]);
             outcomes.push(outcome);
         }
@@ -32,7 +32,7 @@ fn print_row(name: &str, order: Order, outcomes: &[Outcome]) {
         format!("{:.1}%", 100.0 * outcomes.iter().map(share).sum::<f64>() / outcomes.len() as f64)
     };
     println!(
-        "{name:16}{:10}{:>8}{:>16}{:>15}{:>21}",
+        "{name:24}{:10}{:>8}{:>16}{:>15}{:>21}",
         format!("{order:?}").to_lowercase(),
         mean(|outcome| outcome.after_merges.exact),
         mean(|outcome| outcome.after_merges.wrongly_joined),

@@ -18,6 +18,8 @@ const COLLECTOR_FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/collector")
 pub enum Side {
     /// A labeler, this many resolvers, and metrics.
     Spanloom(usize),
+    /// The same of the binary that `bench/run against` names.
+    Baseline(usize),
     Collector,
     CollectorCopy,
     OwnCopy,
@@ -27,6 +29,7 @@ impl Side {
     pub fn name(self) -> &'static str {
         match self {
             Self::Spanloom(_) => "Spanloom",
+            Self::Baseline(_) => "Baseline",
             Self::Collector => "Collector",
             Self::CollectorCopy => "Collector, copy",
             Self::OwnCopy => "Own copy",
@@ -60,7 +63,8 @@ impl Contender {
     /// With no `input`, it reads a new topic of its own.
     pub fn start(rig: &Rig, side: Side, input: Option<&str>) -> Self {
         let settings = Vec::from_iter(input.map(|topic| ("SPAN_TOPICS", topic)));
-        let deployment = Deployment::new(&rig.spanloom, &rig.stack, PARTITIONS, &settings);
+        let binary = rig.baseline.as_ref().filter(|_| matches!(side, Side::Baseline(_))).unwrap_or(&rig.spanloom);
+        let deployment = Deployment::new(binary, &rig.stack, PARTITIONS, &settings);
         let namespace = &deployment.cluster.names.namespace;
         let input = deployment.topic(Topic::SpanInput);
         let metrics_address =
@@ -76,7 +80,7 @@ impl Contender {
             vec![Process::start("collector", command.env("COMPRESSION", "lz4").env("METRICS_ADDR", &metrics_address))]
         };
         let processes = match side {
-            Side::Spanloom(resolvers) => {
+            Side::Spanloom(resolvers) | Side::Baseline(resolvers) => {
                 let services =
                     ["metrics"].into_iter().chain(std::iter::repeat_n("resolver", resolvers)).chain(["labeler"]);
                 services.map(|service| deployment.start(service).wait_ready()).collect()
@@ -129,7 +133,7 @@ pub fn drain(rig: &Rig, side: Side, backlog: &Backlog, with_others: bool) -> Mea
     let contender = Contender::start(rig, side, Some(&backlog.topic));
     let started = Instant::now();
     let deployment = &contender.deployment;
-    let is_ours = matches!(side, Side::Spanloom(_));
+    let is_ours = matches!(side, Side::Spanloom(_) | Side::Baseline(_));
     let tail = deployment.tail(Topic::Spans);
     let mut spans = 0;
     wait_until("every span has come out", || {
@@ -173,7 +177,7 @@ fn restart_redis(rig: &Rig) {
 fn check(side: Side, contender: &Contender, truth: &Truth) {
     let audit = Audit::of(&contender.deployment);
     let mut faults = audit.faults(truth);
-    if let Side::Spanloom(_) = side {
+    if let Side::Spanloom(_) | Side::Baseline(_) = side {
         assert!(audit.grouping(truth, true).exact >= 0.999, "conversations came out wrong");
     } else {
         faults.retain(|fault| fault.contains(" spans "));

@@ -2,6 +2,7 @@
 #![expect(clippy::unwrap_used, reason = "a measurement that cannot go on is to panic")]
 
 mod accuracy;
+mod baseline;
 mod compare;
 mod contender;
 mod delay;
@@ -52,6 +53,15 @@ enum Command {
         #[arg(long)]
         resolvers_only: bool,
     },
+    /// The cost of each workload, over that of another build
+    Against {
+        /// The other build's `spanloom`
+        binary: PathBuf,
+        #[arg(long, default_value_t = 1)]
+        resolvers: usize,
+        #[arg(long, default_value_t = 5)]
+        rounds: usize,
+    },
     /// Delay from input topic to committed output, under live traffic
     Delay {
         #[arg(long, default_value_t = 2_000)]
@@ -80,12 +90,13 @@ enum Command {
 pub struct Rig {
     pub stack: Stack,
     pub spanloom: PathBuf,
+    pub baseline: Option<PathBuf>,
 }
 
 impl Rig {
     fn start(parts: &[&str]) -> Self {
         let spanloom = std::env::var_os("SPANLOOM").expect("`bench/run` sets SPANLOOM").into();
-        Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom }
+        Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom, baseline: None }
     }
 
     pub fn redis_figure(&self, name: &str) -> f64 {
@@ -111,6 +122,9 @@ fn main() {
         None => compare::run(&rig(), cli.quick, &cli.workload),
         Some(Command::Accuracy { styles, conversations, seed }) => accuracy::run(&styles, conversations, seed),
         Some(Command::Scaling { resolvers_only }) => scaling::run(&rig(), resolvers_only),
+        Some(Command::Against { binary, resolvers, rounds }) => {
+            baseline::run(&Rig { baseline: Some(binary), ..rig() }, resolvers, rounds, &cli.workload);
+        }
         Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
         Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),
         Some(Command::Backlog) => endurance::backlog(&rig()),

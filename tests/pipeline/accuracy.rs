@@ -11,7 +11,7 @@ use crate::rig;
 fn run(name: &str, order: Order) -> Outcome {
     let style = STYLES.into_iter().find(|style| style.name == name).unwrap();
     let resolver = rig::resolver(&ResolverSettings::default(), Arc::new(MemoryStore::new(usize::MAX)));
-    Trial { style, order, conversations: 24, seed: 1 }.run(vec![rig::labeler(), resolver])
+    Trial { styles: &[style], order, conversations: 24, seed: 1 }.run(vec![rig::labeler(), resolver])
 }
 
 #[test]

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use spanloom_otlp::files::read_pieces;
 use spanloom_otlp::{Span, request};
 use spanloom_runner::Topic;
+use spanloom_testkit::accuracy::{Order, STYLES, Trial};
 use spanloom_testkit::audit::Audit;
 use spanloom_testkit::traffic::{Plan, Traffic, Truth, Workload};
 use spanloom_testkit::{Deployment, Process, Stack, http, wait_until};
@@ -159,6 +160,25 @@ fn drain_backlog(changes_halfway: bool) {
 #[test]
 fn a_backlog_on_many_consumers_keeps_its_conversations() {
     drain_backlog(false);
+}
+
+#[test]
+fn so_does_a_backlog_of_edited_and_embedded_history() {
+    let stack = Stack::shared();
+    let deployment = Deployment::new(BINARY, &stack, 12, &[]);
+    let styles = Vec::from_iter(STYLES.into_iter().skip_while(|style| style.name != "name_before"));
+    let mut truth = Truth::default();
+    let producer = deployment.producer();
+    for export in (Trial { styles: &styles, order: Order::Timely, conversations: 1_120, seed: 1 }).traffic(&mut truth) {
+        producer.send(&deployment.topic(Topic::SpanInput), &export.payload);
+    }
+    producer.flush();
+    let _services = ["resolver", "resolver", "resolver", "labeler", "labeler"].map(|service| deployment.start(service));
+    deployment.drain(&["labeler", "resolver"]);
+    let audit = Audit::of(&deployment);
+    let (at_first, in_the_end) = (audit.grouping(&truth, false), audit.grouping(&truth, true));
+    eprintln!("{} styles: {at_first:?} before merges, {in_the_end:?} after", styles.len());
+    assert!(in_the_end.exact >= 0.99, "{in_the_end:?}");
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! Reduces a message to keyed hashes, so that it can be recognised where its text may not be kept.
 
+use std::borrow::Cow;
 use std::hash::Hasher;
+use std::sync::LazyLock;
 
+use memchr::memmem::Finder;
 use siphasher::sip::SipHasher13;
 use spanloom_model::Digest;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
@@ -9,6 +12,9 @@ use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
 
 use crate::normalise::{self, Letters, OPENING_BYTES};
+use crate::context::EARLIER_REPLIES;
+use crate::sentence::{MIXER, Sentence, keep_ends};
+use crate::split::{Ends, Split, split};
 
 /// How much normalised text the hash of an ending covers.
 const ENDING_BYTES: usize = 32;
@@ -16,21 +22,124 @@ const ENDING_BYTES: usize = 32;
 const ENDING_SCANNED_BYTES: usize = 3 * ENDING_BYTES;
 /// A longer question sets most of the 128 bits of its word filter, and so would seem to contain any other.
 const MAX_FILTERED_BYTES: usize = 800;
-/// 2^64 divided by the golden ratio, which spreads the bits in multiplicative hashing.
-const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-pub struct Fingerprinter(SipHasher13);
+/// What is read of a reply, and of a question that has been answered.
+const DIALOGUE_ENDS: Ends = Ends { start: 1 << 10, end: 1 << 10 };
+/// What is read of a message that may have history embedded. The last exchange is nearly always near its end.
+pub(crate) const PASSAGE_ENDS: Ends = Ends { start: 2 << 10, end: 14 << 10 };
+/// So many sentences are kept from the start and the end of what is read.
+const FIRST_SENTENCES: usize = 32;
+const LAST_SENTENCES: usize = 192;
+/// So many of a prompt's last replies are split into sentences: the last, and those that its key remembers.
+const SPLIT_REPLIES: usize = 1 + EARLIER_REPLIES;
+/// So many user and system messages after them: a few agents' replies, with their questions.
+const SPLIT_PASSAGES: usize = 8;
+/// The start of a system prompt says which agent it is for, and what its job is. Dates and retrieved text come later.
+const INSTRUCTION_BYTES: usize = 128;
+
+/// The stems with which developers ask for a summary. Nothing in a summary itself tells it from a recalled reply.
+const SUMMARY_STEMS: [&str; 22] = [
+    "summar", "sum up", "sum it up", "sum this", "sum the", "recap", "condens", "résum", "zusammenfass", "riassu",
+    "samenvat", "özet", "резюм", "总结", "總結", "摘要", "要約", "요약", "لخص", "تلخيص", "सारांश", "สรุป",
+];
+static SUMMARY_FINDERS: LazyLock<Vec<Finder<'static>>> = LazyLock::new(|| {
+    SUMMARY_STEMS.iter().map(|stem| Finder::new(&split(stem, DIALOGUE_ENDS).letters).into_owned()).collect()
+});
+
+fn asks_for_summary(letters: &[u8]) -> bool {
+    SUMMARY_FINDERS.iter().any(|stem| stem.find(letters).is_some())
+}
+
+pub struct Fingerprinter {
+    hasher: SipHasher13,
+    /// Keys the short hashes of a sentence.
+    seed: u64,
+}
 
 impl Fingerprinter {
     /// Without the secret, a guess at a message cannot be checked against its hashes. It may be empty.
     pub fn new(secret: &str) -> Self {
-        Self(SipHasher13::new_with_key(&Digest::of(&[secret.as_bytes()]).0))
+        let hasher = SipHasher13::new_with_key(&Digest::of(&[secret.as_bytes()]).0);
+        Self { hasher, seed: hasher.hash(b"sentence") }
     }
 
-    /// The fingerprint holds none of the text: its `json` is empty.
-    pub fn fingerprint(&self, message: &Message<'_>) -> MessageFingerprint {
+    /// The fingerprints of a prompt's messages, in order. They hold none of the text: their `json` is empty.
+    pub fn prompt(&self, messages: &[&Message<'_>]) -> Vec<MessageFingerprint> {
+        let mut fingerprints: Vec<_> = messages.iter().map(|message| self.without_sentences(message)).collect();
+        let last_question = fingerprints.iter().rposition(|message| message.kind() == MessageKind::Question);
+        let mut replies = 0;
+        let mut passages = 0;
+        let mut lacks_question = false;
+        for (index, (fingerprint, message)) in fingerprints.iter_mut().zip(messages).enumerate().rev() {
+            let is_answered = replies > 0;
+            let is_of_this_turn = last_question.is_some_and(|question| index > question);
+            match fingerprint.kind() {
+                MessageKind::Reply if is_of_this_turn && index + 1 < messages.len() => {}
+                MessageKind::Reply if replies < SPLIT_REPLIES => {
+                    replies += usize::from(!is_of_this_turn);
+                    lacks_question = true;
+                    self.add_sentences(fingerprint, message, DIALOGUE_ENDS);
+                }
+                MessageKind::Question | MessageKind::System if !is_answered && passages < SPLIT_PASSAGES => {
+                    passages += 1;
+                    self.add_sentences(fingerprint, message, PASSAGE_ENDS);
+                }
+                MessageKind::Question if std::mem::take(&mut lacks_question) => {
+                    self.add_sentences(fingerprint, message, DIALOGUE_ENDS);
+                }
+                _ => {}
+            }
+        }
+        fingerprints
+    }
+
+    /// The fingerprint of what a call answered.
+    pub fn reply(&self, message: &Message<'_>) -> MessageFingerprint {
+        let mut fingerprint = self.without_sentences(message);
+        self.add_sentences(&mut fingerprint, message, DIALOGUE_ENDS);
+        fingerprint
+    }
+
+    fn add_sentences(&self, fingerprint: &mut MessageFingerprint, message: &Message<'_>, ends: Ends) {
+        // An app may show the user the argument of a tool such as `send_message`, and keep that as the reply.
+        let texts = message.parts.iter().filter_map(|part| match part {
+            Part::Text { content } => Some(Cow::Borrowed(content.as_ref())),
+            Part::ToolCall { arguments, .. } if !arguments.is_null() => Some(arguments.to_string().into()),
+            _ => None,
+        });
+        let text = texts.reduce(|all, text| format!("{all}\n{text}").into()).unwrap_or_default();
+        let is_reply = message.role == Role::Assistant;
+        let Split { letters, mut pieces } = split(if is_reply { normalise::without_preamble(&text) } else { &text }, ends);
+        keep_ends(&mut pieces, FIRST_SENTENCES, LAST_SENTENCES);
+        let sentences = pieces.into_iter().map(|piece| Sentence::new(&letters[piece.letters], piece.is_label, self.hasher, self.seed).0);
+        fingerprint.sentences = sentences.collect();
+        match fingerprint.kind() {
+            MessageKind::Reply | MessageKind::ToolRequest if fingerprint.ending != 0 => {
+                fingerprint.whole = (self.hash(&[&letters]) as u32).max(1);
+            }
+            MessageKind::Question if ends.end == PASSAGE_ENDS.end => {
+                // An instruction stands before or after the text that it is about.
+                let start = &letters[..letters.len().min(2 * INSTRUCTION_BYTES)];
+                let end = &letters[letters.len().saturating_sub(2 * INSTRUCTION_BYTES).max(start.len())..];
+                fingerprint.asks_for_summary = asks_for_summary(start) || (!end.is_empty() && asks_for_summary(end));
+            }
+            _ => {}
+        }
+    }
+
+    fn of_system_prompt(&self, message: &Message<'_>) -> MessageFingerprint {
+        let start = clip(message.texts().next().unwrap_or_default(), INSTRUCTION_BYTES);
+        MessageFingerprint {
+            kind: MessageKind::System.into(),
+            whole: (self.hash(&[start.as_bytes()]) as u32).max(1),
+            asks_for_summary: asks_for_summary(Letters::of(start).bytes()),
+            ..MessageFingerprint::default()
+        }
+    }
+
+    fn without_sentences(&self, message: &Message<'_>) -> MessageFingerprint {
         if message.role == Role::System {
-            return MessageFingerprint { kind: MessageKind::System.into(), ..MessageFingerprint::default() };
+            return self.of_system_prompt(message);
         }
         let text = normalise::joined(message.texts());
         let text = normalise::without_preamble(&text);
@@ -67,7 +176,7 @@ impl Fingerprinter {
 
     /// Never zero, which stands for "nothing to match".
     fn hash(&self, parts: &[&[u8]]) -> u64 {
-        let mut hasher = self.0;
+        let mut hasher = self.hasher;
         parts.iter().for_each(|part| hasher.write(part));
         hasher.finish().max(1)
     }
@@ -108,7 +217,7 @@ impl Fingerprinter {
         if bytes.len() > MAX_FILTERED_BYTES {
             return u128::MAX;
         }
-        let seed = self.0.keys().0;
+        let seed = self.hasher.keys().0;
         let mut filter = 0;
         let mut word = None;
         for (index, &byte) in bytes.iter().enumerate() {
@@ -135,4 +244,20 @@ fn media_name<'a>(part: &'a Part<'_>) -> Option<&'a str> {
         Part::Uri { uri: name, .. } | Part::File { file_id: name, .. } => Some(name),
         _ => None,
     }
+}
+
+/// The text of the last `count` sentences and labels of a user's message, without a speaker's label at either end.
+/// Nothing if `text` is not split as the `fingerprint` was, which redaction may cause.
+pub fn text_of_last<'a>(text: &'a str, fingerprint: &MessageFingerprint, count: usize) -> Option<&'a str> {
+    let Split { pieces, .. } = split(text, PASSAGE_ENDS);
+    let first = pieces.len().checked_sub(count).filter(|first| *first > 0 && count > 0 && count < LAST_SENTENCES)?;
+    let labels = fingerprint.sentences.iter().map(|bits| Sentence(*bits).is_label());
+    if !pieces.iter().rev().zip(labels.rev()).take(count + 1).all(|(piece, is_label)| piece.is_label == is_label) {
+        return None;
+    }
+    let before = if pieces[first].is_label { &pieces[first] } else { &pieces[first - 1] };
+    let last = pieces[first..].iter().rfind(|piece| !piece.is_label).filter(|last| last.end > before.end)?;
+    let is_mark = |character: char| !character.is_alphanumeric() && !character.is_whitespace();
+    let marks = text[last.end..].find(|character| !is_mark(character)).unwrap_or(text.len() - last.end);
+    Some(text[before.end..last.end + marks].trim_start_matches(is_mark).trim_start())
 }

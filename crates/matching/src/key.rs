@@ -3,6 +3,14 @@
 use prost::{Enumeration, Message};
 use spanloom_model::{Digest, Millis};
 
+use crate::MatchContext;
+use crate::sentence::keep_ends;
+
+/// So many of a prompt's last sentences are stored for a turn that may come late: an exchange or two, and a template's end.
+const STORED_PROMPT_SENTENCES: usize = 48;
+/// A stored need is listed under so many of its anchors. Each costs a write.
+const STORED_NEED_ANCHORS: usize = 8;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Enumeration)]
 #[repr(i32)]
 pub enum KeyKind {
@@ -14,13 +22,17 @@ pub enum KeyKind {
     Retry = 2,
     /// A conversation ID that a library made up. Every turn that has it both gives and needs it.
     MintedId = 3,
+    /// Only a need: user and system messages, in which a [`KeyKind::Reply`] may be embedded. It has anchors and no hash.
+    Embedded = 4,
 }
 
-/// A key that a call gives or needs. A give and a need can meet if their `kind` and `hash` are equal.
+/// A key that a call gives or needs. A give and a need can meet if their `kind` and `hash` are equal, or if they have
+/// an anchor in common.
 #[derive(Clone, PartialEq, Message)]
 pub struct LinkKey {
     #[prost(enumeration = "KeyKind", tag = "1")]
     pub kind: i32,
+    /// Zero if it is found by its anchors alone.
     #[prost(fixed64, tag = "2")]
     pub hash: u64,
     /// By the sender's clock: when the giving call ended, or the needing call started.
@@ -36,6 +48,10 @@ pub struct LinkKey {
     /// For a need, how many later replies the prompt quotes. The last reply of a prompt has depth 0.
     #[prost(uint32, tag = "7")]
     pub depth: u32,
+    /// Hashes of single sentences, by which a quotation that is not exact finds its reply. A give has at most two. A
+    /// need has all that a give may have chosen, the likeliest first.
+    #[prost(fixed32, repeated, tag = "8")]
+    pub anchors: Vec<u32>,
 }
 
 impl LinkKey {
@@ -48,45 +64,67 @@ impl LinkKey {
         self.depth == 0
     }
 
-    /// Whether this need shows that an earlier turn exists. A first question may or may not be a retry, and a minted ID
-    /// may or may not have been used before.
+    /// Whether this need shows that an earlier turn exists. A first question may or may not be a retry, a minted ID
+    /// may or may not have been used before, and any text may or may not hold a reply.
     pub fn implies_earlier_turn(&self) -> bool {
         matches!(self.kind(), KeyKind::Reply | KeyKind::ResponseId)
     }
 
     /// Whether the key stands for words, which two people may share. An ID is unique in its project.
     pub fn is_text(&self) -> bool {
-        matches!(self.kind(), KeyKind::Reply | KeyKind::Retry)
+        matches!(self.kind(), KeyKind::Reply | KeyKind::Retry | KeyKind::Embedded)
     }
-}
 
-/// What stands around a reply, and so tells two replies with one hash apart.
-#[derive(Clone, PartialEq, Message)]
-pub struct MatchContext {
-    /// The low half of the hash of the question that the reply answers. Zero if there is none.
-    #[prost(fixed32, tag = "1")]
-    pub(crate) question: u32,
-    /// The Bloom filter of that question's words: low and high half.
-    #[prost(fixed64, tag = "2")]
-    pub(crate) words_low: u64,
-    #[prost(fixed64, tag = "3")]
-    pub(crate) words_high: u64,
-    /// The low halves of the hashes of the replies before the question, latest first.
-    #[prost(fixed32, repeated, tag = "4")]
-    pub(crate) earlier: Vec<u32>,
-    /// The hash of the reply's ending, if it is longer than the opening that the key stands for.
-    #[prost(fixed32, tag = "5")]
-    pub(crate) ending: u32,
-    /// How many bytes of normalised text the key stands for.
-    #[prost(uint32, tag = "6")]
-    pub(crate) length: u32,
-    #[prost(bool, tag = "7")]
-    pub(crate) is_tool_request: bool,
-}
+    /// Whether it gives or needs something that the model wrote.
+    pub fn is_history(&self) -> bool {
+        matches!(self.kind(), KeyKind::Reply | KeyKind::Embedded)
+    }
 
-impl MatchContext {
-    pub(crate) fn words(&self) -> u128 {
-        u128::from(self.words_high) << 64 | u128::from(self.words_low)
+    /// Whether many calls have given this same reply, so that its list may be too full to keep it.
+    pub fn is_stock(&self) -> bool {
+        self.context.is_stock
+    }
+
+    /// Whether this need has what another agent may have said since the reply that its prompt quotes last.
+    pub fn has_several_messages(&self) -> bool {
+        self.context.passages.iter().filter(|passage| !passage.is_system).count() > 1
+    }
+
+    /// The anchors under which it is stored.
+    pub fn stored_anchors(&self) -> &[u32] {
+        &self.anchors[..self.anchors.len().min(STORED_NEED_ANCHORS)]
+    }
+
+    /// A copy of bounded size, to be stored.
+    pub fn abridged(&self) -> Self {
+        let mut key = self.clone();
+        let mut room = STORED_PROMPT_SENTENCES;
+        for passage in key.context.passages.iter_mut().rev() {
+            keep_ends(&mut passage.sentences, 0, room);
+            room -= passage.sentences.len();
+        }
+        key.context.passages.retain(|passage| !passage.sentences.is_empty());
+        key
+    }
+
+    /// A smaller copy, to be stored under its hash alone. There a short reply can meet only its equal.
+    pub fn for_exact_quotations(&self) -> Self {
+        let mut key = self.clone();
+        let context = &mut key.context;
+        context.lead_in = Vec::new();
+        if context.ending == 0 {
+            context.sentences = Vec::new();
+        }
+        key
+    }
+
+    pub fn is_summary(&self) -> bool {
+        self.context.is_summary
+    }
+
+    /// Notes that this give's turn has continued no other.
+    pub fn mark_as_first_turn(&mut self) {
+        self.context.is_first_turn = self.kind() == KeyKind::Reply;
     }
 }
 

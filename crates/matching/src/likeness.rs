@@ -4,10 +4,10 @@
 //!
 //! - *Is this message a repeat of that one?* Only if they are equal from start to end: an edited question, or a
 //!   regenerated reply that opens like the first, is another message and must be shown. The [`Likeness::gist`] decides.
-//! - *Does this prompt quote that reply?* If their gists are equal, or else if they have a hash in common by which the
-//!   resolver would link them. [`KnownReplies`] decides.
+//! - *Does this prompt quote that reply?* If their gists are equal, or else if one contains the other, as the
+//!   resolver tells it. [`KnownReplies`] decides.
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spanloom_model::Digest;
@@ -15,9 +15,15 @@ use spanloom_model::envelope::MessageKind;
 use spanloom_model::message::{Message, Part, Role};
 
 use crate::Fingerprinter;
+use crate::containment::{Extent, containment, sketch_of_reply};
+use crate::sentence::keep_ends;
 
 /// Two replies with this many equal letters and digits, some five words, are taken for one whatever came before them.
 const DISTINCTIVE_BYTES: usize = 24;
+/// So many sentences of a reply are stored, half from each end.
+const SENTENCES: usize = 8;
+/// A prompt's last messages quote six replies at most, and side calls lie between those.
+const COMPARED_REPLIES: usize = 32;
 
 pub struct Likeness {
     /// The hash of the role and of the whole message, without what [`gist`] leaves out.
@@ -36,6 +42,32 @@ pub struct ReplyKeys {
     text_key: u64,
     #[serde(default, skip_serializing_if = "is_zero")]
     ending: u32,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    sentences: Sentences,
+}
+
+/// Zeros fill it up, so that it can be copied. They are not stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Vec<u64>", into = "Vec<u64>")]
+struct Sentences([u64; SENTENCES]);
+
+impl Sentences {
+    fn as_slice(&self) -> &[u64] {
+        &self.0[..self.0.iter().position(is_zero).unwrap_or(SENTENCES)]
+    }
+}
+
+impl From<Vec<u64>> for Sentences {
+    fn from(mut sentences: Vec<u64>) -> Self {
+        keep_ends(&mut sentences, SENTENCES / 2, SENTENCES / 2);
+        Self(std::array::from_fn(|index| sentences.get(index).copied().unwrap_or(0)))
+    }
+}
+
+impl From<Sentences> for Vec<u64> {
+    fn from(sentences: Sentences) -> Self {
+        sentences.as_slice().to_vec()
+    }
 }
 
 fn is_zero<Number: Default + PartialEq>(number: &Number) -> bool {
@@ -59,8 +91,9 @@ impl ReplyKeys {
             return None;
         }
         // A transcript holds the text itself, so a secret would hide nothing.
-        let fingerprint = Fingerprinter::new("").fingerprint(message);
-        let keys = Self { key: fingerprint.key, text_key: fingerprint.text_key, ending: fingerprint.ending };
+        let fingerprint = Fingerprinter::new("").reply(message);
+        let sentences = sketch_of_reply(&fingerprint.sentences).into();
+        let keys = Self { key: fingerprint.key, text_key: fingerprint.text_key, ending: fingerprint.ending, sentences };
         (fingerprint.kind() == MessageKind::Reply && keys.key != 0).then_some(keys)
     }
 
@@ -73,15 +106,34 @@ impl ReplyKeys {
 #[derive(Default)]
 pub struct KnownReplies {
     gists: HashSet<u64>,
-    by_both_ends: HashMap<(u64, u32), Gists>,
-    by_hash: HashMap<u64, Gists>,
+    /// With their gists, oldest first.
+    replies: Vec<(u64, ReplyKeys)>,
 }
 
-/// The replies that share a hash.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Gists {
-    One(u64),
-    Several,
+/// How well a quotation fits a reply. The fields are compared in order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Agreement {
+    is_whole: bool,
+    extent: Extent,
+    letters: u32,
+}
+
+impl Agreement {
+    fn of(reply: &ReplyKeys, quotation: &ReplyKeys) -> Option<Self> {
+        let (given, quoted) = (reply.sentences.as_slice(), quotation.sentences.as_slice());
+        let has_same_ends = (reply.key, reply.ending) == (quotation.key, quotation.ending);
+        let opens_alike = reply.hashes().any(|hash| quotation.hashes().any(|other| other == hash));
+        let kept = containment(given, quoted);
+        let letters = kept.map_or(0, |kept| kept.letters);
+        let extent = match kept.map(|kept| kept.extent) {
+            _ if has_same_ends && reply.ending == 0 => Extent::Whole,
+            // A reply that is cut and then added to has a sentence that the other lacks, as one that opens alike has.
+            // Only the question before it tells them apart.
+            Some(extent) => extent,
+            None => opens_alike.then_some(Extent::Part)?,
+        };
+        Some(Self { is_whole: has_same_ends && extent != Extent::Overlap, extent, letters })
+    }
 }
 
 /// The reply that a prompt quotes in another form.
@@ -96,26 +148,17 @@ pub struct Quoted {
 impl KnownReplies {
     pub fn add(&mut self, gist: u64, keys: Option<ReplyKeys>) {
         self.gists.insert(gist);
-        let Some(keys) = keys else { return };
-        let note = |known: &mut Gists| {
-            if *known != Gists::One(gist) {
-                *known = Gists::Several;
-            }
-        };
-        note(self.by_both_ends.entry((keys.key, keys.ending)).or_insert(Gists::One(gist)));
-        for hash in keys.hashes() {
-            note(self.by_hash.entry(hash).or_insert(Gists::One(gist)));
-        }
+        self.replies.extend(keys.map(|keys| (gist, keys)));
     }
 
     /// Nothing if the quotation's gist is a reply's already, or if it could stand for several replies.
     pub fn quoted_in_other_form(&self, gist: u64, keys: Option<ReplyKeys>) -> Option<Quoted> {
         let keys = keys.filter(|_| !self.gists.contains(&gist))?;
-        let whole = self.by_both_ends.get(&(keys.key, keys.ending));
-        match whole.or_else(|| keys.hashes().find_map(|hash| self.by_hash.get(&hash)))? {
-            Gists::One(gist) => Some(Quoted { gist: *gist, is_whole: whole.is_some() }),
-            Gists::Several => None,
-        }
+        let recent = self.replies.iter().rev().take(COMPARED_REPLIES);
+        let fitting = recent.filter_map(|(gist, reply)| Some((Agreement::of(reply, &keys)?, *gist)));
+        let (best, gist) = fitting.clone().max()?;
+        let is_ambiguous = fitting.clone().any(|(agreement, other)| agreement == best && other != gist);
+        (!is_ambiguous).then_some(Quoted { gist, is_whole: best.is_whole })
     }
 }
 

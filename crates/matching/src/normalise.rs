@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 use unicode_normalization::char::decompose_compatible;
 
-/// Only this much is compared, so a long reply costs no more than a short one, and may be cut or added to.
+/// So much of a message makes its key, so that a long one costs no more to look up than a short one.
 pub(crate) const OPENING_BYTES: usize = 192;
 /// Bounds the work on text that is nearly all markup.
 const MAX_SCANNED_BYTES: usize = 4_096;
@@ -166,7 +166,7 @@ impl Letters {
 }
 
 /// The length of the tag, link target, citation, code fence or list number that `rest` starts with.
-fn markup_length(rest: &str, before: &str) -> Option<usize> {
+pub(crate) fn markup_length(rest: &str, before: &str) -> Option<usize> {
     let bytes = &rest.as_bytes()[..rest.len().min(MAX_MARKUP_BYTES)];
     let through = |end: u8| memchr::memchr(end, bytes).map(|found| found + 1);
     let run =
@@ -195,7 +195,7 @@ fn markup_length(rest: &str, before: &str) -> Option<usize> {
 }
 
 /// An HTML entity or a backslash escape, and its length.
-fn escaped(rest: &str) -> Option<(char, usize)> {
+pub(crate) fn escaped(rest: &str) -> Option<(char, usize)> {
     let by_code =
         |digits: &str, radix| u32::from_str_radix(digits, radix).ok().map(|code| char::from_u32(code).unwrap_or(' '));
     match rest.as_bytes() {

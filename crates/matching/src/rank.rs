@@ -4,11 +4,30 @@ use std::cmp::Reverse;
 
 use spanloom_model::Millis;
 
-use crate::{KeyKind, LinkKey, Lookup, ScopeKind, Score, score};
+use crate::{Confidence, Fit, KeyKind, LinkKey, Lookup, ScopeKind, Score, fit};
 
 /// What a match loses for each later reply in the prompt, so that an older reply overrules a later one only if it is
 /// clearly the better evidence.
 const DEPTH_PENALTY: i32 = 2;
+
+/// Whether two turns name the same session. The order is that of preference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sessions {
+    Differ,
+    Unknown,
+    Same,
+}
+
+impl Sessions {
+    /// Each is a hash, or zero for a turn that names none.
+    pub fn of(one: u32, other: u32) -> Self {
+        match (one, other) {
+            (0, _) | (_, 0) => Self::Unknown,
+            _ if one == other => Self::Same,
+            _ => Self::Differ,
+        }
+    }
+}
 
 /// A give that the caller allows to meet a need.
 pub struct Candidate<'a, Source> {
@@ -22,13 +41,23 @@ pub struct Candidate<'a, Source> {
     pub is_named: bool,
     /// No other turn is known to have continued it.
     pub is_open: bool,
+    pub sessions: Sessions,
     /// Comes back in [`Best`].
     pub source: Source,
 }
 
+impl<Source> Candidate<'_, Source> {
+    /// A call that wrote several replies gives each under the same ID.
+    fn is_same_as(&self, other: &Self) -> bool {
+        self.id == other.id && self.conversation == other.conversation && self.give.context.opening == other.give.context.opening
+    }
+}
+
 pub struct Best<Source> {
     pub source: Source,
-    pub score: Score,
+    pub fit: Fit,
+    /// Nothing if the prompt seems to have a later exchange, whose turn may be on its way.
+    pub confidence: Option<Confidence>,
     /// Gives of other conversations fitted too.
     pub is_contested: bool,
 }
@@ -38,6 +67,7 @@ pub struct Best<Source> {
 struct Merit {
     is_named: bool,
     score: Score,
+    sessions: Sessions,
     /// It does not rely on the allowance for clock skew.
     is_earlier: bool,
     is_open: bool,
@@ -45,6 +75,7 @@ struct Merit {
 
 struct Scored<'a, Source> {
     candidate: Candidate<'a, Source>,
+    fit: Fit,
     merit: Merit,
 }
 
@@ -56,32 +87,60 @@ impl<Source> Scored<'_, Source> {
         own.id != winner.id && (own.conversation.is_none() || own.conversation != winner.conversation)
     }
 
+    /// Whether only being more recent speaks for the winner, where that is no evidence: among strangers, and among the
+    /// other sessions of a user who runs the same script in each.
     fn is_tied_with(&self, winner: &Self) -> bool {
-        self.merit == winner.merit && self.candidate.conversation.is_some() && winner.candidate.conversation.is_some()
+        let is_decided = self.candidate.conversation.is_some() && winner.candidate.conversation.is_some();
+        let is_as_good = (self.merit.is_named, self.merit.score) == (winner.merit.is_named, winner.merit.score);
+        let among_strangers = winner.candidate.lookup.scope == ScopeKind::Service && self.merit == winner.merit;
+        is_decided && (among_strangers || (winner.merit.sessions == Sessions::Differ && is_as_good))
+    }
+
+    fn later_sentences(&self) -> usize {
+        self.fit.embedding.map_or(0, |embedding| embedding.later_sentences)
+    }
+
+    fn confidence(&self) -> Option<Confidence> {
+        // The turn before may yet come in the need's own session.
+        let most = if self.merit.sessions == Sessions::Differ { Confidence::Probable } else { Confidence::Sure };
+        self.fit.embedding.is_none_or(|embedding| embedding.is_last).then(|| self.fit.score.confidence().min(most))
     }
 }
 
-/// The give with the most merit, and of several the latest.
+/// The give with the most merit, and of several the latest. Of the replies that a message embeds, it is the last one
+/// of that give's conversation.
 pub fn best_give<'a, Source: Copy>(
     need: &LinkKey,
     candidates: impl IntoIterator<Item = Candidate<'a, Source>>,
 ) -> Option<Best<Source>> {
-    let mut fitting = Vec::new();
+    let mut fitting: Vec<Scored<'a, Source>> = Vec::new();
     for candidate in candidates {
-        if let Some(score) = score(candidate.give, need, candidate.lookup) {
+        if let Some(found) = fitting.iter_mut().find(|known| known.candidate.is_same_as(&candidate)) {
+            // Only one of a give's lists is told that it has been continued.
+            found.merit.is_open &= candidate.is_open;
+        } else if let Some(fit) = fit(candidate.give, need, candidate.lookup) {
+            let Candidate { is_named, sessions, is_open, .. } = candidate;
             let is_earlier = candidate.give.time <= need.time;
-            let merit = Merit { is_named: candidate.is_named, score, is_earlier, is_open: candidate.is_open };
-            fitting.push(Scored { candidate, merit });
+            let merit = Merit { is_named, score: fit.score, sessions, is_earlier, is_open };
+            fitting.push(Scored { candidate, fit, merit });
         }
     }
     let winner = fitting.iter().max_by_key(|one| (one.merit, one.candidate.give.time, one.candidate.id))?;
     let mut rivals = fitting.iter().filter(|other| other.is_rival_of(winner)).peekable();
     let is_contested = rivals.peek().is_some();
-    // Among strangers, being the most recent is no evidence.
-    if winner.candidate.lookup.scope == ScopeKind::Service && rivals.any(|rival| rival.is_tied_with(winner)) {
+    if rivals.any(|rival| rival.is_tied_with(winner)) {
         return None;
     }
-    Some(Best { source: winner.candidate.source, score: winner.merit.score, is_contested })
+    let may_follow = |one: &&Scored<'_, Source>| {
+        let is_worth_waiting_for = one.candidate.conversation.is_none() && one.fit.score >= Score::STRONG;
+        one.later_sentences() < winner.later_sentences() && (!one.is_rival_of(winner) || is_worth_waiting_for)
+    };
+    let later = fitting.iter().filter(may_follow);
+    let last = later.min_by_key(|one| (one.later_sentences(), Reverse(one.merit), Reverse(one.candidate.id)));
+    let last = last.unwrap_or(winner);
+    let fit = Fit { score: winner.fit.score, ..last.fit };
+    let confidence = last.confidence().map(|own| own.max(winner.confidence().unwrap_or(own)));
+    Some(Best { source: last.candidate.source, fit, confidence, is_contested })
 }
 
 /// Orders the matches of one turn's needs. The greatest decides its conversation. The fields are compared in order.
@@ -96,10 +155,14 @@ pub struct Precedence {
 
 impl Precedence {
     pub fn of(need: &LinkKey, score: Score) -> Self {
-        let points =
-            if need.is_latest() { score.0 } else { score.min(Score::SURE).0 - DEPTH_PENALTY * need.depth as i32 };
+        let points = match need.kind() {
+            // A user may paste in another chat, so a sure match of the prompt's own history comes first.
+            KeyKind::Embedded => score.min(Score::STRONG).0,
+            _ if need.is_latest() => score.0,
+            _ => score.min(Score::SURE).0 - DEPTH_PENALTY * need.depth as i32,
+        };
         Self {
-            implies_earlier_turn: need.implies_earlier_turn(),
+            implies_earlier_turn: need.implies_earlier_turn() || need.is_history(),
             is_response_id: need.kind() == KeyKind::ResponseId,
             is_open_tool_request: need.context.is_tool_request && need.is_latest(),
             points,
@@ -114,8 +177,16 @@ pub enum Direction {
     Need,
 }
 
-struct Fit<Source> {
-    score: Score,
+/// A stored key of the other side.
+pub struct Counterpart<'a, Source> {
+    pub key: &'a LinkKey,
+    pub sessions: Sessions,
+    pub source: Source,
+}
+
+struct Pairing<Source> {
+    fit: Fit,
+    sessions: Sessions,
     /// Between the two calls.
     distance: Millis,
     source: Source,
@@ -126,25 +197,31 @@ pub fn late_partners<'a, Source>(
     own: &LinkKey,
     direction: Direction,
     lookup: Lookup,
-    others: impl IntoIterator<Item = (&'a LinkKey, Source)>,
-) -> Vec<Source> {
-    let mut fits = Vec::new();
-    for (other, source) in others {
-        let (give, need) = if direction == Direction::Give { (own, other) } else { (other, own) };
-        if let Some(score) = score(give, need, lookup) {
-            fits.push(Fit { score, distance: (need.time - give.time).abs(), source });
+    others: impl IntoIterator<Item = Counterpart<'a, Source>>,
+) -> Vec<(Source, Fit)> {
+    let mut pairings = Vec::new();
+    for Counterpart { key, sessions, source } in others {
+        let (give, need) = if direction == Direction::Give { (own, key) } else { (key, own) };
+        // A stock reply in another session is more likely another run of a script.
+        let is_other_run = sessions == Sessions::Differ && give.is_stock();
+        // An anchor's list has only some of a need's rivals, and a need that is met in one is still open in the others.
+        let is_enough = |fit: &Fit| lookup.hash.is_some() || fit.is_safe_without_rivals(give);
+        if let Some(fit) = fit(give, need, lookup).filter(|fit| !is_other_run && is_enough(fit)) {
+            pairings.push(Pairing { fit, sessions, distance: (need.time - give.time).abs(), source });
         }
     }
-    fits.sort_by_key(|fit| (Reverse(fit.score), fit.distance));
+    pairings.sort_by_key(|one| (Reverse(one.fit.score), Reverse(one.sessions), one.distance));
     // A need has one give. A give may have several needs, since the branches of a conversation quote the same reply,
     // but only strong evidence is trusted for more than one.
     let count = match direction {
-        Direction::Give => fits.iter().filter(|fit| fit.score >= Score::STRONG).count().max(1),
+        Direction::Give => pairings.iter().filter(|one| one.fit.score >= Score::STRONG).count().max(1),
         Direction::Need => 1,
     };
-    let is_tied = matches!(&fits[..], [first, second, ..] if first.score == second.score);
-    if lookup.scope == ScopeKind::Service && count == 1 && is_tied {
+    if let [first, second, ..] = &pairings[..]
+        && first.fit.score == second.fit.score
+        && ((lookup.scope == ScopeKind::Service && count == 1) || first.sessions == Sessions::Differ)
+    {
         return Vec::new();
     }
-    fits.into_iter().take(count).map(|fit| fit.source).collect()
+    pairings.into_iter().take(count).map(|one| (one.source, one.fit)).collect()
 }

@@ -1,12 +1,13 @@
-//! How well a give fits a need that has the same hash.
+//! Whether a give can meet a need, and what its points mean.
 //!
-//! Equal hashes prove little, since many replies are "Sure, anything else?". So points are added up for the question
-//! that the reply answers, for the replies before it, and for its own length. The more people share a scope, the more
-//! points a match takes.
+//! A shared hash proves little, since many replies are "Sure, anything else?". So points are added up: by
+//! [`crate::quoted`] for a reply that a prompt has as a message, and by [`crate::embedded`] for one inside another
+//! message. The more people share a scope, the more points a match takes.
 
 use spanloom_model::Millis;
+use spanloom_model::record::HistoryEvidence;
 
-use crate::{KeyKind, LinkKey, MatchContext};
+use crate::{Embedding, KeyKind, LinkKey, embedded, quoted};
 
 /// How far the clocks of one app's replicas may differ, and so how much later than its quotation a reply may seem.
 const CLOCK_SKEW: Millis = 2_000;
@@ -15,30 +16,13 @@ const BROKEN_CLOCK_GAP: Millis = 300 * 86_400_000;
 /// Ten minutes. The same question after longer than that is a new start, and no retry.
 const RETRY_WINDOW: Millis = 600_000;
 
-/// The same question, word for word.
-const SAME_QUESTION: i32 = 3;
-/// Questions that open alike and then differ, or one that is the other wrapped in a template or in retrieved context.
-const SIMILAR_QUESTION: i32 = 2;
-/// A question of up to this many words, such as "yes please", is common, and earns a point less.
-const FEW_WORDS: u32 = 3;
-/// It counts against a match and does not rule it out, since some apps rewrite the question that they keep.
-const OTHER_QUESTION: i32 = -2;
-/// A word filter with more of its 128 bits set than this seems to contain most short questions, and so says nothing.
-const SATURATED_FILTER_BITS: u32 = 96;
-
-/// For each earlier reply on which the two prompts agree.
-const SAME_EARLIER_REPLY: i32 = 2;
-/// The histories differ. It cancels a same question and a reply of a sentence or two, which is what a common question
-/// with a canned reply earns in two unrelated conversations.
-const OTHER_EARLIER_REPLY: i32 = -6;
-/// The reply opened its conversation, yet the prompt has replies before it. They may be a summary or a notice.
-const UNEXPECTED_HISTORY: i32 = -1;
-
-/// A reply earns a point for each of these lengths, in normalised bytes, that it reaches: a few words, a short
-/// sentence, a long one, and a paragraph. The longer it is, the less likely it was said twice.
+/// A reply earns a point for each of these lengths that it reaches: a few words, a short sentence, a long one, and a
+/// paragraph. The longer it is, the less likely it was said twice.
 const REPLY_LENGTHS: [u32; 4] = [12, 32, 64, 160];
-/// The quotation was cut short or added to, or it is another reply that opens alike.
-const OTHER_ENDING: i32 = -1;
+
+pub(crate) fn length_points(letters: u32) -> i32 {
+    REPLY_LENGTHS.iter().filter(|least| letters >= **least).count() as i32
+}
 
 /// Whose turns a key is looked for among.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,8 +52,8 @@ impl ScopeKind {
 /// Where a give and a need met.
 #[derive(Clone, Copy, Debug)]
 pub struct Lookup {
-    /// The hash that both have. A stored key leaves it out to save space, so it is not read from them.
-    pub hash: u64,
+    /// The hash that both have, or nothing if they met by an anchor. A stored key leaves it out to save space.
+    pub hash: Option<u64>,
     pub scope: ScopeKind,
     /// How long a turn can be continued.
     pub retention: Millis,
@@ -80,7 +64,7 @@ pub struct Lookup {
 pub struct Score(pub(crate) i32);
 
 impl Score {
-    /// An ID. It is above all that text can earn, which is 13.
+    /// An ID. It is above all that text can earn, which is 15.
     const CERTAIN: Self = Self(100);
     /// What the same question and a paragraph of reply earn.
     pub(crate) const SURE: Self = Self(7);
@@ -88,6 +72,8 @@ impl Score {
     pub(crate) const STRONG: Self = Self(6);
     /// What the same question and a short sentence earn.
     const PROBABLE: Self = Self(5);
+    /// What the same question earns.
+    const QUESTION: Self = Self(3);
 
     pub fn confidence(self) -> Confidence {
         if self >= Self::SURE {
@@ -111,19 +97,55 @@ pub enum Confidence {
     Sure,
 }
 
-/// Nothing if the give cannot be what the need asks for.
-pub fn score(give: &LinkKey, need: &LinkKey, lookup: Lookup) -> Option<Score> {
-    let gap = need.time - give.time;
-    match need.kind() {
-        KeyKind::MintedId => Some(Score::CERTAIN),
-        _ if give.call == need.call => None,
-        KeyKind::ResponseId => Some(Score::CERTAIN),
-        KeyKind::Retry => (0..=RETRY_WINDOW).contains(&gap).then_some(Score::SURE),
-        KeyKind::Reply => score_reply(&give.context, &need.context, gap, lookup),
+/// How a give meets a need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fit {
+    pub score: Score,
+    /// Nothing for an ID.
+    pub evidence: Option<HistoryEvidence>,
+    /// Set if the reply is inside a user or system message.
+    pub embedding: Option<Embedding>,
+    /// Set if the give may be a cached answer that other strangers have got too.
+    pub sequel: Option<Sequel>,
+}
+
+/// How a prompt goes on from a reply. Of the strangers who continue a reply, only those with the first sequel are in
+/// its conversation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sequel {
+    /// Sequels compete only with those of the same caller, so that a call for a title takes nothing from the chat.
+    pub caller: u64,
+    pub question: u32,
+}
+
+impl Fit {
+    pub(crate) fn new(score: Score, evidence: Option<HistoryEvidence>) -> Self {
+        Self { score, evidence, embedding: None, sequel: None }
+    }
+
+    /// Whether it may join two conversations, though a better give may exist unseen. A first turn has no history to
+    /// earn points with, and a summary no question.
+    pub(crate) fn is_safe_without_rivals(&self, give: &LinkKey) -> bool {
+        let is_alone = matches!(self.evidence, Some(HistoryEvidence::Summary | HistoryEvidence::ForwardedReply));
+        is_alone || self.score >= if give.context.is_first_turn { Score::QUESTION } else { Score::PROBABLE }
     }
 }
 
-fn score_reply(give: &MatchContext, need: &MatchContext, gap: Millis, lookup: Lookup) -> Option<Score> {
+/// Nothing if the give cannot be what the need asks for.
+pub fn fit(give: &LinkKey, need: &LinkKey, lookup: Lookup) -> Option<Fit> {
+    let gap = need.time - give.time;
+    match need.kind() {
+        KeyKind::MintedId => Some(Fit::new(Score::CERTAIN, None)),
+        _ if give.call == need.call => None,
+        KeyKind::ResponseId => Some(Fit::new(Score::CERTAIN, None)),
+        KeyKind::Retry => {
+            (0..=RETRY_WINDOW).contains(&gap).then_some(Fit::new(Score::SURE, Some(HistoryEvidence::Retry)))
+        }
+        KeyKind::Reply | KeyKind::Embedded => fit_by_history(give, need, gap, lookup),
+    }
+}
+
+fn fit_by_history(give: &LinkKey, need: &LinkKey, gap: Millis, lookup: Lookup) -> Option<Fit> {
     let least = if gap.abs() > BROKEN_CLOCK_GAP {
         Score::SURE
     } else if (-CLOCK_SKEW..=lookup.retention).contains(&gap) {
@@ -131,58 +153,13 @@ fn score_reply(give: &MatchContext, need: &MatchContext, gap: Millis, lookup: Lo
     } else {
         return None;
     };
-    let for_question = question_points(give, need);
-    if for_question <= 0 && is_echo(give, need, lookup.hash) {
-        return None;
+    let mut fit = match need.kind() {
+        KeyKind::Embedded => embedded::fit(&give.context, &need.context, gap)?,
+        _ => quoted::fit(&give.context, &need.context, lookup.hash)?,
+    };
+    // A cache can answer only what does not depend on the chat so far, and only strangers are mixed up by it.
+    if lookup.scope != ScopeKind::Service || !give.context.is_first_turn {
+        fit.sequel = None;
     }
-    let score = Score(for_question + history_points(&give.earlier, &need.earlier) + reply_points(give, need));
-    (score >= least).then_some(score)
-}
-
-/// The model repeated a greeting or an example from its own prompt. A prompt that has that text only once quotes the
-/// original, which every conversation has, and not the repetition.
-fn is_echo(give: &MatchContext, need: &MatchContext, hash: u64) -> bool {
-    let reply = hash as u32;
-    give.earlier.contains(&reply) && !need.earlier.contains(&reply)
-}
-
-fn question_points(give: &MatchContext, need: &MatchContext) -> i32 {
-    if give.question == 0 || need.question == 0 {
-        return 0;
-    }
-    let asked = give.words();
-    let quoted = need.words();
-    let (shorter, longer) = if asked.count_ones() < quoted.count_ones() { (asked, quoted) } else { (quoted, asked) };
-    let discount = i32::from(shorter.count_ones() <= FEW_WORDS);
-    if give.question == need.question {
-        return if asked == quoted { SAME_QUESTION - discount } else { SIMILAR_QUESTION };
-    }
-    if longer.count_ones() > SATURATED_FILTER_BITS {
-        return 0;
-    }
-    let is_wrapped = shorter != 0 && shorter & longer == shorter;
-    if is_wrapped { SIMILAR_QUESTION - discount } else { OTHER_QUESTION }
-}
-
-/// Compares the replies before the question, latest first, up to the first difference.
-fn history_points(given: &[u32], quoted: &[u32]) -> i32 {
-    if given.is_empty() && !quoted.is_empty() {
-        return UNEXPECTED_HISTORY;
-    }
-    let mut points = 0;
-    for (index, (one, other)) in given.iter().zip(quoted).enumerate() {
-        if one != other {
-            // A message that only one of the prompts has, such as a summary or a notice, shifts the rest.
-            let is_shifted = given[index..].contains(other) || quoted[index..].contains(one);
-            return if is_shifted { points } else { points + OTHER_EARLIER_REPLY };
-        }
-        points += SAME_EARLIER_REPLY;
-    }
-    points
-}
-
-fn reply_points(give: &MatchContext, need: &MatchContext) -> i32 {
-    let length = give.length.min(need.length);
-    let for_length = REPLY_LENGTHS.iter().filter(|least| length >= **least).count() as i32;
-    if give.ending == need.ending { for_length } else { for_length + OTHER_ENDING }
+    (fit.score >= least).then_some(fit)
 }

@@ -4,11 +4,9 @@ use foldhash::HashMap;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::{Digest, Millis};
 
-use crate::{KeyKind, LinkKey, MatchContext, hash_id};
+use crate::context::{Messages, Passage, instructions, last_question};
+use crate::{Embedding, Fit, KeyKind, LinkKey, MatchContext, anchors, hash_id};
 
-/// How many replies before the question a key remembers. Each takes four bytes of every stored key, and three in a row
-/// already earn nearly a sure match.
-const EARLIER_REPLIES: usize = 3;
 /// How many of the replies in a prompt are needed: all that the labeler passes on.
 const QUOTED_REPLIES: usize = 6;
 /// These bound what one turn asks for and stores, however many calls it makes. The first needs are kept, since they
@@ -16,8 +14,14 @@ const QUOTED_REPLIES: usize = 6;
 const MAX_NEEDS: usize = 24;
 const MAX_REPLY_GIVES: usize = 32;
 const MAX_ID_GIVES: usize = 256;
-/// A tool call's ID is random, so it counts as a long sentence of this many bytes does.
-const TOOL_REQUEST_LENGTH: u32 = 64;
+/// So many of a turn's calls are searched for embedded history: the main one, and side calls that come before it.
+const MAX_EMBEDDED_NEEDS: usize = 4;
+/// So many of a turn's last replies get anchors: the answer, and side calls that come after it.
+const ANCHORED_REPLIES: usize = 6;
+/// And so many of its last tool requests, one of which may carry the answer.
+const ANCHORED_REQUESTS: usize = 2;
+/// Ten words. A longer reply at the end of a prompt is one to go on from, and not the start of the next.
+const MAX_PREFILL_BYTES: u32 = 48;
 
 /// What matching has to know of a call to a model.
 #[derive(Clone, Copy)]
@@ -28,10 +32,14 @@ pub struct ModelCall<'a> {
     pub end: Millis,
     /// The end of its prompt.
     pub input: &'a [MessageFingerprint],
+    /// The system prompt before that, and the last questions and replies if tool rounds fill it.
+    pub earlier_dialogue: &'a [MessageFingerprint],
     pub output: &'a [MessageFingerprint],
     pub response_id: &'a str,
     pub previous_response_id: &'a str,
     pub has_failed: bool,
+    /// A framework made it for its own ends.
+    pub is_side_call: bool,
     /// False for a further description of a call that has its record already, and has given its response ID.
     pub is_counted: bool,
 }
@@ -46,6 +54,10 @@ pub struct Continuation {
     pub unseen_replies: Unseen,
     /// How many messages at the start of its new input an earlier call has already added.
     pub repeated_input: usize,
+    /// Where its prompt has the reply that it follows, if that is inside a user or system message.
+    pub embedding: Option<Embedding>,
+    /// The last message of its prompt is the start of its reply, and no reply of its own.
+    pub has_prefill: bool,
 }
 
 /// The replies in a prompt that no known call gave.
@@ -59,11 +71,18 @@ pub enum Unseen {
 }
 
 impl Continuation {
+    /// Whether it is linked by a reply that the prompt has before the one that `need` stands for.
+    pub fn has_skipped(&self, need: &LinkKey) -> bool {
+        matches!(self.unseen_replies, Unseen::Last(count) if need.is_history() && count > need.depth as usize)
+    }
+
     /// Notes that `give`, of another trace, has met one of the call's needs.
-    pub fn link(&mut self, need: &LinkKey, give: &LinkKey) {
+    pub fn link(&mut self, need: &LinkKey, give: &LinkKey, fit: &Fit) {
         self.follows = Digest::from_bytes(&give.call);
-        self.follows_reply = need.kind() == KeyKind::Reply && !need.context.is_tool_request;
+        self.follows_reply = need.is_history() && !need.context.is_tool_request;
         self.unseen_replies = if need.is_latest() { Unseen::None } else { Unseen::Last(need.depth as usize) };
+        self.embedding = fit.embedding;
+        self.has_prefill &= need.context.has_prefill || !need.is_history();
     }
 }
 
@@ -78,7 +97,7 @@ pub struct Turn {
 
 /// `calls` are in the order in which they started.
 pub fn read_turn<'a>(calls: impl IntoIterator<Item = ModelCall<'a>>) -> Turn {
-    let mut reader = TurnReader::default();
+    let mut reader = TurnReader::<'a>::default();
     let mut first = None;
     let mut previous = None;
     for call in calls {
@@ -94,13 +113,14 @@ pub fn read_turn<'a>(calls: impl IntoIterator<Item = ModelCall<'a>>) -> Turn {
 }
 
 #[derive(Default)]
-struct TurnReader {
+struct TurnReader<'a> {
     /// Every hash that a call has given so far, with that call's ID.
     givers: HashMap<u64, Digest>,
     reply_gives: Vec<ReplyGive>,
     id_gives: Vec<LinkKey>,
     needs: Vec<LinkKey>,
     continuations: Vec<Continuation>,
+    first_question: Option<&'a MessageFingerprint>,
 }
 
 struct ReplyGive {
@@ -109,29 +129,63 @@ struct ReplyGive {
     is_tool_call: bool,
 }
 
-impl TurnReader {
-    fn add(&mut self, call: &ModelCall<'_>, previous: Option<&ModelCall<'_>>) {
+impl<'a> TurnReader<'a> {
+    fn add(&mut self, call: &ModelCall<'a>, previous: Option<&ModelCall<'_>>) {
         let mut continuation = previous.and_then(|previous| unquoted_tool_round(previous, call)).unwrap_or_default();
         continuation.follows = self.followed_call(call).or(continuation.follows);
         if continuation.follows.is_none() {
             continuation =
                 self.after_own_reply(call).or_else(|| renamed_tool_round(previous?, call)).unwrap_or(continuation);
         }
-        let quotes_unknown_reply = self.add_needs(call, continuation.follows.is_some());
+        let prompt: Vec<_> = call.earlier_dialogue.iter().chain(call.input).collect();
+        continuation.has_prefill = self.has_prefill(&prompt);
+        let quotes_unknown_reply = self.add_needs(call, &prompt, &continuation);
         match continuation.follows {
-            // That call's tool request is answered here, so it is not the last thing that a later turn quotes.
-            Some(followed) => self.reply_gives.retain(|give| !give.is_tool_call || give.key.call != followed.0),
+            Some(followed) => self.close_tool_request(followed),
             None if quotes_unknown_reply => continuation.unseen_replies = Unseen::All,
             None => {}
         }
-        self.add_gives(call);
+        if continuation.follows.is_none() {
+            self.add_embedded_need(call, &prompt, continuation.has_prefill);
+        }
+        self.add_gives(call, &prompt);
+        self.first_question = self.first_question.or(last_question(&prompt).map(|index| prompt[index]));
         self.continuations.push(continuation);
     }
 
+    /// That call's tool request is answered, so it is not the last thing that a later turn quotes. Its argument may be.
+    fn close_tool_request(&mut self, call: Digest) {
+        for give in self.reply_gives.iter_mut().filter(|give| give.is_tool_call && give.key.call == call.0) {
+            give.key.hash = 0;
+        }
+        self.drop_surplus_anchors();
+    }
+
+    fn drop_surplus_anchors(&mut self) {
+        let mut replies = 0;
+        let mut requests = 0;
+        for give in self.reply_gives.iter_mut().rev().filter(|give| !give.key.anchors.is_empty()) {
+            let (count, most) =
+                if give.is_tool_call { (&mut requests, ANCHORED_REQUESTS) } else { (&mut replies, ANCHORED_REPLIES) };
+            *count += 1;
+            if *count > most {
+                give.key.anchors.clear();
+            }
+        }
+        self.reply_gives.retain(|give| give.key.hash != 0 || !give.key.anchors.is_empty());
+    }
+
     fn finish(mut self) -> Turn {
+        self.drop_surplus_anchors();
         keep_last(&mut self.id_gives, MAX_ID_GIVES);
         let gives = self.reply_gives.into_iter().map(|give| give.key).chain(self.id_gives).collect();
         Turn { gives, needs: self.needs, continuations: self.continuations }
+    }
+
+    fn has_prefill(&self, prompt: &Messages<'_>) -> bool {
+        let [.., question, last] = prompt else { return false };
+        let is_short_reply = last.kind() == MessageKind::Reply && last.weight <= MAX_PREFILL_BYTES;
+        question.kind() == MessageKind::Question && is_short_reply && self.giver_of(last).is_none()
     }
 
     fn giver_of(&self, message: &MessageFingerprint) -> Option<Digest> {
@@ -152,56 +206,91 @@ impl TurnReader {
     }
 
     /// Says whether the prompt quotes a reply that the turn has not given.
-    fn add_needs(&mut self, call: &ModelCall<'_>, follows_own_call: bool) -> bool {
+    fn add_needs(&mut self, call: &ModelCall<'_>, prompt: &Messages<'_>, continuation: &Continuation) -> bool {
+        let follows_own_call = continuation.follows.is_some();
         let mut needs = Vec::new();
         let previous_id = hash_id(call.previous_response_id);
         if previous_id != 0 && !self.givers.contains_key(&previous_id) {
             let need = key(call, KeyKind::ResponseId, previous_id, call.start);
             needs.push(LinkKey { response_id: call.previous_response_id.to_owned(), ..need });
         }
+        let room = MAX_NEEDS.saturating_sub(self.needs.len());
         let mut depth = 0;
-        for (index, message) in self.needed_messages(call, follows_own_call).take(QUOTED_REPLIES) {
-            for hash in hashes(message) {
-                let context = context(&call.input[..index], message);
-                needs.push(LinkKey { context, depth, ..key(call, KeyKind::Reply, hash, call.start) });
+        for (index, message) in self.needed_messages(prompt, follows_own_call).take(QUOTED_REPLIES) {
+            let is_prefill = continuation.has_prefill && index + 1 == prompt.len();
+            let is_known = |hash: &u64| follows_own_call && self.needs.iter().any(|known| known.hash == *hash);
+            for hash in hashes(message).filter(|hash| room > 0 && !is_known(hash)) {
+                let mut context = MatchContext::of_need(prompt, index);
+                context.has_prefill = continuation.has_prefill && !is_prefill;
+                if call.has_failed {
+                    // The user may put it in other words, so this question claims nothing.
+                    context.next_question = 0;
+                }
+                let mut need = LinkKey { context, depth, ..key(call, KeyKind::Reply, hash, call.start) };
+                if hash == message.key && !message.sentences.is_empty() && !is_prefill {
+                    need.anchors = anchors::of_quotation(last_question(&prompt[..index]).map(|at| prompt[at]), message);
+                }
+                needs.push(need);
             }
             // A span that covers its own tool rounds quotes requests that no call gave. They are no lost turns.
-            depth += u32::from(message.kind() == MessageKind::Reply);
+            depth += u32::from(message.kind() == MessageKind::Reply && !is_prefill);
         }
-        if follows_own_call {
-            needs.retain(|need| self.needs.iter().all(|known| known.hash != need.hash));
-        }
-        needs.truncate(MAX_NEEDS.saturating_sub(self.needs.len()));
+        needs.truncate(room);
         self.needs.append(&mut needs);
         depth > 0
     }
 
     /// The messages of the prompt that another trace may have given, latest first, each with its index.
-    fn needed_messages<'a>(
+    fn needed_messages<'p>(
         &self,
-        call: &ModelCall<'a>,
+        prompt: &Messages<'p>,
         follows_own_call: bool,
-    ) -> impl Iterator<Item = (usize, &'a MessageFingerprint)> {
-        let last_question = call.input.iter().rposition(|message| message.kind() == MessageKind::Question);
-        let last_quoted = last_quoted(call);
-        call.input.iter().enumerate().rev().filter(move |&(index, message)| {
+    ) -> impl Iterator<Item = (usize, &'p MessageFingerprint)> {
+        let last_question = last_question(prompt);
+        let last_quoted = prompt.iter().rposition(|message| is_quotable(message));
+        prompt.iter().copied().enumerate().rev().filter(move |&(index, message)| {
             let is_of_this_turn = last_question.is_some_and(|question| index > question);
             // Tool rounds of earlier turns are passed over. Those of this turn may have begun in an earlier trace.
             let is_wanted = is_quotable(message)
-                && (message.kind() == MessageKind::Reply || is_of_this_turn || Some(message) == last_quoted);
+                && (message.kind() == MessageKind::Reply || is_of_this_turn || Some(index) == last_quoted);
             // An older reply that merely equals one of this turn's is still needed.
             let is_given_here = || (is_of_this_turn || follows_own_call) && self.giver_of(message).is_some();
             is_wanted && !is_given_here()
         })
     }
 
-    fn add_gives(&mut self, call: &ModelCall<'_>) {
+    /// The user and system messages after the prompt's last reply may hold later ones.
+    fn add_embedded_need(&mut self, call: &ModelCall<'_>, prompt: &Messages<'_>, has_prefill: bool) {
+        if self.needs.iter().filter(|need| need.kind() == KeyKind::Embedded).count() == MAX_EMBEDDED_NEEDS {
+            return;
+        }
+        let asked = &prompt[..last_question(prompt).unwrap_or(0)];
+        let first = asked.iter().rposition(|message| message.kind() == MessageKind::Reply).map_or(0, |last| last + 1);
+        let mut passages = Vec::new();
+        for (index, message) in prompt.iter().enumerate().skip(first) {
+            let is_system = message.kind() == MessageKind::System;
+            if (is_system || message.kind() == MessageKind::Question) && !message.sentences.is_empty() {
+                let later_messages = (prompt.len() - index - 1) as u32;
+                passages.push(Passage { sentences: message.sentences.clone(), is_system, later_messages, speaks_of_summary: message.asks_for_summary });
+            }
+        }
+        if !passages.is_empty() {
+            let context = MatchContext { passages, has_prefill, instructions: instructions(prompt), ..Default::default() };
+            self.needs.push(LinkKey { context, ..key(call, KeyKind::Embedded, 0, call.start) });
+        }
+    }
+
+    fn add_gives(&mut self, call: &ModelCall<'_>, prompt: &Messages<'_>) {
+        let question = last_question(prompt).map(|index| prompt[index]);
         for message in call.output.iter().filter(|message| is_quotable(message)) {
             for hash in hashes(message) {
                 self.givers.insert(hash, call.id);
+                let mut context = MatchContext::of_give(prompt, message, self.first_question);
+                context.is_side_call = call.is_side_call;
                 let key = LinkKey {
-                    context: context(call.input, message),
+                    context,
                     response_id: call.response_id.to_owned(),
+                    anchors: if hash == message.key { anchors::of_reply(question, message) } else { Vec::new() },
                     ..key(call, KeyKind::Reply, hash, call.end)
                 };
                 let is_tool_call = message.kind() == MessageKind::ToolRequest && hash == message.key;
@@ -242,27 +331,9 @@ fn key(call: &ModelCall<'_>, kind: KeyKind, hash: u64, time: Millis) -> LinkKey 
     LinkKey { kind: kind.into(), hash, time, call: call.id.0.to_vec(), ..LinkKey::default() }
 }
 
-/// The context of a reply, from the messages before it.
-fn context(before: &[MessageFingerprint], reply: &MessageFingerprint) -> MatchContext {
-    let mut context = MatchContext { ending: reply.ending, length: reply.weight, ..MatchContext::default() };
-    if reply.kind() == MessageKind::ToolRequest {
-        context.length = context.length.max(TOOL_REQUEST_LENGTH);
-        context.is_tool_request = true;
-    }
-    if let Some(index) = before.iter().rposition(|message| message.kind() == MessageKind::Question) {
-        let question = &before[index];
-        context.question = question.key as u32;
-        context.words_low = question.words_low;
-        context.words_high = question.words_high;
-        let replies = before[..index].iter().filter(|message| message.kind() == MessageKind::Reply && message.key != 0);
-        context.earlier = replies.rev().take(EARLIER_REPLIES).map(|reply| reply.key as u32).collect();
-    }
-    context
-}
-
 /// A first turn that failed has no reply to be quoted, so its retry finds it by the question.
 fn add_retry_keys(first: &ModelCall<'_>, turn: &mut Turn) {
-    if !turn.needs.is_empty() {
+    if turn.needs.iter().any(LinkKey::implies_earlier_turn) {
         return;
     }
     let is_question = |message: &&MessageFingerprint| message.kind() == MessageKind::Question && message.key != 0;

@@ -50,6 +50,26 @@ pub enum ResolvedBy {
     New,
 }
 
+/// What in a prompt linked its turn to an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum HistoryEvidence {
+    /// It quotes the earlier reply, with no change but of form.
+    Reply,
+    /// It quotes that reply added to, cut or changed.
+    EditedReply,
+    /// It quotes the earlier call's request for a tool.
+    ToolRequest,
+    /// A user or system message holds the earlier question and its reply.
+    EmbeddedExchange,
+    /// A user message holds the earlier reply alone, as when one agent is given another's.
+    ForwardedReply,
+    /// A user or system message holds a summary that the earlier call wrote.
+    Summary,
+    /// It asks again the question of a first turn that failed.
+    Retry,
+}
+
 impl ResolvedBy {
     pub fn name(self) -> &'static str {
         match self {
@@ -148,6 +168,9 @@ pub struct Activity<'a> {
     pub error_message: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resolved_by: Option<ResolvedBy>,
+    /// Set where `resolved_by` is `history`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub history_evidence: Option<HistoryEvidence>,
     /// The `id` of the earlier `response` record that placed this turn in its conversation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub linked_to: Option<Digest>,

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use spanloom_model::cost::CostSource;
 use spanloom_model::facts::Operation;
 use spanloom_model::message::Role;
-use spanloom_model::record::{JoinedBy, Link, Record, RecordError, ResolvedBy};
+use spanloom_model::record::{HistoryEvidence, JoinedBy, Link, Record, RecordError, ResolvedBy};
 use spanloom_model::signal::{Evidence, SignalKind};
 use spanloom_model::usage::Usage;
 use spanloom_model::version::check_version;
@@ -73,6 +73,9 @@ pub(crate) struct Call {
     pub error_message: Option<String>,
     /// The step that placed the call's trace in this conversation.
     pub resolved_by: Option<ResolvedBy>,
+    /// What in its prompt did so, where that step is `history`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub history_evidence: Option<HistoryEvidence>,
     /// The earlier call on which that decision rests.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub linked_to: Option<Digest>,
@@ -111,6 +114,7 @@ impl Call {
             error_type: record.error_type.owned(),
             error_message: record.error_message.owned(),
             resolved_by: record.resolved_by.decode()?,
+            history_evidence: record.history_evidence.decode().ok().flatten(),
             linked_to: record.linked_to.decode()?,
             follows: record.follows.decode()?,
             side_call: record.side_call == Some(true),

@@ -2,7 +2,7 @@
 
 use spanloom_matching::Fingerprinter;
 use spanloom_model::envelope::{Content, MessageFingerprint, MessageKind};
-use spanloom_model::message::Exchange;
+use spanloom_model::message::{Exchange, Message, Part, Role};
 
 use crate::ContentMode;
 use crate::policy::Policy;
@@ -10,6 +10,8 @@ use crate::policy::Policy;
 /// Six exchanges and the new question.
 pub(crate) const TAIL_MESSAGES: usize = 13;
 const MAX_WHOLE_MESSAGES: usize = 2_000;
+/// A question, and the two exchanges before it. With fewer in the tail, they are looked for further back.
+const LEAST_DIALOGUE: usize = 5;
 const MAX_CHOICES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,12 +33,16 @@ pub(crate) fn reduce(
         return None;
     }
     let most = if extent == Extent::Tail { TAIL_MESSAGES } else { MAX_WHOLE_MESSAGES };
-    let prompt = &exchange.input[exchange.input.len().saturating_sub(most)..];
+    let (before, prompt) = exchange.input.split_at(exchange.input.len().saturating_sub(most));
     let replies = &exchange.output[..exchange.output.len().min(MAX_CHOICES)];
-    let fingerprint = |message| fingerprinter.fingerprint(message);
+    let mut messages = earlier_dialogue(before, prompt);
+    let earlier = messages.len();
+    messages.extend(prompt);
+    let mut input = fingerprinter.prompt(&messages);
     let mut content = Content {
-        input: prompt.iter().map(fingerprint).collect(),
-        output: replies.iter().map(fingerprint).collect(),
+        earlier_dialogue: input.drain(..earlier).collect(),
+        input,
+        output: replies.iter().map(|reply| fingerprinter.reply(reply)).collect(),
         whole: extent != Extent::Tail,
         truncated: exchange.truncated,
         fragment: extent == Extent::Fragment,
@@ -52,6 +58,19 @@ pub(crate) fn reduce(
         }
     }
     Some(Box::new(content))
+}
+
+/// The system prompt before `tail`, and the last questions and replies where tool rounds have left too few in it.
+fn earlier_dialogue<'a, 'm>(before: &'a [Message<'m>], tail: &[Message<'_>]) -> Vec<&'a Message<'m>> {
+    let is_dialogue = |message: &&Message<'_>| {
+        let is_tool_part = |part: &Part<'_>| matches!(part, Part::ToolCall { .. } | Part::ToolCallResponse { .. });
+        matches!(message.role, Role::User | Role::Assistant) && !message.parts.iter().any(is_tool_part)
+    };
+    let missing = LEAST_DIALOGUE.saturating_sub(tail.iter().filter(is_dialogue).count());
+    let mut earlier: Vec<_> = before.iter().rev().filter(is_dialogue).take(missing).collect();
+    earlier.extend(before.first().filter(|first| first.role == Role::System));
+    earlier.reverse();
+    earlier
 }
 
 /// What a call adds starts after the last message of the model's that its prompt quotes.

@@ -9,7 +9,7 @@ use spanloom_store::{Op, StoreError};
 
 use crate::analyse::{Analysis, TraceHistory};
 use crate::hold::{Ticket, Urgency};
-use crate::link::{self, AppendResult, BatchCache, Verdict, WaitReason, WaitState};
+use crate::link::{self, AppendResult, BatchCache, Statistics, Verdict, WaitReason, WaitState};
 use crate::publish::{Writer, tasks};
 use crate::state::{State, flushes};
 use crate::trace::Outputs;
@@ -40,9 +40,10 @@ pub(crate) fn resolve(
     clock: &Clock,
     state: &State,
     prices: &mut Prices,
+    statistics: &mut Statistics,
     outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
-    let mut cache = BatchCache::new(state);
+    let mut cache = BatchCache::new(state, statistics);
     analyse(tickets, state, prices, &mut cache)?;
     let mut analysed = Vec::new();
     for ticket in tickets {
@@ -117,7 +118,8 @@ fn analyse(
     for InProgress { ticket, mut analysis, history } in traces {
         let trace = &ticket.held.trace;
         analysis.find_amendments(trace, &history);
-        analysis.divide_into_parts(trace, &history);
+        analysis.divide_into_parts(trace, &history, state.settings.across_services);
+        cache.statistics.choose_anchors(&mut analysis);
         // Written before any wait, so that the trace with the task's outcome finds them.
         tasks::parts(trace, &analysis, state).for_each(|write| cache.write(write));
         ticket.analysis = Some(analysis);

@@ -17,6 +17,7 @@ use spanloom_store::{Keyspace, Store, StoreError};
 
 use crate::hold::{HeldTrace, Queue, SenderHints};
 use crate::identity::{self, Arrival};
+use crate::link::Statistics;
 use crate::spans_or_logs;
 use crate::state::{Kind, State, flushes};
 use crate::trace::Trace;
@@ -35,6 +36,7 @@ pub struct Resolver {
     /// What the log records that have come since the last [`Service::advance`] claim.
     claims_of_logs: HashSet<Digest>,
     hints: SenderHints,
+    statistics: Statistics,
     sweeper: Sweeper,
     /// The wall clock at the last [`Service::advance`]. Zero before the first.
     now: Millis,
@@ -51,6 +53,7 @@ impl Resolver {
             identifies: Vec::new(),
             claims_of_logs: HashSet::default(),
             hints: SenderHints::default(),
+            statistics: Statistics::default(),
             sweeper,
             now: 0,
         }
@@ -152,7 +155,7 @@ impl Service for Resolver {
             }
             let clock = self.with_own_backlog(clock);
             let resolve = |tickets: &mut [_], outbox: &mut Outbox| {
-                batch::resolve(tickets, &clock, &self.state, &mut self.prices, outbox)
+                batch::resolve(tickets, &clock, &self.state, &mut self.prices, &mut self.statistics, outbox)
             };
             for culprit in isolate_panics(&mut tickets, outbox, resolve, |ticket| ticket.restore())? {
                 batch::set_aside(&mut tickets[culprit], &self.state, outbox)?;

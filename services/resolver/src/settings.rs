@@ -33,6 +33,8 @@ pub struct ResolverSettings {
     pub long_retention: Period,
     /// Also write an inferred conversation ID to `gen_ai.conversation.id` and `session.id`, where a span lacks them.
     pub write_conversation_keys: bool,
+    /// History may join the turns of one user or anonymous ID in different services of a project.
+    pub across_services: bool,
     /// Gathered from the `dimensions` setting: those that are not for the whole trace.
     #[serde(skip)]
     pub downward_dimensions: Vec<String>,
@@ -54,6 +56,7 @@ impl Default for ResolverSettings {
             call_retention: Period::hours(1),
             long_retention: Period::days(30),
             write_conversation_keys: false,
+            across_services: false,
             downward_dimensions: Vec::new(),
         }
     }

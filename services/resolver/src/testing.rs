@@ -82,7 +82,7 @@ impl Span {
     pub fn turn(mut self, turn: usize) -> Self {
         let fingerprinter = Fingerprinter::new("");
         let fingerprint = |role, text: String| {
-            fingerprinter.fingerprint(&Message { role, parts: vec![Part::Text { content: text.into() }] })
+            fingerprinter.reply(&Message { role, parts: vec![Part::Text { content: text.into() }] })
         };
         let mut input = Vec::new();
         for city in &["Porto", "Kyoto", "Oslo", "Lima", "Cairo", "Perth"][..turn] {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::{AmendedTotals, JoinedBy, Json, Link, RecordType, ResolvedBy, SCHEMA, Text};
+use super::{AmendedTotals, HistoryEvidence, JoinedBy, Json, Link, RecordType, ResolvedBy, SCHEMA, Text};
 use crate::cost::{CostSource, EstimateReason};
 use crate::facts::Dimensions;
 use crate::signal::{Evidence, SignalKind};
@@ -73,6 +73,7 @@ record_fields! {
     pub error_type: Text<'a>,
     pub error_message: Text<'a>,
     pub resolved_by: Text<'a, ResolvedBy>,
+    pub history_evidence: Text<'a, HistoryEvidence>,
     pub linked_to: Text<'a, Digest>,
     pub linked_response_id: Text<'a>,
     pub minted_conversation_id: Text<'a>,

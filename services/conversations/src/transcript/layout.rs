@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use spanloom_model::TraceId;
 use spanloom_model::message::Role;
+use spanloom_model::record::HistoryEvidence;
 
 use super::{Branch, BranchKind, Node, NodeIndex, Step, TurnIndex};
 use crate::stored::Turn;
@@ -162,7 +163,13 @@ impl<'a> Forest<'a> {
     fn kind(&self, fork: NodeIndex, chosen: NodeIndex) -> BranchKind {
         let call = |node: NodeIndex| &self.turns[self.nodes[node].turn].call;
         let shares_trace = self.trace(fork) == self.trace(chosen);
+        let is_told_of_chat = |node: NodeIndex| {
+            use HistoryEvidence::{EmbeddedExchange, ForwardedReply};
+            matches!(call(node).history_evidence, Some(EmbeddedExchange | ForwardedReply))
+        };
         match self.nodes[fork].role() {
+            // A call for a title or a grade, in a trace of its own, is given the chat as text.
+            _ if is_told_of_chat(fork) && !is_told_of_chat(chosen) => BranchKind::SideCall,
             Role::User if shares_trace => BranchKind::SideCall,
             Role::User => BranchKind::Edited,
             _ if shares_trace && call(fork).agent_name != call(chosen).agent_name => BranchKind::SideCall,

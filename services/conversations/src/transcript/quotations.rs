@@ -1,4 +1,4 @@
-//! Recognises the replies that a prompt quotes in another form, by the hashes with which the resolver links turns.
+//! Recognises the replies that a prompt quotes in another form, by the containment with which the resolver links turns.
 
 use spanloom_matching::KnownReplies;
 

@@ -314,10 +314,12 @@ impl Call {
             start: Nanos(self.start).as_millis(),
             end: Nanos(self.end).as_millis(),
             input: self.input(),
+            earlier_dialogue: self.messages.prompt.as_ref().map_or(&[], |prompt| &prompt.content.earlier_dialogue),
             output: self.output(),
             response_id: &self.facts.response_id,
             previous_response_id: &self.facts.previous_response_id,
             has_failed: self.failure.is_some(),
+            is_side_call: self.facts.side_call,
             is_counted: self.counted || self.counted_as.is_some(),
         }
     }

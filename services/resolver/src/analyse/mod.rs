@@ -31,6 +31,7 @@ mod wrapper_usage;
 
 use std::collections::BTreeMap;
 
+pub(crate) use self::scopes::ListId;
 pub(crate) use amendments::Amendment;
 pub(crate) use call::{Call, CallPrompt};
 use foldhash::HashSet;

@@ -30,6 +30,8 @@ pub(crate) struct ConversationPart {
     /// What the conversation is called if it starts here.
     pub id_if_new: ConversationId,
     pub keys: TurnKeys,
+    /// How many of its gives are of its own calls. The rest are from earlier flushes, or stand for a minted ID.
+    pub own_gives: usize,
     pub scopes: Scopes,
     /// What earlier flushes of the trace, or earlier attempts at this one, decided.
     pub earlier_decisions: Vec<Decision>,
@@ -40,6 +42,8 @@ pub(crate) struct ConversationPart {
     pub decision: Decision,
     /// No give met its needs, so they are stored for a giver to find.
     pub is_unlinked: bool,
+    /// If it has to wait, its gives are announced under their anchors too, and so have to be replaced there.
+    pub announces_anchors: bool,
     pub merges: Vec<Merge>,
 }
 
@@ -49,7 +53,7 @@ impl ConversationPart {
         StoredPart {
             user: self.user,
             decision: self.decision.clone(),
-            keys: may_yet_be_named.then(|| self.keys.clone()),
+            keys: may_yet_be_named.then(|| self.keys.abridged()),
             has_turn: self.has_turn,
         }
     }
@@ -80,7 +84,7 @@ struct Contents {
 }
 
 impl Analysis {
-    pub fn divide_into_parts(&mut self, trace: &Trace, history: &TraceHistory) {
+    pub fn divide_into_parts(&mut self, trace: &Trace, history: &TraceHistory, across_services: bool) {
         let count = self.assign_contexts_to_parts(trace, history);
         for Contents { earliest_member, calls } in self.contents_of_parts(trace, count) {
             let member = earliest_member.unwrap_or(0);
@@ -88,7 +92,7 @@ impl Analysis {
             let caller = calls.first().map_or(member, |call| self.calls[*call].source.member);
             let service = trace.origins[trace.members[caller].origin].service.clone();
             let keys = read_keys(&mut self.calls, &calls, service);
-            let mut part = new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history);
+            let mut part = new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history, across_services);
             let continues_turn = part.has_turn;
             for index in calls {
                 let call = &mut self.calls[index];
@@ -180,7 +184,9 @@ fn new_part(
     all: &Contexts,
     mut keys: TurnKeys,
     history: &TraceHistory,
+    across_services: bool,
 ) -> ConversationPart {
+    let own_gives = keys.gives.len();
     let earlier = continued(context, all, &history.parts);
     if !context.stated_user().is_empty() || !context.anonymous.is_empty() || !context.session.is_empty() {
         carry_over_keys(&earlier, &mut keys);
@@ -201,12 +207,14 @@ fn new_part(
         user: hash_id(context.stated_user()),
         explicit: ConversationId::new(IdSource::Explicit, &context.conversation),
         id_if_new: minted.unwrap_or_else(|| derived_id(trace, context, start)),
-        scopes: Scopes::new(trace.tenant_hash, &keys.service, context),
+        scopes: Scopes::new(trace.tenant_hash, &keys.service, context, across_services),
         keys,
+        own_gives,
         earlier_decisions,
         has_turn,
         decision: Decision::default(),
         is_unlinked: false,
+        announces_anchors: false,
         merges: Vec::new(),
     }
 }

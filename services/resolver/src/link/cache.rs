@@ -1,32 +1,35 @@
 //! One batch's view of the store: what it has fetched, with its own unsent writes on top.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use foldhash::HashMap;
 use prost::Message;
-use spanloom_matching::{LinkKey, Lookup, ScopeKind};
+use spanloom_matching::{LinkKey, Lookup};
 use spanloom_model::Digest;
 use spanloom_store::{Op, Reply, StoreError};
 
+use super::Statistics;
+use crate::analyse::ListId;
 use crate::state::values::{self, Alias, IndexEntry, Side};
 use crate::state::{Kind, State};
 
 /// Some twenty entries. A key with more than that is too common to tell anything.
-const MAX_LIST_BYTES: usize = 4_096;
+const MAX_LIST_BYTES: usize = 5_120;
 /// How many of the batch's own entries are kept in view for one list. No more would fit in the store's.
 const MAX_APPENDED: usize = 32;
 
 /// An entry, with the ID that it has in its list.
 pub(super) struct Listed {
     pub id: u64,
-    pub entry: IndexEntry,
+    pub entry: Rc<IndexEntry>,
 }
 
 /// Oldest first.
 type List = Vec<Listed>;
 
 fn read_list(reply: &Reply) -> Result<List, StoreError> {
-    Ok(values::read_list(reply)?.into_iter().map(|(id, entry)| Listed { id, entry }).collect())
+    Ok(values::read_list(reply)?.into_iter().map(|(id, entry)| Listed { id, entry: Rc::new(entry) }).collect())
 }
 
 /// Where an entry is in the link index. An append replaces the entry that has its address.
@@ -47,10 +50,31 @@ pub(crate) struct AppendResult {
     pub trace: usize,
     /// The index of its part in that trace's analysis.
     pub(super) part: usize,
-    pub(super) scope: ScopeKind,
-    pub(super) address: EntryAddress,
-    pub(super) entry: IndexEntry,
+    pub(super) list: ListId,
+    pub(super) id: u64,
+    pub(super) entry: Rc<IndexEntry>,
     pub(super) found: List,
+}
+
+impl AppendResult {
+    pub(super) fn address(&self) -> EntryAddress {
+        EntryAddress { index_key: self.list.index_key, id: self.id }
+    }
+}
+
+/// An entry that is encoded once, for all the lists that it goes in.
+pub(super) struct Encoded {
+    pub entry: Rc<IndexEntry>,
+    bytes: Vec<u8>,
+}
+
+impl Encoded {
+    pub fn new(mut entry: IndexEntry) -> Self {
+        // Every reader knows the one that it came by. Zero takes no room when it is encoded.
+        entry.key.hash = 0;
+        entry.key.anchors = Vec::new();
+        Self { bytes: entry.encode_to_vec(), entry: Rc::new(entry) }
+    }
 }
 
 struct Watched {
@@ -61,6 +85,7 @@ struct Watched {
 
 pub(crate) struct BatchCache<'a> {
     pub(super) state: &'a State,
+    pub statistics: &'a mut Statistics,
     fetched: HashMap<Digest, List>,
     appended: HashMap<Digest, List>,
     /// `None` for a conversation that is known not to have been merged away.
@@ -70,9 +95,10 @@ pub(crate) struct BatchCache<'a> {
 }
 
 impl<'a> BatchCache<'a> {
-    pub fn new(state: &'a State) -> Self {
+    pub fn new(state: &'a State, statistics: &'a mut Statistics) -> Self {
         Self {
             state,
+            statistics,
             fetched: HashMap::default(),
             appended: HashMap::default(),
             aliases: HashMap::default(),
@@ -82,9 +108,9 @@ impl<'a> BatchCache<'a> {
     }
 
     /// Reads the lists that have not been read yet, in one round trip.
-    pub(super) fn fetch(&mut self, index_keys: impl Iterator<Item = Digest>) -> Result<(), StoreError> {
+    pub(super) fn fetch(&mut self, lists: impl Iterator<Item = ListId>) -> Result<(), StoreError> {
         let mut wanted = Vec::new();
-        for index_key in index_keys {
+        for ListId { index_key, .. } in lists {
             self.fetched.entry(index_key).or_insert_with(|| {
                 wanted.push(index_key);
                 Vec::new()
@@ -103,9 +129,9 @@ impl<'a> BatchCache<'a> {
         fetched.filter(move |older| appended.iter().all(|newer| newer.id != older.id)).chain(appended)
     }
 
-    /// What scoring has to know of the list in which `key` meets others.
-    pub(super) fn lookup(&self, key: &LinkKey, scope: ScopeKind) -> Lookup {
-        Lookup { hash: key.hash, scope, retention: self.state.settings.retention.millis() }
+    /// What scoring has to know of a list.
+    pub(super) fn lookup(&self, list: ListId) -> Lookup {
+        Lookup { hash: list.hash, scope: list.scope, retention: self.state.settings.retention.millis() }
     }
 
     /// The write is sent by [`BatchCache::flush`].
@@ -113,25 +139,23 @@ impl<'a> BatchCache<'a> {
         self.writes.push(operation);
     }
 
-    pub(super) fn append(&mut self, address: EntryAddress, mut entry: IndexEntry) {
-        // The index key is derived from the hash, so every reader knows it. Zero takes no room when it is encoded.
-        entry.key.hash = 0;
+    pub(super) fn append(&mut self, address: EntryAddress, encoded: &Encoded) {
         self.writes.push(Op::Append {
             key: self.state.key(Kind::LinkIndex, address.index_key),
             id: address.id,
-            value: entry.encode_to_vec(),
+            value: encoded.bytes.clone(),
             max_bytes: MAX_LIST_BYTES,
             ttl: self.state.settings.retention.0,
         });
         let list = self.appended.entry(address.index_key).or_default();
         list.retain(|listed| listed.id != address.id);
         list.drain(..list.len().saturating_sub(MAX_APPENDED));
-        list.push(Listed { id: address.id, entry });
+        list.push(Listed { id: address.id, entry: encoded.entry.clone() });
     }
 
-    /// Appends `result.entry`. [`BatchCache::flush`] returns the result if the list turns out not to have been empty.
-    pub(super) fn append_and_watch(&mut self, result: AppendResult) {
-        self.append(result.address, result.entry.clone());
+    /// Appends the entry. [`BatchCache::flush`] returns the result if the list turns out not to have been empty.
+    pub(super) fn append_and_watch(&mut self, result: AppendResult, encoded: &Encoded) {
+        self.append(result.address(), encoded);
         self.watched.push(Watched { write: self.writes.len() - 1, result });
     }
 

@@ -3,10 +3,10 @@
 use spanloom_matching::LinkKey;
 use spanloom_store::StoreError;
 
-use super::search::{self, Match};
+use super::search::{self, Match, Reach};
 use super::settle::settle;
 use super::wait::{Findings, NextStep};
-use super::{BatchCache, WaitReason, WaitState};
+use super::{BatchCache, Statistics, WaitReason, WaitState};
 use crate::analyse::{Analysis, ConversationPart};
 use crate::trace::Trace;
 
@@ -46,10 +46,14 @@ pub(crate) fn decide(
 }
 
 fn find_matches(part: &ConversationPart, wait: WaitState, cache: &mut BatchCache<'_>) -> Result<Outcome, StoreError> {
-    let mut matches = search::for_latest_needs(part, wait, cache);
-    match wait.next_step(&findings(part, &matches)) {
+    let mut matches = search::matches(part, Reach::Exact, wait, cache)?;
+    let reach = Reach::on_miss(part, wait, cache.statistics);
+    if reach != Reach::Exact && !matches.iter().any(|found| found.need(part).implies_earlier_turn()) {
+        matches = search::matches(part, Reach::Latest, wait, cache)?;
+    }
+    match wait.next_step(&findings(part, &matches, cache.statistics)) {
         NextStep::Wait(reason) => return Ok(Outcome::Wait(reason)),
-        NextStep::SearchOlderReplies => matches.extend(search::for_older_needs(part, wait, cache)?),
+        NextStep::SearchOlderReplies => matches = search::matches(part, Reach::All, wait, cache)?,
         NextStep::Settle => {}
     }
     search::sort_best_first(part, &mut matches);
@@ -60,11 +64,13 @@ fn find_matches(part: &ConversationPart, wait: WaitState, cache: &mut BatchCache
     Ok(Outcome::Matches(matches))
 }
 
-fn findings(part: &ConversationPart, matches: &[Match]) -> Findings {
-    let links = matches.iter().filter(|found| found.need(part).implies_earlier_turn());
+fn findings(part: &ConversationPart, matches: &[Match], statistics: &Statistics) -> Findings {
+    let links = || matches.iter().filter(|found| found.shows_earlier_turn(part));
     Findings {
-        expects_earlier_turn: part.keys.needs.iter().any(LinkKey::implies_earlier_turn),
-        strongest: links.map(|found| found.score.confidence()).max(),
+        expects_earlier_turn: part.keys.needs.iter().any(LinkKey::implies_earlier_turn)
+            || links().next().is_some()
+            || statistics.expects_history(part),
+        strongest: links().filter_map(|found| found.confidence).max(),
         has_conversation: part.explicit.is_some() || !part.earlier_decisions.is_empty(),
         has_pending_match: matches.iter().any(Match::is_pending),
     }

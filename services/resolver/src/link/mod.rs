@@ -2,7 +2,7 @@
 //!
 //! A turn *gives* keys, such as the hash of its reply, and *needs* others, such as those of the replies that it quotes.
 //! Both go in the link index, where the gives and needs of one key share a list. So two turns meet whichever comes
-//! first. How well a give fits a need is for `spanloom_matching` to say.
+//! first. A key is listed under its *anchors* too, single sentences by which an edited quotation finds it. How well a give fits a need is for `spanloom_matching` to say.
 //!
 //! | File | Job |
 //! | --- | --- |
@@ -13,6 +13,7 @@
 //! | [`late`] | Stores the turn's keys, and joins the turns whose needs were there first |
 //! | [`merge`] | Makes one conversation of two |
 //! | [`cache`] | Reads and writes the store |
+//! | [`statistics`] | Learns which phrases are stock, and which services quote exactly |
 
 mod cache;
 mod decide;
@@ -20,6 +21,7 @@ mod late;
 mod merge;
 mod search;
 mod settle;
+mod statistics;
 #[cfg(test)]
 mod tests;
 mod wait;
@@ -29,4 +31,5 @@ pub(crate) use decide::{Verdict, decide};
 pub(crate) use late::{announce, reconcile, store_keys};
 pub(crate) use merge::Merge;
 pub(crate) use search::prefetch;
+pub(crate) use statistics::Statistics;
 pub(crate) use wait::{WaitReason, WaitState};

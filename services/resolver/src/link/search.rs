@@ -2,15 +2,15 @@
 //! `spanloom_matching` chooses among them.
 
 use std::cmp::Reverse;
+use std::rc::Rc;
 
 use foldhash::HashSet;
-use spanloom_matching::{Candidate, KeyKind, LinkKey, Precedence, Score, best_give};
-use spanloom_model::Digest;
+use spanloom_matching::{Candidate, Confidence, Fit, KeyKind, LinkKey, Precedence, ScopeKind, Sessions, best_give};
 use spanloom_store::StoreError;
 
 use super::cache::{EntryAddress, Listed, entry_id};
-use super::{BatchCache, WaitState, merge};
-use crate::analyse::{Analysis, ConversationPart};
+use super::{BatchCache, Statistics, WaitState, merge};
+use crate::analyse::{Analysis, ConversationPart, ListId};
 use crate::state::values::{IdSource, IndexEntry, Side};
 
 /// For so many of a turn's gives, the conversation's alias is fetched ahead. Any other costs a round trip if it wins.
@@ -20,9 +20,10 @@ const PREFETCHED_GIVES: usize = 8;
 pub(super) struct Match {
     /// The need's index among those of its part.
     need: usize,
-    pub give: IndexEntry,
+    pub give: Rc<IndexEntry>,
     pub address: EntryAddress,
-    pub score: Score,
+    pub fit: Fit,
+    pub confidence: Option<Confidence>,
     /// Gives of other conversations fitted too.
     pub is_contested: bool,
 }
@@ -35,95 +36,151 @@ impl Match {
     pub fn is_pending(&self) -> bool {
         self.give.side() == Side::Pending
     }
+
+    /// As opposed to a retry or a minted ID.
+    pub fn shows_earlier_turn(&self, part: &ConversationPart) -> bool {
+        self.need(part).implies_earlier_turn() || self.need(part).is_history()
+    }
 }
 
-fn latest_needs(part: &ConversationPart) -> impl Iterator<Item = &LinkKey> {
-    part.keys.needs.iter().filter(|need| need.is_latest())
+/// How far a search goes. Each step costs more look-ups than the one before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// IDs, and the last reply of each prompt by its hash. That is all for an app that quotes exactly.
+    Exact,
+    /// Those by their anchors too, and what the last messages may have embedded.
+    Latest,
+    /// The prompts' older replies as well.
+    All,
 }
 
-fn index_keys<'a>(
-    part: &'a ConversationPart,
-    needs: impl Iterator<Item = &'a LinkKey>,
-) -> impl Iterator<Item = Digest> {
-    needs.flat_map(|need| part.scopes.to_search(need).iter().map(move |scope| scope.index_key(need)))
+impl Reach {
+    /// How far to search if the exact search finds nothing. Where a service quotes exactly, the turn before is only
+    /// late, so anchors are not looked up again at each attempt.
+    pub fn on_miss(part: &ConversationPart, wait: WaitState, statistics: &Statistics) -> Self {
+        let is_late = part.keys.needs.iter().any(LinkKey::implies_earlier_turn) && !statistics.is_inexact(part);
+        match (wait.all_settled, is_late) {
+            (true, _) => Self::All,
+            (false, true) => Self::Exact,
+            (false, false) => Self::Latest,
+        }
+    }
+
+    fn lists<'a>(self, part: &'a ConversationPart, need: &'a LinkKey) -> impl Iterator<Item = ListId> + 'a {
+        let is_wanted = self == Self::All || need.is_latest();
+        // Other agents may have spoken since the reply that the prompt quotes.
+        let by_anchors = self != Self::Exact || need.has_several_messages();
+        let anchors = if by_anchors { &need.anchors[..] } else { &[] };
+        is_wanted.then(|| part.scopes.to_search(need, anchors)).into_iter().flatten()
+    }
+
+    fn all_lists(self, part: &ConversationPart) -> impl Iterator<Item = ListId> + '_ {
+        part.keys.needs.iter().flat_map(move |need| self.lists(part, need))
+    }
 }
 
-/// Fetches what a batch is likely to look at, in three round trips. [`for_latest_needs`] relies on it.
+/// Fetches what a batch is likely to look at, in three round trips.
 pub(crate) fn prefetch<'a>(
     traces: impl Iterator<Item = (WaitState, &'a Analysis)> + Clone,
     cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let parts = traces.flat_map(|(wait, analysis)| analysis.parts.iter().map(move |part| (wait, part)));
-    cache.fetch(parts.clone().flat_map(|(_, part)| index_keys(part, latest_needs(part))))?;
+    let mut lists: Vec<Vec<ListId>> = parts.clone().map(|(_, part)| Reach::Exact.all_lists(part).collect()).collect();
+    cache.fetch(lists.iter().flatten().copied())?;
 
     let given_in_batch: HashSet<u64> =
         parts.clone().flat_map(|(_, part)| &part.keys.gives).map(|give| give.hash).collect();
-    let mut alias_keys = Vec::new();
-    let mut older_keys = Vec::new();
-    for (wait, part) in parts {
-        let entries = index_keys(part, latest_needs(part)).flat_map(|index_key| cache.entries(index_key));
-        let mut gives = entries.map(|listed| &listed.entry).filter(|entry| entry.side() == Side::Give).peekable();
-        let has_give = gives.peek().is_some() || latest_needs(part).any(|need| given_in_batch.contains(&need.hash));
-        if wait.all_settled && !has_give {
-            older_keys.extend(index_keys(part, part.keys.needs.iter()));
+    for ((wait, part), lists) in parts.clone().zip(&mut lists) {
+        // In a list with that many, the turn's own give may no longer be.
+        let has_give = (1..PREFETCHED_GIVES).contains(&gives_in(lists, cache).count())
+            || lists.iter().any(|list| list.hash.is_some_and(|hash| given_in_batch.contains(&hash)));
+        if !has_give {
+            *lists = Reach::on_miss(part, wait, cache.statistics).all_lists(part).collect();
         }
+    }
+    cache.fetch(lists.iter().flatten().copied())?;
+
+    let mut alias_keys = Vec::new();
+    for ((_, part), lists) in parts.zip(&lists) {
         // An explicit ID is never merged away, and a derived one that is new cannot have been.
         let minted = Some(&part.id_if_new).filter(|id| id.id_source() == IdSource::Minted);
-        let conversations = gives.take(PREFETCHED_GIVES).map(|give| &give.conversation).chain(minted);
+        let conversations = gives_in(lists, cache).take(PREFETCHED_GIVES).map(|give| &give.conversation).chain(minted);
         let mergeable = conversations.filter(|id| !id.is_explicit());
         alias_keys.extend(mergeable.map(|id| merge::key_of(part.scopes.tenant(), id)));
     }
-    cache.fetch_aliases(alias_keys)?;
-    cache.fetch(older_keys.into_iter())
+    cache.fetch_aliases(alias_keys)
 }
 
-/// The matches for the last reply of each prompt, and for IDs.
-pub(super) fn for_latest_needs(part: &ConversationPart, wait: WaitState, cache: &BatchCache<'_>) -> Vec<Match> {
-    let needs = (0..part.keys.needs.len()).filter(|need| part.keys.needs[*need].is_latest());
-    needs.filter_map(|need| best_match(part, need, wait, cache)).collect()
+fn gives_in<'a>(lists: &'a [ListId], cache: &'a BatchCache<'_>) -> impl Iterator<Item = &'a IndexEntry> {
+    let entries = lists.iter().flat_map(|list| cache.entries(list.index_key));
+    entries.map(|listed| &*listed.entry).filter(|entry| entry.side() == Side::Give)
 }
 
-/// The matches for the other replies that its prompts quote.
-pub(super) fn for_older_needs(
+/// The best give for each need within reach. [`prefetch`] has to come first.
+pub(super) fn matches(
     part: &ConversationPart,
+    reach: Reach,
     wait: WaitState,
     cache: &mut BatchCache<'_>,
 ) -> Result<Vec<Match>, StoreError> {
-    cache.fetch(index_keys(part, part.keys.needs.iter()))?;
-    let needs = (0..part.keys.needs.len()).filter(|need| !part.keys.needs[*need].is_latest());
-    Ok(needs.filter_map(|need| best_match(part, need, wait, cache)).collect())
+    if reach != Reach::Exact {
+        cache.fetch(reach.all_lists(part))?;
+    }
+    Ok((0..part.keys.needs.len()).filter_map(|need| best_match(part, need, reach, wait, cache)).collect())
 }
 
 pub(super) fn sort_best_first(part: &ConversationPart, matches: &mut [Match]) {
-    matches.sort_by_key(|found| Reverse(Precedence::of(found.need(part), found.score)));
+    matches.sort_by_key(|found| Reverse(Precedence::of(found.need(part), found.fit.score)));
 }
 
-fn best_match(part: &ConversationPart, index: usize, wait: WaitState, cache: &BatchCache<'_>) -> Option<Match> {
+fn best_match(
+    part: &ConversationPart,
+    index: usize,
+    reach: Reach,
+    wait: WaitState,
+    cache: &BatchCache<'_>,
+) -> Option<Match> {
     let need = &part.keys.needs[index];
+    let mut lists = reach.lists(part, need).peekable();
+    lists.peek()?;
     let own_id = entry_id(need, Side::Need);
-    let candidates = part.scopes.to_search(need).iter().flat_map(|scope| {
-        let index_key = scope.index_key(need);
-        let lookup = cache.lookup(need, scope.kind);
-        cache.entries(index_key).filter_map(move |&Listed { id, ref entry }| {
+    let candidates = lists.flat_map(|list| {
+        let lookup = cache.lookup(list);
+        cache.entries(list.index_key).filter_map(move |&Listed { id, ref entry }| {
             let is_open = entry.is_open_to(own_id);
-            may_meet(part, need, entry, is_open, wait).then(|| Candidate {
+            may_meet(part, need, entry, list.scope, is_open, wait).then(|| Candidate {
                 give: &entry.key,
                 lookup,
                 id,
                 conversation: (entry.side() == Side::Give).then_some(&entry.conversation.id),
                 is_named: part.explicit.as_ref() == Some(&entry.conversation),
                 is_open,
-                source: (EntryAddress { index_key, id }, entry),
+                sessions: Sessions::of(part.scopes.session, entry.session),
+                source: (EntryAddress { index_key: list.index_key, id }, entry),
             })
         })
     });
     let best = best_give(need, candidates)?;
     let (address, give) = best.source;
-    Some(Match { need: index, give: give.clone(), address, score: best.score, is_contested: best.is_contested })
+    Some(Match {
+        need: index,
+        give: give.clone(),
+        address,
+        fit: best.fit,
+        confidence: best.confidence,
+        is_contested: best.is_contested,
+    })
 }
 
 /// The rules that hold however well the entry fits.
-fn may_meet(part: &ConversationPart, need: &LinkKey, entry: &IndexEntry, is_open: bool, wait: WaitState) -> bool {
+fn may_meet(
+    part: &ConversationPart,
+    need: &LinkKey,
+    entry: &IndexEntry,
+    scope: ScopeKind,
+    is_open: bool,
+    wait: WaitState,
+) -> bool {
     let is_available = match entry.side() {
         Side::Give => true,
         Side::Pending => need.kind() != KeyKind::MintedId && !wait.is_exhausted,
@@ -133,5 +190,6 @@ fn may_meet(part: &ConversationPart, need: &LinkKey, entry: &IndexEntry, is_open
     let is_used_up = need.kind() == KeyKind::Retry && !is_open;
     // An earlier attempt at this trace may have stored its gives. Those of minted IDs name no call.
     let is_own = || need.kind() != KeyKind::MintedId && part.keys.gives.iter().any(|own| own.call == entry.key.call);
-    is_available && !is_used_up && !is_own() && entry.may_join_user(part.user, need.kind())
+    let is_allowed = entry.may_join_user(part.user, need.kind()) && entry.is_given_to(part.user, scope);
+    is_available && is_allowed && !is_used_up && !is_own()
 }

@@ -5,7 +5,7 @@ use spanloom_matching::{Confidence, KeyKind, LinkKey};
 use spanloom_store::StoreError;
 
 use super::BatchCache;
-use super::cache::entry_id;
+use super::cache::{Encoded, entry_id};
 use super::search::Match;
 use crate::analyse::{Call, ConversationPart};
 use crate::state::values::{Decision, IdSource, IndexEntry, Side, Step};
@@ -21,6 +21,7 @@ pub(super) fn settle(
 ) -> Result<(), StoreError> {
     let link = choose_link(trace, part, calls, matches, cache)?;
     part.is_unlinked = link.is_none_or(|link| link.need(part).kind() == KeyKind::MintedId);
+    cache.statistics.note_turn(part);
 
     let mut decisions = Vec::new();
     if let Some(explicit) = &part.explicit {
@@ -28,7 +29,7 @@ pub(super) fn settle(
     }
     decisions.append(&mut part.earlier_decisions);
     if let Some(link) = link {
-        decisions.push(decision_by_link(link.need(part), &link.give));
+        decisions.push(decision_by_link(link.need(part), link));
         mark_as_continued(link, link.need(part), cache);
     }
     part.decision = combine(trace, part, decisions, cache)?;
@@ -41,9 +42,9 @@ fn choose_link<'a>(
     part: &ConversationPart,
     calls: &mut [Call],
     matches: &'a [Match],
-    cache: &BatchCache<'_>,
+    cache: &mut BatchCache<'_>,
 ) -> Result<Option<&'a Match>, StoreError> {
-    let mut link = None;
+    let mut link: Option<&Match> = None;
     for found in matches {
         let need = found.need(part);
         let give = &found.give;
@@ -53,36 +54,55 @@ fn choose_link<'a>(
                 continue;
             }
             if link.is_none() {
-                let takes_over = need.kind() == KeyKind::Reply && part.user != 0 && give.owner == 0;
+                let takes_over = need.is_history() && part.user != 0 && give.owner == 0;
                 if takes_over && !cache.claim_ownership(trace, &give.conversation, part.user)? {
+                    continue;
+                }
+                if !cache.claim_sequel(&give.key, &found.fit)? {
                     continue;
                 }
                 link = Some(found);
             }
         }
         // A retry replaces the failed call, and does not follow it.
-        if need.kind() != KeyKind::Retry {
-            let needs_it = |call: &&mut Call| call.id.0[..] == need.call[..] && call.continuation.follows.is_none();
-            if let Some(call) = calls.iter_mut().find(needs_it) {
-                call.continuation.link(need, &give.key);
+        if need.kind() == KeyKind::Retry {
+            continue;
+        }
+        let Some(call) = calls.iter_mut().find(|call| call.id.0[..] == need.call[..]) else { continue };
+        let is_of_link = link.is_some_and(|link| found.is_pending() || link.give.conversation == give.conversation);
+        let is_followed = match found.fit.embedding {
+            None => call.continuation.follows.is_none() || (is_of_link && call.continuation.has_skipped(need)),
+            // It comes after the replies that the prompt has as messages, but may be from another chat. Where another
+            // call has the history as messages, this one is a side call.
+            Some(_) => {
+                let is_main_call = |other: &Match| other.fit.embedding.is_none() && other.need(part).is_history();
+                let is_side_call = matches.iter().any(is_main_call)
+                    && !matches.iter().any(|other| is_main_call(other) && other.need(part).call == need.call);
+                is_of_link && !is_side_call
             }
+        };
+        if is_followed {
+            call.continuation.link(need, &give.key, &found.fit);
+            cache.statistics.note_fit(part, &found.fit);
         }
     }
     Ok(link)
 }
 
-fn decision_by_link(need: &LinkKey, give: &IndexEntry) -> Decision {
+fn decision_by_link(need: &LinkKey, Match { give, fit, .. }: &Match) -> Decision {
     let (step, response_id) = match need.kind() {
         KeyKind::ResponseId => (Step::PreviousResponse, &need.response_id),
-        KeyKind::Reply | KeyKind::Retry => (Step::History, &give.key.response_id),
+        KeyKind::Reply | KeyKind::Embedded | KeyKind::Retry => (Step::History, &give.key.response_id),
         KeyKind::MintedId => (Step::Explicit, &give.key.response_id),
     };
-    Decision {
+    let mut decision = Decision {
         linked_call: give.key.call.clone(),
         linked_response_id: response_id.clone(),
         owner: give.owner,
         ..Decision::new(give.conversation.clone(), step)
-    }
+    };
+    decision.set_evidence(fit.evidence);
+    decision
 }
 
 /// Makes the next turn that fits several gives prefer another. It costs a write, so it is done only where a give is
@@ -91,10 +111,11 @@ fn mark_as_continued(link: &Match, need: &LinkKey, cache: &mut BatchCache<'_>) {
     let is_needed = match need.kind() {
         KeyKind::MintedId => false,
         KeyKind::Retry => true,
-        KeyKind::Reply | KeyKind::ResponseId => link.is_contested || link.score.confidence() == Confidence::Weak,
+        KeyKind::Reply | KeyKind::Embedded | KeyKind::ResponseId => link.is_contested || link.fit.score.confidence() == Confidence::Weak,
     };
     if is_needed {
-        cache.append(link.address, IndexEntry { taken_by: entry_id(need, Side::Need), ..link.give.clone() });
+        let continued = IndexEntry { taken_by: entry_id(need, Side::Need), ..IndexEntry::clone(&link.give) };
+        cache.append(link.address, &Encoded::new(continued));
     }
 }
 

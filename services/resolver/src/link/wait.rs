@@ -32,7 +32,7 @@ pub(crate) enum WaitReason {
 /// What the search for a turn's latest needs has found.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Findings {
-    /// The turn quotes a reply, or names a previous response.
+    /// The turn quotes a reply, names a previous response, or has history embedded or is likely to.
     pub expects_earlier_turn: bool,
     /// Of the best match for such a need.
     pub strongest: Option<Confidence>,

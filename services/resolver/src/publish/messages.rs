@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use serde_json::value::RawValue;
-use spanloom_matching::Unseen;
+use spanloom_matching::{Remainder, Unseen, text_of_last};
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
-use spanloom_model::message::Role;
+use spanloom_model::message::{Message, Part, Role};
 use spanloom_prompt::Prompt;
 
 use crate::analyse::{Call, CallPrompt};
@@ -31,21 +31,36 @@ pub(super) fn json_list<'a>(items: impl Iterator<Item = &'a str>) -> Option<Stri
 }
 
 pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
-    let input = call.input();
+    let continuation = &call.continuation;
+    let sent = call.input();
+    let input = &sent[..sent.len().saturating_sub(usize::from(continuation.has_prefill))];
     let after_last = |kinds: &[MessageKind]| {
         input.iter().rposition(|message| kinds.contains(&message.kind())).map_or(0, |last| last + 1)
     };
     // Tool rounds that no known call made are folded into this span, so the turn starts before them.
-    let is_folded = call.continuation.follows.is_none() || call.continuation.follows_reply;
-    let first_added =
+    let is_folded = continuation.follows.is_none() || continuation.follows_reply;
+    let mut first_added =
         after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
+    let embedding = continuation.embedding.and_then(|embedding| {
+        Some((sent.len().checked_sub(embedding.later_messages + 1)?, embedding.remainder))
+    });
+    let embedding = embedding.filter(|(place, _)| (first_added..input.len()).contains(place));
+    if let Some((place, remainder)) = embedding {
+        first_added = place + usize::from(remainder == Remainder::Nothing);
+    }
     let mut replies = (0..first_added).rev().filter(|place| input[*place].kind() == MessageKind::Reply);
-    let first_unseen = match call.continuation.unseen_replies {
+    let first_unseen = match continuation.unseen_replies {
         Unseen::None => first_added,
         Unseen::Last(count) => replies.nth(count).map_or(0, |seen| seen + 1),
         Unseen::All => 0,
     };
-    let prompt = texts(trace, call, first_unseen..input.len());
+    let mut prompt = texts(trace, call, first_unseen..sent.len());
+    if let Some((place, Remainder::Last(count))) = embedding
+        && let Some(json) = prompt.get_mut(place - first_unseen)
+        && let Some(new) = without_history(json, &input[place], count)
+    {
+        *json = new.into();
+    }
     let is_withheld = call.messages.prompt.as_ref().is_some_and(|prompt| prompt.content.withheld);
     let truncated = !is_withheld && lacks_text(&input[first_unseen..], &prompt);
     let spoken = |places: Range<usize>| {
@@ -53,10 +68,22 @@ pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
         kept.filter_map(|place| prompt.get(place - first_unseen)).map(Cow::as_ref)
     };
     let added = spoken(first_added..input.len())
-        .skip(call.continuation.repeated_input)
+        .skip(continuation.repeated_input)
         .chain(call.output().iter().take(1).map(|message| message.json.as_str()));
     let raw = |list: Option<String>| RawValue::from_string(list?).ok();
     Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))), truncated }
+}
+
+/// A user's message with only the last `count` sentences of its text. Nothing if they cannot be told.
+fn without_history(json: &str, fingerprint: &MessageFingerprint, count: usize) -> Option<String> {
+    let mut message: Message<'_> = serde_json::from_str(json).ok()?;
+    let mut texts = message.parts.iter_mut().filter_map(|part| match part {
+        Part::Text { content } => Some(content),
+        _ => None,
+    });
+    let text = texts.next().filter(|_| texts.next().is_none())?;
+    *text = text_of_last(text, fingerprint, count)?.to_owned().into();
+    serde_json::to_string(&message).ok()
 }
 
 /// Fingerprints have the text of only the last messages. The rest is seldom needed, and is in the packed prompt.

@@ -120,6 +120,7 @@ impl<'a, 'o> Writer<'a, 'o> {
             error_type: non_empty(&item.error_type),
             error_message: non_empty(&item.error_message),
             resolved_by: decision.map(resolved_by),
+            history_evidence: decision.and_then(Decision::evidence),
             linked_to: decision.and_then(|decision| Digest::from_bytes(&decision.linked_call)),
             linked_response_id: decision.and_then(|decision| non_empty(&decision.linked_response_id)),
             minted_conversation_id: non_empty(&context.minted_conversation),

@@ -39,6 +39,8 @@ pub(crate) enum Kind {
     /// A list of the [`values::CallClaim`]s on a response ID that many calls may have, or of those that add to a
     /// [`Kind::Call`].
     Calls,
+    /// The hash of the question with which the first stranger went on from a reply.
+    Sequel,
 }
 
 pub(crate) struct State {
@@ -61,6 +63,7 @@ impl Kind {
             Kind::TraceArchive => "trace-archive",
             Kind::Call => "call",
             Kind::Calls => "calls",
+            Kind::Sequel => "sequel",
         }
     }
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use prost::{Enumeration, Message};
 use spanloom_erasure::Provenance;
-use spanloom_matching::{KeyKind, LinkKey};
+use spanloom_matching::{KeyKind, LinkKey, ScopeKind};
+use spanloom_model::record::HistoryEvidence;
 use spanloom_model::usage::Usage;
 pub(crate) use spanloom_store::value::{read, read_list, read_reply, versioned};
 
@@ -115,7 +116,7 @@ pub(crate) enum Side {
 pub(crate) struct IndexEntry {
     #[prost(enumeration = "Side", tag = "1")]
     pub side: i32,
-    /// Its `hash` is stored as zero, to save space: the list's key is derived from it.
+    /// Its `hash` and `anchors` are left out, to save space: the list's key is derived from one of them.
     #[prost(message, required, tag = "2")]
     pub key: LinkKey,
     /// Empty while it is pending.
@@ -131,6 +132,12 @@ pub(crate) struct IndexEntry {
     /// Another trace describes the same call and has counted it, under a record ID of which this is the short form.
     #[prost(fixed64, tag = "7")]
     pub counted_as: u64,
+    /// The hash of its turn's session, or zero.
+    #[prost(fixed32, tag = "8")]
+    pub session: u32,
+    /// It is a give of a turn that names its user.
+    #[prost(bool, tag = "9")]
+    pub is_personal: bool,
 }
 
 impl IndexEntry {
@@ -142,6 +149,11 @@ impl IndexEntry {
     /// Only a response ID joins the turns of two users. `user` is a hash, or zero.
     pub fn may_join_user(&self, user: u64, kind: KeyKind) -> bool {
         kind == KeyKind::ResponseId || user == 0 || self.owner == 0 || self.owner == user
+    }
+
+    /// A user's give is in the list of a session only for that user, and not for others who share the session.
+    pub fn is_given_to(&self, user: u64, scope: ScopeKind) -> bool {
+        !self.is_personal || scope != ScopeKind::Session || self.owner == user
     }
 }
 
@@ -169,9 +181,31 @@ pub(crate) struct Decision {
     /// The hash of the user whose conversation it is, or zero.
     #[prost(fixed64, tag = "5")]
     pub owner: u64,
+    /// One more than its index in [`EVIDENCE`], or zero.
+    #[prost(uint32, tag = "6")]
+    pub evidence_number: u32,
 }
 
+/// New kinds go at the end, since the index is stored.
+const EVIDENCE: [HistoryEvidence; 7] = [
+    HistoryEvidence::Reply,
+    HistoryEvidence::EditedReply,
+    HistoryEvidence::ToolRequest,
+    HistoryEvidence::EmbeddedExchange,
+    HistoryEvidence::ForwardedReply,
+    HistoryEvidence::Summary,
+    HistoryEvidence::Retry,
+];
+
 impl Decision {
+    pub fn evidence(&self) -> Option<HistoryEvidence> {
+        EVIDENCE.get(self.evidence_number.checked_sub(1)? as usize).copied()
+    }
+
+    pub fn set_evidence(&mut self, evidence: Option<HistoryEvidence>) {
+        self.evidence_number = EVIDENCE.iter().position(|known| Some(*known) == evidence).map_or(0, |index| index as u32 + 1);
+    }
+
     pub fn new(conversation: ConversationId, step: Step) -> Self {
         Self { conversation, step: step.into(), ..Self::default() }
     }
@@ -185,6 +219,13 @@ pub(crate) struct TurnKeys {
     pub gives: Vec<LinkKey>,
     #[prost(message, repeated, tag = "3")]
     pub needs: Vec<LinkKey>,
+}
+
+impl TurnKeys {
+    pub fn abridged(&self) -> Self {
+        let needs = self.needs.iter().map(LinkKey::abridged).collect();
+        Self { service: self.service.clone(), gives: self.gives.clone(), needs }
+    }
 }
 
 #[derive(Clone, PartialEq, Message)]

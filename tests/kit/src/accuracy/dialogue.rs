@@ -2,6 +2,7 @@
 //! which any conversation may have.
 
 use fastrand::Rng;
+use spanloom_model::Digest;
 
 use crate::traffic::prose;
 
@@ -28,6 +29,37 @@ impl Exchange {
     pub fn new(question: &str, reply: &str) -> Self {
         Self { question: question.into(), reply: reply.into() }
     }
+}
+
+pub(super) fn with_replies(dialogue: &[Exchange], mut change: impl FnMut(&str) -> String) -> Vec<Exchange> {
+    dialogue.iter().map(|old| Exchange::new(&old.question, &change(&old.reply))).collect()
+}
+
+/// How a script writes a word.
+#[derive(Clone, Copy)]
+pub(super) struct Script {
+    first_character: u32,
+    characters: u64,
+    word_length: u32,
+    space: &'static str,
+    full_stop: &'static str,
+}
+
+pub(super) const CHINESE: Script =
+    Script { first_character: 0x4e00, characters: 3_000, word_length: 2, space: "", full_stop: "。" };
+pub(super) const HINDI: Script =
+    Script { first_character: 0x915, characters: 36, word_length: 4, space: " ", full_stop: "।" };
+
+/// The same word is always written alike.
+pub(super) fn written_in(script: Script, dialogue: &[Exchange]) -> Vec<Exchange> {
+    let write_word = |word: &str| {
+        let bare = word.trim_end_matches(['.', ',', '?', '!']);
+        let mut random = Rng::with_seed(Digest::of(&[bare.as_bytes()]).short());
+        let character = |_| char::from_u32(script.first_character + random.u64(..script.characters) as u32).unwrap();
+        String::from_iter((0..script.word_length).map(character)) + &word[bare.len()..].replace('.', script.full_stop)
+    };
+    let write = |text: &str| Vec::from_iter(text.split(' ').map(write_word)).join(script.space);
+    dialogue.iter().map(|old| Exchange::new(&write(&old.question), &write(&old.reply))).collect()
 }
 
 pub(super) fn invent(random: &mut Rng) -> Vec<Exchange> {

@@ -4,6 +4,9 @@
 //! The services run in process, on a clock that follows the traffic, so waits and merges are as they are live.
 
 mod dialogue;
+mod edited;
+mod embedded;
+mod shared;
 mod styles;
 
 use fastrand::Rng;
@@ -43,8 +46,9 @@ impl Order {
 }
 
 #[derive(Clone, Copy)]
-pub struct Trial {
-    pub style: Style,
+pub struct Trial<'a> {
+    /// The conversations take them in turn, all in one service.
+    pub styles: &'a [Style],
     pub order: Order,
     pub conversations: u32,
     pub seed: u64,
@@ -58,12 +62,12 @@ pub struct Outcome {
 }
 
 /// One turn's trace, as an export request.
-struct Export {
-    payload: Vec<u8>,
+pub struct Export {
+    pub payload: Vec<u8>,
     arrival: Millis,
 }
 
-impl Trial {
+impl Trial<'_> {
     /// `services` are a labeler and a resolver, with an empty store.
     pub fn run(&self, services: Vec<Box<dyn Service>>) -> Outcome {
         let mut truth = Truth::default();
@@ -88,13 +92,14 @@ impl Trial {
     }
 
     /// In the order of arrival. A seed gives the same turns in every order.
-    fn traffic(&self, truth: &mut Truth) -> Vec<Export> {
+    pub fn traffic(&self, truth: &mut Truth) -> Vec<Export> {
         let mut random = Rng::with_seed(self.seed);
         let mut exports = Vec::new();
         for conversation in 0..self.conversations {
             let user = format!("user-{}", conversation / CONVERSATIONS_PER_USER);
             let mut time = EPOCH + random.i64(0..STARTS_WITHIN);
-            for turn in (self.style.turns)(&dialogue::invent(&mut random), &user, &mut random) {
+            let style = self.styles[conversation as usize % self.styles.len()];
+            for turn in (style.turns)(&dialogue::invent(&mut random), &user, &mut random) {
                 let trace_id = TraceId(random.u128(1..).to_be_bytes());
                 truth.conversations.insert(trace_id, conversation);
                 let end = time + turn.calls.len() as Millis * SECOND;

@@ -1,12 +1,13 @@
-//! The ways in which apps turn a dialogue into calls to a model.
+//! The ways in which apps turn a dialogue into calls to a model. Those in this file quote replies word for word.
 
 use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::dialogue::Exchange;
+use super::{edited, embedded, shared};
 use crate::traffic::prose;
 
-const INSTRUCTIONS: &str = "You are the assistant of a travel agency.";
+pub(super) const INSTRUCTIONS: &str = "You are the assistant of a travel agency.";
 
 #[derive(Clone, Copy)]
 pub struct Style {
@@ -15,7 +16,7 @@ pub struct Style {
     pub(super) turns: fn(&[Exchange], &str, &mut Rng) -> Vec<Turn>,
 }
 
-pub const STYLES: [Style; 13] = [
+pub const STYLES: [Style; 41] = [
     Style { name: "full_history", turns: full_history },
     Style { name: "window", turns: window },
     Style { name: "summary", turns: summary },
@@ -29,6 +30,34 @@ pub const STYLES: [Style; 13] = [
     Style { name: "no_user", turns: no_user },
     Style { name: "lost_turns", turns: lost_turns },
     Style { name: "same_greeting", turns: same_greeting },
+    Style { name: "name_before", turns: edited::name_before },
+    Style { name: "sources_after", turns: edited::sources_after },
+    Style { name: "citation_inside", turns: edited::citation_inside },
+    Style { name: "interrupted", turns: edited::interrupted },
+    Style { name: "older_shortened", turns: edited::older_shortened },
+    Style { name: "json_field", turns: edited::json_field },
+    Style { name: "final_answer", turns: edited::final_answer },
+    Style { name: "tool_argument", turns: edited::tool_argument },
+    Style { name: "prefill", turns: edited::prefill },
+    Style { name: "retrieval_and_sources", turns: edited::retrieval_and_sources },
+    Style { name: "edited_no_user", turns: edited::edited_no_user },
+    Style { name: "edited_chinese", turns: edited::edited_chinese },
+    Style { name: "long_tool_loop", turns: edited::long_tool_loop },
+    Style { name: "flat_in_user", turns: embedded::flat_in_user },
+    Style { name: "flat_in_system", turns: embedded::flat_in_system },
+    Style { name: "flat_window", turns: embedded::flat_window },
+    Style { name: "flat_json", turns: embedded::flat_json },
+    Style { name: "flat_no_user", turns: embedded::flat_no_user },
+    Style { name: "flat_hindi", turns: embedded::flat_hindi },
+    Style { name: "condensed_question", turns: embedded::condensed_question },
+    Style { name: "group_chat", turns: embedded::group_chat },
+    Style { name: "compaction", turns: embedded::compaction },
+    Style { name: "summary_in_system", turns: embedded::summary_in_system },
+    Style { name: "stock_opening", turns: shared::stock_opening },
+    Style { name: "stock_opening_edited", turns: shared::stock_opening_edited },
+    Style { name: "recalled_reply", turns: shared::recalled_reply },
+    Style { name: "cached_answer", turns: shared::cached_answer },
+    Style { name: "shared_script", turns: shared::shared_script },
 ];
 
 /// One trace.
@@ -46,25 +75,48 @@ pub(super) struct Call {
     pub previous_response_id: Option<String>,
 }
 
-fn say(role: &str, text: &str) -> Value {
+impl Turn {
+    pub fn of(user: &str, calls: Vec<Call>) -> Self {
+        Self { calls, on_root: json!({"user.id": user}) }
+    }
+}
+
+impl Call {
+    pub fn new(input: Vec<Value>, output: Value) -> Self {
+        Self { input, output: vec![output], ..Self::default() }
+    }
+}
+
+pub(super) fn say(role: &str, text: &str) -> Value {
     json!({"role": role, "parts": [{"type": "text", "content": text}]})
 }
 
 /// A turn of one call, which quotes `history` and makes the exchange `now`.
-fn turn(user: &str, instructions: &str, history: &[Exchange], now: &Exchange) -> Turn {
+pub(super) fn turn(user: &str, instructions: &str, history: &[Exchange], now: &Exchange) -> Turn {
     let mut input = vec![say("system", instructions)];
     input.extend(history.iter().flat_map(|old| [say("user", &old.question), say("assistant", &old.reply)]));
     input.push(say("user", &now.question));
-    let call = Call { input, output: vec![say("assistant", &now.reply)], ..Call::default() };
-    Turn { calls: vec![call], on_root: json!({"user.id": user}) }
+    Turn::of(user, vec![Call::new(input, say("assistant", &now.reply))])
+}
+
+pub(super) fn nameless(turns: Vec<Turn>) -> Vec<Turn> {
+    turns.into_iter().map(|turn| Turn { on_root: json!({}), ..turn }).collect()
+}
+
+pub(super) fn tool_round(name: &str, arguments: &Value, random: &mut Rng) -> [Value; 2] {
+    let id = format!("call_{:016x}", random.u64(..));
+    [
+        json!({"role": "assistant", "parts": [{"type": "tool_call", "id": id, "name": name, "arguments": arguments}]}),
+        json!({"role": "tool", "parts": [{"type": "tool_call_response", "id": id, "response": "ok"}]}),
+    ]
 }
 
 /// Each exchange, with all those before it.
-fn steps(dialogue: &[Exchange]) -> impl Iterator<Item = (&[Exchange], &Exchange)> {
+pub(super) fn steps(dialogue: &[Exchange]) -> impl Iterator<Item = (&[Exchange], &Exchange)> {
     dialogue.iter().enumerate().map(|(index, now)| (&dialogue[..index], now))
 }
 
-fn full_history(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
+pub(super) fn full_history(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
     steps(dialogue).map(|(history, now)| turn(user, INSTRUCTIONS, history, now)).collect()
 }
 
@@ -119,10 +171,8 @@ fn tools(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
     let mut turns = full_history(dialogue, user, random);
     for turn in &mut turns {
         if random.bool() {
-            let id = format!("call_{:016x}", random.u64(..));
-            let request = json!({"role": "assistant", "parts": [{"type": "tool_call", "id": id, "name": "search"}]});
-            let result = json!({"role": "tool", "parts": [{"type": "tool_call_response", "id": id, "response": "ok"}]});
-            let asking = Call { input: turn.calls[0].input.clone(), output: vec![request.clone()], ..Call::default() };
+            let [request, result] = tool_round("search", &Value::Null, random);
+            let asking = Call::new(turn.calls[0].input.clone(), request.clone());
             turn.calls[0].input.extend([request, result]);
             turn.calls.insert(0, asking);
         }
@@ -159,7 +209,7 @@ fn id_at_first(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn>
 }
 
 fn no_user(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
-    full_history(dialogue, user, random).into_iter().map(|turn| Turn { on_root: json!({}), ..turn }).collect()
+    nameless(full_history(dialogue, user, random))
 }
 
 /// One trace in five never comes.
