@@ -16,8 +16,8 @@ fn run(name: &str, order: Order) -> Outcome {
 
 #[test]
 fn turns_that_come_in_time_are_exact_without_a_merge() {
-    // These two have conversations that nothing tells apart.
-    let is_exact = |name: &str| !["lost_turns", "same_greeting"].contains(&name);
+    // These have conversations that nothing tells apart.
+    let is_exact = |name: &str| !["lost_turns", "same_greeting", "cached_answer"].contains(&name);
     for name in STYLES.map(|style| style.name).into_iter().filter(|name| is_exact(name)) {
         for order in [Order::Timely, Order::Bulk] {
             assert_eq!(run(name, order).before_merges.exact, 1.0, "{name}, {order:?}");

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::edited_history::after_many_exact_turns;
 use crate::rig::{Rig, assert_has};
 use crate::turn::{CALL, ROOT, Turn, exchange, history, request, say};
 
@@ -190,13 +191,15 @@ fn with_nobody_named_the_evidence_must_be_stronger() {
 
 #[test]
 fn the_state_of_a_turn_is_small_and_does_not_grow() {
-    let mut rig = Rig::new();
-    let mut size_after = |turns: std::ops::Range<u32>| {
-        turns.for_each(|trace| rig.pass(&Turn::quoting(trace, &Vec::from_iter(100..trace)).request()));
-        let own = rig.store.dump().into_iter().filter(|(key, _)| !key.contains(":fb-"));
-        own.map(|(key, values)| key.len() + values.concat().len()).sum::<usize>()
-    };
-    let sizes = [100..110, 110..120, 120..150, 150..160].map(&mut size_after);
-    let (early, late) = ((sizes[1] - sizes[0]) / 10, (sizes[3] - sizes[2]) / 10);
-    assert!(late < 1_000 && late <= early + early / 50, "{early} bytes a turn, and later {late}");
+    // A service gets no anchors once it has shown that it quotes exactly.
+    for (mut rig, most) in [(Rig::new(), 1_500), (after_many_exact_turns(), 1_000)] {
+        let mut size_after = |turns: std::ops::Range<u32>| {
+            turns.for_each(|trace| rig.pass(&Turn::quoting(trace, &Vec::from_iter(1_000..trace)).request()));
+            let own = rig.store.dump().into_iter().filter(|(key, _)| !key.contains(":fb-"));
+            own.map(|(key, values)| key.len() + values.concat().len()).sum::<usize>()
+        };
+        let sizes = [1_000..1_010, 1_010..1_020, 1_020..1_050, 1_050..1_060].map(&mut size_after);
+        let (early, late) = ((sizes[1] - sizes[0]) / 10, (sizes[3] - sizes[2]) / 10);
+        assert!(late < most && late <= early + early / 50, "{early} bytes a turn, and later {late}");
+    }
 }

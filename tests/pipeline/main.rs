@@ -7,6 +7,7 @@ mod billing;
 mod coding_agents;
 mod correlation;
 mod dimensions;
+mod edited_history;
 mod enriched;
 mod erasure;
 mod formats;

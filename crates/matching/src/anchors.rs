@@ -7,7 +7,7 @@ use spanloom_model::envelope::MessageFingerprint;
 
 use crate::context::Passage;
 use crate::sentence::{MIXER, Sentence, keep_ends, spoken};
-use crate::{Embedding, KeyKind, LinkKey, ScopeKind};
+use crate::{Embedding, LinkKey, ScopeKind};
 
 /// Three words. A shorter sentence is an anchor only where there is no other.
 const ANCHOR_LETTERS: u32 = 12;
@@ -28,33 +28,32 @@ const SLOTS: usize = 1 << 16;
 /// A phrase that has gone out of use gives up its slot after so many others have asked for it.
 const MAX_COUNT: u8 = 16;
 
-/// The sentences of a give's question that may become its anchor, the best first. [`Phrases`] chooses among them.
-fn of_question(question: &MessageFingerprint) -> Vec<u32> {
+/// The sentences of a question that may become its anchor, the best first.
+fn candidates(question: &MessageFingerprint) -> impl Iterator<Item = u32> {
     let sentences = spoken(&question.sentences).rev();
-    let long = sentences.clone().filter(|sentence| sentence.letters() >= ANCHOR_LETTERS);
-    let mut hashes: Vec<u32> = long.map(Sentence::hash).collect();
-    keep_ends(&mut hashes, QUESTION_CANDIDATES, QUESTION_CANDIDATES);
-    if hashes.is_empty() {
-        hashes.extend(sentences.take(1).map(Sentence::hash));
-    }
-    hashes
+    let has_long = sentences.clone().any(|sentence| sentence.letters() >= ANCHOR_LETTERS);
+    sentences.filter(move |sentence| !has_long || sentence.letters() >= ANCHOR_LETTERS).map(Sentence::hash)
 }
 
-/// What a give is read with. Without a question, a sentence of the reply stands in.
+/// What a give has until [`Phrases`] chooses: the candidates of its question, or without one those of the reply.
 pub(crate) fn of_reply(question: Option<&MessageFingerprint>, reply: &MessageFingerprint) -> Vec<u32> {
     if reply.sentences.is_empty() {
         return Vec::new();
     }
-    of_question(question.filter(|question| spoken(&question.sentences).next().is_some()).unwrap_or(reply))
+    let source = question.filter(|question| spoken(&question.sentences).next().is_some()).unwrap_or(reply);
+    let mut hashes: Vec<u32> = candidates(source).collect();
+    keep_ends(&mut hashes, QUESTION_CANDIDATES, QUESTION_CANDIDATES);
+    hashes
 }
 
 /// All that the give of a quoted reply may be listed under.
 pub(crate) fn of_quotation(question: Option<&MessageFingerprint>, reply: &MessageFingerprint) -> Vec<u32> {
-    let mut of_reply: Vec<u32> = spoken(&reply.sentences).map(Sentence::hash).collect();
-    keep_ends(&mut of_reply, QUOTATION_CANDIDATES, QUOTATION_CANDIDATES);
-    let mut anchors = question.map(of_question).unwrap_or_default();
-    anchors.truncate(QUESTION_CANDIDATES);
-    anchors.append(&mut of_reply);
+    let mut anchors = Vec::with_capacity(QUESTION_CANDIDATES + 2 * QUOTATION_CANDIDATES);
+    anchors.extend(question.into_iter().flat_map(candidates).take(QUESTION_CANDIDATES));
+    let count = spoken(&reply.sentences).count();
+    let is_at_end = |place: usize| place < QUOTATION_CANDIDATES || place + QUOTATION_CANDIDATES >= count;
+    let at_ends = spoken(&reply.sentences).enumerate().filter(|(place, _)| is_at_end(*place));
+    anchors.extend(at_ends.map(|(_, sentence)| sentence.hash()));
     anchors
 }
 
@@ -98,22 +97,23 @@ impl Default for Phrases {
 }
 
 impl Phrases {
-    /// Gives the keys of a turn their anchors. `service` stands for its project and service.
-    pub fn choose_anchors(&mut self, service: u64, scope: ScopeKind, gives: &mut [LinkKey], needs: &mut [LinkKey]) {
-        for give in gives.iter_mut().filter(|give| give.kind() == KeyKind::Reply) {
-            give.context.is_stock = self.count(service, Use::AsWholeReply, give.context.opening) > 1;
-            if !give.anchors.is_empty() {
-                self.anchor_give(service, scope, give);
-            }
-        }
-        for need in needs.iter_mut().filter(|need| need.kind() == KeyKind::Embedded) {
-            let is_template = |hash: &u32| self.seen(service, Use::InFirstTurn, *hash) >= TEMPLATE_COUNT;
-            let hashes = of_passages(&need.context.passages).map(Sentence::hash);
-            need.anchors = hashes.filter(|hash| !is_template(hash)).take(MAX_EMBEDDED_ANCHORS).collect();
-        }
+    /// Notes whether other calls have given the same reply. `service` stands for a project and a service.
+    pub fn count_reply(&mut self, service: u64, give: &mut LinkKey) {
+        give.context.is_stock = self.count(service, Use::AsWholeReply, give.context.opening) > 1;
     }
 
-    fn anchor_give(&mut self, service: u64, scope: ScopeKind, give: &mut LinkKey) {
+    /// Gives a need of the kind [`crate::KeyKind::Embedded`] its anchors.
+    pub fn anchor_need(&self, service: u64, need: &mut LinkKey) {
+        let is_template = |hash: &u32| self.seen(service, Use::InFirstTurn, *hash) >= TEMPLATE_COUNT;
+        let hashes = of_passages(&need.context.passages).map(Sentence::hash);
+        need.anchors = hashes.filter(|hash| !is_template(hash)).take(MAX_EMBEDDED_ANCHORS).collect();
+    }
+
+    /// Chooses the two anchors of a give, and marks the stock phrases in its reply.
+    pub fn anchor_give(&mut self, service: u64, scope: ScopeKind, give: &mut LinkKey) {
+        if give.anchors.is_empty() {
+            return;
+        }
         for bits in &mut give.context.sentences {
             if self.count(service, Use::InReply, Sentence(*bits).hash()) >= STOCK_COUNT {
                 *bits = Sentence(*bits).marked_as_stock().0;

@@ -6,7 +6,7 @@ use prost::Message;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 
 use crate::containment::{sketch_of_quotation, sketch_of_reply};
-use crate::sentence::{Sentence, keep_ends, spoken};
+use crate::sentence::{Sentence, collect_up_to, keep_ends, spoken};
 
 /// How many replies before the question a key remembers. Each takes eight bytes of every stored key, and three in a
 /// row already earn nearly a sure match.
@@ -157,7 +157,7 @@ pub(crate) fn instructions(prompt: &Messages<'_>) -> u32 {
 }
 
 fn question_sentences(question: &MessageFingerprint) -> Vec<u32> {
-    let mut hashes: Vec<u32> = spoken(&question.sentences).map(Sentence::short_hash).collect();
+    let mut hashes = collect_up_to(question.sentences.len(), spoken(&question.sentences).map(Sentence::short_hash));
     keep_ends(&mut hashes, QUESTION_FIRST_SENTENCES, QUESTION_LAST_SENTENCES);
     hashes
 }
@@ -178,7 +178,8 @@ impl MatchContext {
         context.repeats_prompt = !context.sentences.is_empty() && spoken(&context.sentences).all(is_in_prompt);
         let question = last_question(prompt);
         let before = prompt[..question.unwrap_or(prompt.len())].iter().flat_map(|message| spoken(&message.sentences));
-        context.lead_in = before.rev().take(LEAD_IN_SENTENCES).map(Sentence::short_hash).collect();
+        context.lead_in =
+            collect_up_to(LEAD_IN_SENTENCES, before.rev().take(LEAD_IN_SENTENCES).map(Sentence::short_hash));
         let system = prompt.iter().filter(|message| message.kind() == MessageKind::System);
         context.is_summary = system.chain(question.map(|index| &prompt[index])).any(|one| one.asks_for_summary);
         let first_question = first_question.map(question_sentences);

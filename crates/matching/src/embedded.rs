@@ -168,7 +168,8 @@ impl Search<'_> {
                 _ => {
                     let Some(at) = first.or(Some(0).filter(|at| line.opens && is_changed(at))) else { continue };
                     let lines = index..index;
-                    let mut new = Quotation { lines, letters: 0, distinctive_letters: 0, unchanged: 0, last_sentence: 0 };
+                    let mut new =
+                        Quotation { lines, letters: 0, distinctive_letters: 0, unchanged: 0, last_sentence: 0 };
                     new.add(index, line, reply, at);
                     quotations.push(new);
                 }
@@ -205,7 +206,9 @@ impl Search<'_> {
         })?;
         let between = &self.lines[asked + 1..quotation.lines.start];
         // Tool results may lie between a question and its reply, but a short reply is known only by its place.
-        if self.give.is_side_call || (quotation.distinctive_letters < LONE_REPLY_LETTERS && !between.iter().all(is_small)) {
+        if self.give.is_side_call
+            || (quotation.distinctive_letters < LONE_REPLY_LETTERS && !between.iter().all(is_small))
+        {
             return None;
         }
         let question = self.utterance(asked, quotation);
@@ -228,10 +231,13 @@ impl Search<'_> {
         if !self.give.is_first_turn && self.is_recalled(quotation, question.start, agreeing) {
             return None;
         }
-        let is_small_question = self.lines[question].iter().map(|line| line.sentence.letters()).sum::<u32>() <= SMALL_LETTERS;
+        let is_small_question =
+            self.lines[question].iter().map(|line| line.sentence.letters()).sum::<u32>() <= SMALL_LETTERS;
         let for_reply = if self.is_whole(quotation) {
             length_points(quotation.letters)
-        } else if for_history > 0 || self.length(quotation) >= if is_small_question { PIECE_LETTERS } else { EDITED_LETTERS } {
+        } else if for_history > 0
+            || self.length(quotation) >= if is_small_question { PIECE_LETTERS } else { EDITED_LETTERS }
+        {
             length_points(quotation.distinctive_letters) + PARTIAL_REPLY
         } else {
             return None;
@@ -308,7 +314,8 @@ impl Search<'_> {
             return (is_fresh && quotation.distinctive_letters > 0).then_some(HistoryEvidence::Summary);
         }
         let is_all_that_is_asked = quotation.lines.end == self.lines.len() && self.fills(quotation, 3, 4);
-        let is_work = self.is_for_other_agent() || is_all_that_is_asked || quotation.distinctive_letters >= LONG_REPLY_LETTERS;
+        let is_work =
+            self.is_for_other_agent() || is_all_that_is_asked || quotation.distinctive_letters >= LONG_REPLY_LETTERS;
         let is_forwarded = self.is_whole(quotation)
             && quotation.distinctive_letters >= LONE_REPLY_LETTERS
             && !self.give.is_side_call
@@ -335,7 +342,11 @@ impl Search<'_> {
         let is_last_passage = last.passage + 1 == self.need.passages.len();
         let mut rest = after.iter().take_while(|line| line.passage == last.passage).peekable();
         let remainder = if evidence != HistoryEvidence::EmbeddedExchange {
-            let is_alone = if is_last_passage { rest.peek().is_none() && self.fills(quotation, 3, 4) } else { self.fills(quotation, 1, 2) };
+            let is_alone = if is_last_passage {
+                rest.peek().is_none() && self.fills(quotation, 3, 4)
+            } else {
+                self.fills(quotation, 1, 2)
+            };
             if is_alone { Remainder::Nothing } else { Remainder::All }
         } else if !is_last_passage {
             Remainder::Nothing

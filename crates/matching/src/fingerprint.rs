@@ -4,15 +4,15 @@ use std::borrow::Cow;
 use std::hash::Hasher;
 use std::sync::LazyLock;
 
-use memchr::memmem::Finder;
+use aho_corasick::AhoCorasick;
 use siphasher::sip::SipHasher13;
 use spanloom_model::Digest;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
 
-use crate::normalise::{self, Letters, OPENING_BYTES};
 use crate::context::EARLIER_REPLIES;
+use crate::normalise::{self, Letters, OPENING_BYTES};
 use crate::sentence::{MIXER, Sentence, keep_ends};
 use crate::split::{Ends, Split, split};
 
@@ -29,7 +29,7 @@ const DIALOGUE_ENDS: Ends = Ends { start: 1 << 10, end: 1 << 10 };
 pub(crate) const PASSAGE_ENDS: Ends = Ends { start: 2 << 10, end: 14 << 10 };
 /// So many sentences are kept from the start and the end of what is read.
 const FIRST_SENTENCES: usize = 32;
-const LAST_SENTENCES: usize = 192;
+pub(crate) const LAST_SENTENCES: usize = 192;
 /// So many of a prompt's last replies are split into sentences: the last, and those that its key remembers.
 const SPLIT_REPLIES: usize = 1 + EARLIER_REPLIES;
 /// So many user and system messages after them: a few agents' replies, with their questions.
@@ -39,15 +39,34 @@ const INSTRUCTION_BYTES: usize = 128;
 
 /// The stems with which developers ask for a summary. Nothing in a summary itself tells it from a recalled reply.
 const SUMMARY_STEMS: [&str; 22] = [
-    "summar", "sum up", "sum it up", "sum this", "sum the", "recap", "condens", "résum", "zusammenfass", "riassu",
-    "samenvat", "özet", "резюм", "总结", "總結", "摘要", "要約", "요약", "لخص", "تلخيص", "सारांश", "สรุป",
+    "summar",
+    "sum up",
+    "sum it up",
+    "sum this",
+    "sum the",
+    "recap",
+    "condens",
+    "résum",
+    "zusammenfass",
+    "riassu",
+    "samenvat",
+    "özet",
+    "резюм",
+    "总结",
+    "總結",
+    "摘要",
+    "要約",
+    "요약",
+    "لخص",
+    "تلخيص",
+    "सारांश",
+    "สรุป",
 ];
-static SUMMARY_FINDERS: LazyLock<Vec<Finder<'static>>> = LazyLock::new(|| {
-    SUMMARY_STEMS.iter().map(|stem| Finder::new(&split(stem, DIALOGUE_ENDS).letters).into_owned()).collect()
-});
+static SUMMARY_SEARCH: LazyLock<Option<AhoCorasick>> =
+    LazyLock::new(|| AhoCorasick::new(SUMMARY_STEMS.map(|stem| split(stem, DIALOGUE_ENDS).letters)).ok());
 
 fn asks_for_summary(letters: &[u8]) -> bool {
-    SUMMARY_FINDERS.iter().any(|stem| stem.find(letters).is_some())
+    SUMMARY_SEARCH.as_ref().is_some_and(|search| search.is_match(letters))
 }
 
 pub struct Fingerprinter {
@@ -109,13 +128,16 @@ impl Fingerprinter {
         });
         let text = texts.reduce(|all, text| format!("{all}\n{text}").into()).unwrap_or_default();
         let is_reply = message.role == Role::Assistant;
-        let Split { letters, mut pieces } = split(if is_reply { normalise::without_preamble(&text) } else { &text }, ends);
+        let Split { letters, mut pieces } =
+            split(if is_reply { normalise::without_preamble(&text) } else { &text }, ends);
         keep_ends(&mut pieces, FIRST_SENTENCES, LAST_SENTENCES);
-        let sentences = pieces.into_iter().map(|piece| Sentence::new(&letters[piece.letters], piece.is_label, self.hasher, self.seed).0);
+        let sentences = pieces
+            .into_iter()
+            .map(|piece| Sentence::new(&letters[piece.letters], piece.is_label, &self.hasher, self.seed).0);
         fingerprint.sentences = sentences.collect();
         match fingerprint.kind() {
             MessageKind::Reply | MessageKind::ToolRequest if fingerprint.ending != 0 => {
-                fingerprint.whole = (self.hash(&[&letters]) as u32).max(1);
+                fingerprint.whole = (self.hasher.hash(&letters) as u32).max(1);
             }
             MessageKind::Question if ends.end == PASSAGE_ENDS.end => {
                 // An instruction stands before or after the text that it is about.
@@ -218,6 +240,9 @@ impl Fingerprinter {
             return u128::MAX;
         }
         let seed = self.hasher.keys().0;
+        if bytes.is_ascii() {
+            return ascii_word_filter(bytes, seed);
+        }
         let mut filter = 0;
         let mut word = None;
         for (index, &byte) in bytes.iter().enumerate() {
@@ -238,26 +263,28 @@ impl Fingerprinter {
     }
 }
 
+/// The same filter with no branch, which would be mispredicted at every word.
+fn ascii_word_filter(bytes: &[u8], seed: u64) -> u128 {
+    // Each byte writes the bit of the word so far, and the end of a word moves on to the next place.
+    let mut words = [0; MAX_FILTERED_BYTES / 2 + 1];
+    let mut count = 0;
+    let mut hash = seed;
+    let mut was_in_word = false;
+    for &byte in bytes.iter().chain(b" ") {
+        let is_in_word = byte.is_ascii_alphanumeric();
+        words[count] = (hash.wrapping_mul(MIXER) >> 57) as u8;
+        count += usize::from(was_in_word & !is_in_word);
+        let next = (hash ^ u64::from(byte | 0x20)).wrapping_mul(MIXER).rotate_left(29);
+        hash = std::hint::select_unpredictable(is_in_word, next, seed);
+        was_in_word = is_in_word;
+    }
+    words[..count].iter().fold(0, |filter, bit| filter | 1 << bit)
+}
+
 fn media_name<'a>(part: &'a Part<'_>) -> Option<&'a str> {
     match part {
         Part::Blob { sha256, .. } => Some(sha256),
         Part::Uri { uri: name, .. } | Part::File { file_id: name, .. } => Some(name),
         _ => None,
     }
-}
-
-/// The text of the last `count` sentences and labels of a user's message, without a speaker's label at either end.
-/// Nothing if `text` is not split as the `fingerprint` was, which redaction may cause.
-pub fn text_of_last<'a>(text: &'a str, fingerprint: &MessageFingerprint, count: usize) -> Option<&'a str> {
-    let Split { pieces, .. } = split(text, PASSAGE_ENDS);
-    let first = pieces.len().checked_sub(count).filter(|first| *first > 0 && count > 0 && count < LAST_SENTENCES)?;
-    let labels = fingerprint.sentences.iter().map(|bits| Sentence(*bits).is_label());
-    if !pieces.iter().rev().zip(labels.rev()).take(count + 1).all(|(piece, is_label)| piece.is_label == is_label) {
-        return None;
-    }
-    let before = if pieces[first].is_label { &pieces[first] } else { &pieces[first - 1] };
-    let last = pieces[first..].iter().rfind(|piece| !piece.is_label).filter(|last| last.end > before.end)?;
-    let is_mark = |character: char| !character.is_alphanumeric() && !character.is_whitespace();
-    let marks = text[last.end..].find(|character| !is_mark(character)).unwrap_or(text.len() - last.end);
-    Some(text[before.end..last.end + marks].trim_start_matches(is_mark).trim_start())
 }

@@ -118,8 +118,10 @@ impl LinkKey {
         key
     }
 
-    pub fn is_summary(&self) -> bool {
-        self.context.is_summary
+    /// Whether this give has to be found by its anchors even in an app that quotes exactly. A summary comes back inside
+    /// another message, and a long reply with a stock opening shares its hash with all the others.
+    pub fn depends_on_anchors(&self) -> bool {
+        self.context.is_summary || (self.context.is_stock && self.context.ending != 0)
     }
 
     /// Notes that this give's turn has continued no other.

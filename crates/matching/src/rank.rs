@@ -49,7 +49,9 @@ pub struct Candidate<'a, Source> {
 impl<Source> Candidate<'_, Source> {
     /// A call that wrote several replies gives each under the same ID.
     fn is_same_as(&self, other: &Self) -> bool {
-        self.id == other.id && self.conversation == other.conversation && self.give.context.opening == other.give.context.opening
+        self.id == other.id
+            && self.conversation == other.conversation
+            && self.give.context.opening == other.give.context.opening
     }
 }
 

@@ -11,8 +11,6 @@
 //! | 1 | It is a stock phrase. Only a resolver sets this. |
 //! | 0 | It is a label |
 
-use std::hash::Hasher;
-
 use siphasher::sip::SipHasher13;
 
 use crate::split::{count_letters, letters_of};
@@ -39,22 +37,17 @@ pub(crate) struct Sentence(pub u64);
 
 impl Sentence {
     /// `letters` is normalised text. `seed` keys the short hashes, for which SipHash would be too slow.
-    pub fn new(letters: &[u8], is_label: bool, mut hasher: SipHasher13, seed: u64) -> Self {
-        hasher.write(letters);
-        let short_hash = |bytes: &[u8]| {
-            bytes.chunks(8).fold(seed, |hash, chunk| {
-                let word = chunk.iter().fold(0, |word, byte| word << 8 | u64::from(*byte));
-                let mixed = (hash ^ word).wrapping_mul(MIXER);
-                (mixed ^ mixed >> 32).wrapping_mul(MIXER) >> 24
-            })
+    pub fn new(letters: &[u8], is_label: bool, hasher: &SipHasher13, seed: u64) -> Self {
+        let mix = |word: u64| {
+            let mixed = (seed ^ word).wrapping_mul(MIXER);
+            (mixed ^ mixed >> 32).wrapping_mul(MIXER) >> 24
         };
-        let first = |count| &letters[..bytes_for(count, letters.iter())];
-        let last = |count| &letters[letters.len() - bytes_for(count, letters.iter().rev())..];
-        let hashes = hasher.finish() << 38
-            | short_hash(first(STUB_LETTERS)) & STUB_BITS
-            | short_hash(first(END_LETTERS)) & HEAD_BITS
-            | short_hash(last(SHORT_END_LETTERS)) & SHORT_TAIL_BITS
-            | short_hash(last(END_LETTERS)) & TAIL_BITS;
+        let Ends { stub, head, short_tail, tail } = Ends::of_ascii(letters).unwrap_or_else(|| Ends::of(letters));
+        let hashes = hasher.hash(letters) << 38
+            | mix(stub) & STUB_BITS
+            | mix(head) & HEAD_BITS
+            | mix(short_tail) & SHORT_TAIL_BITS
+            | mix(tail) & TAIL_BITS;
         Self(hashes | MAX_LETTERS.min(count_letters(letters) as u64) << 2 | u64::from(is_label))
     }
 
@@ -97,7 +90,8 @@ impl Sentence {
         let shorter = self.letters().min(quoted.letters());
         if shorter < END_LETTERS {
             let is_cut = (STUB_LETTERS..self.letters()).contains(&quoted.letters()) && agrees(STUB_BITS);
-            let is_added_to = (SHORT_END_LETTERS..quoted.letters()).contains(&self.letters()) && agrees(SHORT_TAIL_BITS);
+            let is_added_to =
+                (SHORT_END_LETTERS..quoted.letters()).contains(&self.letters()) && agrees(SHORT_TAIL_BITS);
             return if is_cut || is_added_to { STUB_LETTERS } else { 0 };
         }
         let ends = u32::from(agrees(HEAD_BITS | STUB_BITS)) + u32::from(agrees(TAIL_BITS | SHORT_TAIL_BITS));
@@ -107,19 +101,69 @@ impl Sentence {
     }
 }
 
-/// How many of these bytes it takes to make up `count` letters.
-fn bytes_for<'a>(count: u32, bytes: impl Iterator<Item = &'a u8>) -> usize {
-    let mut left = count as usize;
+/// The first and last letters of a sentence, each as a number.
+#[derive(Debug, PartialEq)]
+struct Ends {
+    stub: u64,
+    head: u64,
+    short_tail: u64,
+    tail: u64,
+}
+
+impl Ends {
+    fn of(letters: &[u8]) -> Self {
+        // Eight bytes of ASCII are their own number.
+        let number = |bytes: &[u8]| bytes.iter().fold(0_u64, |number, byte| number.rotate_left(8) ^ u64::from(*byte));
+        let starts = || (0..letters.len()).filter(|index| letters_of(letters[*index]) > 0);
+        let first = |count: u32| {
+            let end = starts().nth(characters_for(count, starts().map(|index| letters[index])));
+            number(&letters[..end.unwrap_or(letters.len())])
+        };
+        let last = |count: u32| {
+            let characters = characters_for(count, starts().rev().map(|index| letters[index]));
+            number(&letters[starts().rev().take(characters).last().unwrap_or(0)..])
+        };
+        Self {
+            stub: first(STUB_LETTERS),
+            head: first(END_LETTERS),
+            short_tail: last(SHORT_END_LETTERS),
+            tail: last(END_LETTERS),
+        }
+    }
+
+    /// The same, much faster, where both ends are ASCII.
+    fn of_ascii(letters: &[u8]) -> Option<Self> {
+        let (first, last) = (letters.first_chunk::<8>()?, letters.last_chunk::<8>()?);
+        let start = |count: u32| u64::from_be_bytes(*first) >> (64 - 8 * count);
+        let end = |count: u32| u64::from_be_bytes(*last) & ((1 << (8 * count)) - 1);
+        (first.is_ascii() && last.is_ascii()).then(|| Self {
+            stub: start(STUB_LETTERS),
+            head: start(END_LETTERS),
+            short_tail: end(SHORT_END_LETTERS),
+            tail: end(END_LETTERS),
+        })
+    }
+}
+
+/// How many characters it takes to make up `count` letters. Each is given by its first byte.
+fn characters_for(count: u32, characters: impl Iterator<Item = u8>) -> usize {
+    let mut letters = 0;
     let mut taken = 0;
-    for &byte in bytes {
-        // Read forwards, a character's further bytes come after the one that counts.
-        if left == 0 && letters_of(byte) > 0 {
+    for first_byte in characters {
+        if letters >= count as usize {
             break;
         }
-        left = left.saturating_sub(letters_of(byte));
+        letters += letters_of(first_byte);
         taken += 1;
     }
     taken
+}
+
+/// As `collect`, for an iterator that filters and so does not know its length.
+pub(crate) fn collect_up_to<T>(most: usize, items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut all = Vec::with_capacity(most);
+    all.extend(items);
+    all
 }
 
 /// Without the labels.
@@ -131,5 +175,17 @@ pub(crate) fn spoken(sentences: &[u64]) -> impl DoubleEndedIterator<Item = Sente
 pub(crate) fn keep_ends<T>(items: &mut Vec<T>, first: usize, last: usize) {
     if items.len() > first + last {
         items.drain(first..items.len() - last);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fast_way_to_the_ends_gives_the_same() {
+        for letters in ["abcdefgh", "thetrainleavesat7", "abcdefgh駅はどこstuvwxyz"] {
+            assert_eq!(Ends::of_ascii(letters.as_bytes()), Some(Ends::of(letters.as_bytes())), "{letters}");
+        }
     }
 }

@@ -14,6 +14,7 @@ const MAX_LABEL_LETTERS: usize = 40;
 const MAX_LABEL_WORDS: usize = 3;
 /// A Chinese or Japanese character says about as much as this many letters.
 const IDEOGRAPH_LETTERS: usize = 3;
+const USUAL_SENTENCE_BYTES: usize = 32;
 /// These tags stand inside a sentence. Any other ends one.
 const INLINE_TAGS: [&str; 9] = ["a", "b", "code", "em", "i", "span", "strong", "sup", "u"];
 
@@ -33,7 +34,6 @@ pub(crate) struct Piece {
     pub is_label: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Split {
     /// The letters and digits of the pieces, in lower case.
     pub letters: Vec<u8>,
@@ -55,7 +55,9 @@ pub(crate) fn count_letters(bytes: &[u8]) -> usize {
 }
 
 pub(crate) fn split(text: &str, ends: Ends) -> Split {
-    let mut splitter = Splitter { text, split: Split::default(), length: 0, piece_start: 0, piece_text_start: 0, opened_by: ' ' };
+    let read = text.len().min(ends.start + ends.end);
+    let split = Split { letters: vec![0; read], pieces: Vec::with_capacity(4 + read / USUAL_SENTENCE_BYTES) };
+    let mut splitter = Splitter { text, split, length: 0, piece_start: 0, piece_text_start: 0, opened_by: ' ' };
     if text.len() <= ends.start + ends.end {
         splitter.read(0..text.len());
     } else {
@@ -94,8 +96,36 @@ const PLAIN: [u8; 256] = {
 const fn ends_sentence(character: char) -> bool {
     matches!(
         character,
-        '\n' | '\r' | '\t' | '.' | '!' | '?' | ':' | ';' | '"' | '|' | '=' | '(' | ')' | '[' | ']' | '{' | '}' | '<' | '>'
-        | '–' | '—' | '“' | '”' | '„' | '«' | '»' | '•' | '→' | '。' | '「'..='】' | '\u{2028}' | '\u{2029}'
+        '\n' | '\r'
+            | '\t'
+            | '.'
+            | '!'
+            | '?'
+            | ':'
+            | ';'
+            | '"'
+            | '|'
+            | '='
+            | '('
+            | ')'
+            | '['
+            | ']'
+            | '{'
+            | '}'
+            | '<'
+            | '>'
+            | '–'
+            | '—'
+            | '“'
+            | '”'
+            | '„'
+            | '«'
+            | '»'
+            | '•'
+            | '→'
+            | '。'
+            | '「'
+            ..='】' | '\u{2028}' | '\u{2029}'
         // Armenian, Arabic, Urdu, Devanagari, Tibetan, Burmese, Ethiopic and Khmer.
         | '։' | '؟' | '؛' | '۔' | '।' | '॥' | '།' | '။' | '።' | '។'
     )
@@ -163,12 +193,18 @@ impl Splitter<'_> {
     /// Takes one character, escape or piece of markup, and returns its length.
     fn take_other(&mut self, at: usize) -> usize {
         let rest = &self.text[at..];
+        if let [mark @ (b'.' | b'?' | b'!'), b' ' | b'\n', ..] | [mark @ (b'.' | b'?' | b'!' | b'\n')] = rest.as_bytes()
+        {
+            self.end_piece(at, char::from(*mark));
+            return 1;
+        }
         if let Some(length) = markup_length(rest, &self.text[..at]) {
             if rest.starts_with(['<', '&', '`']) && !is_inline_tag(&rest[..length]) {
                 self.end_piece(at, '\n');
             }
             // The length of a citation leaves out its closing bracket.
-            return length + rest[length..].chars().next().filter(|last| [']', '】'].contains(last)).map_or(0, char::len_utf8);
+            return length
+                + rest[length..].chars().next().filter(|last| [']', '】'].contains(last)).map_or(0, char::len_utf8);
         }
         let first = rest.chars().next().unwrap_or(' ');
         let (character, length) = match escaped(rest) {
@@ -215,7 +251,9 @@ impl Splitter<'_> {
     /// A sentence with no full stop runs into the label after it, as in `see you then Bot:`. So the last word before a
     /// colon is a label by itself, unless the words before it may be of the label too, as in `Final Answer:`.
     fn end_sentence_before_label(&mut self, colon: usize) {
-        let mut words = self.text[self.piece_text_start..colon].rsplit([' ', '\n']).filter(|word| word.contains(char::is_alphanumeric));
+        let mut words = self.text[self.piece_text_start..colon]
+            .rsplit([' ', '\n'])
+            .filter(|word| word.contains(char::is_alphanumeric));
         let (Some(last), Some(before)) = (words.next(), words.next()) else { return };
         let is_capitalised = |word: &str| word.starts_with(char::is_uppercase);
         let is_glued = (is_capitalised(last) && !is_capitalised(before)) || words.nth(MAX_LABEL_WORDS - 2).is_some();

@@ -271,11 +271,17 @@ impl<'a> TurnReader<'a> {
             let is_system = message.kind() == MessageKind::System;
             if (is_system || message.kind() == MessageKind::Question) && !message.sentences.is_empty() {
                 let later_messages = (prompt.len() - index - 1) as u32;
-                passages.push(Passage { sentences: message.sentences.clone(), is_system, later_messages, speaks_of_summary: message.asks_for_summary });
+                passages.push(Passage {
+                    sentences: message.sentences.clone(),
+                    is_system,
+                    later_messages,
+                    speaks_of_summary: message.asks_for_summary,
+                });
             }
         }
         if !passages.is_empty() {
-            let context = MatchContext { passages, has_prefill, instructions: instructions(prompt), ..Default::default() };
+            let context =
+                MatchContext { passages, has_prefill, instructions: instructions(prompt), ..Default::default() };
             self.needs.push(LinkKey { context, ..key(call, KeyKind::Embedded, 0, call.start) });
         }
     }

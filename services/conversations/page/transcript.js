@@ -13,6 +13,15 @@ const REASONS = {
   history: "Its prompt quotes an earlier reply",
   new: "Started the conversation",
 };
+const EVIDENCE = {
+  reply: REASONS.history,
+  edited_reply: "Its prompt quotes an earlier reply, edited",
+  tool_request: "Its prompt quotes an earlier tool call",
+  embedded_exchange: "Its prompt has an earlier exchange inside a message",
+  forwarded_reply: "It was given an earlier reply as a user message",
+  summary: "Its prompt has a summary that an earlier call wrote",
+  retry: "It asks again what a failed turn asked",
+};
 const BRANCHES = {
   regenerated: "Earlier reply, regenerated",
   edited: "Earlier message, edited",
@@ -111,8 +120,8 @@ export function transcript(conversation, reveal) {
   /** @param {Call | undefined} call @param {boolean} isFirst */
   const reason = (call, isFirst) => {
     if (!call?.resolved_by) return null;
-    const words =
-      call.resolved_by === "new" && !isFirst ? "Came on its own, and was joined later" : REASONS[call.resolved_by];
+    const stated = call.history_evidence ? EVIDENCE[call.history_evidence] : REASONS[call.resolved_by];
+    const words = call.resolved_by === "new" && !isFirst ? "Came on its own, and was joined later" : stated;
     const earlier = call.resolved_by !== "explicit" && messageOfCall.get(call.linked_to ?? "");
     return earlier ? button("link why", () => reveal(earlier), words) : el("span", "why", words);
   };

@@ -55,6 +55,8 @@ export interface Call {
   error_type?: string;
   error_message?: string;
   resolved_by: "explicit" | "previous_response" | "history" | "new" | null;
+  history_evidence?:
+    "reply" | "edited_reply" | "tool_request" | "embedded_exchange" | "forwarded_reply" | "summary" | "retry";
   linked_to?: string;
 }
 

@@ -25,7 +25,12 @@ fn messages_share_a_hash_if_only_their_form_differs() {
         ("another emoji", "A: 🙂", "A: 🙁", false),
         ("another tool call", "T: call_1", "T: call_2", false),
         ("another number", "A: It is at 10.", "A: It is at 11.", false),
-        ("text added within the opening", "A: It is at ten.", "A: It is at ten. Sources: none", false),
+        (
+            "text added within the opening, which only an anchor finds",
+            "A: It is at ten.",
+            "A: It is at ten. Sources: none",
+            false,
+        ),
         ("system prompts, which are left out", "S: Be brief.", "S: Be brief.", false),
     ];
     for (case, one, other, wanted) in cases {
@@ -37,8 +42,12 @@ fn messages_share_a_hash_if_only_their_form_differs() {
 #[test]
 fn the_secret_changes_every_hash_and_no_text_is_kept() {
     let line = format!("U: {PARAGRAPH}");
-    let [one, other] = ["one", "other"].map(|secret| Fingerprinter::new(secret).fingerprint(&message(&line)));
+    let [one, other] = ["one", "other"].map(|secret| Fingerprinter::new(secret).reply(&message(&line)));
     assert!(one.key != other.key && one.ending != other.ending && one.words_low != other.words_low);
+    assert!(
+        one.sentences.len() == 3
+            && one.sentences.iter().zip(&other.sentences).all(|(one, other)| one >> 9 != other >> 9)
+    );
     assert_eq!(one.json, "");
 }
 
@@ -58,9 +67,46 @@ fn the_hashes_are_those_of_version_one() {
         ("R: call_1", "15292129ddb0bf59 0 0 0 0 0"),
     ];
     for (line, wanted) in cases {
-        let found = Fingerprinter::new("secret").fingerprint(&message(line));
+        let found = Fingerprinter::new("secret").reply(&message(line));
         let hashes =
             [found.key, found.text_key, found.ending.into(), found.weight.into(), found.words_low, found.words_high];
         assert_eq!(hashes.map(|hash| format!("{hash:x}")).join(" "), wanted, "{line}");
+    }
+}
+
+#[test]
+fn so_are_those_of_sentences() {
+    for (line, wanted) in
+        [("A: Bot: It's at ten. Bye!", "86cebee4c87b1c20 96f9b9ee5371c20c"), ("A: 助理：明天见。Да", "S2")]
+    {
+        let found = Fingerprinter::new("secret").reply(&message(line));
+        assert_eq!(Vec::from_iter(found.sentences.iter().map(|bits| format!("{bits:x}"))).join(" "), wanted, "{line}");
+    }
+}
+
+#[test]
+fn only_the_last_messages_of_a_prompt_are_split_and_only_their_ends() {
+    let has_sentences = |prompt: &str| {
+        String::from_iter(
+            fingerprints(prompt).iter().map(|message| if message.sentences.is_empty() { '-' } else { 'x' }),
+        )
+    };
+    let exchanges = "U: Well? | A: Yes. | ".repeat(6);
+    assert_eq!(has_sentences("S: Be brief. | U: Well?"), "xx");
+    assert_eq!(
+        has_sentences(&format!("S: Be brief. | {exchanges}U: Well? | T: call_1 | R: call_1")),
+        "-----xxxxxxxxx--"
+    );
+    let long = format!("U: {}", "One more. ".repeat(100_000));
+    assert_eq!(fingerprints(&long)[0].sentences.len(), 224);
+}
+
+#[test]
+fn a_word_sets_the_same_bit_whether_or_not_its_question_is_all_ascii() {
+    let words =
+        |text: &str| fingerprints(&format!("U: {text}")).first().map(|one| [one.words_low, one.words_high]).unwrap();
+    for text in [PARAGRAPH, "a", "?A b-2, C!", &"x ".repeat(398)] {
+        let ([low, high], [accent_low, accent_high]) = (words(text), words("é"));
+        assert_eq!(words(&format!("{text} é")), [low | accent_low, high | accent_high], "{text}");
     }
 }

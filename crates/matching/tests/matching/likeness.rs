@@ -27,12 +27,21 @@ fn a_quotation_is_known_by_the_resolvers_hashes_too() {
     let [long, go, stay] = ["", " Go.", " Stay."].map(|end| format!("A: {PARAGRAPH}{end}"));
     let json = r#"A: {"mood": "calm", "say": "It is at ten."}"#;
     // The index of the reply, and whether it is quoted whole.
-    let cases: [(&str, &[&str], &str, _); 8] = [
+    let cases: [(&str, &[&str], &str, _); 12] = [
         ("the same gist", &["A: **Yes**"], "A: yes", None),
         ("another reply", &["A: Yes"], "A: No", None),
         ("the user's words", &["A: Yes"], "U: Yes", None),
         ("without reasoning", &["A: No", "A: <think>Hm.</think>Yes"], "A: Yes", Some((1, true))),
         ("taken out of JSON", &[json], "A: It is at ten.", Some((0, false))),
+        ("after a name", &["A: No", "A: It is at ten."], "A: Marisol: It is at ten. Sources: none", Some((1, false))),
+        ("cut short", &["A: No", &long], "A: The first train", Some((1, false))),
+        (
+            "after a marker",
+            &["A: Thought: Easy.\nAnswer: It is at ten.", "A: No"],
+            "A: It is at ten.",
+            Some((0, false)),
+        ),
+        ("with nothing in common", &[&long], "A: It is at ten.", None),
         ("added to", &[&long], &go, Some((0, false))),
         ("one of two that open alike", &[&go, &stay], &format!("A: <b>{PARAGRAPH}</b> Stay."), Some((1, true))),
         ("either of two that open alike", &[&go, &stay], &long, None),

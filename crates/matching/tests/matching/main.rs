@@ -1,6 +1,9 @@
 //! Table tests of the crate's interface, from messages to decisions.
 #![cfg(test)]
 
+mod anchors;
+mod edited;
+mod embedded;
 mod fingerprint;
 mod likeness;
 mod rank;
@@ -46,7 +49,8 @@ fn message(line: &str) -> Message<'_> {
 /// Lines are separated by ` | `.
 fn fingerprints(lines: &str) -> Vec<MessageFingerprint> {
     let lines = lines.split(" | ").filter(|line| !line.is_empty());
-    lines.map(|line| Fingerprinter::new("").fingerprint(&message(line))).collect()
+    let messages = Vec::from_iter(lines.map(message));
+    Fingerprinter::new("").prompt(&Vec::from_iter(&messages))
 }
 
 fn call_id(number: u8) -> Digest {
@@ -72,9 +76,11 @@ impl TestCall {
             end: Millis::from(self.number) * MINUTE,
             input: &self.input,
             output: &self.output,
+            earlier_dialogue: &[],
             response_id: "",
             previous_response_id: "",
             has_failed: false,
+            is_side_call: false,
             is_counted: true,
         }
     }
@@ -98,5 +104,9 @@ fn need(number: u8, chat: &str) -> LinkKey {
 }
 
 fn lookup(key: &LinkKey, scope: ScopeKind) -> Lookup {
-    Lookup { hash: key.hash, scope, retention: DAY }
+    Lookup { hash: Some(key.hash), scope, retention: DAY }
+}
+
+fn by_anchor(scope: ScopeKind) -> Lookup {
+    Lookup { hash: None, scope, retention: DAY }
 }

@@ -1,5 +1,7 @@
 use spanloom_matching::ScopeKind::{Person, Service};
-use spanloom_matching::{Candidate, Direction, KeyKind, LinkKey, Precedence, best_give, late_partners, score};
+use spanloom_matching::{
+    Candidate, Counterpart, Direction, KeyKind, LinkKey, Precedence, Sessions, best_give, fit, late_partners,
+};
 
 use crate::{LONG_SENTENCE, PARAGRAPH, QUESTION, SENTENCE, give, lookup, need};
 
@@ -12,10 +14,19 @@ struct Given {
     conversation: Option<&'static str>,
     is_named: bool,
     is_open: bool,
+    sessions: Sessions,
 }
 
-const OLD: Given = Given { number: 1, question: QUESTION, conversation: Some("old"), is_named: false, is_open: true };
+const OLD: Given = Given {
+    number: 1,
+    question: QUESTION,
+    conversation: Some("old"),
+    is_named: false,
+    is_open: true,
+    sessions: Sessions::Unknown,
+};
 const NEW: Given = Given { number: 2, conversation: Some("new"), ..OLD };
+const ELSEWHERE: Given = Given { sessions: Sessions::Differ, ..NEW };
 const OTHER_QUESTION: &str = "Is breakfast included?";
 
 #[test]
@@ -40,6 +51,19 @@ fn the_give_with_most_merit_wins_and_then_the_latest() {
             vec![Given { is_named: true, question: OTHER_QUESTION, ..OLD }, NEW],
             Some((1, true)),
         ),
+        (
+            "its own session before latest",
+            Person,
+            vec![Given { sessions: Sessions::Same, ..OLD }, ELSEWHERE],
+            Some((1, true)),
+        ),
+        ("one other session", Person, vec![ELSEWHERE], Some((2, false))),
+        (
+            "a tie among other sessions",
+            Person,
+            vec![Given { sessions: Sessions::Differ, is_open: false, ..OLD }, ELSEWHERE],
+            None,
+        ),
         ("a tie among strangers", Service, vec![OLD, NEW], None),
         ("no tie among strangers", Service, vec![OLD, Given { is_open: false, ..NEW }], Some((1, true))),
         ("a tie with a waiting stranger", Service, vec![OLD, Given { conversation: None, ..NEW }], Some((2, true))),
@@ -55,6 +79,7 @@ fn the_give_with_most_merit_wins_and_then_the_latest() {
             conversation: one.conversation,
             is_named: one.is_named,
             is_open: one.is_open,
+            sessions: one.sessions,
             source: one.number,
         });
         assert_eq!(best_give(&need, candidates).map(|best| (best.source, best.is_contested)), wanted, "{case}");
@@ -64,7 +89,7 @@ fn the_give_with_most_merit_wins_and_then_the_latest() {
 #[test]
 fn ids_come_before_text_and_later_replies_before_older() {
     let precedence =
-        |give: LinkKey, need: LinkKey| Precedence::of(&need, score(&give, &need, lookup(&need, Person)).unwrap());
+        |give: LinkKey, need: LinkKey| Precedence::of(&need, fit(&give, &need, lookup(&need, Person)).unwrap().score);
     let of_kind = |kind: KeyKind| {
         let key = |call: u8| LinkKey { kind: kind.into(), call: vec![call], ..LinkKey::default() };
         precedence(key(1), key(2))
@@ -101,6 +126,9 @@ fn a_late_key_meets_the_nearest_and_a_give_all_its_strong_needs() {
         let key = |number, is_give| if is_give { give(number, &chat) } else { need(number, &chat) };
         let own = key(5, direction == Direction::Give);
         let others = Vec::from_iter(numbers.iter().map(|number| key(*number, direction == Direction::Need)));
-        assert_eq!(late_partners(&own, direction, lookup(&own, scope), others.iter().zip(numbers)), wanted, "{case}");
+        let others =
+            others.iter().zip(numbers).map(|(key, source)| Counterpart { key, sessions: Sessions::Unknown, source });
+        let partners = late_partners(&own, direction, lookup(&own, scope), others);
+        assert_eq!(Vec::from_iter(partners.into_iter().map(|(number, _)| number)), wanted, "{case}");
     }
 }

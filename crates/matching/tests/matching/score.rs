@@ -1,6 +1,6 @@
 use spanloom_matching::Confidence::{Probable, Sure, Weak};
 use spanloom_matching::ScopeKind::{Person, Service, Session};
-use spanloom_matching::{Confidence, KeyKind, LinkKey, ScopeKind, Score, score};
+use spanloom_matching::{Confidence, KeyKind, LinkKey, ScopeKind, fit};
 
 use crate::{DAY, LONG_SENTENCE, MINUTE, PARAGRAPH, PHRASE, QUESTION, SENTENCE, WORD, give, lookup, need};
 
@@ -8,7 +8,7 @@ fn confidence(give: &LinkKey, need: &LinkKey, scope: ScopeKind) -> Option<Confid
     assert_eq!(give.hash, need.hash, "they would never meet");
     // As it comes from the store.
     let give = LinkKey { hash: 0, ..give.clone() };
-    score(&give, need, lookup(need, scope)).map(Score::confidence)
+    fit(&give, need, lookup(need, scope)).map(|fit| fit.score.confidence())
 }
 
 /// Each case has its name, the chat that the giver had, the chat that the needer quotes, and the outcome.

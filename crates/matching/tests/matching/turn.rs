@@ -1,6 +1,6 @@
-use spanloom_matching::{Continuation, KeyKind, LinkKey, ModelCall, Turn, Unseen, read_turn};
+use spanloom_matching::{Continuation, KeyKind, LinkKey, ModelCall, ScopeKind, Turn, Unseen, fit, read_turn};
 
-use crate::{TestCall, call_id, fingerprints};
+use crate::{TestCall, call_id, fingerprints, lookup};
 
 /// Each call is its input and its output. They are numbered from 1.
 fn turn(calls: &[(&str, &str)]) -> Turn {
@@ -9,7 +9,7 @@ fn turn(calls: &[(&str, &str)]) -> Turn {
 }
 
 fn hashes(keys: &[LinkKey]) -> Vec<u64> {
-    keys.iter().map(|key| key.hash).collect()
+    keys.iter().map(|key| key.hash).filter(|hash| *hash != 0).collect()
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn a_turn_needs_what_it_quotes_and_gives_what_the_next_may_quote() {
 #[test]
 fn only_replies_make_a_need_deeper() {
     let turn = turn(&[("U: q1 | A: a1 | U: q2 | A: a2 | U: q3 | T: t1 | R: t1", "A: a3")]);
-    assert_eq!(Vec::from_iter(turn.needs.iter().map(|need| need.depth)), [0, 0, 1]);
+    assert_eq!(Vec::from_iter(turn.needs.iter().filter(|need| need.hash != 0).map(|need| need.depth)), [0, 0, 1]);
 }
 
 #[test]
@@ -57,14 +57,15 @@ fn a_call_follows_the_one_that_it_quotes() {
 
 #[test]
 fn a_link_to_an_older_reply_leaves_the_later_ones_unseen() {
-    let give = crate::give(7, "U: q1 | A: a1");
+    let give = LinkKey { call: call_id(7).0.into(), ..crate::give(0, "U: q1 | A: a1") };
     let turn = turn(&[("U: q1 | A: a1 | U: q2 | A: a2 | U: q3", "A: a3")]);
+    let found = fit(&give, &turn.needs[1], lookup(&give, ScopeKind::Person)).unwrap();
     for (need, unseen_replies) in turn.needs.iter().zip([Unseen::None, Unseen::Last(1)]) {
         let mut continuation = turn.continuations[0];
-        continuation.link(need, &give);
+        continuation.link(need, &give, &found);
         assert_eq!(
             continuation,
-            Continuation { follows: Some(call_id(7)), follows_reply: true, unseen_replies, repeated_input: 0 }
+            Continuation { follows: Some(call_id(7)), follows_reply: true, unseen_replies, ..Continuation::default() }
         );
     }
 }
@@ -83,7 +84,8 @@ fn response_ids_and_failures_make_keys_of_their_own() {
     ];
     for (case, calls, needs, gives) in cases {
         let turn = read_turn(calls.iter().copied());
-        assert_eq!(Vec::from_iter(turn.needs.iter().map(LinkKey::kind)), needs, "{case}");
+        let kinds = turn.needs.iter().map(LinkKey::kind).filter(|kind| *kind != KeyKind::Embedded);
+        assert_eq!(Vec::from_iter(kinds), needs, "{case}");
         assert_eq!(Vec::from_iter(turn.gives.iter().map(LinkKey::kind)), gives, "{case}");
     }
 }
@@ -93,6 +95,8 @@ fn a_turn_of_many_calls_keeps_its_first_needs_and_last_gives() {
     let call = |number| TestCall::new(number, &format!("A: quoted {number} | U: q"), &format!("A: reply {number}"));
     let calls = Vec::from_iter((1..=200).map(call));
     let turn = read_turn(calls.iter().map(TestCall::view));
-    assert_eq!(hashes(&turn.needs), Vec::from_iter(calls[..24].iter().map(|call| call.input[0].key)));
+    assert_eq!(turn.needs.len(), 24);
+    assert_eq!(turn.gives.iter().filter(|give| !give.anchors.is_empty()).count(), 6);
+    assert_eq!(hashes(&turn.needs), Vec::from_iter(calls[..20].iter().map(|call| call.input[0].key)));
     assert_eq!(hashes(&turn.gives), Vec::from_iter(calls[168..].iter().map(|call| call.output[0].key)));
 }

@@ -42,12 +42,17 @@ pub(crate) struct ConversationPart {
     pub decision: Decision,
     /// No give met its needs, so they are stored for a giver to find.
     pub is_unlinked: bool,
-    /// If it has to wait, its gives are announced under their anchors too, and so have to be replaced there.
-    pub announces_anchors: bool,
+    /// When it was analysed, its service was not known to quote exactly.
+    pub may_be_inexact: bool,
     pub merges: Vec<Merge>,
 }
 
 impl ConversationPart {
+    /// If it has to wait, the give is announced under its anchors too, and so has to be replaced there.
+    pub fn announces_anchors_of(&self, give: &LinkKey) -> bool {
+        self.may_be_inexact || (self.explicit.is_none() && give.depends_on_anchors())
+    }
+
     pub fn to_stored(&self, has_root: bool) -> StoredPart {
         let may_yet_be_named = self.scopes.narrowest() != ScopeKind::Person && !has_root;
         StoredPart {
@@ -92,7 +97,8 @@ impl Analysis {
             let caller = calls.first().map_or(member, |call| self.calls[*call].source.member);
             let service = trace.origins[trace.members[caller].origin].service.clone();
             let keys = read_keys(&mut self.calls, &calls, service);
-            let mut part = new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history, across_services);
+            let mut part =
+                new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history, across_services);
             let continues_turn = part.has_turn;
             for index in calls {
                 let call = &mut self.calls[index];
@@ -214,7 +220,7 @@ fn new_part(
         has_turn,
         decision: Decision::default(),
         is_unlinked: false,
-        announces_anchors: false,
+        may_be_inexact: false,
         merges: Vec::new(),
     }
 }

@@ -47,8 +47,8 @@ pub(crate) fn decide(
 
 fn find_matches(part: &ConversationPart, wait: WaitState, cache: &mut BatchCache<'_>) -> Result<Outcome, StoreError> {
     let mut matches = search::matches(part, Reach::Exact, wait, cache)?;
-    let reach = Reach::on_miss(part, wait, cache.statistics);
-    if reach != Reach::Exact && !matches.iter().any(|found| found.need(part).implies_earlier_turn()) {
+    let is_found = matches.iter().any(|found| found.need(part).implies_earlier_turn());
+    if !is_found && Reach::on_miss(part, wait, cache) != Reach::Exact {
         matches = search::matches(part, Reach::Latest, wait, cache)?;
     }
     match wait.next_step(&findings(part, &matches, cache.statistics)) {

@@ -24,7 +24,7 @@ const STORED_REPLIES_WITH_ID: u32 = 1;
 pub(crate) fn announce(analysis: &Analysis, cache: &mut BatchCache<'_>) {
     for part in &analysis.parts {
         for give in part.keys.gives.iter().filter(|give| give.kind() != KeyKind::MintedId) {
-            let anchors = if part.announces_anchors { &give.anchors[..] } else { &[] };
+            let anchors = if part.announces_anchors_of(give) { &give.anchors[..] } else { &[] };
             let encoded = Encoded::new(IndexEntry { owner: part.user, ..entry(part, give, Side::Pending, anchors) });
             let id = entry_id(give, Side::Pending);
             for ListId { index_key, .. } in part.scopes.to_give_in(give, anchors) {

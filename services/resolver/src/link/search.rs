@@ -9,12 +9,14 @@ use spanloom_matching::{Candidate, Confidence, Fit, KeyKind, LinkKey, Precedence
 use spanloom_store::StoreError;
 
 use super::cache::{EntryAddress, Listed, entry_id};
-use super::{BatchCache, Statistics, WaitState, merge};
+use super::{BatchCache, WaitState, merge};
 use crate::analyse::{Analysis, ConversationPart, ListId};
 use crate::state::values::{IdSource, IndexEntry, Side};
 
 /// For so many of a turn's gives, the conversation's alias is fetched ahead. Any other costs a round trip if it wins.
 const PREFETCHED_GIVES: usize = 8;
+/// A list with so many entries may have dropped the one that is looked for.
+const CROWDED_LIST: usize = 8;
 
 /// A give that meets a need.
 pub(super) struct Match {
@@ -57,8 +59,11 @@ pub(super) enum Reach {
 impl Reach {
     /// How far to search if the exact search finds nothing. Where a service quotes exactly, the turn before is only
     /// late, so anchors are not looked up again at each attempt.
-    pub fn on_miss(part: &ConversationPart, wait: WaitState, statistics: &Statistics) -> Self {
-        let is_late = part.keys.needs.iter().any(LinkKey::implies_earlier_turn) && !statistics.is_inexact(part);
+    pub fn on_miss(part: &ConversationPart, wait: WaitState, cache: &BatchCache<'_>) -> Self {
+        let is_crowded = |list: ListId| cache.entries(list.index_key).nth(CROWDED_LIST - 1).is_some();
+        let is_late = part.keys.needs.iter().any(LinkKey::implies_earlier_turn)
+            && !cache.statistics.is_inexact(part)
+            && !Self::Exact.all_lists(part).any(is_crowded);
         match (wait.all_settled, is_late) {
             (true, _) => Self::All,
             (false, true) => Self::Exact,
@@ -91,11 +96,10 @@ pub(crate) fn prefetch<'a>(
     let given_in_batch: HashSet<u64> =
         parts.clone().flat_map(|(_, part)| &part.keys.gives).map(|give| give.hash).collect();
     for ((wait, part), lists) in parts.clone().zip(&mut lists) {
-        // In a list with that many, the turn's own give may no longer be.
-        let has_give = (1..PREFETCHED_GIVES).contains(&gives_in(lists, cache).count())
+        let has_give = (1..CROWDED_LIST).contains(&gives_in(lists, cache).count())
             || lists.iter().any(|list| list.hash.is_some_and(|hash| given_in_batch.contains(&hash)));
         if !has_give {
-            *lists = Reach::on_miss(part, wait, cache.statistics).all_lists(part).collect();
+            *lists = Reach::on_miss(part, wait, cache).all_lists(part).collect();
         }
     }
     cache.fetch(lists.iter().flatten().copied())?;

@@ -111,7 +111,9 @@ fn mark_as_continued(link: &Match, need: &LinkKey, cache: &mut BatchCache<'_>) {
     let is_needed = match need.kind() {
         KeyKind::MintedId => false,
         KeyKind::Retry => true,
-        KeyKind::Reply | KeyKind::Embedded | KeyKind::ResponseId => link.is_contested || link.fit.score.confidence() == Confidence::Weak,
+        KeyKind::Reply | KeyKind::Embedded | KeyKind::ResponseId => {
+            link.is_contested || link.fit.score.confidence() == Confidence::Weak
+        }
     };
     if is_needed {
         let continued = IndexEntry { taken_by: entry_id(need, Side::Need), ..IndexEntry::clone(&link.give) };

@@ -1,7 +1,8 @@
 //! What one resolver has seen of each service's prompts. It is not stored.
 //!
 //! Anchors triple the writes of a turn, and a service that quotes its replies exactly has no use for them. So once a
-//! service has shown that it does, only its first turns and summaries get them. Those are enough to notice a change.
+//! service has shown that it does, only its first turns get them, which is enough to notice a change, and the few
+//! replies that depend on them.
 
 use foldhash::HashMap;
 use spanloom_matching::{Fit, KeyKind, LinkKey, Phrases};
@@ -42,15 +43,28 @@ impl Quoting {
 impl Statistics {
     pub fn choose_anchors(&mut self, analysis: &mut Analysis) {
         for part in &mut analysis.parts {
-            part.announces_anchors = self.may_be_inexact(part);
-            let gives = &mut part.keys.gives[..part.own_gives];
-            self.phrases.choose_anchors(part.scopes.service, part.scopes.narrowest(), gives, &mut part.keys.needs);
+            part.may_be_inexact = self.may_be_inexact(part);
+            let service = part.scopes.service;
+            let is_later_turn = part.keys.needs.iter().any(LinkKey::implies_earlier_turn);
+            for give in part.keys.gives[..part.own_gives].iter_mut().filter(|give| give.is_history()) {
+                self.phrases.count_reply(service, give);
+                if part.may_be_inexact || !is_later_turn || give.depends_on_anchors() {
+                    self.phrases.anchor_give(service, part.scopes.narrowest(), give);
+                } else {
+                    // It gets this one only if it turns out to continue nothing, so no time is spent on the choice.
+                    give.anchors.truncate(1);
+                }
+            }
+            for need in part.keys.needs.iter_mut().filter(|need| need.kind() == KeyKind::Embedded) {
+                self.phrases.anchor_need(service, need);
+            }
         }
     }
 
     /// Whether a prompt of the part looks like those in which its service has embedded history.
     pub(super) fn expects_history(&self, part: &ConversationPart) -> bool {
-        self.is_inexact(part) && part.keys.needs.iter().any(|need| self.phrases.expects_history(part.scopes.service, need))
+        self.is_inexact(part)
+            && part.keys.needs.iter().any(|need| self.phrases.expects_history(part.scopes.service, need))
     }
 
     fn quoting(&self, part: &ConversationPart) -> Quoting {
@@ -73,9 +87,9 @@ impl Statistics {
         let quoting = self.quoting(part);
         let may_be_looked_for = match part.explicit {
             Some(_) => part.is_unlinked && quoting.turns.is_multiple_of(SAMPLE_EVERY),
-            None => part.is_unlinked || give.is_summary(),
+            None => part.is_unlinked,
         };
-        may_be_looked_for || part.announces_anchors || !quoting.is_trusted()
+        may_be_looked_for || part.announces_anchors_of(give) || !quoting.is_trusted()
     }
 
     /// Learns from a part that has just been decided.

@@ -41,9 +41,9 @@ pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
     let is_folded = continuation.follows.is_none() || continuation.follows_reply;
     let mut first_added =
         after_last(if is_folded { &[MessageKind::Reply] } else { &[MessageKind::Reply, MessageKind::ToolRequest] });
-    let embedding = continuation.embedding.and_then(|embedding| {
-        Some((sent.len().checked_sub(embedding.later_messages + 1)?, embedding.remainder))
-    });
+    let embedding = continuation
+        .embedding
+        .and_then(|embedding| Some((sent.len().checked_sub(embedding.later_messages + 1)?, embedding.remainder)));
     let embedding = embedding.filter(|(place, _)| (first_added..input.len()).contains(place));
     if let Some((place, remainder)) = embedding {
         first_added = place + usize::from(remainder == Remainder::Nothing);

@@ -203,7 +203,8 @@ impl Decision {
     }
 
     pub fn set_evidence(&mut self, evidence: Option<HistoryEvidence>) {
-        self.evidence_number = EVIDENCE.iter().position(|known| Some(*known) == evidence).map_or(0, |index| index as u32 + 1);
+        self.evidence_number =
+            EVIDENCE.iter().position(|known| Some(*known) == evidence).map_or(0, |index| index as u32 + 1);
     }
 
     pub fn new(conversation: ConversationId, step: Step) -> Self {

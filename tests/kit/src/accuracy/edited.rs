@@ -35,7 +35,8 @@ pub(super) fn citation_inside(dialogue: &[Exchange], user: &str, random: &mut Rn
 
 /// The caller cuts in on one reply in three, and the history has what was spoken until then.
 pub(super) fn interrupted(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
-    let spoken = |reply: &str| first_words(reply, |all| if random.u8(..3) == 0 { random.usize(2..=all.max(2)) } else { all });
+    let spoken =
+        |reply: &str| first_words(reply, |all| if random.u8(..3) == 0 { random.usize(2..=all.max(2)) } else { all });
     kept_as(dialogue, &with_replies(dialogue, spoken), user)
 }
 
@@ -50,7 +51,8 @@ pub(super) fn older_shortened(dialogue: &[Exchange], user: &str, _: &mut Rng) ->
 
 /// The model writes JSON, and one field of it is kept.
 pub(super) fn json_field(dialogue: &[Exchange], user: &str, random: &mut Rng) -> Vec<Turn> {
-    let wrap = |reply: &str| json!({"plan": prose(random, 20..60), "say": reply, "next": prose(random, 2..9)}).to_string();
+    let wrap =
+        |reply: &str| json!({"plan": prose(random, 20..60), "say": reply, "next": prose(random, 2..9)}).to_string();
     kept_as(&with_replies(dialogue, wrap), dialogue, user)
 }
 

@@ -14,7 +14,11 @@ fn transcript(history: &[Exchange]) -> String {
     history.iter().map(|old| format!("Guest: {}\nAgent: {}\n", old.question, old.reply)).collect()
 }
 
-fn with_prompts(dialogue: &[Exchange], user: &str, mut prompt: impl FnMut(&[Exchange], &str) -> Vec<Value>) -> Vec<Turn> {
+fn with_prompts(
+    dialogue: &[Exchange],
+    user: &str,
+    mut prompt: impl FnMut(&[Exchange], &str) -> Vec<Value>,
+) -> Vec<Turn> {
     let step = |(history, now): (_, &Exchange)| {
         Turn::of(user, vec![Call::new(prompt(history, &now.question), say("assistant", &now.reply))])
     };
@@ -38,7 +42,9 @@ pub(super) fn flat_in_system(dialogue: &[Exchange], user: &str, _: &mut Rng) -> 
 
 /// Only the last two exchanges.
 pub(super) fn flat_window(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
-    with_prompts(dialogue, user, |history, question| in_one_message(&history[history.len().saturating_sub(2)..], question))
+    with_prompts(dialogue, user, |history, question| {
+        in_one_message(&history[history.len().saturating_sub(2)..], question)
+    })
 }
 
 pub(super) fn flat_json(dialogue: &[Exchange], user: &str, _: &mut Rng) -> Vec<Turn> {
