@@ -166,7 +166,7 @@ fn a_backlog_on_many_consumers_keeps_its_conversations() {
 fn so_does_a_backlog_of_edited_and_embedded_history() {
     let stack = Stack::shared();
     let deployment = Deployment::new(BINARY, &stack, 12, &[]);
-    let styles = Vec::from_iter(STYLES.into_iter().skip_while(|style| style.name != "name_before"));
+    let styles = Vec::from_iter(STYLES.into_iter().filter(|style| style.is_inexact));
     let mut truth = Truth::default();
     let producer = deployment.producer();
     for export in (Trial { styles: &styles, order: Order::Timely, conversations: 1_120, seed: 1 }).traffic(&mut truth) {

@@ -5,7 +5,7 @@
 use spanloom_model::record::HistoryEvidence;
 
 use crate::containment::{Containment, Extent, containment};
-use crate::score::length_points;
+use crate::score::{LONG_SENTENCE_LETTERS, SENTENCE_LETTERS, length_points};
 use crate::{Fit, MatchContext, Score, Sequel};
 
 /// The same question, word for word.
@@ -36,10 +36,6 @@ const OTHER_TOOL_ROUND: i32 = -2;
 
 /// So that an exact quotation comes before an edited one.
 const EDITED_REPLY: i32 = -1;
-/// What an edited quotation has to keep of a reply to count without its question: a short sentence.
-const SENTENCE_LETTERS: u32 = 32;
-/// The same against another question, and then the whole reply has to be there: a long sentence.
-const LONG_SENTENCE_LETTERS: u32 = 64;
 
 /// `hash` is the one that the two share, unless they met by an anchor.
 pub(crate) fn fit(give: &MatchContext, need: &MatchContext, hash: Option<u64>) -> Option<Fit> {

@@ -18,7 +18,11 @@ const RETRY_WINDOW: Millis = 600_000;
 
 /// A reply earns a point for each of these lengths that it reaches: a few words, a short sentence, a long one, and a
 /// paragraph. The longer it is, the less likely it was said twice.
-const REPLY_LENGTHS: [u32; 4] = [12, 32, 64, 160];
+const REPLY_LENGTHS: [u32; 4] = [12, SENTENCE_LETTERS, LONG_SENTENCE_LETTERS, 160];
+/// A short sentence is the least that says anything without its question.
+pub(crate) const SENTENCE_LETTERS: u32 = 32;
+/// A long one outweighs a question that differs.
+pub(crate) const LONG_SENTENCE_LETTERS: u32 = 64;
 
 pub(crate) fn length_points(letters: u32) -> i32 {
     REPLY_LENGTHS.iter().filter(|least| letters >= **least).count() as i32

@@ -76,9 +76,10 @@ fn the_hashes_are_those_of_version_one() {
 
 #[test]
 fn so_are_those_of_sentences() {
-    for (line, wanted) in
-        [("A: Bot: It's at ten. Bye!", "86cebee4c87b1c20 96f9b9ee5371c20c"), ("A: 助理：明天见。Да", "S2")]
-    {
+    for (line, wanted) in [
+        ("A: Bot: It's at ten. Bye!", "86cebee4c87b1c20 96f9b9ee5371c20c"),
+        ("A: 助理：明天见。Да", "90c7879d91448419 f9818d5538868224 2a24986e45e5e608"),
+    ] {
         let found = Fingerprinter::new("secret").reply(&message(line));
         assert_eq!(Vec::from_iter(found.sentences.iter().map(|bits| format!("{bits:x}"))).join(" "), wanted, "{line}");
     }

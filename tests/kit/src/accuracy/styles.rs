@@ -12,52 +12,64 @@ pub(super) const INSTRUCTIONS: &str = "You are the assistant of a travel agency.
 #[derive(Clone, Copy)]
 pub struct Style {
     pub name: &'static str,
-    /// From a dialogue and the ID of its user.
-    pub(super) turns: fn(&[Exchange], &str, &mut Rng) -> Vec<Turn>,
+    /// Its prompts have replies edited, or inside other messages.
+    pub is_inexact: bool,
+    pub(super) turns: MakeTurns,
+}
+
+/// From a dialogue and the ID of its user.
+type MakeTurns = fn(&[Exchange], &str, &mut Rng) -> Vec<Turn>;
+
+const fn exact(name: &'static str, turns: MakeTurns) -> Style {
+    Style { name, is_inexact: false, turns }
+}
+
+const fn inexact(name: &'static str, turns: MakeTurns) -> Style {
+    Style { name, is_inexact: true, turns }
 }
 
 pub const STYLES: [Style; 41] = [
-    Style { name: "full_history", turns: full_history },
-    Style { name: "window", turns: window },
-    Style { name: "summary", turns: summary },
-    Style { name: "retrieval", turns: retrieval },
-    Style { name: "few_shot", turns: few_shot },
-    Style { name: "regenerate", turns: regenerate },
-    Style { name: "tools", turns: tools },
-    Style { name: "response_chain", turns: response_chain },
-    Style { name: "sign_in", turns: sign_in },
-    Style { name: "id_at_first", turns: id_at_first },
-    Style { name: "no_user", turns: no_user },
-    Style { name: "lost_turns", turns: lost_turns },
-    Style { name: "same_greeting", turns: same_greeting },
-    Style { name: "name_before", turns: edited::name_before },
-    Style { name: "sources_after", turns: edited::sources_after },
-    Style { name: "citation_inside", turns: edited::citation_inside },
-    Style { name: "interrupted", turns: edited::interrupted },
-    Style { name: "older_shortened", turns: edited::older_shortened },
-    Style { name: "json_field", turns: edited::json_field },
-    Style { name: "final_answer", turns: edited::final_answer },
-    Style { name: "tool_argument", turns: edited::tool_argument },
-    Style { name: "prefill", turns: edited::prefill },
-    Style { name: "retrieval_and_sources", turns: edited::retrieval_and_sources },
-    Style { name: "edited_no_user", turns: edited::edited_no_user },
-    Style { name: "edited_chinese", turns: edited::edited_chinese },
-    Style { name: "long_tool_loop", turns: edited::long_tool_loop },
-    Style { name: "flat_in_user", turns: embedded::flat_in_user },
-    Style { name: "flat_in_system", turns: embedded::flat_in_system },
-    Style { name: "flat_window", turns: embedded::flat_window },
-    Style { name: "flat_json", turns: embedded::flat_json },
-    Style { name: "flat_no_user", turns: embedded::flat_no_user },
-    Style { name: "flat_hindi", turns: embedded::flat_hindi },
-    Style { name: "condensed_question", turns: embedded::condensed_question },
-    Style { name: "group_chat", turns: embedded::group_chat },
-    Style { name: "compaction", turns: embedded::compaction },
-    Style { name: "summary_in_system", turns: embedded::summary_in_system },
-    Style { name: "stock_opening", turns: shared::stock_opening },
-    Style { name: "stock_opening_edited", turns: shared::stock_opening_edited },
-    Style { name: "recalled_reply", turns: shared::recalled_reply },
-    Style { name: "cached_answer", turns: shared::cached_answer },
-    Style { name: "shared_script", turns: shared::shared_script },
+    exact("full_history", full_history),
+    exact("window", window),
+    exact("summary", summary),
+    exact("retrieval", retrieval),
+    exact("few_shot", few_shot),
+    exact("regenerate", regenerate),
+    exact("tools", tools),
+    exact("response_chain", response_chain),
+    exact("sign_in", sign_in),
+    exact("id_at_first", id_at_first),
+    exact("no_user", no_user),
+    exact("lost_turns", lost_turns),
+    exact("same_greeting", same_greeting),
+    inexact("name_before", edited::name_before),
+    inexact("sources_after", edited::sources_after),
+    inexact("citation_inside", edited::citation_inside),
+    inexact("interrupted", edited::interrupted),
+    inexact("older_shortened", edited::older_shortened),
+    inexact("json_field", edited::json_field),
+    inexact("final_answer", edited::final_answer),
+    inexact("tool_argument", edited::tool_argument),
+    inexact("prefill", edited::prefill),
+    inexact("retrieval_and_sources", edited::retrieval_and_sources),
+    inexact("edited_no_user", edited::edited_no_user),
+    inexact("edited_chinese", edited::edited_chinese),
+    inexact("long_tool_loop", edited::long_tool_loop),
+    inexact("flat_in_user", embedded::flat_in_user),
+    inexact("flat_in_system", embedded::flat_in_system),
+    inexact("flat_window", embedded::flat_window),
+    inexact("flat_json", embedded::flat_json),
+    inexact("flat_no_user", embedded::flat_no_user),
+    inexact("flat_hindi", embedded::flat_hindi),
+    inexact("condensed_question", embedded::condensed_question),
+    inexact("group_chat", embedded::group_chat),
+    inexact("compaction", embedded::compaction),
+    inexact("summary_in_system", embedded::summary_in_system),
+    exact("stock_opening", shared::stock_opening),
+    inexact("stock_opening_edited", shared::stock_opening_edited),
+    exact("recalled_reply", shared::recalled_reply),
+    exact("cached_answer", shared::cached_answer),
+    exact("shared_script", shared::shared_script),
 ];
 
 /// One trace.
