@@ -1,6 +1,6 @@
 //! How much of a reply a quotation of it holds.
 
-use crate::sentence::{Sentence, collect_up_to, keep_ends, spoken};
+use crate::sentence::{Sentence, collect_with_capacity, keep_ends, spoken};
 
 /// So many sentences are kept from each end of a reply. An app that cuts it keeps the first, and one that drops its
 /// reasoning keeps the last.
@@ -31,7 +31,7 @@ pub(crate) fn sketch_of_reply(sentences: &[u64]) -> Vec<u64> {
 
 /// What is stored of a reply as a prompt quotes it.
 pub(crate) fn sketch_of_quotation(sentences: &[u64]) -> Vec<u64> {
-    let mut sketch = collect_up_to(sentences.len(), spoken(sentences).map(|sentence| sentence.0));
+    let mut sketch = collect_with_capacity(sentences.len(), spoken(sentences).map(|sentence| sentence.0));
     keep_ends(&mut sketch, QUOTATION_END_SENTENCES, QUOTATION_END_SENTENCES);
     sketch
 }

@@ -6,7 +6,7 @@ use prost::Message;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 
 use crate::containment::{sketch_of_quotation, sketch_of_reply};
-use crate::sentence::{Sentence, collect_up_to, keep_ends, spoken};
+use crate::sentence::{Sentence, collect_with_capacity, keep_ends, spoken};
 
 /// How many replies before the question a key remembers. Each takes eight bytes of every stored key, and three in a
 /// row already earn nearly a sure match.
@@ -14,10 +14,12 @@ pub(crate) const EARLIER_REPLIES: usize = 3;
 /// A tool call's ID is random, so it counts as a long sentence of this many bytes does.
 const TOOL_REQUEST_LENGTH: u32 = 64;
 /// A template puts the user's own words near the start or the end of a question, and more often the end.
-const QUESTION_FIRST_SENTENCES: usize = 4;
+pub(crate) const QUESTION_FIRST_SENTENCES: usize = 4;
 const QUESTION_LAST_SENTENCES: usize = 16;
 /// An exchange or two before the question.
 const LEAD_IN_SENTENCES: usize = 8;
+/// Two words, in any script.
+const SMALL_QUESTION_LETTERS: u32 = 10;
 /// Five words. A shorter question, such as "Yes, that works", may be the same in two conversations by chance.
 const DISTINCTIVE_QUESTION_BYTES: u32 = 24;
 
@@ -86,7 +88,7 @@ pub struct MatchContext {
     #[prost(bool, tag = "21")]
     pub(crate) is_side_call: bool,
 
-    /// This and the rest are for a need. The low half of the hash of the question that follows the reply.
+    /// This and the next two are for a need. The low half of the hash of the question that follows the reply.
     #[prost(fixed32, tag = "22")]
     pub(crate) next_question: u32,
     /// The prompt ends with the start of a reply, for the model to go on from.
@@ -95,6 +97,13 @@ pub struct MatchContext {
     /// Where a reply may be embedded, in order.
     #[prost(message, repeated, tag = "24")]
     pub(crate) passages: Vec<Passage>,
+
+    /// For a give. Those of `question_sentences` that its prompt has twice, as when it is asked one of its own examples.
+    #[prost(uint32, repeated, tag = "25")]
+    pub(crate) example_sentences: Vec<u32>,
+    /// The question is a word or two.
+    #[prost(bool, tag = "26")]
+    pub(crate) is_small_question: bool,
 }
 
 /// A user or system message.
@@ -124,11 +133,20 @@ pub(crate) struct EarlierExchange {
     pub head: u32,
 }
 
+/// To so many bits. Only zero gives zero.
+fn reduce(hash: u32, bits: u32) -> u32 {
+    if hash == 0 { 0 } else { 1 + hash % ((1 << bits) - 1) }
+}
+
 impl EarlierExchange {
+    /// The form in which it has the low half of a question's hash.
+    pub fn question_of(hash: u32) -> u32 {
+        reduce(hash, 11)
+    }
+
     fn new(question: Option<&MessageFingerprint>, reply: &MessageFingerprint) -> Self {
-        let reduce = |hash: u32, bits: u32| if hash == 0 { 0 } else { 1 + hash % ((1 << bits) - 1) };
         Self {
-            question: reduce(question.map_or(0, |question| question.key as u32), 11),
+            question: Self::question_of(question.map_or(0, |question| question.key as u32)),
             is_question_distinctive: question.is_some_and(|question| question.weight >= DISTINCTIVE_QUESTION_BYTES),
             whole: reduce(reply.whole, 10),
             head: spoken(&reply.sentences).next().map_or(0, Sentence::head),
@@ -156,8 +174,14 @@ pub(crate) fn instructions(prompt: &Messages<'_>) -> u32 {
     prompt.iter().find(|message| message.kind() == MessageKind::System).map_or(0, |system| system.whole)
 }
 
+/// Zero if it was not split into sentences.
+fn letters(message: &MessageFingerprint) -> u32 {
+    message.sentences.iter().map(|bits| Sentence(*bits).letters()).sum()
+}
+
 fn question_sentences(question: &MessageFingerprint) -> Vec<u32> {
-    let mut hashes = collect_up_to(question.sentences.len(), spoken(&question.sentences).map(Sentence::short_hash));
+    let mut hashes =
+        collect_with_capacity(question.sentences.len(), spoken(&question.sentences).map(Sentence::short_hash));
     keep_ends(&mut hashes, QUESTION_FIRST_SENTENCES, QUESTION_LAST_SENTENCES);
     hashes
 }
@@ -175,12 +199,22 @@ impl MatchContext {
         let is_in_prompt = |said: Sentence| {
             prompt.iter().rev().any(|message| spoken(&message.sentences).any(|sent| sent.hash() == said.hash()))
         };
-        context.repeats_prompt = !context.sentences.is_empty() && spoken(&context.sentences).all(is_in_prompt);
+        for bits in context.sentences.iter_mut().filter(|bits| is_in_prompt(Sentence(**bits))) {
+            *bits = Sentence(*bits).marked_as_stock().0;
+        }
+        context.repeats_prompt = !context.sentences.is_empty() && spoken(&context.sentences).all(Sentence::is_stock);
+        if context.earlier.is_empty() {
+            let sent = prompt.iter().flat_map(|message| spoken(&message.sentences)).map(Sentence::short_hash);
+            let is_there_twice = |hash: &u32| sent.clone().filter(|sent| sent == hash).nth(1).is_some();
+            context.example_sentences = context.question_sentences.iter().copied().filter(is_there_twice).collect();
+        }
         let question = last_question(prompt);
         let before = prompt[..question.unwrap_or(prompt.len())].iter().flat_map(|message| spoken(&message.sentences));
         context.lead_in =
-            collect_up_to(LEAD_IN_SENTENCES, before.rev().take(LEAD_IN_SENTENCES).map(Sentence::short_hash));
-        let system = prompt.iter().filter(|message| message.kind() == MessageKind::System);
+            collect_with_capacity(LEAD_IN_SENTENCES, before.rev().take(LEAD_IN_SENTENCES).map(Sentence::short_hash));
+        // The system prompt of a chat may tell the model to sum up its sources in every reply.
+        let is_chat = !context.earlier.is_empty() && first_question.is_none();
+        let system = prompt.iter().filter(|message| message.kind() == MessageKind::System && !is_chat);
         context.is_summary = system.chain(question.map(|index| &prompt[index])).any(|one| one.asks_for_summary);
         let first_question = first_question.map(question_sentences);
         context.first_question_sentences =
@@ -193,6 +227,10 @@ impl MatchContext {
         let mut context = Self::of(&prompt[..index], prompt[index]);
         context.sentences = sketch_of_quotation(&prompt[index].sentences);
         context.instructions = instructions(prompt);
+        // Most scripts take several bytes for a letter.
+        if !context.is_tool_request && !context.sentences.is_empty() && context.ending == 0 {
+            context.length = context.length.min(letters(prompt[index]));
+        }
         let next_question = prompt[index..].iter().find(|message| message.kind() == MessageKind::Question);
         context.next_question = next_question.map_or(0, |question| question.key as u32);
         context
@@ -220,6 +258,7 @@ impl MatchContext {
         context.words_low = question.words_low;
         context.words_high = question.words_high;
         context.question_sentences = question_sentences(question);
+        context.is_small_question = (1..=SMALL_QUESTION_LETTERS).contains(&letters(question));
         let is_reply = |place: &usize| before[*place].kind() == MessageKind::Reply && before[*place].key != 0;
         for place in (0..index).rev().filter(is_reply).take(EARLIER_REPLIES) {
             let asked = last_question(&before[..place]).map(|asked| before[asked]);

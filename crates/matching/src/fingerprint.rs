@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 use std::hash::Hasher;
-use std::sync::LazyLock;
 
-use aho_corasick::AhoCorasick;
 use siphasher::sip::SipHasher13;
 use spanloom_model::Digest;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
@@ -13,8 +11,9 @@ use spanloom_model::text::clip;
 
 use crate::context::EARLIER_REPLIES;
 use crate::normalise::{self, Letters, OPENING_BYTES};
-use crate::sentence::{MIXER, Sentence, keep_ends};
+use crate::sentence::{MIXER, Sentence, collect_with_capacity, keep_ends};
 use crate::split::{Ends, Split, split};
+use crate::summary;
 
 /// How much normalised text the hash of an ending covers.
 const ENDING_BYTES: usize = 32;
@@ -33,41 +32,9 @@ pub(crate) const LAST_SENTENCES: usize = 192;
 /// So many of a prompt's last replies are split into sentences: the last, and those that its key remembers.
 const SPLIT_REPLIES: usize = 1 + EARLIER_REPLIES;
 /// So many user and system messages after them: a few agents' replies, with their questions.
-const SPLIT_PASSAGES: usize = 8;
+pub(crate) const SPLIT_PASSAGES: usize = 8;
 /// The start of a system prompt says which agent it is for, and what its job is. Dates and retrieved text come later.
-const INSTRUCTION_BYTES: usize = 128;
-
-/// The stems with which developers ask for a summary. Nothing in a summary itself tells it from a recalled reply.
-const SUMMARY_STEMS: [&str; 22] = [
-    "summar",
-    "sum up",
-    "sum it up",
-    "sum this",
-    "sum the",
-    "recap",
-    "condens",
-    "résum",
-    "zusammenfass",
-    "riassu",
-    "samenvat",
-    "özet",
-    "резюм",
-    "总结",
-    "總結",
-    "摘要",
-    "要約",
-    "요약",
-    "لخص",
-    "تلخيص",
-    "सारांश",
-    "สรุป",
-];
-static SUMMARY_SEARCH: LazyLock<Option<AhoCorasick>> =
-    LazyLock::new(|| AhoCorasick::new(SUMMARY_STEMS.map(|stem| split(stem, DIALOGUE_ENDS).letters)).ok());
-
-fn asks_for_summary(letters: &[u8]) -> bool {
-    SUMMARY_SEARCH.as_ref().is_some_and(|search| search.is_match(letters))
-}
+const INSTRUCTION_BYTES: usize = 96;
 
 pub struct Fingerprinter {
     hasher: SipHasher13,
@@ -102,6 +69,9 @@ impl Fingerprinter {
                 MessageKind::Question | MessageKind::System if !is_answered && passages < SPLIT_PASSAGES => {
                     passages += 1;
                     self.add_sentences(fingerprint, message, PASSAGE_ENDS);
+                    if message.role == Role::User {
+                        fingerprint.asks_for_summary = message.texts().any(summary::is_mentioned_at_an_end_of);
+                    }
                 }
                 MessageKind::Question if std::mem::take(&mut lacks_question) => {
                     self.add_sentences(fingerprint, message, DIALOGUE_ENDS);
@@ -126,7 +96,7 @@ impl Fingerprinter {
             Part::ToolCall { arguments, .. } if !arguments.is_null() => Some(arguments.to_string().into()),
             _ => None,
         });
-        let text = texts.reduce(|all, text| format!("{all}\n{text}").into()).unwrap_or_default();
+        let text = normalise::joined(texts);
         let is_reply = message.role == Role::Assistant;
         let Split { letters, mut pieces } =
             split(if is_reply { normalise::without_preamble(&text) } else { &text }, ends);
@@ -135,26 +105,21 @@ impl Fingerprinter {
             .into_iter()
             .map(|piece| Sentence::new(&letters[piece.letters], piece.is_label, &self.hasher, self.seed).0);
         fingerprint.sentences = sentences.collect();
-        match fingerprint.kind() {
-            MessageKind::Reply | MessageKind::ToolRequest if fingerprint.ending != 0 => {
-                fingerprint.whole = (self.hasher.hash(&letters) as u32).max(1);
-            }
-            MessageKind::Question if ends.end == PASSAGE_ENDS.end => {
-                // An instruction stands before or after the text that it is about.
-                let start = &letters[..letters.len().min(2 * INSTRUCTION_BYTES)];
-                let end = &letters[letters.len().saturating_sub(2 * INSTRUCTION_BYTES).max(start.len())..];
-                fingerprint.asks_for_summary = asks_for_summary(start) || (!end.is_empty() && asks_for_summary(end));
-            }
-            _ => {}
+        if is_reply && fingerprint.ending != 0 {
+            fingerprint.whole = (self.hasher.hash(&letters) as u32).max(1);
         }
     }
 
     fn of_system_prompt(&self, message: &Message<'_>) -> MessageFingerprint {
-        let start = clip(message.texts().next().unwrap_or_default(), INSTRUCTION_BYTES);
+        let text = message.texts().next().unwrap_or_default();
+        // Without digits, so that a date or a request's number makes no other agent.
+        let letters =
+            text.bytes().take(4 * INSTRUCTION_BYTES).filter(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii());
+        let start = collect_with_capacity(INSTRUCTION_BYTES, letters.take(INSTRUCTION_BYTES));
         MessageFingerprint {
             kind: MessageKind::System.into(),
-            whole: (self.hash(&[start.as_bytes()]) as u32).max(1),
-            asks_for_summary: asks_for_summary(Letters::of(start).bytes()),
+            whole: (self.hasher.hash(&start) as u32).max(1),
+            asks_for_summary: summary::is_mentioned_in(clip(text, INSTRUCTION_BYTES)),
             ..MessageFingerprint::default()
         }
     }

@@ -112,6 +112,7 @@ impl LinkKey {
         let mut key = self.clone();
         let context = &mut key.context;
         context.lead_in = Vec::new();
+        context.example_sentences = Vec::new();
         if context.ending == 0 {
             context.sentences = Vec::new();
         }
@@ -119,14 +120,17 @@ impl LinkKey {
     }
 
     /// Whether this give has to be found by its anchors even in an app that quotes exactly. A summary comes back inside
-    /// another message, and a long reply with a stock opening shares its hash with all the others.
+    /// another message. And the list of a stock hash may drop it, which matters if it is a stock opening, or if
+    /// the replies before it are the same.
     pub fn depends_on_anchors(&self) -> bool {
-        self.context.is_summary || (self.context.is_stock && self.context.ending != 0)
+        let context = &self.context;
+        let has_no_other = context.earlier.iter().all(|earlier| *earlier == context.opening);
+        context.is_summary || (context.is_stock && (context.ending != 0 || has_no_other))
     }
 
-    /// Notes that this give's turn has continued no other.
+    /// Notes that this give's turn has continued no other. One that quotes replies may only have come early.
     pub fn mark_as_first_turn(&mut self) {
-        self.context.is_first_turn = self.kind() == KeyKind::Reply;
+        self.context.is_first_turn = self.kind() == KeyKind::Reply && self.context.earlier.is_empty();
     }
 }
 

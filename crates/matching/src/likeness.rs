@@ -127,12 +127,12 @@ impl Agreement {
         let letters = kept.map_or(0, |kept| kept.letters);
         let extent = match kept.map(|kept| kept.extent) {
             _ if has_same_ends && reply.ending == 0 => Extent::Whole,
-            // A reply that is cut and then added to has a sentence that the other lacks, as one that opens alike has.
-            // Only the question before it tells them apart.
+            // Another reply with the same stock phrases must not be hidden.
+            Some(Extent::Overlap) => return None,
             Some(extent) => extent,
             None => opens_alike.then_some(Extent::Part)?,
         };
-        Some(Self { is_whole: has_same_ends && extent != Extent::Overlap, extent, letters })
+        Some(Self { is_whole: has_same_ends, extent, letters })
     }
 }
 

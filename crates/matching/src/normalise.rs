@@ -219,10 +219,10 @@ pub(crate) fn escaped(rest: &str) -> Option<(char, usize)> {
 }
 
 /// The text parts of a message as one text.
-pub(crate) fn joined<'a>(mut texts: impl Iterator<Item = &'a str>) -> Cow<'a, str> {
-    let first = Cow::Borrowed(texts.next().unwrap_or_default());
+pub(crate) fn joined<'a>(mut texts: impl Iterator<Item = impl Into<Cow<'a, str>>>) -> Cow<'a, str> {
+    let first = texts.next().map(Into::into).unwrap_or_default();
     texts.fold(first, |mut all, text| {
-        all.to_mut().extend(["\n", text]);
+        all.to_mut().extend(["\n", &text.into()]);
         all
     })
 }

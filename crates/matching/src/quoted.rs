@@ -5,6 +5,7 @@
 use spanloom_model::record::HistoryEvidence;
 
 use crate::containment::{Containment, Extent, containment};
+use crate::context::EarlierExchange;
 use crate::score::{LONG_SENTENCE_LETTERS, SENTENCE_LETTERS, length_points};
 use crate::{Fit, MatchContext, Score, Sequel};
 
@@ -36,11 +37,15 @@ const OTHER_TOOL_ROUND: i32 = -2;
 
 /// So that an exact quotation comes before an edited one.
 const EDITED_REPLY: i32 = -1;
+/// With fewer letters known to be kept, two replies merely start or end alike.
+const START_LETTERS: u32 = 9;
+/// Many people ask a question of up to so many words in the same way.
+const COMMON_QUESTION_WORDS: u32 = 6;
 
 /// `hash` is the one that the two share, unless they met by an anchor.
 pub(crate) fn fit(give: &MatchContext, need: &MatchContext, hash: Option<u64>) -> Option<Fit> {
     let for_question = question_points(give, need);
-    if for_question <= 0 && is_echo(give, need, hash.map_or(need.opening, |hash| hash as u32)) {
+    if is_echo(give, need, hash.map_or(need.opening, |hash| hash as u32), for_question) {
         return None;
     }
     let for_history = history_points(give, need);
@@ -56,7 +61,7 @@ pub(crate) fn fit(give: &MatchContext, need: &MatchContext, hash: Option<u64>) -
         (length_points(give.length.min(need.length)) + EDITED_REPLY, HistoryEvidence::EditedReply)
     } else {
         let kept = containment(&give.sentences, &need.sentences).filter(|_| !need.is_tool_request)?;
-        (edited_reply_points(kept, for_question, for_history)?, HistoryEvidence::EditedReply)
+        (edited_reply_points(kept, need, for_question, for_history)?, HistoryEvidence::EditedReply)
     };
     let score = Score(for_question + for_history + for_reply + tool_round_points(give, need));
     let may_be_cached = need.next_question != 0 && need.words().count_ones() <= MAX_CACHED_QUESTION_WORDS;
@@ -78,7 +83,7 @@ fn is_same_throughout(give: &MatchContext, need: &MatchContext) -> bool {
 }
 
 /// The less is left of a reply, the more has to agree around it.
-fn edited_reply_points(kept: Containment, for_question: i32, for_history: i32) -> Option<i32> {
+fn edited_reply_points(kept: Containment, need: &MatchContext, for_question: i32, for_history: i32) -> Option<i32> {
     let is_supported = for_question > 0
         || match kept.extent {
             Extent::Overlap => false,
@@ -90,6 +95,10 @@ fn edited_reply_points(kept: Containment, for_question: i32, for_history: i32) -
     let points = match kept.extent {
         // The two may share no more than a notice.
         Extent::Overlap => length_points(kept.distinctive_letters).min(1) + EDITED_REPLY,
+        // So may two answers to a question that many ask.
+        Extent::Part if kept.letters < START_LETTERS && need.words().count_ones() <= COMMON_QUESTION_WORDS => {
+            EDITED_REPLY
+        }
         Extent::Part => (length_points(kept.distinctive_letters) + EDITED_REPLY).max(0),
         Extent::Whole => (length_points(kept.letters) + EDITED_REPLY).max(0),
     };
@@ -98,8 +107,15 @@ fn edited_reply_points(kept: Containment, for_question: i32, for_history: i32) -
 
 /// The model repeated a greeting or an example from its own prompt. A prompt that has that text only once quotes the
 /// original, which every conversation has, and not the repetition.
-fn is_echo(give: &MatchContext, need: &MatchContext, reply: u32) -> bool {
-    give.earlier.contains(&reply) && !need.earlier.contains(&reply)
+fn is_echo(give: &MatchContext, need: &MatchContext, reply: u32, for_question: i32) -> bool {
+    // A classifier's examples have each label several times, so there it is known by its question.
+    let is_that_example = |index: usize| {
+        give.earlier[index] == reply
+            && give.earlier_exchange(index).question == EarlierExchange::question_of(need.question)
+    };
+    let quotes_example =
+        need.question != 0 && need.question != give.question && (0..give.earlier.len()).any(is_that_example);
+    quotes_example || (for_question <= 0 && give.earlier.contains(&reply) && !need.earlier.contains(&reply))
 }
 
 fn question_points(give: &MatchContext, need: &MatchContext) -> i32 {
@@ -109,24 +125,25 @@ fn question_points(give: &MatchContext, need: &MatchContext) -> i32 {
     let asked = give.words();
     let quoted = need.words();
     let (shorter, longer) = if asked.count_ones() < quoted.count_ones() { (asked, quoted) } else { (quoted, asked) };
-    let discount = i32::from(shorter.count_ones() <= FEW_WORDS);
+    let discount = i32::from(shorter.count_ones() <= FEW_WORDS || need.is_small_question);
     let is_saturated = longer.count_ones() > SATURATED_FILTER_BITS;
     let has_sentences = !give.question_sentences.is_empty() && !need.question_sentences.is_empty();
     let is_within = |asked: &&[u32]| need.question_sentences.iter().all(|sentence| asked.contains(sentence));
     let is_contained = has_sentences && give.questions().iter().any(is_within);
     if give.question == need.question {
-        return match (asked == quoted, is_saturated && has_sentences && !is_contained) {
+        if is_saturated && has_sentences && !is_contained {
             // Only a long template is known to be the same.
-            (_, true) => 0,
-            (true, false) => SAME_QUESTION - discount,
-            (false, false) => SIMILAR_QUESTION,
-        };
+            return 0;
+        }
+        return if asked == quoted { SAME_QUESTION - discount } else { SIMILAR_QUESTION };
     }
     let has_its_words = !is_saturated && shorter != 0 && shorter & longer == shorter;
-    match (is_contained || has_its_words, is_saturated) {
-        (true, _) => SIMILAR_QUESTION - discount,
-        (false, true) => 0,
-        (false, false) => OTHER_QUESTION,
+    if is_contained || has_its_words {
+        SIMILAR_QUESTION - discount
+    } else if is_saturated {
+        0
+    } else {
+        OTHER_QUESTION
     }
 }
 

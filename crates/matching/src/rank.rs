@@ -19,6 +19,11 @@ pub enum Sessions {
 }
 
 impl Sessions {
+    /// A reply of another session that comes without its question is a memory.
+    fn allow(self, fit: &Fit) -> bool {
+        self != Self::Differ || !fit.is_reply_alone()
+    }
+
     /// Each is a hash, or zero for a turn that names none.
     pub fn of(one: u32, other: u32) -> Self {
         match (one, other) {
@@ -49,9 +54,7 @@ pub struct Candidate<'a, Source> {
 impl<Source> Candidate<'_, Source> {
     /// A call that wrote several replies gives each under the same ID.
     fn is_same_as(&self, other: &Self) -> bool {
-        self.id == other.id
-            && self.conversation == other.conversation
-            && self.give.context.opening == other.give.context.opening
+        self.id == other.id && self.give.context.opening == other.give.context.opening
     }
 }
 
@@ -98,10 +101,6 @@ impl<Source> Scored<'_, Source> {
         is_decided && (among_strangers || (winner.merit.sessions == Sessions::Differ && is_as_good))
     }
 
-    fn later_sentences(&self) -> usize {
-        self.fit.embedding.map_or(0, |embedding| embedding.later_sentences)
-    }
-
     fn confidence(&self) -> Option<Confidence> {
         // The turn before may yet come in the need's own session.
         let most = if self.merit.sessions == Sessions::Differ { Confidence::Probable } else { Confidence::Sure };
@@ -115,34 +114,56 @@ pub fn best_give<'a, Source: Copy>(
     need: &LinkKey,
     candidates: impl IntoIterator<Item = Candidate<'a, Source>>,
 ) -> Option<Best<Source>> {
-    let mut fitting: Vec<Scored<'a, Source>> = Vec::new();
-    for candidate in candidates {
-        if let Some(found) = fitting.iter_mut().find(|known| known.candidate.is_same_as(&candidate)) {
-            // Only one of a give's lists is told that it has been continued.
-            found.merit.is_open &= candidate.is_open;
-        } else if let Some(fit) = fit(candidate.give, need, candidate.lookup) {
-            let Candidate { is_named, sessions, is_open, .. } = candidate;
-            let is_earlier = candidate.give.time <= need.time;
-            let merit = Merit { is_named, score: fit.score, sessions, is_earlier, is_open };
-            fitting.push(Scored { candidate, fit, merit });
-        }
-    }
+    let fitting = score_each_once(need, candidates);
     let winner = fitting.iter().max_by_key(|one| (one.merit, one.candidate.give.time, one.candidate.id))?;
     let mut rivals = fitting.iter().filter(|other| other.is_rival_of(winner)).peekable();
     let is_contested = rivals.peek().is_some();
     if rivals.any(|rival| rival.is_tied_with(winner)) {
         return None;
     }
-    let may_follow = |one: &&Scored<'_, Source>| {
-        let is_worth_waiting_for = one.candidate.conversation.is_none() && one.fit.score >= Score::STRONG;
-        one.later_sentences() < winner.later_sentences() && (!one.is_rival_of(winner) || is_worth_waiting_for)
-    };
-    let later = fitting.iter().filter(may_follow);
-    let last = later.min_by_key(|one| (one.later_sentences(), Reverse(one.merit), Reverse(one.candidate.id)));
-    let last = last.unwrap_or(winner);
+    let last = if need.kind() == KeyKind::Embedded { last_after(winner, &fitting) } else { winner };
     let fit = Fit { score: winner.fit.score, ..last.fit };
     let confidence = last.confidence().map(|own| own.max(winner.confidence().unwrap_or(own)));
     Some(Best { source: last.candidate.source, fit, confidence, is_contested })
+}
+
+/// A give may be in several of the lists that were read.
+fn score_each_once<'a, Source>(
+    need: &LinkKey,
+    candidates: impl IntoIterator<Item = Candidate<'a, Source>>,
+) -> Vec<Scored<'a, Source>> {
+    let mut fitting: Vec<Scored<'a, Source>> = Vec::new();
+    for candidate in candidates {
+        if let Some(index) = fitting.iter().position(|known| known.candidate.is_same_as(&candidate)) {
+            // An announcement that a restart has left behind gives way to the decided entry.
+            if fitting[index].candidate.conversation.is_some() || candidate.conversation.is_none() {
+                // Only one of the lists is told that it has been continued.
+                fitting[index].merit.is_open &= candidate.is_open;
+                continue;
+            }
+            fitting.swap_remove(index);
+        }
+        if let Some(fit) = fit(candidate.give, need, candidate.lookup).filter(|fit| candidate.sessions.allow(fit)) {
+            let Candidate { is_named, sessions, is_open, .. } = candidate;
+            let is_earlier = candidate.give.time <= need.time;
+            let merit = Merit { is_named, score: fit.score, sessions, is_earlier, is_open };
+            fitting.push(Scored { candidate, fit, merit });
+        }
+    }
+    fitting
+}
+
+/// The latest turn that a message embeds, of those that are in the winner's conversation or may yet be.
+fn last_after<'s, 'a, Source>(
+    winner: &'s Scored<'a, Source>,
+    fitting: &'s [Scored<'a, Source>],
+) -> &'s Scored<'a, Source> {
+    let may_follow = |one: &&Scored<'_, Source>| {
+        let is_worth_waiting_for = one.candidate.conversation.is_none() && one.fit.score >= Score::STRONG;
+        one.merit.is_earlier && (!one.is_rival_of(winner) || is_worth_waiting_for)
+    };
+    let later = fitting.iter().filter(may_follow).filter(|one| one.candidate.give.time > winner.candidate.give.time);
+    later.max_by_key(|one| (one.candidate.give.time, one.candidate.id)).unwrap_or(winner)
 }
 
 /// Orders the matches of one turn's needs. The greatest decides its conversation. The fields are compared in order.
@@ -208,7 +229,8 @@ pub fn late_partners<'a, Source>(
         let is_other_run = sessions == Sessions::Differ && give.is_stock();
         // An anchor's list has only some of a need's rivals, and a need that is met in one is still open in the others.
         let is_enough = |fit: &Fit| lookup.hash.is_some() || fit.is_safe_without_rivals(give);
-        if let Some(fit) = fit(give, need, lookup).filter(|fit| !is_other_run && is_enough(fit)) {
+        if let Some(fit) = fit(give, need, lookup).filter(|fit| !is_other_run && sessions.allow(fit) && is_enough(fit))
+        {
             pairings.push(Pairing { fit, sessions, distance: (need.time - give.time).abs(), source });
         }
     }

@@ -68,7 +68,7 @@ pub struct Lookup {
 pub struct Score(pub(crate) i32);
 
 impl Score {
-    /// An ID. It is above all that text can earn, which is 15.
+    /// An ID. It is above all that text can earn, which is 13.
     const CERTAIN: Self = Self(100);
     /// What the same question and a paragraph of reply earn.
     pub(crate) const SURE: Self = Self(7);
@@ -127,11 +127,15 @@ impl Fit {
         Self { score, evidence, embedding: None, sequel: None }
     }
 
+    pub(crate) fn is_reply_alone(&self) -> bool {
+        matches!(self.evidence, Some(HistoryEvidence::Summary | HistoryEvidence::ForwardedReply))
+    }
+
     /// Whether it may join two conversations, though a better give may exist unseen. A first turn has no history to
     /// earn points with, and a summary no question.
     pub(crate) fn is_safe_without_rivals(&self, give: &LinkKey) -> bool {
-        let is_alone = matches!(self.evidence, Some(HistoryEvidence::Summary | HistoryEvidence::ForwardedReply));
-        is_alone || self.score >= if give.context.is_first_turn { Score::QUESTION } else { Score::PROBABLE }
+        self.is_reply_alone()
+            || self.score >= if give.context.is_first_turn { Score::QUESTION } else { Score::PROBABLE }
     }
 }
 

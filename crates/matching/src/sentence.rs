@@ -8,7 +8,7 @@
 //! | 12 to 20 | The hash of its last [`SHORT_END_LETTERS`] |
 //! | 9 to 11 | The hash of its last [`END_LETTERS`] |
 //! | 2 to 8 | How many letters it has, up to 127 |
-//! | 1 | It is a stock phrase. Only a resolver sets this. |
+//! | 1 | It is stock: a phrase that many calls have, or that a reply took from its own prompt. Only a resolver sets this. |
 //! | 0 | It is a label |
 
 use siphasher::sip::SipHasher13;
@@ -42,7 +42,7 @@ impl Sentence {
             let mixed = (seed ^ word).wrapping_mul(MIXER);
             (mixed ^ mixed >> 32).wrapping_mul(MIXER) >> 24
         };
-        let Ends { stub, head, short_tail, tail } = Ends::of_ascii(letters).unwrap_or_else(|| Ends::of(letters));
+        let Edges { stub, head, short_tail, tail } = Edges::of_ascii(letters).unwrap_or_else(|| Edges::of(letters));
         let hashes = hasher.hash(letters) << 38
             | mix(stub) & STUB_BITS
             | mix(head) & HEAD_BITS
@@ -81,6 +81,11 @@ impl Sentence {
         Self(self.0 | STOCK)
     }
 
+    /// It keeps its place and its length, and equals no other.
+    pub fn blanked(self) -> Self {
+        Self(self.0 & (MAX_LETTERS << 2 | LABEL))
+    }
+
     /// How many letters `quoted` is known to have kept of this sentence. Zero if it is another sentence.
     pub fn letters_kept_in(self, quoted: Self) -> u32 {
         if self.hash() == quoted.hash() {
@@ -103,14 +108,14 @@ impl Sentence {
 
 /// The first and last letters of a sentence, each as a number.
 #[derive(Debug, PartialEq)]
-struct Ends {
+struct Edges {
     stub: u64,
     head: u64,
     short_tail: u64,
     tail: u64,
 }
 
-impl Ends {
+impl Edges {
     fn of(letters: &[u8]) -> Self {
         // Eight bytes of ASCII are their own number.
         let number = |bytes: &[u8]| bytes.iter().fold(0_u64, |number, byte| number.rotate_left(8) ^ u64::from(*byte));
@@ -160,8 +165,8 @@ fn characters_for(count: u32, characters: impl Iterator<Item = u8>) -> usize {
 }
 
 /// As `collect`, for an iterator that filters and so does not know its length.
-pub(crate) fn collect_up_to<T>(most: usize, items: impl Iterator<Item = T>) -> Vec<T> {
-    let mut all = Vec::with_capacity(most);
+pub(crate) fn collect_with_capacity<T>(capacity: usize, items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut all = Vec::with_capacity(capacity);
     all.extend(items);
     all
 }
@@ -185,7 +190,7 @@ mod tests {
     #[test]
     fn the_fast_way_to_the_ends_gives_the_same() {
         for letters in ["abcdefgh", "thetrainleavesat7", "abcdefgh駅はどこstuvwxyz"] {
-            assert_eq!(Ends::of_ascii(letters.as_bytes()), Some(Ends::of(letters.as_bytes())), "{letters}");
+            assert_eq!(Edges::of_ascii(letters.as_bytes()), Some(Edges::of(letters.as_bytes())), "{letters}");
         }
     }
 }

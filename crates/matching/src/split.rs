@@ -268,7 +268,8 @@ impl Splitter<'_> {
     fn end_piece(&mut self, end: usize, mark: char) {
         let letters = self.piece_start..self.length;
         if !letters.is_empty() {
-            let is_labelling = mark == ':' || matches!((self.opened_by, mark), ('[', ']') | ('【', '】'));
+            let is_labelling =
+                [':', '='].contains(&mark) || matches!((self.opened_by, mark), ('[', ']') | ('【', '】'));
             let is_label = is_labelling && count_letters(&self.split.letters[letters.clone()]) <= MAX_LABEL_LETTERS;
             self.split.pieces.push(Piece { letters, end, is_label });
         }

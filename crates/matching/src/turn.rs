@@ -5,6 +5,8 @@ use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::{Digest, Millis};
 
 use crate::context::{Messages, Passage, instructions, last_question};
+use crate::fingerprint::SPLIT_PASSAGES;
+use crate::sentence::{Sentence, spoken};
 use crate::{Embedding, Fit, KeyKind, LinkKey, MatchContext, anchors, hash_id};
 
 /// How many of the replies in a prompt are needed: all that the labeler passes on.
@@ -82,6 +84,7 @@ impl Continuation {
         self.follows_reply = need.is_history() && !need.context.is_tool_request;
         self.unseen_replies = if need.is_latest() { Unseen::None } else { Unseen::Last(need.depth as usize) };
         self.embedding = fit.embedding;
+        // If the last message was itself the reply that is met, it is no start of the next.
         self.has_prefill &= need.context.has_prefill || !need.is_history();
     }
 }
@@ -279,10 +282,23 @@ impl<'a> TurnReader<'a> {
                 });
             }
         }
+        keep_last(&mut passages, SPLIT_PASSAGES);
+        self.blank_own_replies(&mut passages);
         if !passages.is_empty() {
             let context =
                 MatchContext { passages, has_prefill, instructions: instructions(prompt), ..Default::default() };
             self.needs.push(LinkKey { context, ..key(call, KeyKind::Embedded, 0, call.start) });
+        }
+    }
+
+    /// A side call may be sent this turn's own reply, which another chat may have had too.
+    fn blank_own_replies(&self, passages: &mut [Passage]) {
+        let own = self.reply_gives.iter().rev().filter(|give| !give.is_tool_call && !give.key.anchors.is_empty());
+        for said in own.take(ANCHORED_REPLIES).flat_map(|give| spoken(&give.key.context.sentences)) {
+            let mut sent = passages.iter_mut().flat_map(|passage| &mut passage.sentences);
+            if let Some(bits) = sent.rfind(|bits| Sentence(**bits).hash() == said.hash()) {
+                *bits = Sentence(*bits).blanked().0;
+            }
         }
     }
 

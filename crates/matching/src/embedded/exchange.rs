@@ -14,6 +14,8 @@ const QUESTION: i32 = 3;
 const SMALL_QUESTION: i32 = 2;
 /// Some of the reply is missing or changed.
 const PARTIAL_REPLY: i32 = -1;
+/// So that of two places, the one right after the question is taken.
+const APART_FROM_QUESTION: i32 = -1;
 /// With no history to speak for it, so much has to be left of such a reply: more than a value in JSON.
 const PARTIAL_REPLY_LETTERS: u32 = 9;
 /// The same after a small question.
@@ -31,8 +33,10 @@ const LONE_EXCHANGE_WINDOW: Millis = 1_800_000;
 
 pub(super) struct Exchange {
     pub points: i32,
-    /// The label before its question.
-    pub asker: Option<u32>,
+    /// The lines of its question.
+    pub question: Range<usize>,
+    /// Nothing of substance is between the question and the reply.
+    pub is_adjacent: bool,
 }
 
 /// How the lines before a question compare with those that its own prompt had.
@@ -45,7 +49,10 @@ struct LeadIn {
 
 impl Place<'_> {
     pub(super) fn as_exchange(&self) -> Option<Exchange> {
-        let question = self.question().filter(|_| !self.give.is_side_call)?;
+        let question = self.question()?;
+        if self.give.is_side_call || self.is_example(&self.lines[question.clone()]) {
+            return None;
+        }
         // Tool results may lie between a question and its reply, but a short reply is known only by its place.
         let is_adjacent = self.before()[question.end..].iter().all(Line::is_small);
         if !is_adjacent && self.quotation.distinctive_letters < SENTENCE_LETTERS {
@@ -67,7 +74,18 @@ impl Place<'_> {
         } else {
             return None;
         };
-        Some(Exchange { points: for_question + for_history + for_reply, asker: self.lines[question.start].speaker })
+        let points = for_question + for_history + for_reply + if is_adjacent { 0 } else { APART_FROM_QUESTION };
+        Some(Exchange { points, question, is_adjacent })
+    }
+
+    /// The prompt that got the reply had this question twice: as an example or in a document, and from the user. A prompt
+    /// that has it only once has the former.
+    fn is_example(&self, question: &[Line]) -> bool {
+        let is_example = |asked: &Line| {
+            let count = self.before().iter().filter(|line| line.sentence.hash() == asked.sentence.hash()).count();
+            count < 2 && self.give.example_sentences.contains(&asked.sentence.short_hash())
+        };
+        self.give.is_first_turn && question.last().is_some_and(is_example)
     }
 
     fn lead_in(&self, history: &[Line]) -> LeadIn {
@@ -103,6 +121,7 @@ impl Place<'_> {
 
     /// The lines that have the reply's question.
     fn question(&self) -> Option<Range<usize>> {
+        // Where both ways find a line, the nearer is the question.
         let end_of = |question| self.end_of_question(question).max(self.line_of_other_speaker(question));
         let last = self.give.questions().into_iter().find_map(end_of)?;
         // Only a label or the start of a message shows where it starts.
@@ -112,6 +131,9 @@ impl Place<'_> {
     }
 
     /// The line with the question's last sentence that does not also follow the reply, as the end of a template does.
+    ///
+    /// Say the giver was sent `Q1. Be brief.`, and the prompt is `Q1. A1. Q2. Be brief.` The last sentence follows A1
+    /// and is passed over, and Q1 is found. If Q2 is Q1 again, it follows A1 too, but counts since it is also just before.
     fn end_of_question(&self, question: &[u32]) -> Option<usize> {
         let before = self.before();
         let nearest = before.iter().rposition(|line| !line.is_small()).unwrap_or(0);
@@ -133,8 +155,9 @@ impl Place<'_> {
         let start = &self.quoted()[0];
         let asked = self.before().last()?;
         let is_other_speaker = start.opens && asked.speaker.zip(start.speaker).is_some_and(|(one, other)| one != other);
-        let is_template = self.after().iter().any(|line| line.sentence == asked.sentence);
+        let is_template = self.after().iter().any(|line| line.sentence.hash() == asked.sentence.hash());
         let is_asked = !is_template && question.contains(&asked.sentence.short_hash());
-        (is_other_speaker && is_asked && self.quotation.is_whole).then(|| self.before().len() - 1)
+        let is_all_that_is_said = self.quotation.is_whole && self.after().first().is_none_or(|next| next.opens);
+        (is_other_speaker && is_asked && is_all_that_is_said).then(|| self.before().len() - 1)
     }
 }

@@ -1,17 +1,20 @@
 //! Finds and weighs a reply inside the user and system messages of a prompt.
 //!
 //! [`locate`] finds each place that has it. There it is weighed as part of an [`exchange`], or else [`alone`].
+//! [`remainder`] tells what else its message has.
 
 mod alone;
 mod exchange;
 mod locate;
+mod remainder;
 
 use std::cmp::Reverse;
 
 use spanloom_model::Millis;
 use spanloom_model::record::HistoryEvidence;
 
-use self::locate::{Line, Quotation, letters};
+use self::locate::{Line, Quotation};
+pub use self::remainder::Remainder;
 use crate::context::Passage;
 use crate::{Fit, MatchContext, Score, Sequel};
 
@@ -27,20 +30,8 @@ pub struct Embedding {
     pub remainder: Remainder,
     /// No further exchange seems to follow it.
     pub(crate) is_last: bool,
-    /// How many sentences of the prompt come after it.
-    pub(crate) later_sentences: usize,
     /// The hash of the label before it, such as `AI`.
     pub(crate) label: Option<u32>,
-}
-
-/// What is new in a message that holds an earlier reply.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Remainder {
-    Nothing,
-    /// Its last so many sentences and labels. See [`crate::text_of_last`].
-    Last(usize),
-    /// What is new cannot be told from the rest.
-    All,
 }
 
 /// One place in a prompt that has some of a reply.
@@ -59,7 +50,8 @@ pub(crate) fn fit(give: &MatchContext, need: &MatchContext, gap: Millis) -> Opti
     let quotations = locate::quotations(&give.sentences, &lines);
     // The model repeated a text of its own prompt. A prompt that has it only once has the original.
     let is_echo = give.repeats_prompt && quotations.iter().filter(|quotation| quotation.is_whole).count() < 2;
-    if is_echo && !give.is_summary {
+    let sums_up_chat = give.is_summary && !give.earlier.is_empty() && give.sentences.len() > 1;
+    if is_echo && !sums_up_chat {
         return None;
     }
     let places =
@@ -99,12 +91,21 @@ impl Place<'_> {
         self.give.lead_in.contains(&hash) || self.give.questions().iter().any(|question| question.contains(&hash))
     }
 
+    /// Many first turns have had these lines. Or they only resemble the reply, and its own prompt had them too.
+    fn is_in_template(&self) -> bool {
+        let is_in_own_prompt = !self.quotation.is_whole && self.quoted().iter().all(|line| self.was_in_prompt(line));
+        self.quoted().iter().all(|line| line.sentence.is_stock()) || (is_in_own_prompt && self.give.is_first_turn)
+    }
+
     fn weigh(&self) -> Option<Fit> {
+        if self.is_in_template() {
+            return None;
+        }
         let (points, evidence, remainder) = match self.as_exchange() {
-            Some(exchange) => (exchange.points, HistoryEvidence::EmbeddedExchange, self.after_exchange(exchange.asker)),
+            Some(exchange) => (exchange.points, HistoryEvidence::EmbeddedExchange, self.remainder_after(&exchange)),
             None => {
                 let evidence = self.as_reply_alone()?;
-                (alone::POINTS, evidence, self.beside_reply(evidence))
+                (alone::POINTS, evidence, self.remainder_beside(evidence))
             }
         };
         // A call for a title has other instructions than the chat, in its system prompt or at the start of its message.
@@ -117,44 +118,6 @@ impl Place<'_> {
         })
     }
 
-    fn is_in_last_message(&self) -> bool {
-        self.quoted()[0].passage + 1 == self.need.passages.len()
-    }
-
-    /// `asker` is the label before the reply's own question.
-    fn after_exchange(&self, asker: Option<u32>) -> Remainder {
-        if !self.is_in_last_message() {
-            return Remainder::Nothing;
-        }
-        let Some(next) = self.after().first() else {
-            // The new question may come before the history.
-            let before = &self.message()[..self.message().len() - self.quoted().len()];
-            return if before.iter().all(|line| self.was_in_prompt(line)) {
-                Remainder::Nothing
-            } else {
-                Remainder::All
-            };
-        };
-        let asks_again = next.opens && asker.is_some() && next.speaker == asker;
-        if asks_again || self.after().iter().any(|line| !self.was_in_prompt(line)) {
-            let last = &self.lines[self.quotation.lines.end - 1];
-            Remainder::Last(self.passage().sentences.len() - last.place - 1)
-        } else {
-            Remainder::All
-        }
-    }
-
-    fn beside_reply(&self, evidence: HistoryEvidence) -> Remainder {
-        let is_mostly_reply = 2 * letters(self.quoted()) >= letters(self.message());
-        // The words around a summary are the app's, but those around a forwarded reply are the next agent's task.
-        let is_framed_summary = evidence == HistoryEvidence::Summary && is_mostly_reply && !self.is_in_last_message();
-        if is_framed_summary || self.message().len() == self.quoted().len() {
-            Remainder::Nothing
-        } else {
-            Remainder::All
-        }
-    }
-
     fn embedding(&self, remainder: Remainder) -> Embedding {
         let start = &self.quoted()[0];
         let is_further_reply = |line: &Line| line.opens && line.speaker.is_some() && line.speaker == start.speaker;
@@ -163,7 +126,6 @@ impl Place<'_> {
             later_messages: self.passage().later_messages as usize,
             remainder,
             is_last: later_user_messages <= 1 && !self.after().iter().any(is_further_reply),
-            later_sentences: self.after().len(),
             label: start.speaker.filter(|_| start.opens),
         }
     }

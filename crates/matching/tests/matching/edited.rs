@@ -78,3 +78,17 @@ fn a_short_reply_is_known_by_the_tool_round_before_it() {
     assert_eq!(evidence(&chat("call_1"), &chat("call_1"), Service), Some(Reply));
     assert_eq!(evidence(&chat("call_1"), &chat("call_2"), Service), None);
 }
+
+#[test]
+fn strangers_are_not_joined_by_the_start_of_a_common_answer_or_by_a_greeting_in_any_script() {
+    let hours = |reply| asked("What are your opening hours?", reply);
+    assert_eq!(evidence(&hours("We are open 9 to 5."), &hours("We are open until 8 today."), Service), None);
+    let greeting = asked("Привет", "Привет!");
+    assert_eq!([Person, Service].map(|scope| evidence(&greeting, &greeting, scope)), [Some(Reply), None]);
+}
+
+#[test]
+fn a_classifier_s_example_is_not_the_call_that_gave_the_same_label() {
+    let examples = "U: I love it | A: good | U: I hate it | A: bad | U: Best day ever | A: good";
+    assert_eq!(evidence(&format!("{examples} | U: Best day ever, truly | A: good"), examples, Person), None);
+}

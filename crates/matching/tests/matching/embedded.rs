@@ -1,5 +1,5 @@
 use spanloom_matching::ScopeKind::Person;
-use spanloom_matching::{Fit, KeyKind, Remainder, fit, text_of_last};
+use spanloom_matching::{Fit, KeyKind, Remainder, fit};
 use spanloom_model::record::HistoryEvidence::{EmbeddedExchange, ForwardedReply, Summary};
 
 use crate::{LONG_SENTENCE, QUESTION, SENTENCE, TestCall, by_anchor, fingerprints, give};
@@ -45,12 +45,18 @@ fn an_exchange_is_found_in_any_layout() {
 fn a_reply_alone_counts_only_as_a_summary_or_as_work_handed_on() {
     let a = LONG_SENTENCE;
     let answer = format!("S: You plan. | U: {QUESTION} | A: {a}");
+    let bare = format!("U: {QUESTION} | A: {a}");
+    let dated = format!("S: You plan. It is 9:04. | U: {QUESTION} | A: {a}");
+    let of_document = format!("U: Summarize this.\n{SENTENCE} {a} | A: {a}");
     let summary = format!("S: You plan. | U: Hi | A: Hello | U: Summarize the above. | A: {a}");
     let cases = [
         ("a memory in the system prompt", &answer, format!("S: You plan. You once said: {a} | U: Hi"), 1, None),
         ("a memory before the question", &answer, format!("S: You plan. | U: Memory: {a}\nAny hotels?"), 1, None),
         ("for another agent", &answer, format!("S: You check. | U: Draft: {a}\nIs it right?"), 1, Some(ForwardedReply)),
-        ("as all that is asked", &answer, format!("S: You plan. | U: Planner: {a}"), 1, Some(ForwardedReply)),
+        ("as all that is asked", &bare, format!("U: Planner: {a}"), 1, Some(ForwardedReply)),
+        ("the same agent's next input", &answer, format!("S: You plan. | U: {a}"), 1, None),
+        ("with another date", &dated, format!("S: You plan. It is 9:05. | U: Memory: {a}\nAny hotels?"), 1, None),
+        ("the summary of a document", &of_document, format!("U: Translate this.\n{a}"), 1, None),
         ("much later", &answer, format!("S: You check. | U: {a}"), 11, None),
         ("a summary", &summary, format!("S: You plan. | U: So far: {a} | U: Go on"), 200, Some(Summary)),
         ("one in the system prompt", &summary, format!("S: You plan. So far: {a} | U: Go on"), 60, Some(Summary)),
@@ -80,6 +86,21 @@ fn what_other_chats_have_too_is_no_history() {
             format!("U: Any hotels near the sea? | A: There are three of them. | U: {QUESTION} | A: {SENTENCE}"),
             format!("S: Recalled:\n{exchange} | U: Hi"),
         ),
+        (
+            "an example that the user asked too",
+            format!("U: {exchange}\nGuest: {QUESTION} | A: The first train leaves at seven."),
+            format!("U: {exchange}\nGuest: Hi"),
+        ),
+        (
+            "a refusal from a template that speaks of a summary",
+            format!("U: Summarize the text, or say: {SENTENCE}\nText: Rain. | A: {SENTENCE}"),
+            format!("U: Summarize the text, or say: {SENTENCE}\nText: Snow."),
+        ),
+        (
+            "a label that the next input starts with",
+            "U: Classify as one of: booking, thanks.\nText: In Delhi please.\nLabel: | A: thanks".into(),
+            "U: Classify as one of: booking, thanks.\nText: Thanks. Book that room now.\nLabel:".into(),
+        ),
     ];
     for (case, chat, prompt) in cases {
         assert_eq!(found(&chat, &prompt, 1), None, "{case}");
@@ -89,19 +110,31 @@ fn what_other_chats_have_too_is_no_history() {
 #[test]
 fn what_follows_the_reply_is_what_the_message_adds() {
     let chat = format!("U: {QUESTION} | A: {SENTENCE}");
-    let cases = [
-        (format!("Guest: {QUESTION}\nBot: {SENTENCE}\nGuest: Good. And back?\nBot:"), Some("Good. And back?")),
-        (format!("{QUESTION}\n{SENTENCE}\nAnd back"), Some("And back")),
-        (format!("<in>{QUESTION}</in><out>{SENTENCE}</out><in>And back?</in>"), Some("And back?")),
-        (format!("客：{QUESTION}\n答：{SENTENCE}\n客：回程呢？\n答："), Some("回程呢？")),
-        (format!("Guest: {QUESTION}\nBot: {SENTENCE}"), None),
+    let history = format!("Guest: {QUESTION}\nBot: {SENTENCE}");
+    let mut cases = vec![
+        (format!("{history}\nSources: none\nGuest: Good. And back?\nBot:"), "Good. And back?".to_owned()),
+        (format!("{QUESTION}\n{SENTENCE}\nError: refused"), "Error: refused".into()),
+        (format!("<in>{QUESTION}</in><out>{SENTENCE}</out><in>And back?</in>"), "And back?".into()),
+        (
+            format!(r#"[{{"text": "{QUESTION}"}}, {{"text": "{SENTENCE}"}}, {{"text": "A \"late\" one"}}]"#),
+            r#"A "late" one"#.into(),
+        ),
+        (format!("客：{QUESTION}\n答：{SENTENCE}\n客：回程呢？\n答："), "回程呢？".into()),
+        (history.clone(), String::new()),
     ];
+    for said in ["Is it [urgent]", r#""Quoted" {"a": 1}"#, "Thanks. 🙂", "🙂", "<b>Now</b>", "My options are:"] {
+        cases.push((format!("{history}\nGuest: {said}\nBot:"), said.into()));
+    }
+    // The new question comes first, and so nothing is cut.
+    for text in [format!("Question: Book it.\n{history}\nToday is a Monday."), format!("Refund me.\n{history}")] {
+        cases.push((text.clone(), text));
+    }
     for (text, wanted) in cases {
         let prompt = format!("U: {text}");
         let rest = match found(&chat, &prompt, 1).unwrap().embedding.unwrap().remainder {
-            Remainder::Last(count) => text_of_last(&text, &fingerprints(&prompt)[0], count),
-            Remainder::Nothing => None,
-            Remainder::All => Some(&text[..]),
+            Remainder::Tail(tail) => tail.of(&text, &fingerprints(&prompt)[0]).unwrap(),
+            Remainder::Nothing | Remainder::NothingUpToHere => String::new(),
+            Remainder::All => text.clone(),
         };
         assert_eq!(rest, wanted, "{text}");
     }

@@ -43,14 +43,14 @@ pub(crate) struct ConversationPart {
     /// No give met its needs, so they are stored for a giver to find.
     pub is_unlinked: bool,
     /// When it was analysed, its service was not known to quote exactly.
-    pub may_be_inexact: bool,
+    pub announces_anchors: bool,
     pub merges: Vec<Merge>,
 }
 
 impl ConversationPart {
     /// If it has to wait, the give is announced under its anchors too, and so has to be replaced there.
     pub fn announces_anchors_of(&self, give: &LinkKey) -> bool {
-        self.may_be_inexact || (self.explicit.is_none() && give.depends_on_anchors())
+        self.announces_anchors || (self.explicit.is_none() && give.depends_on_anchors())
     }
 
     pub fn to_stored(&self, has_root: bool) -> StoredPart {
@@ -220,7 +220,7 @@ fn new_part(
         has_turn,
         decision: Decision::default(),
         is_unlinked: false,
-        may_be_inexact: false,
+        announces_anchors: false,
         merges: Vec::new(),
     }
 }

@@ -49,7 +49,7 @@ pub(crate) struct Scopes {
     /// Its user, anonymous ID and session, in that order; or the service, if it names none of them.
     for_text: Vec<Scope>,
     for_ids: Scope,
-    /// Stands for its project and service.
+    /// Stands for its project and service; or for the project, where one service may quote another's replies.
     pub service: u64,
     /// The hash of its session, or zero.
     pub session: u32,
@@ -92,7 +92,7 @@ impl Scopes {
         Self {
             for_text,
             for_ids: Scope { kind: ScopeKind::Project, hash: tenant, gives: Gives::All },
-            service: tenant.short() ^ hash_id(service),
+            service: tenant.short() ^ if across_services { 0 } else { hash_id(service) },
             session: hash_id(&context.session) as u32,
         }
     }

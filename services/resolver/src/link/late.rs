@@ -47,6 +47,8 @@ pub(crate) fn store_keys(analysis: &Analysis, number: usize, cache: &mut BatchCa
     let twins: HashMap<&[u8], Digest> =
         analysis.calls.iter().filter_map(|call| Some((&call.id.0[..], call.counted_as?))).collect();
     for (index, part) in analysis.parts.iter().enumerate() {
+        let is_first_turn =
+            part.is_unlinked && part.decision.step() != Step::History && !cache.statistics.expects_history(part);
         let needs = unmet_needs(part).map(|need| (Side::Need, need));
         for (side, key) in needs.chain(part.keys.gives.iter().map(|give| (Side::Give, give))) {
             let anchors = anchors_to_store(part, key, side, cache.statistics);
@@ -66,7 +68,7 @@ pub(crate) fn store_keys(analysis: &Analysis, number: usize, cache: &mut BatchCa
                 counted_as: twins.get(&key.call[..]).map_or(0, |record| record.short()),
                 ..entry(part, key, side, anchors)
             };
-            if side == Side::Give && part.is_unlinked && part.decision.step() != Step::History {
+            if side == Side::Give && is_first_turn {
                 entry.key.mark_as_first_turn();
             }
             let encoded = Encoded::new(entry);

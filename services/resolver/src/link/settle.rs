@@ -72,14 +72,7 @@ fn choose_link<'a>(
         let is_of_link = link.is_some_and(|link| found.is_pending() || link.give.conversation == give.conversation);
         let is_followed = match found.fit.embedding {
             None => call.continuation.follows.is_none() || (is_of_link && call.continuation.has_skipped(need)),
-            // It comes after the replies that the prompt has as messages, but may be from another chat. Where another
-            // call has the history as messages, this one is a side call.
-            Some(_) => {
-                let is_main_call = |other: &Match| other.fit.embedding.is_none() && other.need(part).is_history();
-                let is_side_call = matches.iter().any(is_main_call)
-                    && !matches.iter().any(|other| is_main_call(other) && other.need(part).call == need.call);
-                is_of_link && !is_side_call
-            }
+            Some(_) => is_of_link && is_after_quoted_replies(found, part, matches),
         };
         if is_followed {
             call.continuation.link(need, &give.key, &found.fit);
@@ -87,6 +80,17 @@ fn choose_link<'a>(
         }
     }
     Ok(link)
+}
+
+/// Whether an embedded reply is the latest that the turn has. If the same call has a later one as a message, the user
+/// has pasted it. If only another call has replies as messages, this one is a side call.
+fn is_after_quoted_replies(embedded: &Match, part: &ConversationPart, matches: &[Match]) -> bool {
+    let quoted = || matches.iter().filter(|other| other.need(part).kind() == KeyKind::Reply);
+    let of_same_call = quoted().filter(|other| other.need(part).call == embedded.need(part).call);
+    match of_same_call.map(|other| other.give.key.time).max() {
+        Some(latest) => embedded.give.key.time > latest,
+        None => quoted().next().is_none(),
+    }
 }
 
 fn decision_by_link(need: &LinkKey, Match { give, fit, .. }: &Match) -> Decision {

@@ -43,12 +43,12 @@ impl Quoting {
 impl Statistics {
     pub fn choose_anchors(&mut self, analysis: &mut Analysis) {
         for part in &mut analysis.parts {
-            part.may_be_inexact = self.may_be_inexact(part);
+            part.announces_anchors = self.may_be_inexact(part);
             let service = part.scopes.service;
             let is_later_turn = part.keys.needs.iter().any(LinkKey::implies_earlier_turn);
             for give in part.keys.gives[..part.own_gives].iter_mut().filter(|give| give.is_history()) {
                 self.phrases.count_reply(service, give);
-                if part.may_be_inexact || !is_later_turn || give.depends_on_anchors() {
+                if part.announces_anchors || !is_later_turn || give.depends_on_anchors() {
                     self.phrases.anchor_give(service, part.scopes.narrowest(), give);
                 } else {
                     // It gets this one only if it turns out to continue nothing, so no time is spent on the choice.

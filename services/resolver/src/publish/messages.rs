@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use serde_json::value::RawValue;
-use spanloom_matching::{Remainder, Unseen, text_of_last};
+use spanloom_matching::{Remainder, Unseen};
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_prompt::Prompt;
@@ -45,8 +45,8 @@ pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
         .embedding
         .and_then(|embedding| Some((sent.len().checked_sub(embedding.later_messages + 1)?, embedding.remainder)));
     let embedding = embedding.filter(|(place, _)| (first_added..input.len()).contains(place));
-    if let Some((place, remainder)) = embedding {
-        first_added = place + usize::from(remainder == Remainder::Nothing);
+    if let Some((place, Remainder::NothingUpToHere)) = embedding {
+        first_added = place + 1;
     }
     let mut replies = (0..first_added).rev().filter(|place| input[*place].kind() == MessageKind::Reply);
     let first_unseen = match continuation.unseen_replies {
@@ -55,14 +55,14 @@ pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
         Unseen::All => 0,
     };
     let mut prompt = texts(trace, call, first_unseen..sent.len());
-    if let Some((place, Remainder::Last(count))) = embedding
+    let is_withheld = call.messages.prompt.as_ref().is_some_and(|prompt| prompt.content.withheld);
+    let truncated = !is_withheld && lacks_text(&input[first_unseen..], &prompt);
+    if let Some((place, remainder)) = embedding.filter(|(place, _)| *place >= first_added)
         && let Some(json) = prompt.get_mut(place - first_unseen)
-        && let Some(new) = without_history(json, &input[place], count)
+        && let Some(new) = without_history(json, &input[place], remainder)
     {
         *json = new.into();
     }
-    let is_withheld = call.messages.prompt.as_ref().is_some_and(|prompt| prompt.content.withheld);
-    let truncated = !is_withheld && lacks_text(&input[first_unseen..], &prompt);
     let spoken = |places: Range<usize>| {
         let kept = places.filter(|place| input[*place].kind() != MessageKind::System);
         kept.filter_map(|place| prompt.get(place - first_unseen)).map(Cow::as_ref)
@@ -74,16 +74,20 @@ pub(super) fn of(trace: &Trace, call: &Call) -> Messages {
     Messages { added: raw(json_list(added)), recovered: raw(json_list(spoken(first_unseen..first_added))), truncated }
 }
 
-/// A user's message with only the last `count` sentences of its text. Nothing if they cannot be told.
-fn without_history(json: &str, fingerprint: &MessageFingerprint, count: usize) -> Option<String> {
+/// A user's message with only the text that is new, or empty if nothing is left. Nothing if it is to stay as it is.
+fn without_history(json: &str, fingerprint: &MessageFingerprint, remainder: Remainder) -> Option<String> {
     let mut message: Message<'_> = serde_json::from_str(json).ok()?;
-    let mut texts = message.parts.iter_mut().filter_map(|part| match part {
-        Part::Text { content } => Some(content),
-        _ => None,
-    });
-    let text = texts.next().filter(|_| texts.next().is_none())?;
-    *text = text_of_last(text, fingerprint, count)?.to_owned().into();
-    serde_json::to_string(&message).ok()
+    let is_text = |part: &Part<'_>| matches!(part, Part::Text { .. });
+    match remainder {
+        Remainder::All => return None,
+        Remainder::Nothing | Remainder::NothingUpToHere => message.parts.retain(|part| !is_text(part)),
+        Remainder::Tail(tail) => {
+            let mut texts = message.parts.iter_mut().filter(|part| is_text(part));
+            let (Some(Part::Text { content }), None) = (texts.next(), texts.next()) else { return None };
+            *content = tail.of(content, fingerprint)?.into();
+        }
+    }
+    if message.parts.is_empty() { Some(String::new()) } else { serde_json::to_string(&message).ok() }
 }
 
 /// Fingerprints have the text of only the last messages. The rest is seldom needed, and is in the packed prompt.
