@@ -14,6 +14,8 @@ pub(crate) const ANCHOR_LETTERS: u32 = 12;
 const QUESTION_CANDIDATES: usize = 4;
 /// A give keeps so many sentences from each end of its reply. Text that an app adds may stand outside them.
 const QUOTATION_CANDIDATES: usize = 6;
+/// So many sentences and labels from the end of a message reach past a question and a stock farewell.
+const NEAR_END: usize = 10;
 
 /// The sentences of a question that may become its anchor, the best first.
 fn candidates(question: &MessageFingerprint) -> impl Iterator<Item = u32> {
@@ -44,12 +46,14 @@ pub(crate) fn of_quotation(question: Option<&MessageFingerprint>, reply: &Messag
     anchors
 }
 
-/// A speaker's first and last sentences come before the others, and later ones before earlier ones.
+/// A speaker's first and last sentences, and those near the end, come before the others. Later ones come first.
 pub(crate) fn of_passages(passages: &[Passage]) -> impl Iterator<Item = Sentence> {
     let sentences = move |wants_edges: bool| {
         passages.iter().rev().flat_map(move |Passage { sentences, .. }| {
             let is_border = |index: usize| sentences.get(index).is_none_or(|bits| Sentence(*bits).is_label());
-            let is_edge = move |index: usize| index == 0 || is_border(index - 1) || is_border(index + 1);
+            let is_edge = move |index: usize| {
+                index == 0 || index + NEAR_END >= sentences.len() || is_border(index - 1) || is_border(index + 1)
+            };
             let places = (0..sentences.len()).rev().filter(move |index| is_edge(*index) == wants_edges);
             places.map(|index| Sentence(sentences[index])).filter(|sentence| !sentence.is_label())
         })

@@ -15,8 +15,8 @@ pub(crate) fn sketch_of_reply(sentences: &[u64]) -> Vec<u64> {
     let count = spoken(sentences).count();
     let mut sketch = Vec::with_capacity(count.min(2 * REPLY_END_SENTENCES + REPLY_SECTION_SENTENCES));
     let mut sections = 0;
-    let mut place = 0;
-    for (index, &bits) in sentences.iter().enumerate().filter(|(_, bits)| !Sentence(**bits).is_label()) {
+    let unlabelled = sentences.iter().enumerate().filter(|(_, bits)| !Sentence(**bits).is_label());
+    for (place, (index, &bits)) in unlabelled.enumerate() {
         let is_at_end = place < REPLY_END_SENTENCES || place + REPLY_END_SENTENCES >= count;
         let starts_section =
             || sections < REPLY_SECTION_SENTENCES && index > 0 && Sentence(sentences[index - 1]).is_label();
@@ -24,7 +24,6 @@ pub(crate) fn sketch_of_reply(sentences: &[u64]) -> Vec<u64> {
             sections += usize::from(!is_at_end);
             sketch.push(bits);
         }
-        place += 1;
     }
     sketch
 }

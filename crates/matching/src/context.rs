@@ -104,6 +104,9 @@ pub struct MatchContext {
     /// The question is a word or two.
     #[prost(bool, tag = "26")]
     pub(crate) is_small_question: bool,
+    /// For a give. The hash of the label that the question starts with, such as `Proofread`.
+    #[prost(fixed32, tag = "27")]
+    pub(crate) question_label: u32,
 }
 
 /// A user or system message.
@@ -209,6 +212,8 @@ impl MatchContext {
             context.example_sentences = context.question_sentences.iter().copied().filter(is_there_twice).collect();
         }
         let question = last_question(prompt);
+        let first_piece = question.and_then(|index| prompt[index].sentences.first()).map(|bits| Sentence(*bits));
+        context.question_label = first_piece.filter(|piece| piece.is_label()).map_or(0, Sentence::hash);
         let before = prompt[..question.unwrap_or(prompt.len())].iter().flat_map(|message| spoken(&message.sentences));
         context.lead_in =
             collect_with_capacity(LEAD_IN_SENTENCES, before.rev().take(LEAD_IN_SENTENCES).map(Sentence::short_hash));

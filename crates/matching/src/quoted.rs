@@ -45,7 +45,9 @@ const COMMON_QUESTION_WORDS: u32 = 6;
 /// `hash` is the one that the two share, unless they met by an anchor.
 pub(crate) fn fit(give: &MatchContext, need: &MatchContext, hash: Option<u64>) -> Option<Fit> {
     let for_question = question_points(give, need);
-    if is_echo(give, need, hash.map_or(need.opening, |hash| hash as u32), for_question) {
+    // The first release stored no `opening`.
+    let reply = if need.opening == 0 { hash.unwrap_or(0) as u32 } else { need.opening };
+    if is_echo(give, need, reply, for_question) {
         return None;
     }
     let for_history = history_points(give, need);

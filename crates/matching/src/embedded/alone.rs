@@ -13,7 +13,7 @@ pub(super) const POINTS: i32 = 3;
 /// A reply of so many letters is more than an app recalls.
 const LONG_REPLY_LETTERS: u32 = 256;
 /// An app may keep only a section of a summary, without the model's notes before it. That takes so many letters.
-const SECTION_LETTERS: u32 = 128;
+const SECTION_LETTERS: u32 = 96;
 /// Ten minutes. Agents hand their work on at once.
 const FORWARDING_WINDOW: Millis = 600_000;
 /// An hour. A system prompt that has an older summary is recalling an earlier chat.
@@ -37,7 +37,7 @@ impl Place<'_> {
             quotation.letters >= SENTENCE_LETTERS
                 && (quotation.distinctive_letters > 0 || self.give.sentences.len() > 1)
         } else {
-            quotation.distinctive_letters >= SECTION_LETTERS
+            quotation.letters >= SECTION_LETTERS && quotation.distinctive_letters >= SENTENCE_LETTERS
         };
         is_called_one && is_of_chat && is_enough && (!self.passage().is_system || self.gap <= SYSTEM_SUMMARY_WINDOW)
     }
@@ -45,8 +45,9 @@ impl Place<'_> {
     fn is_forwarded(&self) -> bool {
         let letters = self.quotation.distinctive_letters;
         // With no system prompts to tell agents apart, it has to be all that is asked. A memory stands beside a question.
-        let is_all_that_is_asked =
-            self.need.instructions == 0 && self.after().is_empty() && self.quoted().len() == self.message().len();
+        let is_whole_message = self.after().is_empty() && self.quoted().len() == self.message().len();
+        let is_same_task = self.quoted()[0].speaker.is_some_and(|label| label == self.give.question_label);
+        let is_all_that_is_asked = self.need.instructions == 0 && is_whole_message && !is_same_task;
         let is_work = self.is_for_other_agent() || is_all_that_is_asked || letters >= LONG_REPLY_LETTERS;
         is_work
             && self.quotation.is_whole

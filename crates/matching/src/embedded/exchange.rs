@@ -155,9 +155,12 @@ impl Place<'_> {
         let start = &self.quoted()[0];
         let asked = self.before().last()?;
         let is_other_speaker = start.opens && asked.speaker.zip(start.speaker).is_some_and(|(one, other)| one != other);
-        let is_template = self.after().iter().any(|line| line.sentence.hash() == asked.sentence.hash());
+        let is_template =
+            self.was_in_prompt(start) || self.after().iter().any(|line| line.sentence.hash() == asked.sentence.hash());
         let is_asked = !is_template && question.contains(&asked.sentence.short_hash());
-        let is_all_that_is_said = self.quotation.is_whole && self.after().first().is_none_or(|next| next.opens);
-        (is_other_speaker && is_asked && is_all_that_is_said).then(|| self.before().len() - 1)
+        let is_all_that_is_said = self.after().first().is_none_or(|next| next.opens);
+        let is_enough =
+            self.quotation.is_whole && (is_all_that_is_said || self.quotation.letters >= PARTIAL_REPLY_LETTERS);
+        (is_other_speaker && is_asked && is_enough).then(|| self.before().len() - 1)
     }
 }

@@ -102,6 +102,10 @@ fn is_changed(reply: &[u64], sentence: usize, line: &Line) -> bool {
 impl Quotation {
     /// Says whether the line at `index` belongs to it.
     fn take(&mut self, index: usize, line: &Line, reply: &[u64]) -> bool {
+        // A template may show how a reply starts, shortly before the history.
+        if self.distinctive_letters == 0 && line.opens && index > self.lines.end {
+            return false;
+        }
         let mut equal = (0..reply.len()).filter(|sentence| Sentence(reply[*sentence]).hash() == line.sentence.hash());
         let is_known = equal.clone().next().is_some();
         // A reply may have a sentence twice, so in the middle of one the order does not count. After a single line, or

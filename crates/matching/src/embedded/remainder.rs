@@ -9,6 +9,8 @@ use crate::Tail;
 use crate::context::QUESTION_FIRST_SENTENCES;
 use crate::sentence::Sentence;
 
+/// So many lines before a question are sure to be among those that its own call remembers.
+const NEAREST_LINES: usize = 3;
 /// The longest label that is taken for an agent's name.
 const NAME_LETTERS: u32 = 10;
 
@@ -36,29 +38,41 @@ impl Place<'_> {
         let pieces: Vec<Sentence> = self.passage().sentences[end..].iter().copied().map(Sentence).collect();
         let is_label = |piece: &Sentence, label: Option<u32>| piece.is_label() && Some(piece.hash()) == label;
         let questions = pieces.iter().filter(|piece| is_label(piece, asked.speaker)).count();
-        if !exchange.is_adjacent || !self.is_history_until_reply(asked.speaker, questions > 0) {
+        if !exchange.is_adjacent || !self.is_history_until(exchange.question.start, questions > 0) {
             return Remainder::All;
         }
-        let mut later = self.after().iter().take_while(|line| line.passage == start.passage);
-        if questions == 0 && later.all(|line| self.was_in_prompt(line)) {
-            // Where the template goes on, an emoji may be all that the user said.
-            let is_spent = pieces.is_empty() || !self.is_in_last_message();
-            return if is_spent { Remainder::Nothing } else { Remainder::All };
+        let later: Vec<&Line> = self.after().iter().take_while(|line| line.passage == start.passage).collect();
+        if questions == 0 && later.iter().all(|line| self.was_in_prompt(line)) {
+            // In the last message, the user may have said again what is known, or only sent an emoji.
+            return if self.is_in_last_message() { Remainder::All } else { Remainder::Nothing };
         }
-        // What comes before the asker's label is the reply's sources, or its time.
+        // In JSON, a role comes before the asker's label. Other text there may be the user's, under a label of their own.
+        let has_only_known_lines_before = |label: &usize| {
+            let mut skipped = later.iter().take_while(|line| line.place < end + label).peekable();
+            skipped.peek().is_some() && skipped.all(|line| line.is_small() && self.was_in_prompt(line))
+        };
         let asker = pieces.iter().position(|piece| is_label(piece, asked.speaker));
-        let other_label =
-            (start.speaker.is_some() && pieces.first().is_some_and(|piece| piece.is_label())).then_some(0);
+        let first_label = (start.speaker.is_some() && pieces[0].is_label()).then_some(0);
+        let label = asker.filter(has_only_known_lines_before).or(first_label);
         Remainder::Tail(Tail {
-            pieces: pieces.len() - asker.or(other_label).map_or(0, |label| label + 1),
-            is_one_question: questions == 1,
+            pieces: pieces.len() - label.map_or(0, |label| label + 1),
+            is_one_question: questions == 1 && label == asker,
             ends_with_cue: pieces.last().is_some_and(|piece| is_label(piece, start.speaker)),
         })
     }
 
-    /// Whether all that the message has before the reply is its template and earlier turns. Some templates put the new
+    /// Whether all that the message has before the line `question` is its template and earlier turns. Some templates put the new
     /// question there. The giver remembers only the ends of a long prompt, so its middle is known by its labels.
-    fn is_history_until_reply(&self, asker: Option<u32>, asks_again: bool) -> bool {
+    fn is_history_until(&self, question: usize, asks_again: bool) -> bool {
+        let asker = self.lines[question].speaker;
+        // A history that has the newest turn first has the new question just there.
+        let just_before = self.lines[..question].iter().rev().take(NEAREST_LINES);
+        if just_before
+            .take_while(|line| line.passage == self.lines[question].passage)
+            .any(|line| !self.was_in_prompt(line) && (!line.is_small() || line.speaker == asker))
+        {
+            return false;
+        }
         let start = &self.quoted()[0];
         let mut before = self.message().iter().take_while(|line| line.place < start.place).enumerate();
         let are_speakers_clear = asker.is_some() && (asks_again || asker != start.speaker);

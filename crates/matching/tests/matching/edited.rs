@@ -2,7 +2,7 @@ use spanloom_matching::ScopeKind::{Person, Service};
 use spanloom_matching::{ScopeKind, fit};
 use spanloom_model::record::HistoryEvidence::{self, EditedReply, Reply};
 
-use crate::{LONG_SENTENCE, PARAGRAPH, QUESTION, SENTENCE, by_anchor, give, need};
+use crate::{LONG_SENTENCE, PARAGRAPH, QUESTION, SENTENCE, TestCall, by_anchor, give, lookup, need};
 
 const OTHER_QUESTION: &str = "Is breakfast included?";
 
@@ -91,4 +91,12 @@ fn strangers_are_not_joined_by_the_start_of_a_common_answer_or_by_a_greeting_in_
 fn a_classifier_s_example_is_not_the_call_that_gave_the_same_label() {
     let examples = "U: I love it | A: good | U: I hate it | A: bad | U: Best day ever | A: good";
     assert_eq!(evidence(&format!("{examples} | U: Best day ever, truly | A: good"), examples, Person), None);
+    let example = r#"U: I love it | A: {"label": "a good review"}"#;
+    let given =
+        TestCall::new(1, &format!("{example} | U: Best day ever"), r#"A: {"label": "a good review", "sure": true}"#)
+            .turn()
+            .gives;
+    let needs = TestCall::new(2, &format!("{example} | U: Awful"), "").turn().needs;
+    assert_eq!(given[1].hash, needs[1].hash);
+    assert_eq!(fit(&given[1], &needs[1], lookup(&needs[1], Person)), None);
 }

@@ -46,6 +46,7 @@ fn a_reply_alone_counts_only_as_a_summary_or_as_work_handed_on() {
     let a = LONG_SENTENCE;
     let answer = format!("S: You plan. | U: {QUESTION} | A: {a}");
     let bare = format!("U: {QUESTION} | A: {a}");
+    let proofread = format!("U: Proofread: {} | A: {a}", a.replace("river", "rivver"));
     let dated = format!("S: You plan. It is 9:04. | U: {QUESTION} | A: {a}");
     let of_document = format!("U: Summarize this.\n{SENTENCE} {a} | A: {a}");
     let summary = format!("S: You plan. | U: Hi | A: Hello | U: Summarize the above. | A: {a}");
@@ -55,6 +56,7 @@ fn a_reply_alone_counts_only_as_a_summary_or_as_work_handed_on() {
         ("for another agent", &answer, format!("S: You check. | U: Draft: {a}\nIs it right?"), 1, Some(ForwardedReply)),
         ("as all that is asked", &bare, format!("U: Planner: {a}"), 1, Some(ForwardedReply)),
         ("the same agent's next input", &answer, format!("S: You plan. | U: {a}"), 1, None),
+        ("the same task's next input", &proofread, format!("U: Proofread: {a}"), 1, None),
         ("with another date", &dated, format!("S: You plan. It is 9:05. | U: Memory: {a}\nAny hotels?"), 1, None),
         ("the summary of a document", &of_document, format!("U: Translate this.\n{a}"), 1, None),
         ("much later", &answer, format!("S: You check. | U: {a}"), 11, None),
@@ -112,7 +114,7 @@ fn what_follows_the_reply_is_what_the_message_adds() {
     let chat = format!("U: {QUESTION} | A: {SENTENCE}");
     let history = format!("Guest: {QUESTION}\nBot: {SENTENCE}");
     let mut cases = vec![
-        (format!("{history}\nSources: none\nGuest: Good. And back?\nBot:"), "Good. And back?".to_owned()),
+        (format!("{history}\nGuest: Good. And back?\nBot:"), "Good. And back?".to_owned()),
         (format!("{QUESTION}\n{SENTENCE}\nError: refused"), "Error: refused".into()),
         (format!("<in>{QUESTION}</in><out>{SENTENCE}</out><in>And back?</in>"), "And back?".into()),
         (
@@ -120,13 +122,18 @@ fn what_follows_the_reply_is_what_the_message_adds() {
             r#"A "late" one"#.into(),
         ),
         (format!("客：{QUESTION}\n答：{SENTENCE}\n客：回程呢？\n答："), "回程呢？".into()),
-        (history.clone(), String::new()),
     ];
-    for said in ["Is it [urgent]", r#""Quoted" {"a": 1}"#, "Thanks. 🙂", "🙂", "<b>Now</b>", "My options are:"] {
+    for said in
+        ["Is it [urgent]", r#""Quoted" {"a": 1}"#, "Thanks. 🙂", "🙂", "<b>Now</b>", "My options are:", "Note: two"]
+    {
         cases.push((format!("{history}\nGuest: {said}\nBot:"), said.into()));
     }
     // The new question comes first, and so nothing is cut.
-    for text in [format!("Question: Book it.\n{history}\nToday is a Monday."), format!("Refund me.\n{history}")] {
+    for text in [
+        format!("Question: Book it.\n{history}\nToday is a Monday."),
+        format!("Refund me.\n{history}"),
+        format!("Guest: Book it.\n{history}\nGuest: Hi"),
+    ] {
         cases.push((text.clone(), text));
     }
     for (text, wanted) in cases {
@@ -138,4 +145,12 @@ fn what_follows_the_reply_is_what_the_message_adds() {
         };
         assert_eq!(rest, wanted, "{text}");
     }
+}
+
+#[test]
+fn a_template_that_shows_how_a_reply_starts_is_no_part_of_it() {
+    let template = "Answer so:\nThought: Do I need a tool? No\nAI: [your reply]\nBegin!";
+    let chat = format!("U: {template}\nNew input: {QUESTION} | A: Thought: Do I need a tool? No\nAI:{SENTENCE}");
+    let fit = found(&chat, &format!("U: {template}\nHuman: {QUESTION}\nAI: {SENTENCE}\nNew input: Thanks"), 1);
+    assert_eq!(fit.and_then(|fit| fit.evidence), Some(EmbeddedExchange));
 }

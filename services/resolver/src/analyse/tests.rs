@@ -250,7 +250,7 @@ fn a_trace_has_one_part_for_each_person_and_explicit_id() {
     for (case, [one, other], wanted) in cases {
         let trace = trace(&[chat(2, 1, "").context(context(one)), chat(3, 1, "").context(context(other))]);
         let mut analysis = Analysis::new(&trace, &TraceHistory::default(), &[]);
-        analysis.divide_into_parts(&trace, &TraceHistory::default());
+        analysis.divide_into_parts(&trace, &TraceHistory::default(), false);
         assert_eq!([0, 1].map(|member| analysis.part_of(member).unwrap().member), wanted, "{case}");
     }
 }

@@ -100,8 +100,9 @@ impl Statistics {
         }
         let quoting = self.services.entry(service).or_default();
         quoting.turns = quoting.turns.saturating_add(1);
-        for need in part.keys.needs.iter().filter(|need| part.is_unlinked && need.kind() == KeyKind::Embedded) {
-            self.phrases.note_first_turn(service, need);
+        if part.is_unlinked && !self.expects_history(part) {
+            let embedded = part.keys.needs.iter().filter(|need| need.kind() == KeyKind::Embedded);
+            embedded.for_each(|need| self.phrases.note_first_turn(service, need));
         }
     }
 

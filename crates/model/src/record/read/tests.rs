@@ -44,6 +44,7 @@ fn activity() -> Activity<'static> {
         error_type: Some("Timeout"),
         error_message: Some("no reply\nin time"),
         resolved_by: Some(ResolvedBy::PreviousResponse),
+        history_evidence: Some(HistoryEvidence::EditedReply),
         linked_to: Some(Digest([4; 16])),
         linked_response_id: Some("resp-0"),
         minted_conversation_id: Some("minted"),
