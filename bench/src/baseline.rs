@@ -12,7 +12,15 @@ pub fn run(rig: &Rig, resolvers: usize, rounds: usize, only: &str) {
     for (name, workload, spans) in WORKLOADS.into_iter().filter(|(name, ..)| name.starts_with(only)) {
         let backlog = Backlog::write(rig, Plan::new(workload, 1), spans);
         let sides = [Side::Spanloom(resolvers), Side::Baseline(resolvers)];
-        let pairs = Vec::from_iter((0..rounds).map(|_| sides.map(|side| contender::drain(rig, side, &backlog, false))));
+        let drain = |side| contender::drain(rig, side, &backlog, false);
+        // The first of a pair finds the broker's caches colder, so they take turns.
+        let pair = |round: usize| {
+            let first = round % 2;
+            let mut pair = [drain(sides[first]), drain(sides[1 - first])];
+            pair.rotate_left(first);
+            pair
+        };
+        let pairs = Vec::from_iter((0..rounds).map(pair));
         let ratio =
             |figure: &dyn Fn(&Measurement) -> f64| median(pairs.iter().map(|[own, other]| figure(own) / figure(other)));
         let parts = ["labeler", "resolver", "redis"]

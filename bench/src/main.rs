@@ -59,7 +59,7 @@ enum Command {
         binary: PathBuf,
         #[arg(long, default_value_t = 1)]
         resolvers: usize,
-        #[arg(long, default_value_t = 5)]
+        #[arg(long, default_value_t = 8)]
         rounds: usize,
     },
     /// Delay from input topic to committed output, under live traffic

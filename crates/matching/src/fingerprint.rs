@@ -31,6 +31,8 @@ const FIRST_SENTENCES: usize = 32;
 pub(crate) const LAST_SENTENCES: usize = 192;
 /// So many of a prompt's last replies are split into sentences: the last, and those that its key remembers.
 const SPLIT_REPLIES: usize = 1 + EARLIER_REPLIES;
+/// The call that began the round has had the older ones split.
+const SPLIT_REPLIES_IN_TOOL_ROUND: usize = 1;
 /// So many user and system messages after them: a few agents' replies, with their questions.
 pub(crate) const SPLIT_PASSAGES: usize = 8;
 /// The start of a system prompt says which agent it is for, and what its job is. Dates and retrieved text come later.
@@ -53,6 +55,8 @@ impl Fingerprinter {
     pub fn prompt(&self, messages: &[&Message<'_>]) -> Vec<MessageFingerprint> {
         let mut fingerprints: Vec<_> = messages.iter().map(|message| self.without_sentences(message)).collect();
         let last_question = fingerprints.iter().rposition(|message| message.kind() == MessageKind::Question);
+        let is_in_tool_round = fingerprints.last().is_some_and(|last| last.kind() == MessageKind::Other);
+        let most_replies = if is_in_tool_round { SPLIT_REPLIES_IN_TOOL_ROUND } else { SPLIT_REPLIES };
         let mut replies = 0;
         let mut passages = 0;
         let mut lacks_question = false;
@@ -61,7 +65,7 @@ impl Fingerprinter {
             let is_of_this_turn = last_question.is_some_and(|question| index > question);
             match fingerprint.kind() {
                 MessageKind::Reply if is_of_this_turn && index + 1 < messages.len() => {}
-                MessageKind::Reply if replies < SPLIT_REPLIES => {
+                MessageKind::Reply if replies < most_replies => {
                     replies += usize::from(!is_of_this_turn);
                     lacks_question = true;
                     self.add_sentences(fingerprint, message, DIALOGUE_ENDS);

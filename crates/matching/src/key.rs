@@ -80,6 +80,10 @@ impl LinkKey {
         matches!(self.kind(), KeyKind::Reply | KeyKind::Embedded)
     }
 
+    pub fn is_tool_request(&self) -> bool {
+        self.context.is_tool_request
+    }
+
     /// Whether many calls have given this same reply, so that its list may be too full to keep it.
     pub fn is_stock(&self) -> bool {
         self.context.is_stock
@@ -125,6 +129,9 @@ impl LinkKey {
     pub fn depends_on_anchors(&self) -> bool {
         let context = &self.context;
         let has_no_other = context.earlier.iter().all(|earlier| *earlier == context.opening);
+        if context.is_tool_request {
+            return false;
+        }
         context.is_summary || (context.is_stock && (context.ending != 0 || has_no_other))
     }
 

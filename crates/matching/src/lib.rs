@@ -41,4 +41,4 @@ pub use phrases::Phrases;
 pub use rank::{Best, Candidate, Counterpart, Direction, Precedence, Sessions, best_give, late_partners};
 pub use score::{Confidence, Fit, Lookup, ScopeKind, Score, Sequel, fit};
 pub use tail::Tail;
-pub use turn::{Continuation, ModelCall, Turn, Unseen, read_turn};
+pub use turn::{Continuation, ModelCall, Needs, Turn, Unseen, read_turn};

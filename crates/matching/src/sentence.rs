@@ -117,16 +117,14 @@ struct Edges {
 
 impl Edges {
     fn of(letters: &[u8]) -> Self {
-        // Eight bytes of ASCII are their own number.
-        let number = |bytes: &[u8]| bytes.iter().fold(0_u64, |number, byte| number.rotate_left(8) ^ u64::from(*byte));
         let starts = || (0..letters.len()).filter(|index| letters_of(letters[*index]) > 0);
         let first = |count: u32| {
             let end = starts().nth(characters_for(count, starts().map(|index| letters[index])));
-            number(&letters[..end.unwrap_or(letters.len())])
+            as_number(&letters[..end.unwrap_or(letters.len())])
         };
         let last = |count: u32| {
             let characters = characters_for(count, starts().rev().map(|index| letters[index]));
-            number(&letters[starts().rev().take(characters).last().unwrap_or(0)..])
+            as_number(&letters[starts().rev().take(characters).last().unwrap_or(0)..])
         };
         Self {
             stub: first(STUB_LETTERS),
@@ -138,16 +136,21 @@ impl Edges {
 
     /// The same, much faster, where both ends are ASCII.
     fn of_ascii(letters: &[u8]) -> Option<Self> {
-        let (first, last) = (letters.first_chunk::<8>()?, letters.last_chunk::<8>()?);
-        let start = |count: u32| u64::from_be_bytes(*first) >> (64 - 8 * count);
-        let end = |count: u32| u64::from_be_bytes(*last) & ((1 << (8 * count)) - 1);
+        let length = letters.len().min(END_LETTERS as usize);
+        let (first, last) = (&letters[..length], &letters[letters.len() - length..]);
+        let (head, tail) = (as_number(first), as_number(last));
         (first.is_ascii() && last.is_ascii()).then(|| Self {
-            stub: start(STUB_LETTERS),
-            head: start(END_LETTERS),
-            short_tail: end(SHORT_END_LETTERS),
-            tail: end(END_LETTERS),
+            stub: head >> (8 * length.saturating_sub(STUB_LETTERS as usize)),
+            head,
+            short_tail: tail & ((1 << (8 * SHORT_END_LETTERS)) - 1),
+            tail,
         })
     }
+}
+
+/// Up to eight bytes are their own number.
+fn as_number(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |number, byte| number.rotate_left(8) ^ u64::from(*byte))
 }
 
 /// How many characters it takes to make up `count` letters. Each is given by its first byte.
@@ -189,7 +192,7 @@ mod tests {
 
     #[test]
     fn the_fast_way_to_the_ends_gives_the_same() {
-        for letters in ["abcdefgh", "thetrainleavesat7", "abcdefgh駅はどこstuvwxyz"] {
+        for letters in ["a", "abcd", "abcdefgh", "thetrainleavesat7", "abcdefgh駅はどこstuvwxyz"] {
             assert_eq!(Edges::of_ascii(letters.as_bytes()), Some(Edges::of(letters.as_bytes())), "{letters}");
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use aho_corasick::AhoCorasick;
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use spanloom_model::text::clip;
 
 /// An instruction stands before or after the text that it is about, within so many bytes of an end.
@@ -11,8 +11,9 @@ const INSTRUCTION_BYTES: usize = 256;
 const STEMS: &str = "summar|sum up|sum it up|sum this|sum the |recap|condens|résum|resumen|resumo|zusammenfass|riassu|\
     samenvat|özet|Özet|резюм|Резюм|总结|總結|摘要|要約|요약|لخص|تلخيص|सारांश|สรุป";
 
-static SEARCH: LazyLock<Option<AhoCorasick>> =
-    LazyLock::new(|| AhoCorasick::builder().ascii_case_insensitive(true).build(STEMS.split('|')).ok());
+static SEARCH: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
+    AhoCorasick::builder().kind(Some(AhoCorasickKind::DFA)).ascii_case_insensitive(true).build(STEMS.split('|')).ok()
+});
 
 pub(crate) fn is_mentioned_in(text: &str) -> bool {
     let starts_word = |start: usize| !text[..start].ends_with(|before: char| before.is_ascii_alphabetic());

@@ -98,9 +98,18 @@ pub struct Turn {
     pub continuations: Vec<Continuation>,
 }
 
+/// Which of a turn's needs are read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Needs {
+    /// Those that are [`LinkKey::is_latest`]. They nearly always suffice, and take a fraction of the work.
+    Latest,
+    #[default]
+    All,
+}
+
 /// `calls` are in the order in which they started.
-pub fn read_turn<'a>(calls: impl IntoIterator<Item = ModelCall<'a>>) -> Turn {
-    let mut reader = TurnReader::<'a>::default();
+pub fn read_turn<'a>(calls: impl IntoIterator<Item = ModelCall<'a>>, wanted: Needs) -> Turn {
+    let mut reader = TurnReader { wanted, ..TurnReader::default() };
     let mut first = None;
     let mut previous = None;
     for call in calls {
@@ -117,6 +126,7 @@ pub fn read_turn<'a>(calls: impl IntoIterator<Item = ModelCall<'a>>) -> Turn {
 
 #[derive(Default)]
 struct TurnReader<'a> {
+    wanted: Needs,
     /// Every hash that a call has given so far, with that call's ID.
     givers: HashMap<u64, Digest>,
     reply_gives: Vec<ReplyGive>,
@@ -220,6 +230,9 @@ impl<'a> TurnReader<'a> {
         let room = MAX_NEEDS.saturating_sub(self.needs.len());
         let mut depth = 0;
         for (index, message) in self.needed_messages(prompt, follows_own_call).take(QUOTED_REPLIES) {
+            if depth > 0 && self.wanted == Needs::Latest {
+                break;
+            }
             let is_prefill = continuation.has_prefill && index + 1 == prompt.len();
             let is_known = |hash: &u64| follows_own_call && self.needs.iter().any(|known| known.hash == *hash);
             for hash in hashes(message).filter(|hash| room > 0 && !is_known(hash)) {

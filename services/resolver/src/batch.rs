@@ -147,6 +147,8 @@ fn decide<'a>(
                     link::announce(&analysis, cache);
                     ticket.announced = true;
                 }
+                // So that its next attempt fetches them with the rest of its batch.
+                analysis.parts.iter_mut().for_each(|part| part.read_older_needs(&analysis.calls));
                 // `link_wait` starts to run only once the other consumers have settled.
                 let since = ticket.behind_since.filter(|_| wait.all_settled).unwrap_or(clock.now);
                 ticket.behind_since = (reason == WaitReason::BehindAnother).then_some(since);

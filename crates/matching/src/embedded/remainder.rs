@@ -38,7 +38,8 @@ impl Place<'_> {
         let pieces: Vec<Sentence> = self.passage().sentences[end..].iter().copied().map(Sentence).collect();
         let is_label = |piece: &Sentence, label: Option<u32>| piece.is_label() && Some(piece.hash()) == label;
         let questions = pieces.iter().filter(|piece| is_label(piece, asked.speaker)).count();
-        if !exchange.is_adjacent || !self.is_history_until(exchange.question.start, questions > 0) {
+        // With more, a turn between is missing, or it is not clear whose words they are.
+        if questions > 1 || !exchange.is_adjacent || !self.is_history_until(exchange.question.start, questions > 0) {
             return Remainder::All;
         }
         let later: Vec<&Line> = self.after().iter().take_while(|line| line.passage == start.passage).collect();
@@ -53,6 +54,10 @@ impl Place<'_> {
         };
         let asker = pieces.iter().position(|piece| is_label(piece, asked.speaker));
         let first_label = (start.speaker.is_some() && pieces[0].is_label()).then_some(0);
+        if asker.is_none() && asked.speaker.is_some() && first_label.is_none() {
+            // A transcript that labels its speakers goes on with a label, so this is the rest of something else.
+            return Remainder::All;
+        }
         let label = asker.filter(has_only_known_lines_before).or(first_label);
         Remainder::Tail(Tail {
             pieces: pieces.len() - label.map_or(0, |label| label + 1),

@@ -94,10 +94,8 @@ fn only_the_last_messages_of_a_prompt_are_split_and_only_their_ends() {
     };
     let exchanges = "U: Well? | A: Yes. | ".repeat(6);
     assert_eq!(has_sentences("S: Be brief. | U: Well?"), "xx");
-    assert_eq!(
-        has_sentences(&format!("S: Be brief. | {exchanges}U: Well? | T: call_1 | R: call_1")),
-        "-----xxxxxxxxx--"
-    );
+    assert_eq!(has_sentences(&format!("S: Be brief. | {exchanges}U: Well?")), "-----xxxxxxxxx");
+    assert_eq!(has_sentences(&format!("{exchanges}U: Well? | T: call_1 | R: call_1")), "----------xxx--");
     let long = format!("U: {}", "One more. ".repeat(100_000));
     assert_eq!(fingerprints(&long)[0].sentences.len(), 224);
 }

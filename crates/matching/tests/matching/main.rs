@@ -10,7 +10,7 @@ mod rank;
 mod score;
 mod turn;
 
-use spanloom_matching::{Fingerprinter, KeyKind, LinkKey, Lookup, ModelCall, ScopeKind, Turn, read_turn};
+use spanloom_matching::{Fingerprinter, KeyKind, LinkKey, Lookup, ModelCall, Needs, ScopeKind, Turn, read_turn};
 use spanloom_model::envelope::MessageFingerprint;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::{Digest, Millis};
@@ -86,7 +86,7 @@ impl TestCall {
     }
 
     fn turn(&self) -> Turn {
-        read_turn([self.view()])
+        read_turn([self.view()], Needs::All)
     }
 }
 

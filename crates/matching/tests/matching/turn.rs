@@ -1,11 +1,11 @@
-use spanloom_matching::{Continuation, KeyKind, LinkKey, ModelCall, ScopeKind, Turn, Unseen, fit, read_turn};
+use spanloom_matching::{Continuation, KeyKind, LinkKey, ModelCall, Needs, ScopeKind, Turn, Unseen, fit, read_turn};
 
 use crate::{TestCall, call_id, fingerprints, lookup};
 
 /// Each call is its input and its output. They are numbered from 1.
 fn turn(calls: &[(&str, &str)]) -> Turn {
     let calls = Vec::from_iter((1..).zip(calls).map(|(number, (input, output))| TestCall::new(number, input, output)));
-    read_turn(calls.iter().map(TestCall::view))
+    read_turn(calls.iter().map(TestCall::view), Needs::All)
 }
 
 fn hashes(keys: &[LinkKey]) -> Vec<u64> {
@@ -83,7 +83,7 @@ fn response_ids_and_failures_make_keys_of_their_own() {
         ("one that has no reply on record", &[call], &[KeyKind::Retry], &[]),
     ];
     for (case, calls, needs, gives) in cases {
-        let turn = read_turn(calls.iter().copied());
+        let turn = read_turn(calls.iter().copied(), Needs::All);
         let kinds = turn.needs.iter().map(LinkKey::kind).filter(|kind| *kind != KeyKind::Embedded);
         assert_eq!(Vec::from_iter(kinds), needs, "{case}");
         assert_eq!(Vec::from_iter(turn.gives.iter().map(LinkKey::kind)), gives, "{case}");
@@ -94,9 +94,17 @@ fn response_ids_and_failures_make_keys_of_their_own() {
 fn a_turn_of_many_calls_keeps_its_first_needs_and_last_gives() {
     let call = |number| TestCall::new(number, &format!("A: quoted {number} | U: q"), &format!("A: reply {number}"));
     let calls = Vec::from_iter((1..=200).map(call));
-    let turn = read_turn(calls.iter().map(TestCall::view));
+    let turn = read_turn(calls.iter().map(TestCall::view), Needs::All);
     assert_eq!(turn.needs.len(), 24);
     assert_eq!(turn.gives.iter().filter(|give| !give.anchors.is_empty()).count(), 6);
     assert_eq!(hashes(&turn.needs), Vec::from_iter(calls[..20].iter().map(|call| call.input[0].key)));
     assert_eq!(hashes(&turn.gives), Vec::from_iter(calls[168..].iter().map(|call| call.output[0].key)));
+}
+
+#[test]
+fn the_latest_needs_can_be_read_alone() {
+    let call = TestCall::new(1, "U: q1 | A: a1 | U: q2 | A: a2 | U: q3 | T: t1 | R: t1", "A: a3");
+    let [all, latest] = [Needs::All, Needs::Latest].map(|wanted| read_turn([call.view()], wanted));
+    assert_eq!(latest.needs, Vec::from_iter(all.needs.into_iter().filter(LinkKey::is_latest)));
+    assert_eq!((latest.gives, latest.continuations), (all.gives, all.continuations));
 }

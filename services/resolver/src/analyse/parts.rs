@@ -1,7 +1,7 @@
 //! Divides a trace among its conversations. Most traces have one; a sub-agent or a batch job brings more.
 
 use foldhash::HashMap;
-use spanloom_matching::{LinkKey, ScopeKind, hash_id, read_turn};
+use spanloom_matching::{LinkKey, Needs, ScopeKind, hash_id, read_turn};
 use spanloom_model::facts::{Context, Operation};
 use spanloom_model::{Digest, Millis, Nanos};
 
@@ -30,6 +30,8 @@ pub(crate) struct ConversationPart {
     /// What the conversation is called if it starts here.
     pub id_if_new: ConversationId,
     pub keys: TurnKeys,
+    /// The calls whose older needs are not yet among its keys, by index.
+    unread_calls: Vec<usize>,
     /// How many of its gives are of its own calls. The rest are from earlier flushes, or stand for a minted ID.
     pub own_gives: usize,
     pub scopes: Scopes,
@@ -48,6 +50,15 @@ pub(crate) struct ConversationPart {
 }
 
 impl ConversationPart {
+    /// Adds the needs for the older replies in its prompts, unless it has them. `calls` are all those of the trace.
+    pub fn read_older_needs(&mut self, calls: &[Call]) {
+        let own = std::mem::take(&mut self.unread_calls);
+        if self.keys.needs.iter().any(LinkKey::implies_earlier_turn) {
+            let turn = read_turn(own.iter().map(|index| calls[*index].for_matching()), Needs::All);
+            self.keys.needs.extend(turn.needs.into_iter().filter(|need| !need.is_latest()));
+        }
+    }
+
     /// If it has to wait, the give is announced under its anchors too, and so has to be replaced there.
     pub fn announces_anchors_of(&self, give: &LinkKey) -> bool {
         self.announces_anchors || (self.explicit.is_none() && give.depends_on_anchors())
@@ -96,14 +107,20 @@ impl Analysis {
             // The calls know the session and service best, since that is where the prompt was made.
             let caller = calls.first().map_or(member, |call| self.calls[*call].source.member);
             let service = trace.origins[trace.members[caller].origin].service.clone();
-            let keys = read_keys(&mut self.calls, &calls, service);
-            let mut part =
-                new_part(trace, member, self.contexts.of(caller), &self.contexts, keys, history, across_services);
+            let context = self.contexts.of(caller);
+            // The keys of a turn that names nobody may be stored whole, for a late root to give again under its user.
+            let is_nameless = context.stated_user().is_empty() && context.anonymous.is_empty();
+            let keys =
+                read_keys(&mut self.calls, &calls, service, if is_nameless { Needs::All } else { Needs::Latest });
+            let mut part = new_part(trace, member, context, &self.contexts, keys, history, across_services);
             let continues_turn = part.has_turn;
-            for index in calls {
+            for &index in &calls {
                 let call = &mut self.calls[index];
                 call.continues_turn = continues_turn;
                 part.has_turn |= call.counted && !call.facts.side_call;
+            }
+            if !is_nameless {
+                part.unread_calls = calls;
             }
             self.parts.push(part);
         }
@@ -158,8 +175,8 @@ impl Analysis {
 }
 
 /// Reads the keys of the calls at the indices `own`, and tells each of them which of the others it follows.
-fn read_keys(calls: &mut [Call], own: &[usize], service: String) -> TurnKeys {
-    let turn = read_turn(own.iter().map(|index| calls[*index].for_matching()));
+fn read_keys(calls: &mut [Call], own: &[usize], service: String, wanted: Needs) -> TurnKeys {
+    let turn = read_turn(own.iter().map(|index| calls[*index].for_matching()), wanted);
     for (index, continuation) in own.iter().zip(turn.continuations) {
         calls[*index].continuation = continuation;
     }
@@ -215,6 +232,7 @@ fn new_part(
         id_if_new: minted.unwrap_or_else(|| derived_id(trace, context, start)),
         scopes: Scopes::new(trace.tenant_hash, &keys.service, context, across_services),
         keys,
+        unread_calls: Vec::new(),
         own_gives,
         earlier_decisions,
         has_turn,

@@ -7,7 +7,7 @@ use super::search::{self, Match, Reach};
 use super::settle::settle;
 use super::wait::{Findings, NextStep};
 use super::{BatchCache, Statistics, WaitReason, WaitState};
-use crate::analyse::{Analysis, ConversationPart};
+use crate::analyse::{Analysis, Call, ConversationPart};
 use crate::trace::Trace;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,8 +33,8 @@ pub(crate) fn decide(
         return Ok(Verdict::Wait(WaitReason::MoreInput));
     }
     let mut matches_by_part = Vec::with_capacity(analysis.parts.len());
-    for part in &analysis.parts {
-        match find_matches(part, wait, cache)? {
+    for part in &mut analysis.parts {
+        match find_matches(part, &analysis.calls, wait, cache)? {
             Outcome::Matches(matches) => matches_by_part.push(matches),
             Outcome::Wait(reason) => return Ok(Verdict::Wait(reason)),
         }
@@ -45,7 +45,12 @@ pub(crate) fn decide(
     Ok(Verdict::Decided)
 }
 
-fn find_matches(part: &ConversationPart, wait: WaitState, cache: &mut BatchCache<'_>) -> Result<Outcome, StoreError> {
+fn find_matches(
+    part: &mut ConversationPart,
+    calls: &[Call],
+    wait: WaitState,
+    cache: &mut BatchCache<'_>,
+) -> Result<Outcome, StoreError> {
     let mut matches = search::matches(part, Reach::Exact, wait, cache)?;
     let is_found = matches.iter().any(|found| found.need(part).implies_earlier_turn());
     if !is_found && Reach::on_miss(part, wait, cache) != Reach::Exact {
@@ -53,7 +58,10 @@ fn find_matches(part: &ConversationPart, wait: WaitState, cache: &mut BatchCache
     }
     match wait.next_step(&findings(part, &matches, cache.statistics)) {
         NextStep::Wait(reason) => return Ok(Outcome::Wait(reason)),
-        NextStep::SearchOlderReplies => matches = search::matches(part, Reach::All, wait, cache)?,
+        NextStep::SearchOlderReplies => {
+            part.read_older_needs(calls);
+            matches = search::matches(part, Reach::All, wait, cache)?;
+        }
         NextStep::Settle => {}
     }
     search::sort_best_first(part, &mut matches);

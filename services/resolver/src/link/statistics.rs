@@ -89,7 +89,10 @@ impl Statistics {
             Some(_) => part.is_unlinked && quoting.turns.is_multiple_of(SAMPLE_EVERY),
             None => part.is_unlinked,
         };
-        may_be_looked_for || part.announces_anchors_of(give) || !quoting.is_trusted()
+        let is_words = |give: &LinkKey| give.is_history() && !give.is_tool_request();
+        // A tool's argument is taken for the answer only in a turn that has no other.
+        let may_be_answer = || is_words(give) || !part.keys.gives.iter().any(is_words);
+        (may_be_looked_for && may_be_answer()) || part.announces_anchors_of(give) || !quoting.is_trusted()
     }
 
     /// Learns from a part that has just been decided.
