@@ -70,6 +70,12 @@ impl LinkKey {
         matches!(self.kind(), KeyKind::Reply | KeyKind::ResponseId)
     }
 
+    /// Whether a give that meets this need is of the turn before, as opposed to a failed try or a turn with the same
+    /// minted ID.
+    pub fn is_met_by_earlier_turn(&self) -> bool {
+        self.implies_earlier_turn() || self.is_history()
+    }
+
     /// Whether the key stands for words, which two people may share. An ID is unique in its project.
     pub fn is_text(&self) -> bool {
         matches!(self.kind(), KeyKind::Reply | KeyKind::Retry | KeyKind::Embedded)
@@ -84,7 +90,7 @@ impl LinkKey {
         self.context.is_tool_request
     }
 
-    /// Whether many calls have given this same reply, so that its list may be too full to keep it.
+    /// Whether another call has given this same reply, so that its list may be too full to keep it.
     pub fn is_stock(&self) -> bool {
         self.context.is_stock
     }

@@ -185,7 +185,7 @@ impl Precedence {
             _ => score.min(Score::SURE).0 - DEPTH_PENALTY * need.depth as i32,
         };
         Self {
-            implies_earlier_turn: need.implies_earlier_turn() || need.is_history(),
+            implies_earlier_turn: need.is_met_by_earlier_turn(),
             is_response_id: need.kind() == KeyKind::ResponseId,
             is_open_tool_request: need.context.is_tool_request && need.is_latest(),
             points,

@@ -73,7 +73,7 @@ fn find_matches(
 }
 
 fn findings(part: &ConversationPart, matches: &[Match], statistics: &Statistics) -> Findings {
-    let links = || matches.iter().filter(|found| found.shows_earlier_turn(part));
+    let links = || matches.iter().filter(|found| found.need(part).is_met_by_earlier_turn());
     Findings {
         expects_earlier_turn: part.keys.needs.iter().any(LinkKey::implies_earlier_turn)
             || links().next().is_some()

@@ -83,7 +83,7 @@ pub(crate) fn store_keys(analysis: &Analysis, number: usize, cache: &mut BatchCa
 
 fn unmet_needs(part: &ConversationPart) -> impl Iterator<Item = &LinkKey> {
     let replies = if part.explicit.is_some() { STORED_REPLIES_WITH_ID } else { STORED_REPLIES };
-    let is_stored = move |need: &&LinkKey| (need.implies_earlier_turn() || need.is_history()) && need.depth < replies;
+    let is_stored = move |need: &&LinkKey| need.is_met_by_earlier_turn() && need.depth < replies;
     part.keys.needs.iter().filter(|_| part.is_unlinked).filter(is_stored)
 }
 

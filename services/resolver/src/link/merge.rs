@@ -1,5 +1,6 @@
 //! Conversations that turn out to be one. The ID that is given up gets an alias, which points to the survivor.
 
+use prost::Message;
 use spanloom_matching::{Fit, LinkKey};
 use spanloom_model::Digest;
 use spanloom_model::merge::{MAX_CHAIN, survivor};
@@ -107,18 +108,25 @@ impl BatchCache<'_> {
         conversation: &ConversationId,
         user: u64,
     ) -> Result<bool, StoreError> {
-        let key = self.state.key(Kind::Owner, key_of(trace.tenant_hash, conversation));
-        let claim = Op::SetIfAbsent { key, value: values::versioned(&user), ttl: self.state.settings.retention.0 };
-        Ok(values::read_reply::<u64>(self.state.store.run_one(claim)?)?.is_none_or(|owner| owner == user))
+        self.claim_first(Kind::Owner, key_of(trace.tenant_hash, conversation), user)
     }
 
     /// A cache may have given a first answer to many strangers, with no call and no span. So its conversation goes on
     /// with the first question that follows it, and no other. Says whether `fit` has that question.
     pub(super) fn claim_sequel(&self, give: &LinkKey, fit: &Fit) -> Result<bool, StoreError> {
         let Some(sequel) = fit.sequel else { return Ok(true) };
-        let key = self.state.key(Kind::Sequel, Digest::of(&[&give.call, &sequel.caller.to_le_bytes()]));
-        let value = values::versioned(&sequel.question);
-        let claim = Op::SetIfAbsent { key, value, ttl: self.state.settings.retention.0 };
-        Ok(values::read_reply::<u32>(self.state.store.run_one(claim)?)?.is_none_or(|first| first == sequel.question))
+        self.claim_first(Kind::Sequel, Digest::of(&[&give.call, &sequel.caller.to_le_bytes()]), sequel.question)
+    }
+
+    /// Stores `value` unless one is there already. Says whether the one that stays is `value`.
+    fn claim_first<T: Message + Default + PartialEq>(
+        &self,
+        kind: Kind,
+        hash: Digest,
+        value: T,
+    ) -> Result<bool, StoreError> {
+        let key = self.state.key(kind, hash);
+        let claim = Op::SetIfAbsent { key, value: values::versioned(&value), ttl: self.state.settings.retention.0 };
+        Ok(values::read_reply::<T>(self.state.store.run_one(claim)?)?.is_none_or(|first| first == value))
     }
 }

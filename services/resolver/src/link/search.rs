@@ -38,11 +38,6 @@ impl Match {
     pub fn is_pending(&self) -> bool {
         self.give.side() == Side::Pending
     }
-
-    /// As opposed to a retry or a minted ID.
-    pub fn shows_earlier_turn(&self, part: &ConversationPart) -> bool {
-        self.need(part).implies_earlier_turn() || self.need(part).is_history()
-    }
 }
 
 /// How far a search goes. Each step costs more look-ups than the one before.
