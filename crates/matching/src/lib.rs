@@ -25,6 +25,7 @@ mod normalise;
 mod phrases;
 mod quoted;
 mod rank;
+mod recent;
 mod score;
 mod sentence;
 mod split;

@@ -19,10 +19,17 @@ const USUAL_SENTENCE_BYTES: usize = 32;
 const INLINE_TAGS: [&str; 9] = ["a", "b", "code", "em", "i", "span", "strong", "sup", "u"];
 
 /// How many bytes are read at each end of a text that is longer than the two together.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ends {
     pub start: usize,
     pub end: usize,
+}
+
+impl Ends {
+    /// What is read of a text of this length. So all ends that cover the whole of it compare equal.
+    pub fn within(self, length: usize) -> Self {
+        if length <= self.start + self.end { Self { start: length, end: 0 } } else { self }
+    }
 }
 
 /// A sentence, or a label such as `Human` in `Human: Hello`.

@@ -43,6 +43,10 @@ impl Template {
     /// `(*)` takes all up to the end.
     pub fn find<'t>(&self, text: &'t str) -> Option<&'t str> {
         let (first, later) = self.literals.split_first()?;
+        // Each message is tried on dozens of templates, and nearly all differ at once.
+        if first.bytes().next().is_some_and(|byte| text.as_bytes().first() != Some(&byte)) {
+            return None;
+        }
         let mut rest = text.strip_prefix(first.as_str())?;
         let mut kept = text;
         for (star, literal) in later.iter().enumerate() {

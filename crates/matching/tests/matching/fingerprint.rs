@@ -51,6 +51,27 @@ fn the_secret_changes_every_hash_and_no_text_is_kept() {
     assert_eq!(one.json, "");
 }
 
+#[test]
+fn what_is_remembered_changes_no_fingerprint() {
+    let (fresh, remembering) = (Fingerprinter::new("secret"), Fingerprinter::remembering("secret"));
+    // The same texts come in each role and place. The long ones are read in part or whole, as their place has it.
+    let texts = ["Summarize this.".into(), PARAGRAPH.into(), PARAGRAPH.repeat(15), PARAGRAPH.repeat(100)];
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..300 {
+        let mut line = || format!("{}: {}", ["S", "U", "A"][random.usize(..3)], texts[random.usize(..texts.len())]);
+        let lines = Vec::from_iter((0..=round % 12).map(|_| line()));
+        let messages = Vec::from_iter(lines.iter().map(|line| message(line)));
+        let prompt = Vec::from_iter(&messages);
+        assert_eq!(remembering.prompt(&prompt), fresh.prompt(&prompt), "round {round}");
+        assert_eq!(remembering.reply(prompt[0]), fresh.reply(prompt[0]), "round {round}");
+    }
+    // Far more than there are slots for, so that they share them.
+    for number in (0..20_000).chain(0..1_000) {
+        let line = format!("A: Room {number}");
+        assert_eq!(remembering.reply(&message(&line)), fresh.reply(&message(&line)));
+    }
+}
+
 /// Running deployments have these hashes in Redis and on the traces topic.
 #[test]
 fn the_hashes_are_those_of_version_one() {
