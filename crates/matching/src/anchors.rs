@@ -1,7 +1,7 @@
 //! The sentences under which keys may be listed and looked up, so that an edited quotation finds its reply.
 //!
-//! A give is listed under one sentence of its reply and one of its question. A need looks up all that it has, so the
-//! giver's choice is free: it avoids stock phrases, whose lists are too full to keep anything for long.
+//! A give is listed under one sentence of its reply and one of its question. A need looks up those at the ends of
+//! both, so the giver has a choice: it avoids stock phrases, whose lists are too full to keep anything for long.
 
 use spanloom_model::envelope::MessageFingerprint;
 
@@ -18,10 +18,13 @@ const QUOTATION_CANDIDATES: usize = 6;
 const NEAR_END: usize = 10;
 
 /// The sentences of a question that may become its anchor, the best first.
-fn candidates(question: &MessageFingerprint) -> impl Iterator<Item = u32> {
+fn candidates(question: &MessageFingerprint) -> Vec<u32> {
     let sentences = spoken(&question.sentences).rev();
     let has_long = sentences.clone().any(|sentence| sentence.letters() >= ANCHOR_LETTERS);
-    sentences.filter(move |sentence| !has_long || sentence.letters() >= ANCHOR_LETTERS).map(Sentence::hash)
+    let is_eligible = |sentence: &Sentence| !has_long || sentence.letters() >= ANCHOR_LETTERS;
+    let mut hashes = Vec::from_iter(sentences.filter(is_eligible).map(Sentence::hash));
+    keep_ends(&mut hashes, QUESTION_CANDIDATES, QUESTION_CANDIDATES);
+    hashes
 }
 
 /// What a give has until [`crate::Phrases`] chooses: the candidates of its question, or without one those of the reply.
@@ -30,19 +33,18 @@ pub(crate) fn of_reply(question: Option<&MessageFingerprint>, reply: &MessageFin
         return Vec::new();
     }
     let source = question.filter(|question| spoken(&question.sentences).next().is_some()).unwrap_or(reply);
-    let mut hashes: Vec<u32> = candidates(source).collect();
-    keep_ends(&mut hashes, QUESTION_CANDIDATES, QUESTION_CANDIDATES);
-    hashes
+    candidates(source)
 }
 
-/// All that the give of a quoted reply may be listed under.
+/// What the give of a quoted reply may be listed under, the likeliest first.
 pub(crate) fn of_quotation(question: Option<&MessageFingerprint>, reply: &MessageFingerprint) -> Vec<u32> {
-    let mut anchors = Vec::with_capacity(QUESTION_CANDIDATES + 2 * QUOTATION_CANDIDATES);
-    anchors.extend(question.into_iter().flat_map(candidates).take(QUESTION_CANDIDATES));
+    let mut anchors = question.map(candidates).unwrap_or_default();
+    // The start of a long question is chosen only if a template ends it.
+    let start_of_question = anchors.split_off(anchors.len().min(QUESTION_CANDIDATES));
     let count = spoken(&reply.sentences).count();
     let is_at_end = |place: usize| place < QUOTATION_CANDIDATES || place + QUOTATION_CANDIDATES >= count;
     let at_ends = spoken(&reply.sentences).enumerate().filter(|(place, _)| is_at_end(*place));
-    anchors.extend(at_ends.map(|(_, sentence)| sentence.hash()));
+    anchors.extend(at_ends.map(|(_, sentence)| sentence.hash()).chain(start_of_question));
     anchors
 }
 

@@ -18,6 +18,17 @@ fn a_give_has_two_anchors_and_its_quotation_looks_them_up() {
 }
 
 #[test]
+fn so_does_one_whose_question_ends_with_a_long_template() {
+    let mut phrases = Phrases::default();
+    let rules = String::from_iter((0..6).map(|number| format!(" Rule number {number} holds.")));
+    for number in 0..10 {
+        let chat = format!("U: Is seat number {number} still free?{rules} | A: Yes, seat {number} is free.");
+        let (give, need) = (anchored(&mut phrases, &chat), need(2, &chat));
+        assert!(give.anchors.iter().all(|anchor| need.anchors.contains(anchor)), "{number}");
+    }
+}
+
+#[test]
 fn stock_phrases_soon_stop_being_anchors() {
     let mut phrases = Phrases::default();
     let chat =
