@@ -1,10 +1,14 @@
 //! History that an app has edited or put inside another message: its conversation, its records and its transcript.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 use spanloom_labeler::{ContentMode, ContentSettings};
 use spanloom_resolver::ResolverSettings;
+use spanloom_runner::Clock;
+use spanloom_store::MemoryStore;
 
-use crate::rig::{Rig, Whole, assert_has};
+use crate::rig::{Rig, Whole, assert_has, labeler, resolver};
 use crate::turn::{Turn, exchange, history, say};
 
 fn text(message: &Value) -> String {
@@ -202,4 +206,30 @@ fn a_first_turn_does_not_wait_even_where_history_is_embedded() {
     rig.send(&later.request());
     rig.wait(ResolverSettings::default().grace);
     assert_eq!(rig.groups(), [&[1, 2][..], &[9]]);
+}
+
+#[test]
+fn in_a_backlog_a_turn_that_looks_like_a_first_one_waits_for_the_resolver_with_the_turn_before() {
+    let turns = chat(|earlier, question| {
+        let retrieved = format!("Page {} of the guide is about the quay.", earlier.len());
+        vec![say("user", &format!("{retrieved}\n{}Guest: {question}\nRules: Be brief.", as_text(earlier)))]
+    });
+    let store = Arc::new(MemoryStore::new(usize::MAX));
+    let [mut second, mut first] = [&turns[1], &turns[0]].map(|turn| {
+        let mut rig = Rig::of(vec![labeler(), resolver(&ResolverSettings::default(), store.clone())], store.clone());
+        rig.send(&turn.clone().on_root(json!({})).request());
+        rig
+    });
+    // A minute later, the group has not yet settled anything. Then it has, though not as far as `link_slack`.
+    let sent = first.now;
+    let clock = |now, group_settled| Clock { group_settled, ..Clock::caught_up(sent + 60_000 + now) };
+    for now in [0, 50, 150] {
+        [&mut second, &mut first].into_iter().for_each(|rig| rig.pipeline.advance(clock(now, 0)).unwrap());
+    }
+    assert!(first.records("response").is_empty() && second.records("response").is_empty());
+    for now in [200, 250] {
+        [&mut second, &mut first].into_iter().for_each(|rig| rig.pipeline.advance(clock(now, sent + 1_000)).unwrap());
+    }
+    let conversation = &first.response(1)["conversation_id"];
+    assert_has(&second.response(2), json!({"resolved_by": "history", "conversation_id": conversation}));
 }

@@ -163,7 +163,6 @@ fn a_backlog_on_many_consumers_keeps_its_conversations() {
 }
 
 #[test]
-#[ignore = "it comes out at 97.6% to 99.0%, and so reaches its floor only in some runs"]
 fn so_does_a_backlog_of_edited_and_embedded_history() {
     let stack = Stack::shared();
     let deployment = Deployment::new(BINARY, &stack, 12, &[]);

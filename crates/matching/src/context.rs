@@ -273,6 +273,12 @@ impl MatchContext {
         context
     }
 
+    /// The labels in its passages that have text after them.
+    pub(crate) fn labels_with_text(&self) -> impl Iterator<Item = Sentence> {
+        let pairs = self.passages.iter().flat_map(|passage| passage.sentences.windows(2));
+        pairs.filter(|pair| !Sentence(pair[1]).is_label()).map(|pair| Sentence(pair[0])).filter(|one| one.is_label())
+    }
+
     pub(crate) fn words(&self) -> u128 {
         u128::from(self.words_high) << 64 | u128::from(self.words_low)
     }

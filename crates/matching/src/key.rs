@@ -49,7 +49,7 @@ pub struct LinkKey {
     #[prost(uint32, tag = "7")]
     pub depth: u32,
     /// Hashes of single sentences, by which a quotation that is not exact finds its reply. A give has at most two. A
-    /// need has all that a give may have chosen, the likeliest first.
+    /// need has those that a give may have chosen, the likeliest first.
     #[prost(fixed32, repeated, tag = "8")]
     pub anchors: Vec<u32>,
 }
@@ -98,6 +98,11 @@ impl LinkKey {
     /// Whether this need has what another agent may have said since the reply that its prompt quotes last.
     pub fn has_several_messages(&self) -> bool {
         self.context.passages.iter().filter(|passage| !passage.is_system).count() > 1
+    }
+
+    /// Whether this need has what may be the words of two speakers: in two messages, or under two labels.
+    pub fn may_have_several_speakers(&self) -> bool {
+        self.has_several_messages() || self.context.labels_with_text().nth(1).is_some()
     }
 
     /// The anchors under which it is stored.

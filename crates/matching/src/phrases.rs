@@ -107,11 +107,7 @@ impl Phrases {
 
     /// Whether the prompt has text after a label with which its service has embedded replies before.
     pub fn expects_history(&self, service: u64, need: &LinkKey) -> bool {
-        let mut pairs = need.context.passages.iter().flat_map(|passage| passage.sentences.windows(2));
-        pairs.any(|pair| {
-            let (label, next) = (Sentence(pair[0]), Sentence(pair[1]));
-            label.is_label() && !next.is_label() && self.seen(service, Use::BeforeEmbeddedReply, label.hash()) > 0
-        })
+        need.context.labels_with_text().any(|label| self.seen(service, Use::BeforeEmbeddedReply, label.hash()) > 0)
     }
 
     fn slot(service: u64, used: Use, hash: u32) -> (usize, u16) {

@@ -13,6 +13,7 @@ use std::cmp::Reverse;
 use spanloom_model::Millis;
 use spanloom_model::record::HistoryEvidence;
 
+use self::exchange::Exchange;
 use self::locate::{Line, Quotation};
 pub use self::remainder::Remainder;
 use crate::context::Passage;
@@ -91,17 +92,26 @@ impl Place<'_> {
         self.give.lead_in.contains(&hash) || self.give.questions().iter().any(|question| question.contains(&hash))
     }
 
-    /// Many first turns have had these lines. Or they only resemble the reply, and its own prompt had them too.
-    fn is_in_template(&self) -> bool {
+    /// Many first turns have had these lines, and they follow no question of the user's own. Or they only resemble the
+    /// reply, and its own prompt had them too.
+    fn is_in_template(&self, exchange: Option<&Exchange>) -> bool {
         let is_in_own_prompt = !self.quotation.is_whole && self.quoted().iter().all(|line| self.was_in_prompt(line));
-        self.quoted().iter().all(|line| line.sentence.is_stock()) || (is_in_own_prompt && self.give.is_first_turn)
+        let is_common = |lines: &[Line]| lines.iter().all(|line| line.sentence.is_stock());
+        // Turns that are read out of order seem to be first ones, so a stock reply in them is counted as a template.
+        // But no template has the user's own question right before it.
+        let answers_user = exchange.is_some_and(|exchange| {
+            let follows_directly = exchange.is_adjacent && self.quotation.is_whole && self.quoted()[0].opens;
+            follows_directly && !is_common(&self.lines[exchange.question.clone()])
+        });
+        (is_common(self.quoted()) && !answers_user) || (is_in_own_prompt && self.give.is_first_turn)
     }
 
     fn weigh(&self) -> Option<Fit> {
-        if self.is_in_template() {
+        let exchange = self.as_exchange();
+        if self.is_in_template(exchange.as_ref()) {
             return None;
         }
-        let (points, evidence, remainder) = match self.as_exchange() {
+        let (points, evidence, remainder) = match exchange {
             Some(exchange) => (exchange.points, HistoryEvidence::EmbeddedExchange, self.remainder_after(&exchange)),
             None => {
                 let evidence = self.as_reply_alone()?;

@@ -1,5 +1,5 @@
 use spanloom_matching::ScopeKind::Person;
-use spanloom_matching::{Fit, KeyKind, Remainder, fit};
+use spanloom_matching::{Fit, KeyKind, Phrases, Remainder, fit};
 use spanloom_model::record::HistoryEvidence::{EmbeddedExchange, ForwardedReply, Summary};
 
 use crate::{LONG_SENTENCE, QUESTION, SENTENCE, TestCall, by_anchor, fingerprints, give};
@@ -144,6 +144,25 @@ fn what_follows_the_reply_is_what_the_message_adds() {
             Remainder::All => text.clone(),
         };
         assert_eq!(rest, wanted, "{text}");
+    }
+}
+
+#[test]
+fn a_stock_reply_that_was_taken_for_a_template_still_counts_after_the_users_own_question() {
+    let mut phrases = Phrases::default();
+    let mut need_with = |question: &str| {
+        let prompt = format!("U: Guest: {question}\nBot: {SENTENCE}\nGuest: Thanks");
+        let needs = TestCall::new(1, &prompt, "").turn().needs;
+        let mut need = needs.into_iter().find(|need| need.kind() == KeyKind::Embedded).unwrap();
+        phrases.anchor_need(1, &mut need);
+        phrases.note_first_turn(1, &need);
+        need
+    };
+    let common_question = "Can you check that again?";
+    let common = Vec::from_iter((0..10).map(|_| need_with(common_question))).pop().unwrap();
+    for (question, need, wanted) in [(QUESTION, need_with(QUESTION), true), (common_question, common, false)] {
+        let give = give(0, &format!("U: {question} | A: {SENTENCE}"));
+        assert_eq!(fit(&give, &need, by_anchor(Person)).is_some(), wanted, "{question}");
     }
 }
 

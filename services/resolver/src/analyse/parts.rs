@@ -44,6 +44,8 @@ pub(crate) struct ConversationPart {
     pub decision: Decision,
     /// No give met its needs, so they are stored for a giver to find.
     pub is_unlinked: bool,
+    /// The last search found no sign of a turn before it.
+    pub seems_first: bool,
     /// When it was analysed, its service was not known to quote exactly.
     pub announces_anchors: bool,
     pub merges: Vec<Merge>,
@@ -238,6 +240,7 @@ fn new_part(
         has_turn,
         decision: Decision::default(),
         is_unlinked: false,
+        seems_first: false,
         announces_anchors: false,
         merges: Vec::new(),
     }

@@ -47,6 +47,8 @@ pub(crate) struct Ticket {
     pub urgency: Option<Urgency>,
     /// The other consumers have been told which keys it will give.
     pub announced: bool,
+    /// [`WaitState::earlier_settled`] held at its last attempt.
+    pub tried_after_earlier: bool,
     /// Since when, by the wall clock, it has waited only for a turn that is itself waiting.
     pub behind_since: Option<Millis>,
     pub has_left: bool,
@@ -70,6 +72,7 @@ impl Ticket {
             due: 0,
             urgency: None,
             announced: false,
+            tried_after_earlier: false,
             behind_since: None,
             has_left: false,
             slot,
@@ -96,7 +99,10 @@ impl Ticket {
     /// Its pause is over, or the group's progress has just given it something new to do.
     fn is_worth_retrying(&self, clock: &Clock, settings: &ResolverSettings) -> bool {
         let wait = WaitState::at(self.due, self.behind_since, clock, settings);
-        self.next_attempt <= clock.now || (!self.announced && wait.all_arrived) || wait.all_settled
+        self.next_attempt <= clock.now
+            || (wait.all_arrived && !self.announced)
+            || (wait.earlier_settled && !self.tried_after_earlier)
+            || wait.all_settled
     }
 }
 

@@ -56,7 +56,9 @@ fn find_matches(
     if !is_found && Reach::on_miss(part, wait, cache) != Reach::Exact {
         matches = search::matches(part, Reach::Latest, wait, cache)?;
     }
-    match wait.next_step(&findings(part, &matches, cache.statistics)) {
+    let findings = findings(part, &matches, cache.statistics);
+    part.seems_first = !findings.expects_earlier_turn;
+    match wait.next_step(&findings) {
         NextStep::Wait(reason) => return Ok(Outcome::Wait(reason)),
         NextStep::SearchOlderReplies => {
             part.read_older_needs(calls);
@@ -74,12 +76,14 @@ fn find_matches(
 
 fn findings(part: &ConversationPart, matches: &[Match], statistics: &Statistics) -> Findings {
     let links = || matches.iter().filter(|found| found.need(part).is_met_by_earlier_turn());
+    let has_conversation = part.explicit.is_some() || !part.earlier_decisions.is_empty();
     Findings {
         expects_earlier_turn: part.keys.needs.iter().any(LinkKey::implies_earlier_turn)
             || links().next().is_some()
             || statistics.expects_history(part),
+        may_hide_history: !has_conversation && statistics.may_hide_history(part),
         strongest: links().filter_map(|found| found.confidence).max(),
-        has_conversation: part.explicit.is_some() || !part.earlier_decisions.is_empty(),
+        has_conversation,
         has_pending_match: matches.iter().any(Match::is_pending),
     }
 }

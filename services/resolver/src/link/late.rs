@@ -25,7 +25,11 @@ pub(crate) fn announce(analysis: &Analysis, cache: &mut BatchCache<'_>) {
     for part in &analysis.parts {
         for give in part.keys.gives.iter().filter(|give| give.kind() != KeyKind::MintedId) {
             let anchors = if part.announces_anchors_of(give) { &give.anchors[..] } else { &[] };
-            let encoded = Encoded::new(IndexEntry { owner: part.user, ..entry(part, give, Side::Pending, anchors) });
+            let mut entry = IndexEntry { owner: part.user, ..entry(part, give, Side::Pending, anchors) };
+            if part.seems_first {
+                entry.key.mark_as_first_turn();
+            }
+            let encoded = Encoded::new(entry);
             let id = entry_id(give, Side::Pending);
             for ListId { index_key, .. } in part.scopes.to_give_in(give, anchors) {
                 cache.append(EntryAddress { index_key, id }, &encoded);

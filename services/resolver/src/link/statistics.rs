@@ -30,6 +30,8 @@ pub(crate) struct Statistics {
 struct Quoting {
     /// A turn has been found by an edited or embedded reply.
     has_been_inexact: bool,
+    /// One has been found by an embedded reply.
+    has_embedded: bool,
     /// Since the last such turn, or since the start.
     turns: u32,
 }
@@ -77,7 +79,15 @@ impl Statistics {
         quoting.has_been_inexact && !quoting.is_trusted()
     }
 
-    /// Whether it has, or has yet to show that it does not.
+    /// Whether a prompt of the part may have history that nothing marks: its service is not known to quote exactly, and
+    /// either has embedded a reply before, or has sent what looks like several speakers.
+    pub(super) fn may_hide_history(&self, part: &ConversationPart) -> bool {
+        let quoting = self.quoting(part);
+        let mut embedded = part.keys.needs.iter().filter(|need| need.kind() == KeyKind::Embedded);
+        !quoting.is_trusted() && embedded.any(|need| quoting.has_embedded || need.may_have_several_speakers())
+    }
+
+    /// Whether its service is inexact, or has yet to show that it is not.
     pub(super) fn may_be_inexact(&self, part: &ConversationPart) -> bool {
         !self.quoting(part).is_trusted()
     }
@@ -113,7 +123,8 @@ impl Statistics {
     pub(super) fn note_fit(&mut self, part: &ConversationPart, fit: &Fit) {
         let service = part.scopes.service;
         if fit.embedding.is_some() || fit.evidence == Some(HistoryEvidence::EditedReply) {
-            self.services.insert(service, Quoting { has_been_inexact: true, turns: 0 });
+            let has_embedded = fit.embedding.is_some() || self.quoting(part).has_embedded;
+            self.services.insert(service, Quoting { has_been_inexact: true, has_embedded, turns: 0 });
         }
         if let Some(embedding) = &fit.embedding {
             self.phrases.note_embedding(service, embedding);

@@ -10,15 +10,23 @@ use spanloom_runner::Clock;
 use crate::ResolverSettings;
 use crate::hold::Ticket;
 
+/// A trace that is so far past its due time comes from a backlog. There the consumers are at different places, and the
+/// turn before it is often unread although it reached Kafka long before.
+const BACKLOG_AGE: Millis = 1_000;
+
 /// Which of a trace's reasons to wait have run out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct WaitState {
     /// Every consumer has read the input that reached Kafka before the trace fell due.
     pub all_arrived: bool,
-    /// Every consumer has published or announced the traces that fell due up to `link_slack` after this one.
+    /// Every consumer has published or announced the traces that fell due no later than this one.
+    pub earlier_settled: bool,
+    /// The same for those that fell due up to `link_slack` after it.
     pub all_settled: bool,
     /// Not even a turn that is known to be waiting is waited for.
     pub is_exhausted: bool,
+    /// It is more than [`BACKLOG_AGE`] past due, by the wall clock.
+    pub is_in_backlog: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +42,8 @@ pub(crate) enum WaitReason {
 pub(super) struct Findings {
     /// The turn quotes a reply, names a previous response, or has history embedded or is likely to.
     pub expects_earlier_turn: bool,
+    /// It looks like a first turn, but so do the later ones of a service that embeds its history.
+    pub may_hide_history: bool,
     /// Of the best match for such a need.
     pub strongest: Option<Confidence>,
     /// The turn names its conversation, or an earlier flush of its trace has decided it.
@@ -52,7 +62,8 @@ pub(super) enum NextStep {
 
 impl WaitState {
     /// For a trace that has to leave now.
-    const OVER: Self = Self { all_arrived: true, all_settled: true, is_exhausted: true };
+    const OVER: Self =
+        Self { all_arrived: true, earlier_settled: true, all_settled: true, is_exhausted: true, is_in_backlog: false };
 
     pub fn of(ticket: &Ticket, clock: &Clock, settings: &ResolverSettings) -> Self {
         if ticket.urgency.is_some() { Self::OVER } else { Self::at(ticket.due, ticket.behind_since, clock, settings) }
@@ -61,16 +72,29 @@ impl WaitState {
     pub fn at(due: Millis, behind_since: Option<Millis>, clock: &Clock, settings: &ResolverSettings) -> Self {
         let all_settled = due.saturating_add(settings.link_slack.millis()) <= clock.group_settled;
         let has_waited = behind_since.is_some_and(|since| clock.now - since >= settings.link_wait.millis());
-        Self { all_arrived: due <= clock.group_arrived, all_settled, is_exhausted: all_settled && has_waited }
+        Self {
+            all_arrived: due <= clock.group_arrived,
+            earlier_settled: all_settled || due < clock.group_settled,
+            all_settled,
+            is_exhausted: all_settled && has_waited,
+            is_in_backlog: clock.now.saturating_sub(due) > BACKLOG_AGE,
+        }
     }
 
     pub(super) fn next_step(self, findings: &Findings) -> NextStep {
-        if !findings.expects_earlier_turn || findings.strongest == Some(Confidence::Sure) {
-            return NextStep::Settle;
+        if !findings.expects_earlier_turn {
+            let is_in_doubt = findings.may_hide_history && self.is_in_backlog && !self.earlier_settled;
+            return if is_in_doubt { NextStep::Wait(WaitReason::MoreInput) } else { NextStep::Settle };
         }
         // A turn that has some conversation to go to waits only for input that came before it, to keep turns in order.
-        let has_somewhere_to_go = findings.has_conversation || findings.strongest.is_some();
-        let is_wait_over = if has_somewhere_to_go { self.all_arrived } else { self.all_settled };
+        let is_wait_over = match findings.strongest {
+            Some(Confidence::Sure) => return NextStep::Settle,
+            _ if findings.has_conversation => self.all_arrived,
+            Some(Confidence::Probable) => self.all_arrived,
+            // It may be another conversation's, and a consumer that has read the right turn may not have stored it yet.
+            Some(Confidence::Weak) => self.earlier_settled,
+            None => self.all_settled,
+        };
         if !is_wait_over {
             let reason = if findings.has_pending_match { WaitReason::BehindAnother } else { WaitReason::MoreInput };
             return NextStep::Wait(reason);
@@ -86,21 +110,33 @@ mod tests {
 
     use super::*;
 
-    const EARLY: WaitState = WaitState { all_arrived: false, all_settled: false, is_exhausted: false };
-    const ARRIVED: WaitState = WaitState { all_arrived: true, ..EARLY };
-    const SETTLED: WaitState = WaitState { all_settled: true, ..ARRIVED };
+    const EARLY: WaitState = WaitState { all_arrived: false, ..ARRIVED };
+    const ARRIVED: WaitState = WaitState { all_arrived: true, earlier_settled: false, ..EARLIER_SETTLED };
+    const EARLIER_SETTLED: WaitState = WaitState { all_settled: false, ..SETTLED };
+    const SETTLED: WaitState = WaitState { is_exhausted: false, ..EXHAUSTED };
+    const EXHAUSTED: WaitState = WaitState { is_in_backlog: true, ..WaitState::OVER };
+
+    const INPUT: NextStep = NextStep::Wait(WaitReason::MoreInput);
+    const BEHIND: NextStep = NextStep::Wait(WaitReason::BehindAnother);
+    const FIRST_TURN: Findings = Findings {
+        expects_earlier_turn: false,
+        may_hide_history: false,
+        strongest: None,
+        has_conversation: false,
+        has_pending_match: false,
+    };
 
     #[test]
     fn a_wait_runs_out_as_the_group_gets_on() {
         // The trace fell due at 10 s. `link_slack` is 5 s and `link_wait` 30 s, and it is now 100 s.
         let cases = [
             ("a consumer has not read that far", 9_999, 9_999, None, EARLY),
-            ("all have", 10_000, 10_000, None, ARRIVED),
-            ("one has not settled the slack", 99_000, 14_999, None, ARRIVED),
+            ("all have, and one holds a trace of the same millisecond", 10_000, 10_000, None, ARRIVED),
+            ("one has not settled the slack", 99_000, 14_999, None, EARLIER_SETTLED),
             ("all have settled it", 99_000, 15_000, None, SETTLED),
             ("behind another for a while", 99_000, 99_000, Some(70_001), SETTLED),
-            ("behind another for too long", 99_000, 99_000, Some(70_000), WaitState::OVER),
-            ("behind another in a backlog", 99_000, 14_999, Some(0), ARRIVED),
+            ("behind another for too long", 99_000, 99_000, Some(70_000), EXHAUSTED),
+            ("behind another in a backlog", 99_000, 14_999, Some(0), EARLIER_SETTLED),
         ];
         for (case, group_arrived, group_settled, behind_since, wanted) in cases {
             let clock = Clock { group_arrived, group_settled, ..Clock::caught_up(100_000) };
@@ -110,31 +146,33 @@ mod tests {
 
     #[test]
     fn the_less_a_turn_has_found_the_longer_it_waits() {
-        const INPUT: NextStep = NextStep::Wait(WaitReason::MoreInput);
-        const BEHIND: NextStep = NextStep::Wait(WaitReason::BehindAnother);
-        let nothing =
-            Findings { expects_earlier_turn: true, strongest: None, has_conversation: false, has_pending_match: false };
+        const OLDER: NextStep = SearchOlderReplies;
+        let nothing = Findings { expects_earlier_turn: true, ..FIRST_TURN };
         let found = |confidence| Findings { strongest: Some(confidence), ..nothing };
-        // The step while it is early, once all have arrived, and once all have settled.
         let cases = [
-            ("a first turn", Findings { expects_earlier_turn: false, ..nothing }, [Settle; 3]),
-            ("a sure match", found(Sure), [Settle; 3]),
-            ("a probable match", found(Probable), [INPUT, Settle, Settle]),
-            ("a weak match", found(Weak), [INPUT, SearchOlderReplies, SearchOlderReplies]),
+            ("a first turn", FIRST_TURN, [Settle; 4]),
+            ("one that may be none", Findings { may_hide_history: true, ..FIRST_TURN }, [INPUT, INPUT, Settle, Settle]),
+            ("a sure match", found(Sure), [Settle; 4]),
+            ("a probable match", found(Probable), [INPUT, Settle, Settle, Settle]),
+            ("a weak match", found(Weak), [INPUT, INPUT, OLDER, OLDER]),
             (
                 "a match that is waiting",
                 Findings { has_pending_match: true, ..found(Probable) },
-                [BEHIND, Settle, Settle],
+                [BEHIND, Settle, Settle, Settle],
             ),
-            (
-                "its own ID",
-                Findings { has_conversation: true, ..nothing },
-                [INPUT, SearchOlderReplies, SearchOlderReplies],
-            ),
-            ("nothing", nothing, [INPUT, INPUT, SearchOlderReplies]),
+            ("its own ID", Findings { has_conversation: true, ..nothing }, [INPUT, OLDER, OLDER, OLDER]),
+            ("nothing", nothing, [INPUT, INPUT, INPUT, OLDER]),
         ];
         for (case, findings, wanted) in cases {
-            assert_eq!([EARLY, ARRIVED, SETTLED].map(|state| state.next_step(&findings)), wanted, "{case}");
+            let steps = [EARLY, ARRIVED, EARLIER_SETTLED, SETTLED].map(|state| state.next_step(&findings));
+            assert_eq!(steps, wanted, "{case}");
         }
+    }
+
+    #[test]
+    fn no_first_turn_that_is_read_promptly_waits_for_another_consumer() {
+        let clock = Clock { group_arrived: 0, group_settled: 0, ..Clock::caught_up(11_000) };
+        let wait = WaitState::at(10_000, None, &clock, &ResolverSettings::default());
+        assert_eq!(wait.next_step(&Findings { may_hide_history: true, ..FIRST_TURN }), Settle);
     }
 }
