@@ -209,6 +209,16 @@ fn a_first_turn_does_not_wait_even_where_history_is_embedded() {
 }
 
 #[test]
+fn a_strangers_transcript_is_followed_though_retrieved_text_comes_after_it() {
+    let turns = chat(|earlier, question| {
+        let page = String::from_iter((0..30).map(|line| format!("Page {} has a line number {line}. ", earlier.len())));
+        vec![say("system", &format!("{}Context: {page}", as_text(earlier))), say("user", question)]
+    });
+    let rig = Rig::after(&Vec::from_iter(turns.into_iter().map(|turn| turn.on_root(json!({})))));
+    assert_eq!(rig.response(3)["linked_to"], rig.response(2)["id"]);
+}
+
+#[test]
 fn in_a_backlog_a_turn_that_looks_like_a_first_one_waits_for_the_resolver_with_the_turn_before() {
     let turns = chat(|earlier, question| {
         let retrieved = format!("Page {} of the guide is about the quay.", earlier.len());

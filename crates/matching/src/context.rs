@@ -6,6 +6,7 @@ use prost::Message;
 use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 
 use crate::containment::{sketch_of_quotation, sketch_of_reply};
+use crate::embedded::HISTORY_END_SENTENCES;
 use crate::sentence::{Sentence, collect_with_capacity, keep_ends, spoken};
 
 /// How many replies before the question a key remembers. Each takes eight bytes of every stored key, and three in a
@@ -67,7 +68,8 @@ pub struct MatchContext {
     #[prost(fixed32, tag = "14")]
     pub(crate) instructions: u32,
 
-    /// This and the next six are for a give. The short hashes of the sentences before the question.
+    /// This and the next six are for a give. The short hashes of the sentences before the question, and of those
+    /// that end the history which its prompt embeds.
     #[prost(uint32, repeated, tag = "15")]
     pub(crate) lead_in: Vec<u32>,
     /// Those of the question of the turn's first call, if that is another. It has the user's own words where this
@@ -281,6 +283,14 @@ impl MatchContext {
 
     pub(crate) fn words(&self) -> u128 {
         u128::from(self.words_high) << 64 | u128::from(self.words_low)
+    }
+
+    pub(crate) fn add_to_lead_in(&mut self, hashes: impl Iterator<Item = u32>) {
+        for hash in hashes {
+            if !self.lead_in.contains(&hash) && self.lead_in.len() < LEAD_IN_SENTENCES + HISTORY_END_SENTENCES {
+                self.lead_in.push(hash);
+            }
+        }
     }
 
     pub(crate) fn earlier_exchange(&self, index: usize) -> EarlierExchange {

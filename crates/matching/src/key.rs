@@ -3,8 +3,8 @@
 use prost::{Enumeration, Message};
 use spanloom_model::{Digest, Millis};
 
-use crate::MatchContext;
 use crate::sentence::keep_ends;
+use crate::{Embedding, MatchContext};
 
 /// So many of a prompt's last sentences are stored for a turn that may come late: an exchange or two, and a template's end.
 const STORED_PROMPT_SENTENCES: usize = 48;
@@ -144,6 +144,11 @@ impl LinkKey {
             return false;
         }
         context.is_summary || (context.is_stock && (context.ending != 0 || has_no_other))
+    }
+
+    /// Notes where the history ended in this give's prompt. Retrieved text may have stood between it and the question.
+    pub fn note_history(&mut self, embedding: &Embedding) {
+        self.context.add_to_lead_in(embedding.history_end.into_iter().flatten());
     }
 
     /// Notes that this give's turn has continued no other. One that quotes replies may only have come early.

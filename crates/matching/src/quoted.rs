@@ -115,8 +115,9 @@ fn is_echo(give: &MatchContext, need: &MatchContext, reply: u32, for_question: i
         give.earlier[index] == reply
             && give.earlier_exchange(index).question == EarlierExchange::question_of(need.question)
     };
-    let quotes_example =
-        need.question != 0 && need.question != give.question && (0..give.earlier.len()).any(is_that_example);
+    // A user may ask just what an example does. The repetition then comes after another reply than the example.
+    let is_elsewhere = need.question != give.question || need.earlier.first() != give.earlier.first();
+    let quotes_example = need.question != 0 && is_elsewhere && (0..give.earlier.len()).any(is_that_example);
     quotes_example || (for_question <= 0 && give.earlier.contains(&reply) && !need.earlier.contains(&reply))
 }
 

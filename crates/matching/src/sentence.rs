@@ -18,7 +18,7 @@ use crate::split::{count_letters, letters_of};
 /// A word or two. A sentence that is edited keeps its start, its end or both.
 const END_LETTERS: u32 = 6;
 /// One word: all that may be left of a spoken reply.
-const STUB_LETTERS: u32 = 3;
+pub(crate) const STUB_LETTERS: u32 = 3;
 /// One word: a reply such as "Done", to which an app has put something before.
 const SHORT_END_LETTERS: u32 = 4;
 /// 2^64 divided by the golden ratio, which spreads the bits in multiplicative hashing.

@@ -7,6 +7,7 @@ use spanloom_model::Millis;
 use super::Place;
 use super::locate::{Line, SMALL_LETTERS, letters};
 use crate::score::{SENTENCE_LETTERS, length_points};
+use crate::sentence::STUB_LETTERS;
 
 /// As for a reply that is a message.
 const QUESTION: i32 = 3;
@@ -20,10 +21,12 @@ const APART_FROM_QUESTION: i32 = -1;
 const PARTIAL_REPLY_LETTERS: u32 = 9;
 /// The same after a small question.
 const PARTIAL_REPLY_LETTERS_AFTER_SMALL: u32 = 16;
+/// So many lines may be a header that each message has, such as its date and sender.
+const MAX_HEADER_LINES: usize = 2;
 /// For each sentence before the question that the reply's own prompt had too, up to [`AGREEING_SENTENCES`].
 const SAME_EARLIER_SENTENCE: i32 = 2;
 /// After so many, a difference is taken for the end of what was stored, or of a window.
-const AGREEING_SENTENCES: i32 = 3;
+pub(super) const AGREEING_SENTENCES: i32 = 3;
 /// A difference before that. It is less than for a reply that is a message, since it may be only retrieved text or a date.
 const OTHER_HISTORY: i32 = -4;
 /// The same before a first turn, where it can be nothing else.
@@ -54,12 +57,14 @@ impl Place<'_> {
             return None;
         }
         // Tool results may lie between a question and its reply, but a short reply is known only by its place.
-        let is_adjacent = self.before()[question.end..].iter().all(Line::is_small);
-        if !is_adjacent && self.quotation.distinctive_letters < SENTENCE_LETTERS {
+        let between = &self.before()[question.end..];
+        let is_adjacent = between.iter().all(Line::is_small);
+        let header_lines = self.header_lines(between);
+        if !is_adjacent && header_lines == 0 && self.quotation.distinctive_letters < SENTENCE_LETTERS {
             return None;
         }
         let history = &self.lines[..question.start];
-        let lead_in = self.lead_in(history);
+        let lead_in = self.lead_in(history, header_lines);
         if !self.give.is_first_turn && self.is_recalled(history, lead_in) {
             return None;
         }
@@ -69,6 +74,9 @@ impl Place<'_> {
         let least = if is_small_question { PARTIAL_REPLY_LETTERS_AFTER_SMALL } else { PARTIAL_REPLY_LETTERS };
         let for_reply = if self.quotation.is_whole {
             length_points(self.quotation.letters)
+        } else if is_small_question && self.quotation.letters <= STUB_LETTERS {
+            // That may be no more than a speaker's name, and a line that starts with the same word as the reply.
+            return None;
         } else if for_history > 0 || letters(self.quoted()) >= least {
             length_points(self.quotation.distinctive_letters) + PARTIAL_REPLY
         } else {
@@ -88,9 +96,19 @@ impl Place<'_> {
         self.give.is_first_turn && question.last().is_some_and(is_example)
     }
 
-    fn lead_in(&self, history: &[Line]) -> LeadIn {
+    /// How many of the lines between a question and the reply are the reply's header. Zero if they may be more than that.
+    fn header_lines(&self, between: &[Line]) -> usize {
+        let count = between.iter().filter(|line| !line.is_small()).count();
+        let is_unspoken = between.iter().all(|line| !line.opens);
+        if count <= MAX_HEADER_LINES && is_unspoken && self.quotation.is_whole { count } else { 0 }
+    }
+
+    fn lead_in(&self, history: &[Line], header_lines: usize) -> LeadIn {
         let mut lead_in = LeadIn::default();
-        for line in history.iter().rev().filter(|line| !line.is_small()).take(AGREEING_SENTENCES as usize) {
+        let lines = history.iter().rev().filter(|line| !line.is_small()).enumerate();
+        // The question may have got its own header only when it became history.
+        let lines = lines.skip_while(|(index, line)| *index < header_lines && !self.was_in_prompt(line));
+        for (_, line) in lines.take(AGREEING_SENTENCES as usize) {
             if !self.was_in_prompt(line) {
                 return LeadIn { differs: true, ..lead_in };
             }

@@ -13,7 +13,7 @@ use std::cmp::Reverse;
 use spanloom_model::Millis;
 use spanloom_model::record::HistoryEvidence;
 
-use self::exchange::Exchange;
+use self::exchange::{AGREEING_SENTENCES, Exchange};
 use self::locate::{Line, Quotation};
 pub use self::remainder::Remainder;
 use crate::context::Passage;
@@ -21,6 +21,8 @@ use crate::{Fit, MatchContext, Score, Sequel};
 
 /// How many places are weighed in a prompt that has the reply, or a stock phrase of it, many times. They are the last.
 const MAX_PLACES: usize = 16;
+/// As many as are compared before a question, and as many again for what an app may have added to the reply.
+pub(crate) const HISTORY_END_SENTENCES: usize = 2 * AGREEING_SENTENCES as usize;
 
 /// Where in a prompt a reply is embedded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +35,8 @@ pub struct Embedding {
     pub(crate) is_last: bool,
     /// The hash of the label before it, such as `AI`.
     pub(crate) label: Option<u32>,
+    /// The short hashes of the sentences around its end, which the next prompt will have before this one's question.
+    pub(crate) history_end: [Option<u32>; HISTORY_END_SENTENCES],
 }
 
 /// One place in a prompt that has some of a reply.
@@ -132,7 +136,11 @@ impl Place<'_> {
         let start = &self.quoted()[0];
         let is_further_reply = |line: &Line| line.opens && line.speaker.is_some() && line.speaker == start.speaker;
         let later_user_messages = self.need.passages[start.passage + 1..].iter().filter(|one| !one.is_system).count();
+        let up_to_end = self.lines[..self.quotation.lines.end].iter().rev().filter(|line| !line.is_small());
+        let added = self.after().iter().take_while(|line| !line.opens).filter(|line| !line.is_small());
+        let mut around_end = up_to_end.take(AGREEING_SENTENCES as usize).chain(added);
         Embedding {
+            history_end: std::array::from_fn(|_| around_end.next().map(|line| line.sentence.short_hash())),
             later_messages: self.passage().later_messages as usize,
             remainder,
             is_last: later_user_messages <= 1 && !self.after().iter().any(is_further_reply),

@@ -42,6 +42,22 @@ fn an_exchange_is_found_in_any_layout() {
 }
 
 #[test]
+fn a_short_reply_may_follow_a_header_but_not_what_another_has_said() {
+    let chat = format!("U: {QUESTION} | A: Which day?");
+    let header = |sender: &str| format!("On Monday, 1 March 2027 at 10:04, {sender} wrote:");
+    let dated = format!("U: {}\n> {QUESTION}\n{}\n> Which day?\nTomorrow.", header("Ann"), header("Bot"));
+    assert!(found(&chat, &dated, 1).is_some());
+    assert_eq!(found(&chat, &format!("U: Guest: {QUESTION}\nBot: {SENTENCE}\nBot: Which day?"), 1), None);
+}
+
+#[test]
+fn a_speakers_name_and_a_word_in_common_are_no_exchange() {
+    let prompt = |said: &str| format!(r#"U: {SENTENCE} {LONG_SENTENCE} [{{"role": "user", "text": "{said}"}}]"#);
+    let chat = format!("{} | A: Yes we can.", prompt(QUESTION));
+    assert_eq!(found(&chat, &prompt(&format!("Yes, hello again to all of you. {QUESTION}")), 1), None);
+}
+
+#[test]
 fn a_reply_alone_counts_only_as_a_summary_or_as_work_handed_on() {
     let a = LONG_SENTENCE;
     let answer = format!("S: You plan. | U: {QUESTION} | A: {a}");

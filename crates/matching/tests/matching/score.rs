@@ -96,6 +96,13 @@ fn a_prompt_that_quotes_an_example_does_not_continue_its_echo() {
 }
 
 #[test]
+fn nor_does_it_continue_a_user_who_asked_just_what_the_example_does() {
+    let example = format!("U: {QUESTION} | A: {PARAGRAPH}");
+    let asked = format!("{example} | {example}");
+    assert_cases(Person, &[("the example", asked.clone(), example, None), ("both", asked.clone(), asked, Some(Sure))]);
+}
+
+#[test]
 fn the_give_has_to_come_first_and_within_the_retention() {
     let cases = [
         ("at once", SENTENCE, 0, true),

@@ -31,6 +31,10 @@ pub(super) fn settle(
     if let Some(link) = link {
         decisions.push(decision_by_link(link.need(part), link));
         mark_as_continued(link, link.need(part), cache);
+        if let Some(embedding) = &link.fit.embedding {
+            let gives = part.keys.gives.iter_mut().filter(|give| give.is_history());
+            gives.for_each(|give| give.note_history(embedding));
+        }
     }
     part.decision = combine(trace, part, decisions, cache)?;
     Ok(())
