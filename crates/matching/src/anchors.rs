@@ -6,7 +6,7 @@
 use spanloom_model::envelope::MessageFingerprint;
 
 use crate::context::Passage;
-use crate::sentence::{Sentence, keep_ends, spoken};
+use crate::sentence::{Sentence, collect_with_capacity, keep_ends, spoken};
 
 /// Three words. A shorter sentence is an anchor only where there is no other.
 pub(crate) const ANCHOR_LETTERS: u32 = 12;
@@ -14,6 +14,8 @@ pub(crate) const ANCHOR_LETTERS: u32 = 12;
 const QUESTION_CANDIDATES: usize = 4;
 /// A give keeps so many sentences from each end of its reply. Text that an app adds may stand outside them.
 const QUOTATION_CANDIDATES: usize = 6;
+/// From both ends of a question, and of its reply.
+const MAX_QUOTATION_ANCHORS: usize = 2 * (QUESTION_CANDIDATES + QUOTATION_CANDIDATES);
 /// So many sentences and labels from the end of a message reach past a question and a stock farewell.
 const NEAR_END: usize = 10;
 
@@ -22,7 +24,7 @@ fn candidates(question: &MessageFingerprint) -> Vec<u32> {
     let sentences = spoken(&question.sentences).rev();
     let has_long = sentences.clone().any(|sentence| sentence.letters() >= ANCHOR_LETTERS);
     let is_eligible = |sentence: &Sentence| !has_long || sentence.letters() >= ANCHOR_LETTERS;
-    let mut hashes = Vec::from_iter(sentences.filter(is_eligible).map(Sentence::hash));
+    let mut hashes = collect_with_capacity(MAX_QUOTATION_ANCHORS, sentences.filter(is_eligible).map(Sentence::hash));
     keep_ends(&mut hashes, QUESTION_CANDIDATES, QUESTION_CANDIDATES);
     hashes
 }

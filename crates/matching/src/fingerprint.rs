@@ -9,9 +9,9 @@ use spanloom_model::envelope::{MessageFingerprint, MessageKind};
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
 
+use crate::cache::{CacheKey, FingerprintCache, SentenceHashes};
 use crate::context::EARLIER_REPLIES;
 use crate::normalise::{self, Letters, OPENING_BYTES};
-use crate::recent::{MessageId, Recent, Sentences};
 use crate::sentence::{MIXER, Sentence, collect_with_capacity, keep_ends};
 use crate::split::{Ends, Piece, Split, split};
 use crate::summary;
@@ -43,24 +43,25 @@ pub struct Fingerprinter {
     hasher: SipHasher13,
     /// Keys the short hashes of a sentence.
     seed: u64,
-    recent: Recent,
+    cache: FingerprintCache,
 }
 
 impl Fingerprinter {
     /// Without the secret, a guess at a message cannot be checked against its hashes. It may be empty.
     pub fn new(secret: &str) -> Self {
         let hasher = SipHasher13::new_with_key(&Digest::of(&[secret.as_bytes()]).0);
-        Self { hasher, seed: hasher.hash(b"sentence"), recent: Recent::default() }
+        Self { hasher, seed: hasher.hash(b"sentence"), cache: FingerprintCache::default() }
     }
 
     /// The same, and faster on messages that it has seen lately. It takes 3 to 20 MiB.
-    pub fn remembering(secret: &str) -> Self {
-        Self { recent: Recent::with_slots(), ..Self::new(secret) }
+    pub fn with_cache(secret: &str) -> Self {
+        Self { cache: FingerprintCache::with_slots(), ..Self::new(secret) }
     }
 
     /// The fingerprints of a prompt's messages, in order. They hold none of the text: their `json` is empty.
     pub fn prompt(&self, messages: &[&Message<'_>]) -> Vec<MessageFingerprint> {
-        let (ids, mut fingerprints): (Vec<_>, Vec<_>) = messages.iter().map(|message| self.recall(message)).unzip();
+        let (cache_keys, mut fingerprints): (Vec<_>, Vec<_>) =
+            messages.iter().map(|message| self.cached_without_sentences(message)).unzip();
         let last_question = fingerprints.iter().rposition(|message| message.kind() == MessageKind::Question);
         let is_in_tool_round = fingerprints.last().is_some_and(|last| last.kind() == MessageKind::Other);
         let most_replies = if is_in_tool_round { SPLIT_REPLIES_IN_TOOL_ROUND } else { SPLIT_REPLIES };
@@ -75,17 +76,17 @@ impl Fingerprinter {
                 MessageKind::Reply if replies < most_replies => {
                     replies += usize::from(!is_of_this_turn);
                     lacks_question = true;
-                    self.add_sentences(fingerprint, message, ids[index], DIALOGUE_ENDS);
+                    self.add_sentences(fingerprint, message, cache_keys[index], DIALOGUE_ENDS);
                 }
                 MessageKind::Question | MessageKind::System if !is_answered && passages < SPLIT_PASSAGES => {
                     passages += 1;
-                    self.add_sentences(fingerprint, message, ids[index], PASSAGE_ENDS);
+                    self.add_sentences(fingerprint, message, cache_keys[index], PASSAGE_ENDS);
                     if message.role == Role::User {
                         fingerprint.asks_for_summary = message.texts().any(summary::is_mentioned_at_an_end_of);
                     }
                 }
                 MessageKind::Question if std::mem::take(&mut lacks_question) => {
-                    self.add_sentences(fingerprint, message, ids[index], DIALOGUE_ENDS);
+                    self.add_sentences(fingerprint, message, cache_keys[index], DIALOGUE_ENDS);
                 }
                 _ => {}
             }
@@ -95,32 +96,33 @@ impl Fingerprinter {
 
     /// The fingerprint of what a call answered.
     pub fn reply(&self, message: &Message<'_>) -> MessageFingerprint {
-        let (id, mut fingerprint) = self.recall(message);
-        self.add_sentences(&mut fingerprint, message, id, DIALOGUE_ENDS);
+        let (cache_key, mut fingerprint) = self.cached_without_sentences(message);
+        self.add_sentences(&mut fingerprint, message, cache_key, DIALOGUE_ENDS);
         fingerprint
     }
 
-    /// The fingerprint has no sentences yet.
-    fn recall(&self, message: &Message<'_>) -> (Option<MessageId>, MessageFingerprint) {
-        let id = self.recent.id_of(message);
-        (id, self.recent.fingerprint_or_insert_with(id, || self.without_sentences(message)))
+    /// The key is for [`Self::add_sentences`], so that the text is hashed only once.
+    fn cached_without_sentences(&self, message: &Message<'_>) -> (Option<CacheKey>, MessageFingerprint) {
+        let cache_key = self.cache.key_of(message);
+        (cache_key, self.cache.fingerprint_or_insert_with(cache_key, || self.without_sentences(message)))
     }
 
     fn add_sentences(
         &self,
         fingerprint: &mut MessageFingerprint,
         message: &Message<'_>,
-        id: Option<MessageId>,
+        cache_key: Option<CacheKey>,
         ends: Ends,
     ) {
         let read = ends.within(message.texts().map(str::len).sum());
-        let Sentences { all, whole } =
-            self.recent.sentences_or_insert_with(id, read, || self.sentences(message, ends, fingerprint.ending != 0));
+        let SentenceHashes { all, whole } = self
+            .cache
+            .sentences_or_insert_with(cache_key, read, || self.sentences(message, ends, fingerprint.ending != 0));
         fingerprint.sentences = all;
         fingerprint.whole = whole.unwrap_or(fingerprint.whole);
     }
 
-    fn sentences(&self, message: &Message<'_>, ends: Ends, has_ending: bool) -> Sentences {
+    fn sentences(&self, message: &Message<'_>, ends: Ends, has_ending: bool) -> SentenceHashes {
         // An app may show the user the argument of a tool such as `send_message`, and keep that as the reply.
         let texts = message.parts.iter().filter_map(|part| match part {
             Part::Text { content } => Some(Cow::Borrowed(content.as_ref())),
@@ -133,7 +135,7 @@ impl Fingerprinter {
             split(if is_reply { normalise::without_preamble(&text) } else { &text }, ends);
         keep_ends(&mut pieces, FIRST_SENTENCES, LAST_SENTENCES);
         let hash = |piece: Piece| Sentence::new(&letters[piece.letters], piece.is_label, &self.hasher, self.seed).0;
-        Sentences {
+        SentenceHashes {
             all: pieces.into_iter().map(hash).collect(),
             whole: (is_reply && has_ending).then(|| (self.hasher.hash(&letters) as u32).max(1)),
         }

@@ -15,6 +15,7 @@
 //! The hashes are stored: in Redis, on the traces topic and in transcripts. A change to one is a change of format.
 
 mod anchors;
+mod cache;
 mod containment;
 mod context;
 mod embedded;
@@ -25,7 +26,6 @@ mod normalise;
 mod phrases;
 mod quoted;
 mod rank;
-mod recent;
 mod score;
 mod sentence;
 mod split;

@@ -26,9 +26,13 @@ pub(crate) struct Ends {
 }
 
 impl Ends {
+    fn cover(self, length: usize) -> bool {
+        length <= self.start + self.end
+    }
+
     /// What is read of a text of this length. So all ends that cover the whole of it compare equal.
     pub fn within(self, length: usize) -> Self {
-        if length <= self.start + self.end { Self { start: length, end: 0 } } else { self }
+        if self.cover(length) { Self { start: length, end: 0 } } else { self }
     }
 }
 
@@ -65,7 +69,7 @@ pub(crate) fn split(text: &str, ends: Ends) -> Split {
     let read = text.len().min(ends.start + ends.end);
     let split = Split { letters: vec![0; read], pieces: Vec::with_capacity(4 + read / USUAL_SENTENCE_BYTES) };
     let mut splitter = Splitter { text, split, length: 0, piece_start: 0, piece_text_start: 0, opened_by: ' ' };
-    if text.len() <= ends.start + ends.end {
+    if ends.cover(text.len()) {
         splitter.read(0..text.len());
     } else {
         // The sentences that the two cuts run through are left out.

@@ -42,7 +42,7 @@ struct RequestOutput {
 impl Labeler {
     pub fn new(settings: &LabelerSettings) -> Result<Self, SetupError> {
         Ok(Self {
-            fingerprinter: Fingerprinter::remembering(settings.hash_key.as_ref().map_or("", |key| key.expose())),
+            fingerprinter: Fingerprinter::with_cache(settings.hash_key.as_ref().map_or("", |key| key.expose())),
             projects: Projects::new(settings)?,
             tenancy: settings.tenancy.clone(),
             max_request_bytes: settings.max_request_bytes.0,

@@ -147,7 +147,7 @@ fn decide<'a>(
                     link::announce(&analysis, cache);
                     ticket.announced = true;
                 }
-                ticket.tried_after_earlier = wait.earlier_settled;
+                ticket.saw_earlier_settled = wait.earlier_settled;
                 // So that its next attempt fetches them with the rest of its batch.
                 analysis.parts.iter_mut().for_each(|part| part.read_older_needs(&analysis.calls));
                 // `link_wait` starts to run only once the other consumers have settled.

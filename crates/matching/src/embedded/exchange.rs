@@ -99,8 +99,8 @@ impl Place<'_> {
     /// How many of the lines between a question and the reply are the reply's header. Zero if they may be more than that.
     fn header_lines(&self, between: &[Line]) -> usize {
         let count = between.iter().filter(|line| !line.is_small()).count();
-        let is_unspoken = between.iter().all(|line| !line.opens);
-        if count <= MAX_HEADER_LINES && is_unspoken && self.quotation.is_whole { count } else { 0 }
+        let has_no_speaker = between.iter().all(|line| !line.opens);
+        if count <= MAX_HEADER_LINES && has_no_speaker && self.quotation.is_whole { count } else { 0 }
     }
 
     fn lead_in(&self, history: &[Line], header_lines: usize) -> LeadIn {

@@ -52,8 +52,8 @@ fn the_secret_changes_every_hash_and_no_text_is_kept() {
 }
 
 #[test]
-fn what_is_remembered_changes_no_fingerprint() {
-    let (fresh, remembering) = (Fingerprinter::new("secret"), Fingerprinter::remembering("secret"));
+fn the_cache_changes_no_fingerprint() {
+    let (fresh, cached) = (Fingerprinter::new("secret"), Fingerprinter::with_cache("secret"));
     // The same texts come in each role and place. The long ones are read in part or whole, as their place has it.
     let texts = ["Summarize this.".into(), PARAGRAPH.into(), PARAGRAPH.repeat(15), PARAGRAPH.repeat(100)];
     let mut random = fastrand::Rng::with_seed(1);
@@ -62,13 +62,13 @@ fn what_is_remembered_changes_no_fingerprint() {
         let lines = Vec::from_iter((0..=round % 12).map(|_| line()));
         let messages = Vec::from_iter(lines.iter().map(|line| message(line)));
         let prompt = Vec::from_iter(&messages);
-        assert_eq!(remembering.prompt(&prompt), fresh.prompt(&prompt), "round {round}");
-        assert_eq!(remembering.reply(prompt[0]), fresh.reply(prompt[0]), "round {round}");
+        assert_eq!(cached.prompt(&prompt), fresh.prompt(&prompt), "round {round}");
+        assert_eq!(cached.reply(prompt[0]), fresh.reply(prompt[0]), "round {round}");
     }
     // Far more than there are slots for, so that they share them.
     for number in (0..20_000).chain(0..1_000) {
         let line = format!("A: Room {number}");
-        assert_eq!(remembering.reply(&message(&line)), fresh.reply(&message(&line)));
+        assert_eq!(cached.reply(&message(&line)), fresh.reply(&message(&line)));
     }
 }
 

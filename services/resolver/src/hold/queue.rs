@@ -48,7 +48,7 @@ pub(crate) struct Ticket {
     /// The other consumers have been told which keys it will give.
     pub announced: bool,
     /// [`WaitState::earlier_settled`] held at its last attempt.
-    pub tried_after_earlier: bool,
+    pub saw_earlier_settled: bool,
     /// Since when, by the wall clock, it has waited only for a turn that is itself waiting.
     pub behind_since: Option<Millis>,
     pub has_left: bool,
@@ -72,7 +72,7 @@ impl Ticket {
             due: 0,
             urgency: None,
             announced: false,
-            tried_after_earlier: false,
+            saw_earlier_settled: false,
             behind_since: None,
             has_left: false,
             slot,
@@ -101,7 +101,7 @@ impl Ticket {
         let wait = WaitState::at(self.due, self.behind_since, clock, settings);
         self.next_attempt <= clock.now
             || (wait.all_arrived && !self.announced)
-            || (wait.earlier_settled && !self.tried_after_earlier)
+            || (wait.earlier_settled && !self.saw_earlier_settled)
             || wait.all_settled
     }
 }

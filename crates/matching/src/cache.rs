@@ -11,18 +11,18 @@ use spanloom_model::message::{Message, Part};
 
 use crate::split::Ends;
 
-/// Some 3 MiB, which is enough for the last messages of a thousand chats. Each message has one slot that it can take.
+/// Some 3 MiB. A message can take only one slot, and evicts what is there, so this suits a few hundred open chats.
 const SLOTS: usize = 1 << 14;
-/// So the sentences take at most 16 MiB.
+/// The sentences of a message with more are not cached, so that all slots together hold at most 16 MiB of them.
 const MAX_SENTENCES: usize = 128;
 
 /// Stands for the role and the text of a message.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct MessageId(u64);
+pub(crate) struct CacheKey(u64);
 
 /// What splitting a message adds to its fingerprint.
 #[derive(Clone)]
-pub(crate) struct Sentences {
+pub(crate) struct SentenceHashes {
     pub all: Vec<u64>,
     /// The hash of all their text, where the fingerprint has one.
     pub whole: Option<u32>,
@@ -30,50 +30,50 @@ pub(crate) struct Sentences {
 
 #[derive(Clone)]
 struct Slot {
-    id: MessageId,
+    key: CacheKey,
     without_sentences: MessageFingerprint,
     /// With how much of the message was read for them.
-    sentences: Option<(Ends, Sentences)>,
+    sentences: Option<(Ends, SentenceHashes)>,
 }
 
 /// The default has no slots, and so remembers nothing.
 #[derive(Default)]
-pub(crate) struct Recent {
+pub(crate) struct FingerprintCache {
     slots: RefCell<Vec<Option<Slot>>>,
     hasher: RandomState,
 }
 
-impl Recent {
+impl FingerprintCache {
     pub fn with_slots() -> Self {
         Self { slots: vec![None; SLOTS].into(), ..Self::default() }
     }
 
-    /// Only a message that is one text is remembered.
-    pub fn id_of(&self, message: &Message<'_>) -> Option<MessageId> {
+    /// Nothing if the message is not cached: it is more than one text, or there are no slots.
+    pub fn key_of(&self, message: &Message<'_>) -> Option<CacheKey> {
         let [Part::Text { content }] = &message.parts[..] else { return None };
-        Some(MessageId(self.hasher.hash_one((message.role, content))))
+        (!self.slots.borrow().is_empty()).then(|| CacheKey(self.hasher.hash_one((message.role, content))))
     }
 
     /// The fingerprint has no sentences.
     pub fn fingerprint_or_insert_with(
         &self,
-        id: Option<MessageId>,
+        key: Option<CacheKey>,
         make: impl FnOnce() -> MessageFingerprint,
     ) -> MessageFingerprint {
         let mut slots = self.slots.borrow_mut();
-        let Some((id, slot)) = id.and_then(|id| Some((id, slots.get_mut(id.index())?))) else { return make() };
-        slot.take_if(|other| other.id != id);
-        slot.get_or_insert_with(|| Slot { id, without_sentences: make(), sentences: None }).without_sentences.clone()
+        let Some((key, slot)) = key.and_then(|key| Some((key, slots.get_mut(key.index())?))) else { return make() };
+        slot.take_if(|other| other.key != key);
+        slot.get_or_insert_with(|| Slot { key, without_sentences: make(), sentences: None }).without_sentences.clone()
     }
 
     pub fn sentences_or_insert_with(
         &self,
-        id: Option<MessageId>,
+        key: Option<CacheKey>,
         read: Ends,
-        make: impl FnOnce() -> Sentences,
-    ) -> Sentences {
+        make: impl FnOnce() -> SentenceHashes,
+    ) -> SentenceHashes {
         let mut slots = self.slots.borrow_mut();
-        let slot = id.and_then(|id| slots.get_mut(id.index())?.as_mut().filter(|slot| slot.id == id));
+        let slot = key.and_then(|key| slots.get_mut(key.index())?.as_mut().filter(|slot| slot.key == key));
         let Some(slot) = slot else { return make() };
         if let Some((_, known)) = slot.sentences.as_ref().filter(|(known, _)| *known == read) {
             return known.clone();
@@ -84,7 +84,7 @@ impl Recent {
     }
 }
 
-impl MessageId {
+impl CacheKey {
     fn index(self) -> usize {
         self.0 as usize % SLOTS
     }
