@@ -68,10 +68,10 @@ impl Settings {
         Ok(Prices::load(&paths)?)
     }
 
-    pub fn resolver(&self, store: &Arc<dyn Store>) -> anyhow::Result<Box<dyn Service>> {
+    pub fn resolver(&self, store: &Arc<dyn Store>) -> anyhow::Result<Resolver> {
         let downward_dimensions = self.dimensions.names_with(|dimension| !dimension.whole_trace);
         let settings = ResolverSettings { downward_dimensions, ..self.resolver.clone() };
-        Ok(Box::new(Resolver::new(&settings, self.load_prices()?, store.clone(), self.keyspace())))
+        Ok(Resolver::new(&settings, self.load_prices()?, store.clone(), self.keyspace()))
     }
 
     pub fn metrics_settings(&self) -> MetricsSettings {
@@ -81,8 +81,8 @@ impl Settings {
         }
     }
 
-    pub fn feedback(&self, store: &Arc<dyn Store>) -> Box<dyn Service> {
-        Box::new(Feedback::new(&self.feedback, store.clone(), self.keyspace()))
+    pub fn feedback(&self, store: &Arc<dyn Store>) -> Feedback {
+        Feedback::new(&self.feedback, store.clone(), self.keyspace())
     }
 }
 

@@ -8,7 +8,10 @@ use std::time::Duration;
 
 use spanloom_config::units::Secret;
 use spanloom_model::version::LaterVersion;
-use spanloom_store::{Cursor, Key, Keyspace, MemoryStore, Op, RedisSettings, RedisStore, Reply, Store, StoreError};
+use spanloom_store::{
+    Account, Cursor, FIELD_OVERHEAD_BYTES, Key, Keyspace, Ledger, MemoryStore, Op, RedisSettings, RedisStore, Reply,
+    Store, StoreError,
+};
 use spanloom_testkit::wait_until;
 use tempfile::TempDir;
 
@@ -92,7 +95,9 @@ fn suite(store: &dyn Store) {
     lists(store);
     maps(store);
     guarded_maps(store);
+    growing_fields(store);
     rankings(store);
+    ledgers(store);
     expiry(store);
     large_batch(store);
     scans(store);
@@ -144,10 +149,10 @@ fn maps(store: &dyn Store) {
         run(Op::GetFields { key: key("map"), names: names.iter().map(|&name| name.into()).collect() }).values()
     };
     assert_eq!(get(&["a"]), [None]);
-    assert_eq!(run(put("map", &[("a", "1"), ("", "")], 2)), Reply::Done);
+    assert_eq!(run(put("map", &[("a", "1"), ("", "")], 2)), Reply::Count(2 + 2 * FIELD_OVERHEAD_BYTES));
     assert_eq!(run(put("map", &[("a", "2"), ("c", "3")], 2)), Reply::Nothing);
     assert_eq!(get(&["a", "c", ""]), [Some("1".into()), None, Some(Vec::new())], "a refused write changes nothing");
-    assert_eq!(run(put("map", &[("a", "4")], 2)), Reply::Done, "a full map still takes a known field");
+    assert_eq!(run(put("map", &[("a", "4")], 2)), Reply::Count(0), "a full map still takes a known field");
     assert!(get(&[]).is_empty());
     run(Op::DeleteField { key: key("map"), name: Vec::new() });
     assert_eq!(run(Op::GetAllFields(key("map"))).fields(), [("a".into(), "4".into())]);
@@ -174,6 +179,47 @@ fn guarded_maps(store: &dyn Store) {
     assert_eq!(other.values(), [Some("3".into())]);
 }
 
+fn growing_fields(store: &dyn Store) {
+    let add = |name: &str, value: &str, max_bytes| Op::AddToField {
+        key: key("growing"),
+        name: name.into(),
+        value: value.into(),
+        max_bytes,
+        ttl: LONG,
+    };
+    let steps = [
+        (add("list", "ab", Some(5)), Reply::Count(1)),
+        (add("list", "ab", Some(5)), Reply::Count(1)),
+        (add("list", "cd", Some(5)), Reply::Count(1)),
+        (add("list", "ef", Some(5)), Reply::Nothing),
+        (add("value", "old", None), Reply::Count(2)),
+        (add("value", "new", None), Reply::Count(2)),
+    ];
+    let (operations, expected): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
+    assert_eq!(store.run(&operations).unwrap(), expected);
+    let fields = store.run_one(Op::GetFields { key: key("growing"), names: vec!["list".into(), "value".into()] });
+    assert_eq!(fields.unwrap().values(), [Some("abcd".into()), Some("new".into())]);
+}
+
+fn ledgers(store: &dyn Store) {
+    let account =
+        |name: &str, second: i64, bytes| Account { name: name.into(), time: (3_600_000_000 + second) * 1_000, bytes };
+    let charge = |account| Op::Charge { key: key("ledger"), account, ttl: LONG };
+    let close = |name: &str| Op::CloseAccount { key: key("ledger"), name: name.into() };
+    let read = |count| store.run_one(Op::GetLedger { key: key("ledger"), count }).unwrap().ledger();
+    assert_eq!(read(9), Ledger::default());
+    store
+        .run(&[account("a", 5, 128), account("b", 7, 250), account("a", 9, 128), account("a", 1, 0)].map(charge))
+        .unwrap();
+    assert_eq!(read(9), Ledger { total_bytes: 512, oldest: vec![account("b", 7, 256), account("a", 9, 256)] });
+    store
+        .run(&[close("b"), close("b"), charge(account("huge", 10, u64::MAX)), charge(account("huge", 10, 1 << 20))])
+        .unwrap();
+    assert_eq!(read(1), Ledger { total_bytes: (512 << 20) + 128, oldest: vec![account("a", 9, 256)] });
+    store.run(&[close("huge"), close("a")]).unwrap();
+    assert_eq!(read(9), Ledger::default());
+}
+
 /// Over several pages and every node, with a prefix that would be a pattern to Redis.
 fn scans(store: &dyn Store) {
     let names: Vec<String> = (0..2_500).map(|number| format!("[m]any*{number}")).collect();
@@ -197,7 +243,14 @@ fn rankings(store: &dyn Store) {
     assert_eq!(page(TOP, 0, usize::MAX), [("top".into(), TOP), ("b".into(), 5), ("a".into(), 5)]);
     assert_eq!(page(5, 1, 1), [("a".into(), 5)]);
     assert_eq!(page(4, 0, 9), []);
-    store.run(&[Op::Unrank { key: key("ranks"), member: "top".into() }, rank("ranks", "c", 0, usize::MAX)]).unwrap();
+    let lowest = store.run_one(Op::GetLowest { key: key("ranks"), count: 1 }).unwrap();
+    assert_eq!(lowest.ranked(), [("a".into(), 5)]);
+    store
+        .run(&[
+            Op::Unrank { key: key("ranks"), members: vec!["top".into(), "none".into()] },
+            rank("ranks", "c", 0, usize::MAX),
+        ])
+        .unwrap();
     assert_eq!(page(TOP, 1, 9), [("a".into(), 5), ("c".into(), 0)]);
 }
 
@@ -214,6 +267,11 @@ fn expiry(store: &dyn Store) {
         Op::Append { key: key("grown"), id: 2, value: value(), max_bytes: 99, ttl },
         Op::PutFields { key: key("fields"), fields: vec![(value(), value())], max_fields: 9, ttl },
         Op::Rank { key: key("ranked"), member: value(), score: 1, max_members: 9, ttl },
+        Op::AddToField { key: key("bucket"), name: value(), value: value(), max_bytes: None, ttl },
+        Op::Charge { key: key("charged"), account: Account { name: value(), time: 0, bytes: 0 }, ttl },
+        set("cut", b"x"),
+        Op::TouchIfLength { key: key("cut"), length: 1, ttl },
+        Op::TouchIfLength { key: key("renewed"), length: 2, ttl },
     ];
     store.run(&writes).unwrap();
     let mut reads = Vec::from(["clock", "set", "claimed", "begun", "grown"].map(|name| Op::Get(key(name))));
@@ -221,7 +279,8 @@ fn expiry(store: &dyn Store) {
         Op::GetAllFields(key("fields")),
         Op::GetRanked { key: key("ranked"), max_score: 9, skip: 0, count: 9 },
     ]);
-    let empty = [Reply::Nothing, Reply::Fields(Vec::new()), Reply::Ranked(Vec::new())];
+    reads.extend(["bucket", "charged", "cut"].map(|name| Op::Exists(key(name))));
+    let empty = [Reply::Count(0), Reply::Nothing, Reply::Fields(Vec::new()), Reply::Ranked(Vec::new())];
     wait_until("every key expires", || store.run(&reads).unwrap().iter().all(|reply| empty.contains(reply)));
     assert_eq!(store.run_one(Op::Get(key("renewed"))).unwrap(), Reply::Value(value()));
 }
@@ -254,7 +313,7 @@ fn random_operation(random: &mut fastrand::Rng) -> Op {
     let (number, word, limit) = (random.u8(..3), "x".repeat(random.usize(..5)), random.usize(1..5));
     let [value, list, map, ranks] = ["value", "list", "map", "ranks"].map(|shape| format!("random-{shape}-{number}"));
     let max_score = random.u64(..6);
-    match random.u8(..15) {
+    match random.u8(..18) {
         0 => set(&value, word.as_bytes()),
         1 => Op::SetIfAbsent { key: key(&value), value: word.into(), ttl: LONG },
         2 => Op::Get(key(if random.bool() { &value } else { &list })),
@@ -266,7 +325,13 @@ fn random_operation(random: &mut fastrand::Rng) -> Op {
         10 => Op::DeleteField { key: key(&map), name: word.into() },
         11 | 12 => rank(&ranks, &word, max_score, limit),
         13 => Op::GetRanked { key: key(&ranks), max_score, skip: random.usize(..2), count: limit - 1 },
-        _ => Op::Unrank { key: key(&ranks), member: word.into() },
+        14 => Op::GetLowest { key: key(&ranks), count: limit - 1 },
+        15 => Op::Exists(key([&value, &list, &map, &ranks][random.usize(..4)])),
+        16 => {
+            let (value, max_bytes) = (limit.to_string().into(), random.bool().then_some(limit));
+            Op::AddToField { key: key(&map), name: word.into(), value, max_bytes, ttl: LONG }
+        }
+        _ => Op::Unrank { key: key(&ranks), members: vec![word.into()] },
     }
 }
 
@@ -291,6 +356,11 @@ fn suite_and_failover(part: &str, secure: bool, primaries: usize) -> Redis {
     let reports = store.report().unwrap();
     assert_eq!(reports.len(), primaries);
     assert!(reports.iter().all(|report| report.used_bytes > 0 && report.eviction_policy == "noeviction"));
+
+    let sample = store.sample("test:suite:many-", 1).unwrap();
+    let estimate = sample.weight * sample.keys.len() as f64;
+    assert!((2_000.0..3_000.0).contains(&estimate), "{estimate} of 2,500 keys");
+    assert!(sample.keys.iter().all(|sampled| sampled.bytes > 0 && sampled.ttl <= LONG));
 
     let primary = redis.run(&["primary"]);
     redis.run(&["kill", &primary]);

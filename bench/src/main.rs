@@ -9,14 +9,19 @@ mod delay;
 mod endurance;
 mod floor;
 mod gateway;
+mod late_feedback;
+mod reading;
+mod redis_size;
 mod scaling;
 
 use std::path::PathBuf;
 
 use clap::builder::PossibleValuesParser;
 use clap::{Parser, Subcommand};
-use spanloom_testkit::Stack;
+use spanloom_runner::Topic;
 use spanloom_testkit::accuracy::STYLES;
+use spanloom_testkit::traffic::{Export, Traffic};
+use spanloom_testkit::{Deployment, Stack};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -74,6 +79,15 @@ enum Command {
     },
     /// Each service's memory while it drains a backlog of ten times its budget
     Backlog,
+    /// What Redis keeps for each turn, and its steady size
+    Redis {
+        #[arg(long, default_value_t = 50_000)]
+        turns: usize,
+    },
+    /// The delay of fresh feedback, with and without a flood of feedback on answers that have moved to Kafka
+    LateFeedback,
+    /// The time to open a conversation, a trace and a prompt
+    Reading,
     /// The gateway's memory under bursts of large requests
     Gateway,
     /// Each service's memory under steady traffic
@@ -97,6 +111,16 @@ impl Rig {
     fn start(parts: &[&str]) -> Self {
         let spanloom = std::env::var_os("SPANLOOM").expect("`bench/run` sets SPANLOOM").into();
         Self { stack: Stack::with_own(parts, &[("STACK_JAVA_OPTIONS", "-Xmx1g")]), spanloom, baseline: None }
+    }
+
+    /// Sends the traffic of so many traces, and returns once Kafka has it.
+    pub fn send(deployment: &Deployment, traffic: &mut Traffic, traces: usize) {
+        let producer = deployment.producer();
+        let topic = deployment.topic(Topic::SpanInput);
+        let mut send = |export: Export| producer.send_in_step(&topic, &export.payload);
+        (0..traces).for_each(|_| _ = traffic.add_trace(&mut send));
+        traffic.flush(&mut send);
+        producer.flush();
     }
 
     pub fn redis_figure(&self, name: &str) -> f64 {
@@ -128,6 +152,9 @@ fn main() {
         Some(Command::Delay { spans_a_second }) => delay::run(&rig(), spans_a_second),
         Some(Command::Faults { seed }) => endurance::faults(&Rig::start(&["kafka-cluster", "redis"]), seed),
         Some(Command::Backlog) => endurance::backlog(&rig()),
+        Some(Command::Redis { turns }) => redis_size::run(&rig(), turns),
+        Some(Command::LateFeedback) => late_feedback::run(&rig()),
+        Some(Command::Reading) => reading::run(&rig()),
         Some(Command::Gateway) => gateway::run(&rig()),
         Some(Command::Soak { minutes }) => endurance::soak(&rig(), minutes),
         Some(Command::Copy { brokers, namespace, topic }) => floor::run(brokers, namespace, topic),

@@ -75,6 +75,23 @@ groups:
         annotations:
           summary: Redis takes over 250 ms for one batch in a hundred.
           runbook: docs/runbook.md#spanloomredisslow
+      - alert: SpanloomRedisNearlyFull
+        # Transcripts give way at 85%, so past this there are none left to give.
+        expr: max by (redis) (spanloom_redis_used_bytes / (spanloom_redis_max_bytes > 0)) > 0.9
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.redis }} Redis is over 90% of its maxmemory.
+          runbook: docs/runbook.md#spanloomredisnearlyfull
+      - alert: SpanloomNotOffloading
+        expr: |
+          min by (service) (spanloom_offloading) == 0
+          or sum by (service) (rate(spanloom_offloaded_keys_total{result="turned_down"}[5m])) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.service }} service keeps in Redis what it could leave in Kafka.
+          runbook: docs/runbook.md#spanloomnotoffloading
       - alert: SpanloomGatewayRefusing
         expr: |
           sum by (route) (rate(spanloom_gateway_requests_total{status=~"429|5..",route!~".*metrics|other"}[2m]))

@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
 use spanloom_runner::Topic;
+use spanloom_runner::kafka::RunError;
 use spanloom_runner::kafka::admin::Admin;
 use spanloom_runner::kafka::creation::{Creation, TopicPlan, TopicSetting};
 
@@ -43,9 +44,18 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCod
         for name in cluster.names.topics(topic) {
             let partitions = if matches!(topic, Topic::Checkpoints | Topic::DeadLetter) { 1 } else { partitions };
             let plan = TopicPlan { name, partitions, replicas, settings: topic_settings(topic, replicas, settings) };
-            let Creation::Created { omitted } = runtime.block_on(admin.create(&plan))? else {
-                println!("exists  {}", plan.name);
-                continue;
+            let omitted = match runtime.block_on(admin.create(&plan)) {
+                Ok(Creation::Created { omitted }) => omitted,
+                Ok(Creation::Exists) => {
+                    println!("exists  {}", plan.name);
+                    continue;
+                }
+                // Rights or quotas that were enough for an earlier release may not allow it.
+                Err(refusal @ RunError::Other(_)) if topic.is_optional() => {
+                    eprintln!("warning: {refusal}; the services work without it, and need far more of Redis");
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
             };
             println!("created {}", plan.name);
             for TopicSetting { name, value, if_omitted } in omitted {
@@ -64,7 +74,7 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> anyhow::Result<ExitCod
 
 fn topic_settings(topic: Topic, replicas: i32, settings: &Settings) -> Vec<TopicSetting> {
     let optional = |name, value: String, consequence| TopicSetting { name, value, if_omitted: Some(consequence) };
-    let retention = settings.retention.of(topic);
+    let retention = settings.retention_of(topic);
     let cleanup = match (topic.is_compacted(), retention) {
         (true, Some(_)) => TopicSetting { name: "cleanup.policy", value: "compact,delete".into(), if_omitted: None },
         (true, None) => TopicSetting { name: "cleanup.policy", value: "compact".into(), if_omitted: None },
@@ -82,6 +92,9 @@ fn topic_settings(topic: Topic, replicas: i32, settings: &Settings) -> Vec<Topic
         let segment = (retention.millis() / 4).max(600_000);
         all.push(optional("retention.ms", retention.millis().to_string(), "its default retention applies"));
         all.push(optional("segment.ms", segment.to_string(), "records may outlive their retention"));
+    }
+    if matches!(topic, Topic::ResolverState | Topic::FeedbackState) {
+        all.push(optional("retention.bytes", "-1".into(), "it is used only if its default is no limit"));
     }
     if topic.is_input() {
         // Waits are measured in these times, so they come from the broker's clock and not from the senders'.

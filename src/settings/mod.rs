@@ -85,9 +85,9 @@ pub struct RetentionSettings {
     pub log_input: Period,
     /// The same for the internal traces topic. It must outlast any stop of the resolvers.
     pub traces: Period,
-    /// The same for the internal signals topic. It must outlast `feedback.wait`.
+    /// The same for the internal signals and late-signals topics. It must outlast `feedback.wait`.
     pub signals: Period,
-    /// The same for enriched spans.
+    /// The same for enriched spans. Under `conversations.retention`, prompts are copied to Redis.
     pub spans: Period,
     /// The same for enriched log records.
     pub logs: Period,
@@ -160,24 +160,26 @@ impl Default for RetentionSettings {
     }
 }
 
-impl RetentionSettings {
-    pub fn of(&self, topic: Topic) -> Option<Period> {
+impl Settings {
+    /// How long `topics create` has Kafka keep a topic's records.
+    pub fn retention_of(&self, topic: Topic) -> Option<Period> {
+        let retention = &self.retention;
         Some(match topic {
-            Topic::SpanInput => self.span_input,
-            Topic::LogInput => self.log_input,
-            Topic::Traces => self.traces,
-            Topic::Signals => self.signals,
-            Topic::Spans => self.spans,
-            Topic::Logs => self.logs,
-            Topic::Records => self.records,
-            Topic::Conversations => self.conversations,
-            Topic::DeadLetter => self.dead_letter,
+            Topic::SpanInput => retention.span_input,
+            Topic::LogInput => retention.log_input,
+            Topic::Traces => retention.traces,
+            Topic::Signals | Topic::LateSignals => retention.signals,
+            Topic::Spans => retention.spans,
+            Topic::Logs => retention.logs,
+            Topic::Records => retention.records,
+            Topic::Conversations => retention.conversations,
+            Topic::DeadLetter => retention.dead_letter,
+            Topic::ResolverState => Period(self.resolver.offload_policy().retention),
+            Topic::FeedbackState => Period(self.feedback.offload_policy().retention),
             Topic::Checkpoints => return None,
         })
     }
-}
 
-impl Settings {
     pub fn names(&self) -> Names {
         Names {
             namespace: self.namespace.clone(),

@@ -14,6 +14,7 @@ mod formats;
 mod history;
 mod identity;
 mod long_traces;
+mod offload;
 mod order;
 mod panics;
 mod partitions;

@@ -37,6 +37,7 @@ impl Consumer {
         };
         self.next = offset + 1;
         let input = Input {
+            partition: 0,
             topic: Topic::Traces,
             topic_name: "traces",
             position: Position { topic_id: 7, source: self.source, offset: offset as i64 },

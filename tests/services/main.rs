@@ -13,6 +13,7 @@ mod logins;
 mod operations;
 mod privacy;
 mod prometheus;
+mod redis_size;
 mod replicas;
 mod slow_brokers;
 mod stuck;

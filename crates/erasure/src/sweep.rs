@@ -195,7 +195,7 @@ impl Sweeper {
         let key = self.service.requests(&self.keyspace);
         let count = pass.requests.len();
         let removals: Vec<Op> =
-            pass.requests.into_iter().map(|member| Op::Unrank { key: key.clone(), member }).collect();
+            pass.requests.into_iter().map(|member| Op::Unrank { key: key.clone(), members: vec![member] }).collect();
         self.store.run(&removals)?;
         tracing::info!("{} has swept {count} erased IDs out of Redis", self.service.name());
         self.count("done", 1);

@@ -37,19 +37,19 @@ pub struct Likeness {
 /// The hashes of a reply's fingerprint. Transcripts store them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReplyKeys {
-    key: u64,
+    pub key: u64,
     #[serde(default, skip_serializing_if = "is_zero")]
-    text_key: u64,
+    pub text_key: u64,
     #[serde(default, skip_serializing_if = "is_zero")]
-    ending: u32,
+    pub ending: u32,
     #[serde(default, skip_serializing_if = "is_zero")]
-    sentences: Sentences,
+    pub sentences: Sentences,
 }
 
 /// Zeros fill it up, so that it can be copied. They are not stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<u64>", into = "Vec<u64>")]
-struct Sentences([u64; SENTENCES]);
+pub struct Sentences([u64; SENTENCES]);
 
 impl Sentences {
     fn as_slice(&self) -> &[u64] {

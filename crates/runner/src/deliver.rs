@@ -23,12 +23,7 @@ impl ServiceDriver {
         Self { name: service.subscription().name, tenant_headers: service.tenant_headers(), service }
     }
 
-    pub fn deliver(
-        &mut self,
-        input: &Input<'_>,
-        partition: i32,
-        outbox: &mut Outbox,
-    ) -> Result<Accepted, LaterVersion> {
+    pub fn deliver(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, LaterVersion> {
         outbox.count(Tally::records_in(input.topic.role()), 1);
         // A bug that one record sets off would otherwise stop its partition for good.
         let rejection = match catch_unwind(AssertUnwindSafe(|| self.service.accept(input, outbox))) {
@@ -37,7 +32,7 @@ impl ServiceDriver {
             Ok(Err(Failure::Rejected(rejection))) => rejection,
             Err(_) => Rejection { reason: "internal_error", detail: PANICKED.into(), may_copy: false },
         };
-        let mut letter = DeadLetter::new(self.name, &rejection, input.topic_name, partition, input.position);
+        let mut letter = DeadLetter::new(self.name, &rejection, input.topic_name, input.partition, input.position);
         for name in &self.tenant_headers {
             letter
                 .headers

@@ -68,7 +68,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
         let Some(first) = self.stages.first_mut() else { return Ok(()) };
         let position = Position { offset, ..Position::default() };
         let input = Input { topic_name: origin, position, headers, ..Input::new(topic, payload, ingested) };
-        first.driver.deliver(&input, 0, &mut first.outbox)?;
+        first.driver.deliver(&input, &mut first.outbox)?;
         self.forward(0, ingested)
     }
 
@@ -141,7 +141,7 @@ impl<Sink: FnMut(Output<'_>)> Pipeline<Sink> {
             first_ingested,
             ..Input::new(topic, payload, ingested)
         };
-        stage.driver.deliver(&input, 0, &mut stage.outbox)?;
+        stage.driver.deliver(&input, &mut stage.outbox)?;
         if stage.driver.service.backlog().full || stage.outbox.is_full() {
             self.advance_stage(index, self.clock)?;
         }

@@ -8,6 +8,7 @@ pub mod kafka;
 mod outbox;
 mod service;
 mod topic;
+pub mod topic_log;
 pub mod warnings;
 
 pub use in_process::{Pipeline, PipelineError, Submission};

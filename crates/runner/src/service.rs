@@ -92,6 +92,8 @@ pub struct Input<'a> {
     pub topic: Topic,
     /// The topic's name in Kafka; in process, the name of the file.
     pub topic_name: &'a str,
+    /// Its number in Kafka. Zero in process.
+    pub partition: i32,
     pub position: Position,
     pub key: &'a [u8],
     /// Empty for a null record.
@@ -111,6 +113,7 @@ impl<'a> Input<'a> {
         Self {
             topic,
             topic_name: "",
+            partition: 0,
             position: Position::default(),
             key: &[],
             payload,

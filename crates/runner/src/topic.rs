@@ -14,10 +14,16 @@ pub enum Topic {
     Conversations,
     DeadLetter,
     Checkpoints,
+    /// What the resolver has moved out of the store.
+    ResolverState,
+    /// What the feedback service has moved out of the store.
+    FeedbackState,
+    /// Signals whose targets are in [`Topic::FeedbackState`].
+    LateSignals,
 }
 
 impl Topic {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 13] = [
         Self::SpanInput,
         Self::LogInput,
         Self::Traces,
@@ -28,6 +34,9 @@ impl Topic {
         Self::Conversations,
         Self::DeadLetter,
         Self::Checkpoints,
+        Self::ResolverState,
+        Self::FeedbackState,
+        Self::LateSignals,
     ];
 
     /// For our own topics, what follows the namespace in their name.
@@ -43,11 +52,19 @@ impl Topic {
             Self::Conversations => "conversations",
             Self::DeadLetter => "dead-letter",
             Self::Checkpoints => "checkpoints",
+            Self::ResolverState => "resolver-state",
+            Self::FeedbackState => "feedback-state",
+            Self::LateSignals => "late-signals",
         }
     }
 
     pub fn is_input(self) -> bool {
         matches!(self, Self::SpanInput | Self::LogInput)
+    }
+
+    /// Without it the services work, and keep more in the store.
+    pub fn is_optional(self) -> bool {
+        matches!(self, Self::ResolverState | Self::FeedbackState | Self::LateSignals)
     }
 
     pub fn is_compacted(self) -> bool {

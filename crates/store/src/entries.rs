@@ -4,8 +4,8 @@
 
 use spanloom_model::version::check_version;
 
-use crate::StoreError;
 use crate::value::VERSION;
+use crate::{Reply, StoreError};
 
 const HEADER_BYTES: usize = 12;
 
@@ -51,6 +51,11 @@ pub(crate) fn encode(entries: &[Entry<'_>]) -> Vec<u8> {
 
 pub(crate) fn size(entry: &Entry<'_>) -> usize {
     HEADER_BYTES + entry.value.len()
+}
+
+/// The list as an append has left it, from the reply to that append. It holds if no entry had to be dropped.
+pub fn with_entry(before: &Reply, entry: Entry<'_>) -> Result<Vec<u8>, StoreError> {
+    appended(if let Reply::Value(list) = before { list } else { &[] }, entry, usize::MAX)
 }
 
 /// The list with `entry` added or replaced, and its oldest entries dropped past `max_bytes`. The newest always stays.

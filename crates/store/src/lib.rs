@@ -1,12 +1,14 @@
 //! Expiring state in Redis or in memory.
 //!
-//! Every operation touches one key, is atomic, is safe to repeat, and leaves the key with an expiry. A batch is one
-//! round trip and is not atomic: after an error, any of its operations may have been applied.
+//! Every operation touches one key, is atomic, and leaves the key with an expiry. All but [`Op::Charge`] are safe to
+//! repeat. A batch is one round trip and is not atomic: after an error, any of its operations may have been applied.
 //!
-//! A key holds a value, a list (one Redis string of entries), a map (a Redis hash) or a ranking (a sorted set).
+//! A key holds a value, a list (one Redis string of entries), a map (a Redis hash), a ranking or a [`Ledger`] (both
+//! sorted sets).
 
 mod entries;
 mod key;
+mod ledger;
 pub mod long_list;
 mod memory;
 mod redis;
@@ -17,11 +19,15 @@ use std::time::Duration;
 
 use spanloom_model::version::LaterVersion;
 
-pub use entries::{Entries, Entry};
+pub use entries::{Entries, Entry, with_entry};
 pub use key::{Key, Keyspace};
+pub use ledger::{Account, Ledger};
 pub use memory::MemoryStore;
 
-pub use crate::redis::{RedisSettings, RedisStore, ServerReport};
+pub use crate::redis::{RedisSettings, RedisStore, Sample, SampledKey, ServerReport};
+
+/// About what Redis takes for a field of a large map, beside its name and value. `redis/put_fields.lua` has it too.
+pub const FIELD_OVERHEAD_BYTES: usize = 56;
 
 pub trait Store: Send + Sync {
     /// Returns one reply for each operation. Operations on one key are applied in order. Blocks.
@@ -30,6 +36,11 @@ pub trait Store: Send + Sync {
     /// One page of the keys that start with `prefix`. From the default cursor to the last page, it finds each key that
     /// exists throughout at least once. A page may be empty before the end.
     fn scan(&self, prefix: &Key, cursor: Cursor) -> Result<Page, StoreError>;
+
+    /// Of each primary. Empty for a store that is no Redis.
+    fn report(&self) -> Result<Vec<ServerReport>, StoreError> {
+        Ok(Vec::new())
+    }
 
     fn run_one(&self, operation: Op) -> Result<Reply, StoreError> {
         Ok(self.run(&[operation])?.pop().unwrap_or_default())
@@ -80,7 +91,16 @@ pub enum Op {
         key: Key,
         ttl: Duration,
     },
-    /// Sets fields of a map, all or none. A map that has `max_fields` takes no more, and the reply is then nothing.
+    /// Sets the expiry of a value or list, if it still has `length` bytes.
+    TouchIfLength {
+        key: Key,
+        length: usize,
+        ttl: Duration,
+    },
+    /// Replies with a count: 1 or 0.
+    Exists(Key),
+    /// Sets fields of a map, all or none. Replies with a count of about how many bytes the new ones take. A map that has
+    /// `max_fields` takes no more, and the reply is then nothing.
     PutFields {
         key: Key,
         fields: Vec<(Vec<u8>, Vec<u8>)>,
@@ -94,6 +114,17 @@ pub enum Op {
         /// Empty if the field is to be absent.
         expected: Vec<u8>,
         fields: Vec<(Vec<u8>, Vec<u8>)>,
+        ttl: Duration,
+    },
+    /// Sets one field of a map, or adds to it. Replies with a count of the map's fields, or with nothing if the field
+    /// has no room. The map keeps the expiry that its first field gave it.
+    AddToField {
+        key: Key,
+        name: Vec<u8>,
+        /// Never empty.
+        value: Vec<u8>,
+        /// With a limit, `value` goes after what the field has, unless that ends with it. With none, it replaces that.
+        max_bytes: Option<usize>,
         ttl: Duration,
     },
     /// Replies with one value or gap for each name; see [`Reply::values`].
@@ -123,16 +154,38 @@ pub enum Op {
         skip: usize,
         count: usize,
     },
+    /// Replies with the `count` lowest members, the lowest first; see [`Reply::ranked`].
+    GetLowest {
+        key: Key,
+        count: usize,
+    },
+    /// `members` must not be empty.
     Unrank {
         key: Key,
-        member: Vec<u8>,
+        members: Vec<Vec<u8>>,
+    },
+    /// Adds bytes to an account of a ledger, and raises its time. A repeat adds them again.
+    Charge {
+        key: Key,
+        account: Account,
+        ttl: Duration,
+    },
+    /// Takes an account out of a ledger, and its bytes out of the total.
+    CloseAccount {
+        key: Key,
+        name: Vec<u8>,
+    },
+    /// Replies with a ledger's total and its `count` oldest accounts; see [`Reply::ledger`].
+    GetLedger {
+        key: Key,
+        count: usize,
     },
 }
 
 impl Op {
     pub fn key(&self) -> &Key {
         match self {
-            Self::Get(key) | Self::Delete(key) | Self::GetAllFields(key) => key,
+            Self::Get(key) | Self::Delete(key) | Self::GetAllFields(key) | Self::Exists(key) => key,
             Self::Set { key, .. }
             | Self::SetIfAbsent { key, .. }
             | Self::Append { key, .. }
@@ -143,6 +196,12 @@ impl Op {
             | Self::DeleteField { key, .. }
             | Self::Rank { key, .. }
             | Self::GetRanked { key, .. }
+            | Self::TouchIfLength { key, .. }
+            | Self::AddToField { key, .. }
+            | Self::Charge { key, .. }
+            | Self::CloseAccount { key, .. }
+            | Self::GetLowest { key, .. }
+            | Self::GetLedger { key, .. }
             | Self::Unrank { key, .. } => key,
         }
     }
@@ -157,6 +216,8 @@ pub enum Reply {
     Values(Vec<Option<Vec<u8>>>),
     Fields(Vec<(Vec<u8>, Vec<u8>)>),
     Ranked(Vec<(Vec<u8>, u64)>),
+    Count(usize),
+    Ledger(Ledger),
 }
 
 impl Reply {
@@ -177,6 +238,14 @@ impl Reply {
         if let Self::Fields(fields) = self { fields } else { Vec::new() }
     }
 
+    pub fn count(&self) -> usize {
+        if let Self::Count(count) = self { *count } else { 0 }
+    }
+
+    pub fn ledger(self) -> Ledger {
+        if let Self::Ledger(ledger) = self { ledger } else { Ledger::default() }
+    }
+
     pub fn ranked(self) -> Vec<(Vec<u8>, u64)> {
         if let Self::Ranked(members) = self { members } else { Vec::new() }
     }
@@ -187,6 +256,9 @@ pub enum StoreError {
     /// A temporary fault: try the same work again later.
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
+    /// The same for what the store points at in Kafka.
+    #[error("{0}")]
+    KafkaUnavailable(String),
     /// A later release wrote a value in the store.
     #[error(transparent)]
     LaterVersion(#[from] LaterVersion),

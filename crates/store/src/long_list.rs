@@ -51,10 +51,14 @@ impl LongList {
 
 /// The list as it would be with nothing archived.
 pub fn whole(archive: &Reply, list: &Reply) -> Result<Reply, StoreError> {
+    merged(archive.entries()?.map(|page| Entries::new(page.value)).chain([list.entries()]))
+}
+
+/// One list of several copies or parts of it, the oldest first. An entry keeps its first place and its last value.
+pub fn merged<'a>(parts: impl Iterator<Item = Result<Entries<'a>, StoreError>>) -> Result<Reply, StoreError> {
     let mut all: Vec<Entry<'_>> = Vec::new();
     let mut place_of = HashMap::new();
-    let pages = archive.entries()?.map(|page| Entries::new(page.value));
-    for part in pages.chain([list.entries()]) {
+    for part in parts {
         for entry in part? {
             let place = *place_of.entry(entry.id).or_insert(all.len());
             match all.get_mut(place) {

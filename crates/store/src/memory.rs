@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use crate::entries::{self, Entry};
-use crate::{Cursor, Key, Op, Page, Reply, Store, StoreError};
+use crate::{Account, Cursor, FIELD_OVERHEAD_BYTES, Key, Ledger, Op, Page, Reply, Store, StoreError, ledger};
 
 /// About what a field or member costs beside its own bytes.
 const OVERHEAD_BYTES: usize = 96;
@@ -40,6 +40,8 @@ struct Data {
     value: Option<Vec<u8>>,
     fields: BTreeMap<Vec<u8>, Vec<u8>>,
     ranking: BTreeSet<(u64, Vec<u8>)>,
+    /// The total of a ledger, whose accounts are a ranking.
+    charged_bytes: u64,
     bytes: usize,
 }
 
@@ -55,6 +57,18 @@ impl Data {
         self.fields.insert(name.to_vec(), value.to_vec());
     }
 
+    /// Returns what Redis would take for those that are new.
+    fn put_fields(&mut self, fields: &[(Vec<u8>, Vec<u8>)]) -> usize {
+        let mut added = 0;
+        for (name, value) in fields {
+            if !self.fields.contains_key(name) {
+                added += FIELD_OVERHEAD_BYTES + name.len() + value.len();
+            }
+            self.put_field(name, value);
+        }
+        added
+    }
+
     fn delete_field(&mut self, name: &[u8]) -> Option<Vec<u8>> {
         let value = self.fields.remove(name)?;
         self.bytes -= OVERHEAD_BYTES + name.len() + value.len();
@@ -66,6 +80,18 @@ impl Data {
         let score = u64::from_be_bytes(self.delete_field(member)?.try_into().ok()?);
         self.ranking.remove(&(score, member.to_vec()));
         Some(score)
+    }
+
+    fn close_account(&mut self, name: &[u8]) -> u64 {
+        let score = self.unrank(name).unwrap_or(0);
+        self.charged_bytes = self.charged_bytes.saturating_sub(ledger::bytes_of(score));
+        score
+    }
+
+    fn charge(&mut self, account: &Account) {
+        let score = ledger::charged(self.close_account(&account.name), account.score());
+        self.charged_bytes += ledger::bytes_of(score);
+        self.rank(&account.name, score, usize::MAX);
     }
 
     fn rank(&mut self, member: &[u8], score: u64, max_members: usize) {
@@ -169,25 +195,41 @@ impl State {
             }
             Op::Delete(key) => drop(self.remove(key)),
             Op::Touch { key, ttl } => self.write(key, now, Some(*ttl), |_| ()),
+            Op::TouchIfLength { key, length, ttl } => {
+                if self.value(key, now).is_some_and(|value| value.len() == *length) {
+                    self.write(key, now, Some(*ttl), |_| ());
+                }
+            }
+            Op::Exists(key) => return Ok(Reply::Count(self.read(key, now).is_some().into())),
             Op::PutFields { key, fields, max_fields, ttl } => {
                 let known = self.read(key, now).map(|data| &data.fields);
-                let is_new = |name| !known.is_some_and(|known| known.contains_key(name));
-                let added = fields.iter().filter(|(name, _)| is_new(name)).count();
-                if added > 0 && known.map_or(0, BTreeMap::len) >= *max_fields {
+                let has_new = fields.iter().any(|(name, _)| !known.is_some_and(|known| known.contains_key(name)));
+                if has_new && known.map_or(0, BTreeMap::len) >= *max_fields {
                     return Ok(Reply::Nothing);
                 }
-                self.write(key, now, Some(*ttl), |data| {
-                    fields.iter().for_each(|(name, value)| data.put_field(name, value));
-                });
+                return Ok(Reply::Count(self.write(key, now, Some(*ttl), |data| data.put_fields(fields))));
+            }
+            Op::AddToField { key, name, value, max_bytes, ttl } => {
+                let map = self.read(key, now);
+                let kept = map.and_then(|data| data.fields.get(name)).filter(|_| max_bytes.is_some());
+                let mut extended = kept.cloned().unwrap_or_default();
+                if !extended.ends_with(value) {
+                    extended.extend(value);
+                    if kept.is_some() && Some(extended.len()) > *max_bytes {
+                        return Ok(Reply::Nothing);
+                    }
+                }
+                return Ok(self.write(key, now, map.is_none().then_some(*ttl), |data| {
+                    data.put_field(name, &extended);
+                    Reply::Count(data.fields.len())
+                }));
             }
             Op::PutFieldsIf { key, guard, expected, fields, ttl } => {
                 let found = self.read(key, now).and_then(|data| data.fields.get(guard));
                 if found.map_or(&[][..], Vec::as_slice) != expected {
                     return Ok(Reply::Nothing);
                 }
-                self.write(key, now, Some(*ttl), |data| {
-                    fields.iter().for_each(|(name, value)| data.put_field(name, value));
-                });
+                self.write(key, now, Some(*ttl), |data| data.put_fields(fields));
             }
             Op::GetFields { key, names } => {
                 let field = |name| self.read(key, now)?.fields.get(name).cloned();
@@ -207,7 +249,23 @@ impl State {
                 let page = falling.skip(*skip).take(*count).map(|(score, member)| (member.clone(), *score));
                 return Ok(Reply::Ranked(page.collect()));
             }
-            Op::Unrank { key, member } => drop(self.write(key, now, None, |data| data.unrank(member))),
+            Op::GetLowest { key, count } => {
+                let rising = self.read(key, now).into_iter().flat_map(|data| &data.ranking);
+                return Ok(Reply::Ranked(
+                    rising.take(*count).map(|(score, member)| (member.clone(), *score)).collect(),
+                ));
+            }
+            Op::Unrank { key, members } => {
+                self.write(key, now, None, |data| members.iter().for_each(|member| _ = data.unrank(member)));
+            }
+            Op::Charge { key, account, ttl } => self.write(key, now, Some(*ttl), |data| data.charge(account)),
+            Op::CloseAccount { key, name } => drop(self.write(key, now, None, |data| data.close_account(name))),
+            Op::GetLedger { key, count } => {
+                let Some(data) = self.read(key, now) else { return Ok(Reply::Ledger(Ledger::default())) };
+                let oldest =
+                    data.ranking.iter().take(*count).map(|(score, name)| Account::of_score(name.clone(), *score));
+                return Ok(Reply::Ledger(Ledger { total_bytes: data.charged_bytes, oldest: oldest.collect() }));
+            }
         }
         Ok(Reply::Done)
     }

@@ -139,6 +139,13 @@ function emptyState() {
   );
 }
 
+/** How far back the list reaches. @param {Listing} listing */
+function reach({ retention, evicted_until }) {
+  return evicted_until
+    ? `Reaches back to ${format.moment(evicted_until)}. Older conversations were removed to stay within the size budget.`
+    : `Conversations are kept for ${retention.replace(/(\d)(?=[a-z]{3})/g, "$1 ")} after their last activity.`;
+}
+
 /** Leaves unchanged rows alone and keeps the focus. @param {HTMLElement} list @param {Summary[]} summaries */
 function drawRows(list, summaries) {
   const focused = list.contains(document.activeElement) ? document.activeElement?.getAttribute("href") : null;
@@ -159,6 +166,7 @@ export async function listPage(signal, chooseProject) {
   let hasOlderPages = false;
   const rows = el("div", "rows");
   const notice = el("div");
+  const extent = el("p", "reach");
   const live = el("input", { type: "checkbox", checked: "" });
   const headings = ["Conversation", "", "Length", "Tokens", "Cost", "Active"].map((name) => el("span", {}, name));
   const table = el("div", "card listing", el("div", { class: "row headings", "aria-hidden": "true" }, headings), rows);
@@ -166,6 +174,7 @@ export async function listPage(signal, chooseProject) {
   const draw = () => {
     drawRows(rows, listing.conversations);
     suggest(form, listing.conversations);
+    if (extent.textContent !== reach(listing)) extent.textContent = reach(listing);
     more.hidden = !listing.next_cursor;
     table.hidden = listing.conversations.length === 0;
     if (!table.hidden || listing.next_cursor) notice.replaceChildren();
@@ -193,7 +202,8 @@ export async function listPage(signal, chooseProject) {
       const page = await load(null);
       if (!page) return;
       hasOlderPages &&= listing.conversations.length < MAX_ROWS;
-      listing = hasOlderPages ? { ...listing, conversations: joined(page.conversations, listing.conversations) } : page;
+      const older = { conversations: joined(page.conversations, listing.conversations), next_cursor: listing.next_cursor };
+      listing = hasOlderPages ? { ...page, ...older } : page;
       draw();
     } catch (error) {
       if (!notice.querySelector("form")) notice.replaceChildren(failure(error, refresh));
@@ -215,5 +225,5 @@ export async function listPage(signal, chooseProject) {
   draw();
   poll(signal, async () => (live.checked ? refresh() : undefined));
   const heading = el("div", "heading", el("h1", {}, "Conversations"), el("label", "live", live, "Live"));
-  return { title: "Conversations", content: el("div", {}, heading, form, notice, table, more) };
+  return { title: "Conversations", content: el("div", {}, heading, form, extent, notice, table, more) };
 }

@@ -35,6 +35,8 @@ export interface Summary {
 export interface Listing {
   conversations: Summary[];
   next_cursor: string | null;
+  retention: string;
+  evicted_until: string | null;
 }
 
 export interface Call {

@@ -10,7 +10,7 @@ use spanloom_model::Digest;
 use spanloom_model::message::{Message, Part, Role};
 use spanloom_model::text::clip;
 
-use crate::stored::{encode, is_false};
+use crate::stored::is_false;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct MessageRef {
@@ -36,11 +36,23 @@ pub(crate) struct Body<Parts> {
     pub truncated: bool,
 }
 
-/// Encoded messages on their way to the store.
+/// A digest is the hash of these bytes: a 1, which was the version of the first stored form, and then JSON.
+fn encode<Parts: Serialize>(body: &Body<Parts>) -> Vec<u8> {
+    let mut bytes = vec![1];
+    // Writing to memory fails only for a map whose keys are not text, and a message has none.
+    let _ = serde_json::to_writer(&mut bytes, body);
+    bytes
+}
+
+/// Encoded messages by their digests.
 #[derive(Default)]
 pub(crate) struct Bodies(pub BTreeMap<Digest, Vec<u8>>);
 
 impl Bodies {
+    pub fn get(&self, digest: Digest) -> Option<Body<Box<RawValue>>> {
+        serde_json::from_slice(self.0.get(&digest)?.get(1..)?).ok()
+    }
+
     pub fn add(&mut self, parts: Vec<Part<'_>>, max_bytes: usize) -> Digest {
         let bytes = encode(&Body { parts: &parts, truncated: false });
         if bytes.len() > max_bytes { self.add_shortened(parts, max_bytes) } else { self.insert(bytes) }

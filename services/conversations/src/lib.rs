@@ -2,15 +2,16 @@
 //!
 //! [`Conversations`] stores each record under its conversation and trace, and never reads a transcript.
 //! [`ConversationReader`] builds the transcript when it is asked for, so the order in which records came does not
-//! matter.
+//! matter. Both reach Redis only through [`storage`].
 
 mod amendments;
+mod change;
 mod content;
 mod examples;
 mod http;
 mod ingest;
-mod keys;
-mod merges;
+mod names;
+mod prompts;
 mod reader;
 mod sentiment;
 mod settings;
@@ -22,3 +23,4 @@ mod transcript;
 pub use ingest::Conversations;
 pub use reader::ConversationReader;
 pub use settings::{ConversationsSettings, ReadKey};
+pub use storage::TranscriptUsage;

@@ -15,10 +15,12 @@ use spanloom_store::RedisSettings;
 pub struct ConversationsSettings {
     /// Where the read API and the web page listen.
     pub listen: SocketAddr,
-    /// A Redis for transcripts alone, so that they cannot crowd out the resolver's state. By default the shared one.
+    /// A Redis for transcripts alone. By default the shared one.
     pub redis: Option<RedisSettings>,
     /// How long a conversation or a trace is kept after its last record.
     pub retention: Period,
+    /// The most that transcripts take in Redis. Past it, the oldest go first. By default half of Redis' `maxmemory`, or three quarters with `conversations.redis`.
+    pub max_size: Option<Size>,
     /// The most model calls, feedback records and traces that one conversation keeps, in all. Later ones are left out.
     pub max_conversation_entries: usize,
     /// The most spans, model calls, inputs and feedback records that one trace keeps, in all. 0 keeps no traces.
@@ -61,6 +63,7 @@ impl Default for ConversationsSettings {
             listen: (Ipv4Addr::LOCALHOST, 4320).into(),
             redis: None,
             retention: Period::days(3),
+            max_size: None,
             max_conversation_entries: 20_000,
             max_trace_entries: 5_000,
             max_message_size: Size::kib(64),
@@ -90,6 +93,7 @@ impl ConversationsSettings {
     pub fn check(&self) -> Result<(), String> {
         let minimums = [
             ("retention", self.retention >= Period::seconds(1), "1s"),
+            ("max_size", self.max_size.is_none_or(|size| size >= Size::mib(1)), "1MiB"),
             ("max_conversation_entries", self.max_conversation_entries >= 2, "2"),
             ("max_message_size", self.max_message_size >= Size::kib(1), "1KiB"),
             ("max_call_messages", self.max_call_messages >= 2, "2"),

@@ -1,9 +1,8 @@
-//! The values in the store: a version byte, then JSON. The API serves some of them as they are.
+//! What is kept of each record. The API serves some of these as they are, and version 1 stored them all as JSON.
 
 use std::cmp::Reverse;
 
 use schemars::JsonSchema;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use spanloom_model::cost::CostSource;
@@ -12,28 +11,11 @@ use spanloom_model::message::Role;
 use spanloom_model::record::{HistoryEvidence, JoinedBy, Link, Record, RecordError, ResolvedBy};
 use spanloom_model::signal::{Evidence, SignalKind};
 use spanloom_model::usage::Usage;
-use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Nanos, SpanId, TraceId};
-use spanloom_store::StoreError;
+use spanloom_runner::topic_log::Location;
 
 use crate::content::MessageRef;
 use crate::sentiment::{self, Sentiment};
-
-const VERSION: u8 = 1;
-
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = vec![VERSION];
-    // Writing to memory fails only for a map whose keys are not text, and no stored type has one.
-    let _ = serde_json::to_writer(&mut bytes, value);
-    bytes
-}
-
-/// A damaged value counts as absent, so that it does not take its conversation with it.
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<Option<T>, StoreError> {
-    let Some((&version, json)) = bytes.split_first() else { return Ok(None) };
-    check_version("a stored conversation", version.into(), VERSION.into())?;
-    Ok(serde_json::from_slice(json).ok())
-}
 
 pub(crate) fn is_false(flag: &bool) -> bool {
     !flag
@@ -159,6 +141,20 @@ pub(crate) struct Prompt {
     pub output: Vec<(Role, Digest)>,
     pub omitted: usize,
     pub truncated: bool,
+}
+
+/// The record of the spans topic that has a call's span, and with it the prompt.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PromptPointer {
+    pub topic_id: u32,
+    pub location: Location,
+}
+
+#[derive(Debug)]
+pub(crate) enum StoredPrompt {
+    InKafka(PromptPointer),
+    /// Where there is no Kafka, or it does not keep spans for long enough.
+    Copied(Prompt),
 }
 
 /// Feedback, an event or an evaluation. The fields are those of its `feedback` record.
@@ -310,23 +306,4 @@ impl Span {
 pub(crate) struct TraceStatus {
     pub is_turn: bool,
     pub failed: bool,
-}
-
-/// Something to remove when a person is erased. Each person has a ranking of these.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum ErasureIndexEntry {
-    Trace {
-        id: TraceId,
-        conversation: Option<String>,
-    },
-    /// It may be about someone else's conversation, which stays.
-    Feedback {
-        id: Digest,
-        trace: Option<TraceId>,
-        conversation: Option<String>,
-    },
-    /// An anonymous ID that this user has signed in from.
-    AnonymousId(String),
-    /// A user who has signed in from this anonymous ID.
-    UserId(String),
 }

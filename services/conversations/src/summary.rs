@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use spanloom_model::Nanos;
 use spanloom_model::facts::Dimensions;
 use spanloom_model::usage::Usage;
+use spanloom_model::{Millis, Nanos};
 
-use crate::keys::{ConversationRef, List};
+use crate::names::{ConversationRef, List};
 use crate::sentiment::Sentiment;
 use crate::stored::{Call, Feedback, is_false};
 
@@ -110,6 +110,8 @@ pub(crate) struct ConversationTotals {
     pub updated: Nanos,
     /// The place in lists: `updated` in milliseconds, but never later than its record reached Kafka.
     pub score: u64,
+    /// When it was last written, by the wall clock. Zero in what the first release stored.
+    pub written: Millis,
     /// The time and the start of the earliest user message.
     pub title: Option<(Nanos, String)>,
     pub users: Names,
@@ -159,6 +161,7 @@ impl ConversationTotals {
         keep_least(&mut self.title, other.title.clone());
         self.updated = self.updated.max(other.updated);
         self.score = self.score.max(other.score);
+        self.written = self.written.max(other.written);
         self.users.merge(&other.users);
         self.anonymous_ids.merge(&other.anonymous_ids);
         self.sessions.merge(&other.sessions);

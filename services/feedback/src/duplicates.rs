@@ -5,6 +5,7 @@
 
 use foldhash::HashMap;
 use prost::Message;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use spanloom_model::signal::Signal;
 use spanloom_model::{Digest, SpanId, TraceId};
@@ -25,12 +26,14 @@ pub(crate) enum Verdict {
     Change(Box<Change>),
 }
 
-#[derive(Debug, PartialEq)]
+/// It is stored on the late-signals topic.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Change {
     pub revision: u32,
     /// Empty if the signal was withdrawn until now, or not known.
     pub previous_name: String,
     pub previous_value: Option<Value>,
+    #[serde(skip)]
     first: Claim,
 }
 

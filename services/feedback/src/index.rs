@@ -12,6 +12,7 @@ use spanloom_store::long_list::{self, LongList};
 use spanloom_store::value::versioned;
 use spanloom_store::{Key, Op, StoreError};
 
+use crate::offloaded;
 use crate::stored::{Answer, Kind, NO_SPAN, Storage, Subject, TraceEntry};
 
 /// Room for about 50,000 spans. Feedback on an older span of a longer trace joins the trace.
@@ -34,6 +35,8 @@ struct UnwrittenTrace {
     /// Comes from the position of the entry's first record, so that a replay replaces the entry and adds no second one.
     entry_id: u64,
     entry: TraceEntry,
+    /// The keys of its answers in [`Index::answers`].
+    response_keys: Vec<Key>,
 }
 
 impl Index {
@@ -66,10 +69,12 @@ impl Index {
 
         let key = |kind, id: &[u8]| storage.key(kind, &tenant, id);
         self.people.add_people(&tenant, subject.people());
-        let UnwrittenTrace { entry, .. } = self
-            .traces
-            .entry(key(Kind::Trace, &trace_id.0))
-            .or_insert_with(|| UnwrittenTrace { entry_id: entry_id(input.position), entry: TraceEntry::default() });
+        let UnwrittenTrace { entry, response_keys, .. } =
+            self.traces.entry(key(Kind::Trace, &trace_id.0)).or_insert_with(|| UnwrittenTrace {
+                entry_id: entry_id(input.position),
+                entry: TraceEntry::default(),
+                response_keys: Vec::new(),
+            });
         // A response knows more of its conversation than the spans around it, so those do not replace its subject.
         let follows_response =
             entry.answers.last().is_some_and(|last| last.subject.conversation == subject.conversation);
@@ -86,7 +91,9 @@ impl Index {
         };
         answer.subject = subject;
         if !answer.response_id.is_empty() {
-            self.answers.insert(key(Kind::Response, answer.response_id.as_bytes()), answer.clone());
+            let response_key = key(Kind::Response, answer.response_id.as_bytes());
+            response_keys.push(response_key.clone());
+            self.answers.insert(response_key, answer.clone());
         }
         entry.answers.push(answer);
         Ok(())
@@ -94,38 +101,45 @@ impl Index {
 
     /// Leaves out the records whose input reached Kafka before their person was erased.
     pub fn write(&mut self, storage: &Storage) -> Result<(), StoreError> {
-        let Self { traces, answers, conversations, merges, people, .. } = std::mem::take(self);
+        let Self { traces, mut answers, conversations, merges, people, .. } = std::mem::take(self);
         let erased = people.look_up(&*storage.store, &storage.keyspace)?;
         let ttl = storage.ttl;
         let mut writes = Vec::new();
-        let mut trace_keys = Vec::new();
-        for (key, UnwrittenTrace { entry_id, mut entry }) in traces {
-            trace_keys.push(key.clone());
+        for (key, UnwrittenTrace { entry_id, mut entry, response_keys }) in traces {
             if !erased.is_empty() {
                 entry.forget_people(&erased);
             }
             writes.push(append(key, entry_id, &entry, ttl));
-        }
-        for (key, mut answer) in answers {
-            let Some(subject) = answer.subject.after_erasure(&erased) else { continue };
-            answer.subject = subject;
-            writes.push(Op::Set { key, value: versioned(&answer), ttl });
+            // Right after their trace, so that they get into its block in Kafka, where the copies compress to little.
+            for key in response_keys {
+                let Some(mut answer) = answers.remove(&key) else { continue };
+                let Some(subject) = answer.subject.after_erasure(&erased) else { continue };
+                answer.subject = subject;
+                writes.push(Op::Set { key, value: versioned(&answer), ttl });
+            }
         }
         for (key, subject) in conversations {
             let Some(subject) = subject.after_erasure(&erased) else { continue };
             writes.push(Op::Set { key, value: versioned(&subject), ttl });
         }
+        let movable = writes.len();
         writes.extend(merges.into_iter().map(|(key, into)| Op::Set { key, value: versioned(&into), ttl }));
-        for (key, list) in trace_keys.into_iter().zip(storage.store.run(&writes)?) {
-            if long_list::is_long(&list)? {
-                let long_list =
-                    LongList { archive: storage.archive_key(&key), list: key, max_bytes: MAX_TRACE_BYTES, ttl };
-                let marker = TraceEntry { marks_archive: true, ..TraceEntry::default() };
-                long_list.shorten(&*storage.store, |_| marker.encode_to_vec())?;
+        let replies = storage.store.run(&writes)?;
+        for (write, reply) in writes.into_iter().zip(replies).take(movable) {
+            if matches!(write, Op::Append { .. }) && long_list::is_long(&reply)? {
+                shorten(write.key(), storage)?;
             }
+            offloaded::offer(write, &reply, storage)?;
         }
         Ok(())
     }
+}
+
+fn shorten(trace: &Key, storage: &Storage) -> Result<(), StoreError> {
+    let archive = storage.archive_key(trace);
+    let long_list = LongList { archive, list: trace.clone(), max_bytes: MAX_TRACE_BYTES, ttl: storage.ttl };
+    let marker = TraceEntry { marks_archive: true, ..TraceEntry::default() };
+    long_list.shorten(&*storage.store, |_| marker.encode_to_vec())
 }
 
 fn entry_id(Position { topic_id, source, offset }: Position) -> u64 {

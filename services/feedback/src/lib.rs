@@ -7,12 +7,15 @@
 //! | Drop a signal that was sent twice, and tell a change | | [`duplicates`] |
 //! | Find its target | [`join`] | [`lookup`] |
 //! | Wait for a better one, or publish | [`wait`], [`publish`] | |
+//! | Pass it on to [`late`] if its target has moved to Kafka | | [`offloaded`] |
 
 mod duplicates;
 mod erase;
 mod index;
 mod join;
+mod late;
 mod lookup;
+mod offloaded;
 mod publish;
 mod queue;
 mod service;
@@ -20,5 +23,7 @@ mod settings;
 mod stored;
 mod wait;
 
+pub use late::LateFeedback;
+pub use offloaded::OFFLOADED_KINDS;
 pub use service::Feedback;
 pub use settings::FeedbackSettings;

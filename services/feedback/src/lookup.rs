@@ -2,6 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 use spanloom_erasure::Candidates;
+use spanloom_model::Millis;
 use spanloom_model::merge::{MAX_CHAIN, survivor_in_memory};
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
@@ -9,15 +10,28 @@ use spanloom_store::value::{read_list, read_reply, versioned};
 use spanloom_store::{Key, Op, StoreError, long_list};
 
 use crate::join::{self, Indexed, Target, Trace};
+use crate::offloaded;
 use crate::stored::{Answer, Kind, Storage, Subject, TraceEntry};
 
 /// Each ID on a longer chain of merges is pointed straight at the survivor, so that the chain is followed only once.
 const LONG_CHAIN: usize = 8;
 
+/// Where targets are looked for.
+#[derive(Clone, Copy)]
+pub(crate) enum Reach {
+    Store,
+    /// Also among what has moved to Kafka, and has not expired at this time.
+    StoreAndKafka(Millis),
+}
+
 /// The best that is known for each signal, with its conversation as it is called now.
-pub(crate) fn find_targets(signals: &[&Signal], storage: &Storage) -> Result<Vec<Option<Target>>, StoreError> {
+pub(crate) fn find_targets(
+    signals: &[&Signal],
+    reach: Reach,
+    storage: &Storage,
+) -> Result<Vec<Option<Target>>, StoreError> {
     let keys: Vec<SignalKeys> = signals.iter().map(|signal| SignalKeys::of(signal, storage)).collect();
-    let values = Values::read(&keys, storage)?;
+    let values = Values::read(&keys, reach, storage)?;
     let traces: HashMap<&Key, Trace<'_>> =
         values.traces.iter().map(|(key, entries)| (key, Trace::new(entries))).collect();
     let no_trace = Trace::default();
@@ -37,14 +51,14 @@ pub(crate) fn find_targets(signals: &[&Signal], storage: &Storage) -> Result<Vec
 }
 
 /// The keys of what one signal names.
-struct SignalKeys {
-    response: Option<Key>,
-    trace: Option<Key>,
-    conversation: Option<Key>,
+pub(crate) struct SignalKeys {
+    pub response: Option<Key>,
+    pub trace: Option<Key>,
+    pub conversation: Option<Key>,
 }
 
 impl SignalKeys {
-    fn of(signal: &Signal, storage: &Storage) -> Self {
+    pub fn of(signal: &Signal, storage: &Storage) -> Self {
         let key = |kind, id: &[u8]| storage.key(kind, &signal.tenant, id);
         Self {
             response: non_empty(&signal.response_id).map(|id| key(Kind::Response, id.as_bytes())),
@@ -62,8 +76,8 @@ struct Values {
 }
 
 impl Values {
-    /// One round trip. Each key is read once, since an evaluation run may bring thousands of signals for one trace.
-    fn read(signals: &[SignalKeys], storage: &Storage) -> Result<Self, StoreError> {
+    /// Each key is read once, since an evaluation run may bring thousands of signals for one trace.
+    fn read(signals: &[SignalKeys], reach: Reach, storage: &Storage) -> Result<Self, StoreError> {
         let mut wanted = HashSet::default();
         for SignalKeys { response, trace, conversation } in signals {
             wanted.extend(response.as_ref().map(|key| (Kind::Response, key)));
@@ -72,17 +86,21 @@ impl Values {
         }
         let wanted = Vec::from_iter(wanted);
         let reads: Vec<Op> = wanted.iter().map(|&(_, key)| Op::Get(key.clone())).collect();
+        let mut replies = storage.store.run(&reads)?;
+        for (&(kind, key), reply) in wanted.iter().zip(&mut replies) {
+            if kind == Kind::Trace && read_list::<TraceEntry>(reply)?.iter().any(|(_, entry)| entry.marks_archive) {
+                *reply = long_list::whole(&storage.store.run_one(Op::Get(storage.archive_key(key)))?, reply)?;
+            }
+        }
+        if let Reach::StoreAndKafka(now) = reach {
+            offloaded::complete(&wanted, &mut replies, storage, now)?;
+        }
         let mut values = Self::default();
-        for ((kind, key), reply) in wanted.into_iter().zip(storage.store.run(&reads)?) {
+        for ((kind, key), reply) in wanted.into_iter().zip(replies) {
             let key = key.clone();
             match kind {
                 Kind::Trace => {
-                    let mut entries = read_list::<TraceEntry>(&reply)?;
-                    if entries.iter().any(|(_, entry)| entry.marks_archive) {
-                        let archive = storage.store.run_one(Op::Get(storage.archive_key(&key)))?;
-                        entries = read_list(&long_list::whole(&archive, &reply)?)?;
-                    }
-                    values.traces.insert(key, entries.into_iter().map(|(_, entry)| entry).collect());
+                    values.traces.insert(key, read_list(&reply)?.into_iter().map(|(_, entry)| entry).collect());
                 }
                 Kind::Response => values.responses.extend(read_reply(reply)?.map(|answer| (key, answer))),
                 _ => values.conversations.extend(read_reply(reply)?.map(|subject| (key, subject))),
@@ -192,7 +210,7 @@ mod tests {
     }
 
     fn subject_of(signal: &Signal, storage: &Storage) -> Option<Subject> {
-        find_targets(&[signal], storage).unwrap().pop().unwrap().map(|target| target.subject)
+        find_targets(&[signal], Reach::Store, storage).unwrap().pop().unwrap().map(|target| target.subject)
     }
 
     #[test]
@@ -223,7 +241,7 @@ mod tests {
             (on_response("unknown"), None),
             (Signal { tenant: Tenant::new("default", "other"), ..on_response("r1") }, None),
         ];
-        let targets = find_targets(&cases.each_ref().map(|(signal, _)| signal), &storage).unwrap();
+        let targets = find_targets(&cases.each_ref().map(|(signal, _)| signal), Reach::Store, &storage).unwrap();
         let found = targets.iter().map(|target| Some(target.as_ref()?.subject.conversation.as_str()));
         assert_eq!(Vec::from_iter(found), cases.map(|(_, expected)| expected));
     }

@@ -1,5 +1,6 @@
 //! The `feedback` or `feedback_change` record of a signal.
 
+use serde::Serialize;
 use spanloom_model::record::{FeedbackChangeRecord, FeedbackRecord, Header, JoinedBy, RecordType};
 use spanloom_model::signal::Signal;
 use spanloom_model::text::non_empty;
@@ -26,7 +27,7 @@ pub(crate) fn publish(signal: &Signal, change: Option<&Change>, target: Option<&
     };
     let mut record = feedback_record(signal, joined_by, subject, answer);
     let key = signal.tenant.record_key(record.header.conversation_id.unwrap_or(&signal.id));
-    let Some(change) = change else { return outbox.push_json(Topic::Records, key.as_bytes(), &record) };
+    let Some(change) = change else { return push(signal, &key, &record, outbox) };
     let feedback_id = record.header.id;
     record.header.record_type = RecordType::FeedbackChange;
     record.header.id = Digest::of(&[&feedback_id.0, &change.revision.to_le_bytes()]);
@@ -38,7 +39,11 @@ pub(crate) fn publish(signal: &Signal, change: Option<&Change>, target: Option<&
         previous_name: non_empty(&change.previous_name),
         previous_value: change.previous_value.as_ref(),
     };
-    outbox.push_json(Topic::Records, key.as_bytes(), &record)
+    push(signal, &key, &record, outbox)
+}
+
+fn push(signal: &Signal, key: &str, record: &impl Serialize, outbox: &mut Outbox) -> bool {
+    outbox.with_first_ingested(signal.ingested, |outbox| outbox.push_json(Topic::Records, key.as_bytes(), record))
 }
 
 /// The signal is trusted on who sent it, and the target on where the answer was given. Each fills the other's gaps, so

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use spanloom_model::Millis;
+use spanloom_model::record::JoinedBy;
 use spanloom_model::signal::Signal;
 use spanloom_runner::{Clock, Input, Position};
 
@@ -31,6 +32,9 @@ pub(crate) struct Waiting {
     pub is_released: bool,
     /// Set at its first attempt, if it changes an earlier signal.
     pub change: Option<Box<Change>>,
+    /// What has moved to Kafka and could give it a better target, as known at `asked_at`.
+    pub in_kafka: Option<JoinedBy>,
+    pub asked_at: Option<Millis>,
     /// Counts signals in the order in which they were added.
     number: u64,
     bytes: usize,
@@ -77,7 +81,7 @@ impl Queue {
         self.signals.len()
     }
 
-    pub fn add(&mut self, signal: Signal, input: &Input<'_>) {
+    pub fn add(&mut self, signal: Signal, change: Option<Box<Change>>, input: &Input<'_>) {
         let number = self.next_number;
         self.next_number += 1;
         self.untried.insert(ByTime { time: signal.ingested, number });
@@ -88,7 +92,9 @@ impl Queue {
             attempts: 0,
             must_leave: false,
             is_released: false,
-            change: None,
+            change,
+            in_kafka: None,
+            asked_at: None,
             number,
             bytes: size_of::<Waiting>() + DECODED_SIZE_FACTOR * input.payload.len(),
             next_attempt: 0,
@@ -164,7 +170,7 @@ mod tests {
     fn queue_of(times: &[Millis]) -> Queue {
         let mut queue = Queue::default();
         for &ingested in times {
-            queue.add(Signal { ingested, ..Signal::default() }, &Input::new(Topic::Signals, b"", ingested));
+            queue.add(Signal { ingested, ..Signal::default() }, None, &Input::new(Topic::Signals, b"", ingested));
         }
         queue
     }

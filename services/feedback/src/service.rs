@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use serde::de::DeserializeOwned;
 use spanloom_erasure::{Sweeper, SweptService};
 use spanloom_model::Millis;
 use spanloom_model::signal::{self, Signal};
 use spanloom_model::version::check_version;
+use spanloom_offload::Offload;
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Service, Subscription, Tally, Topic, isolate_panics,
 };
@@ -14,13 +16,13 @@ use spanloom_store::{Keyspace, Store, StoreError};
 use crate::duplicates::Verdict;
 use crate::erase::{self, SWEPT_KINDS};
 use crate::index::Index;
-use crate::join::wanted;
-use crate::lookup::find_targets;
+use crate::join::{Target, wanted};
+use crate::lookup::{Reach, find_targets};
 use crate::publish::publish;
 use crate::queue::{Queue, Waiting};
 use crate::stored::Storage;
 use crate::wait::{IndexProgress, should_wait};
-use crate::{FeedbackSettings, duplicates};
+use crate::{FeedbackSettings, duplicates, late, offloaded};
 
 /// An index that is further behind than this is working through a backlog, during which nothing is confirmed.
 const BACKLOG_AGE: Millis = 30_000;
@@ -41,7 +43,7 @@ impl Feedback {
         Self {
             settings: settings.clone(),
             sweeper: Sweeper::new(SweptService::Feedback, &SWEPT_KINDS, store.clone(), keyspace.clone()),
-            storage: Storage { store, keyspace, ttl: settings.retention.0 },
+            storage: Storage { store, keyspace, ttl: settings.retention.0, offload: None },
             index: Index::default(),
             progress: IndexProgress::default(),
             queue: Queue::default(),
@@ -49,15 +51,14 @@ impl Feedback {
         }
     }
 
+    /// Its policy must be [`FeedbackSettings::offload_policy`], and a [`crate::LateFeedback`] must run too.
+    pub fn with_offload(mut self, offload: Arc<Offload>) -> Self {
+        self.storage.offload = Some(offload);
+        self
+    }
+
     fn hold(&mut self, input: &Input<'_>) -> Result<Accepted, Failure> {
-        #[derive(serde::Deserialize)]
-        struct Versioned {
-            version: u32,
-        }
-        let undecodable = |_| Failure::undecodable("not a signal that a labeler wrote");
-        let Versioned { version } = serde_json::from_slice(input.payload).map_err(undecodable)?;
-        check_version("a record on the signals topic", version, signal::VERSION)?;
-        self.queue.add(serde_json::from_slice(input.payload).map_err(undecodable)?, input);
+        self.queue.add(decode_versioned(input, "a record on the signals topic", signal::VERSION)?, None, input);
         Ok(Accepted::Held)
     }
 
@@ -82,24 +83,53 @@ impl Feedback {
     /// Looks the signals up, and publishes and releases those that need not wait.
     fn attempt(&self, batch: &mut [Waiting], clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
         self.drop_duplicates(batch, outbox)?;
-        let originals: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| !waiting.is_released).collect();
+        let mut originals: Vec<&mut Waiting> = batch.iter_mut().filter(|waiting| !waiting.is_released).collect();
         let signals: Vec<&Signal> = originals.iter().map(|waiting| &waiting.signal).collect();
-        let targets = find_targets(&signals, &self.storage)?;
+        let targets = find_targets(&signals, Reach::Store, &self.storage)?;
+        self.ask_what_has_moved(&mut originals, &targets, clock)?;
         for (waiting, target) in originals.into_iter().zip(targets) {
-            let signal = &waiting.signal;
-            let found = target.as_ref().map(|target| target.joined_by);
-            let would_wait = should_wait(wanted(signal), found, waiting.since, clock, &self.settings);
+            let would_wait = self.would_wait(waiting, target.as_ref(), clock);
             if would_wait && !waiting.must_leave {
                 continue;
             }
-            if outbox.with_first_ingested(signal.ingested, |outbox| {
-                publish(signal, waiting.change.as_deref(), target.as_ref(), outbox)
-            }) {
+            let fits = match waiting.in_kafka {
+                Some(_) => late::pass_on(waiting, outbox),
+                None => publish(&waiting.signal, waiting.change.as_deref(), target.as_ref(), outbox),
+            };
+            if fits {
                 outbox.count(Tally::released_early("memory"), usize::from(would_wait && !clock.finishing));
                 release(waiting, Tally::items_out("signal"), outbox);
             } else {
                 self.set_aside(waiting, "too_large", "a feedback record does not fit", outbox)?;
             }
+        }
+        Ok(())
+    }
+
+    /// It waits for as long as the better of its targets in the store and in Kafka allows.
+    fn would_wait(&self, waiting: &Waiting, target: Option<&Target>, clock: &Clock) -> bool {
+        let waits_with = |found| should_wait(wanted(&waiting.signal), found, waiting.since, clock, &self.settings);
+        waits_with(target.map(|target| target.joined_by)) && waits_with(waiting.in_kafka)
+    }
+
+    /// At a signal's first attempt and at its last, and seldom between: what comes meanwhile is in the store for a time.
+    fn ask_what_has_moved(
+        &self,
+        batch: &mut [&mut Waiting],
+        targets: &[Option<Target>],
+        clock: &Clock,
+    ) -> Result<(), StoreError> {
+        let mut asking: Vec<(&mut Waiting, Option<&Target>)> =
+            batch.iter_mut().zip(targets).map(|(waiting, target)| (&mut **waiting, target.as_ref())).collect();
+        let is_stale = |asked: Millis| clock.now - asked >= self.settings.offload_after.millis() / 2;
+        asking.retain(|(waiting, target)| {
+            waiting.asked_at.is_none_or(is_stale) || waiting.must_leave || !self.would_wait(waiting, *target, clock)
+        });
+        let signals = Vec::from_iter(asking.iter().map(|(waiting, target)| (&waiting.signal, *target)));
+        let better = offloaded::better_targets(&signals, &self.storage, clock.now)?;
+        for ((waiting, _), in_kafka) in asking.into_iter().zip(better) {
+            waiting.in_kafka = in_kafka;
+            waiting.asked_at = Some(clock.now);
         }
         Ok(())
     }
@@ -118,7 +148,22 @@ impl Feedback {
     }
 }
 
-fn release(waiting: &mut Waiting, outcome: Tally, outbox: &mut Outbox) {
+pub(crate) fn decode_versioned<T: DeserializeOwned>(
+    input: &Input<'_>,
+    what: &'static str,
+    known: u32,
+) -> Result<T, Failure> {
+    #[derive(serde::Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let undecodable = |_| Failure::undecodable("not a signal that Spanloom wrote");
+    let Versioned { version } = serde_json::from_slice(input.payload).map_err(undecodable)?;
+    check_version(what, version, known)?;
+    serde_json::from_slice(input.payload).map_err(undecodable)
+}
+
+pub(crate) fn release(waiting: &mut Waiting, outcome: Tally, outbox: &mut Outbox) {
     waiting.is_released = true;
     outbox.count(Tally::items_in("signal"), 1);
     outbox.count(outcome, 1);

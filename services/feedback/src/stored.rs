@@ -9,6 +9,7 @@ use spanloom_model::facts::{Dimensions, Operation};
 use spanloom_model::record::{Record, RecordError};
 use spanloom_model::text::non_empty;
 use spanloom_model::{Digest, Nanos, SpanId, Tenant, TraceId, judged};
+use spanloom_offload::Offload;
 use spanloom_store::{Key, Keyspace, Store};
 
 /// Span IDs are stored as numbers, and this one means none.
@@ -292,6 +293,8 @@ pub(crate) struct Storage {
     pub store: Arc<dyn Store>,
     pub keyspace: Keyspace,
     pub ttl: Duration,
+    /// For answers, traces and conversations.
+    pub offload: Option<Arc<Offload>>,
 }
 
 impl Storage {
@@ -306,6 +309,6 @@ impl Storage {
     #[cfg(test)]
     pub fn in_memory() -> Self {
         let store = Arc::new(spanloom_store::MemoryStore::default());
-        Self { store, keyspace: Keyspace::new("test"), ttl: Duration::from_secs(3_600) }
+        Self { store, keyspace: Keyspace::new("test"), ttl: Duration::from_secs(3_600), offload: None }
     }
 }

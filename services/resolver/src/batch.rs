@@ -11,8 +11,8 @@ use crate::analyse::{Analysis, TraceHistory};
 use crate::hold::{Ticket, Urgency};
 use crate::link::{self, AppendResult, BatchCache, Statistics, Verdict, WaitReason, WaitState};
 use crate::publish::{Writer, tasks};
-use crate::state::{State, flushes};
-use crate::trace::Outputs;
+use crate::state::{State, flushes, offloaded};
+use crate::trace::{Outputs, Trace};
 use crate::{across_traces, identity, publish, spans_or_logs};
 
 pub(crate) const DAMAGED: &str = "not a record that a labeler wrote";
@@ -43,7 +43,7 @@ pub(crate) fn resolve(
     statistics: &mut Statistics,
     outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
-    let mut cache = BatchCache::new(state, statistics);
+    let mut cache = BatchCache::new(state, statistics, clock.now);
     analyse(tickets, state, prices, &mut cache)?;
     let mut analysed = Vec::new();
     for ticket in tickets {
@@ -84,20 +84,16 @@ fn analyse(
         history: TraceHistory,
     }
 
-    let mut reads = Vec::new();
-    for ticket in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()) {
-        let held = &mut ticket.held;
-        reads.push(if held.trace.has_facts {
-            flushes::read(&held.trace, state)
-        } else {
-            // A plain trace has nothing to decide, so one command both records its flush and returns the earlier ones.
-            held.decode();
-            flushes::record_plain(&held.trace, &[], state)
-        });
-    }
+    tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).for_each(|ticket| ticket.held.decode());
+    let unanalysed = || tickets.iter().filter(|ticket| ticket.analysis.is_none()).map(|ticket| &ticket.held.trace);
+    offloaded::restore_traces(unanalysed(), state, cache.now)?;
+    // A plain trace has nothing to decide, so one command both records its flush and returns the earlier ones.
+    let read = |trace: &Trace| {
+        if trace.has_facts { flushes::read(trace, state) } else { flushes::record_plain(trace, &[], state) }
+    };
+    let reads: Vec<Op> = unanalysed().map(read).collect();
     let mut traces = Vec::new();
     for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(state.run(&reads)?) {
-        ticket.held.decode();
         let trace = &mut ticket.held.trace;
         let history = TraceHistory::new(flushes::bearing_on(trace, &flushes, state)?, &trace.range());
         history.drop_repeats(trace);
@@ -178,7 +174,11 @@ fn record_flushes(
     cache: &mut BatchCache<'_>,
 ) -> Result<(), StoreError> {
     let record = |one: &Decided<'_>| flushes::record(&one.ticket.held.trace, &one.analysis, &[], erased, state);
-    let lists = state.run(&decided.iter().map(record).collect::<Vec<Op>>())?;
+    let appends: Vec<Op> = decided.iter().map(record).collect();
+    let lists = state.run(&appends)?;
+    for ((one, append), list) in decided.iter().zip(&appends).zip(&lists) {
+        offloaded::offer_trace(&one.ticket.held.trace, append, list, state, cache.now)?;
+    }
     for (one, list) in decided.iter_mut().zip(lists).rev() {
         one.is_outdated = flushes::is_outdated(&one.ticket.held.trace, &one.analysis, &list)?;
         if one.is_outdated {

@@ -28,3 +28,4 @@ mod trace;
 
 pub use service::Resolver;
 pub use settings::ResolverSettings;
+pub use state::offloaded::OFFLOADED_KINDS;

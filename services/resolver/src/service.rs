@@ -9,6 +9,7 @@ use spanloom_erasure::{Sweeper, SweptService};
 use spanloom_model::outline::Envelope;
 use spanloom_model::version::check_version;
 use spanloom_model::{Digest, Millis, Tenant, TraceId, envelope};
+use spanloom_offload::Offload;
 use spanloom_prices::Prices;
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Service, Subscription, Topic, isolate_panics,
@@ -45,7 +46,7 @@ pub struct Resolver {
 impl Resolver {
     pub fn new(settings: &ResolverSettings, prices: Prices, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
         let sweeper = Sweeper::new(SweptService::Resolver, &SWEPT_KINDS, store.clone(), keyspace.clone());
-        let state = State { store, keyspace, settings: settings.clone() };
+        let state = State { store, keyspace, settings: settings.clone(), offload: None };
         Self {
             state,
             prices,
@@ -57,6 +58,12 @@ impl Resolver {
             sweeper,
             now: 0,
         }
+    }
+
+    /// Its policy must be [`ResolverSettings::offload_policy`].
+    pub fn with_offload(mut self, offload: Arc<Offload>) -> Self {
+        self.state.offload = Some(offload);
+        self
     }
 
     fn hold(&mut self, record: Bytes, envelope: Envelope, trace_id: TraceId, input: &Input<'_>) {

@@ -1,8 +1,11 @@
 //! How long the resolver waits, and how long it remembers.
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_config::units::{Period, Size};
+use spanloom_offload::Policy;
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -21,7 +24,7 @@ pub struct ResolverSettings {
     pub max_hold: Period,
     /// The memory for held traces. Past it, the oldest leave early.
     pub memory_budget: Size,
-    /// How long a turn can be continued, and so how long its hashes stay in Redis.
+    /// How long a turn can be continued, and so how long its hashes are kept.
     pub retention: Period,
     /// How long a trace with AI activity is remembered, for its late and repeated spans.
     pub trace_retention: Period,
@@ -31,6 +34,8 @@ pub struct ResolverSettings {
     pub call_retention: Period,
     /// How long an `identify` and the parts of a task are remembered.
     pub long_retention: Period,
+    /// How long a trace or response ID stays in Redis once it is in the `resolver-state` topic too. At the retention or above, nothing is moved there.
+    pub offload_after: Period,
     /// Also write an inferred conversation ID to `gen_ai.conversation.id` and `session.id`, where a span lacks them.
     pub write_conversation_keys: bool,
     /// History may join the turns of one user or anonymous ID in different services of a project.
@@ -55,6 +60,7 @@ impl Default for ResolverSettings {
             duplicate_window: Period::minutes(10),
             call_retention: Period::hours(1),
             long_retention: Period::days(30),
+            offload_after: Period::hours(1),
             write_conversation_keys: false,
             across_services: false,
             downward_dimensions: Vec::new(),
@@ -63,11 +69,27 @@ impl Default for ResolverSettings {
 }
 
 impl ResolverSettings {
+    pub fn offload_policy(&self) -> Policy {
+        let retention = self.retention.max(self.trace_retention).0;
+        // Few segments, since every trace that lacks its root is looked up.
+        Policy { service: "resolver", after: self.offload_after.0, retention, segments: 3 }
+    }
+
+    pub fn retentions(&self) -> [Period; 5] {
+        [self.retention, self.trace_retention, self.duplicate_window, self.call_retention, self.long_retention]
+    }
+
+    /// Of a merge, which has to outlast all that names the ID that it gave up.
+    pub fn alias_retention(&self) -> Duration {
+        self.retention.max(self.trace_retention).0 * 2
+    }
+
     pub fn check(&self) -> Result<(), String> {
-        let kept =
-            [self.retention, self.trace_retention, self.duplicate_window, self.call_retention, self.long_retention];
-        if kept.iter().any(|period| !(Period::seconds(1)..=Period::days(3_650)).contains(period)) {
+        if self.retentions().iter().any(|period| !(Period::seconds(1)..=Period::days(3_650)).contains(period)) {
             return Err("the resolver's retentions and duplicate_window must be between 1s and 3650d".into());
+        }
+        if self.offload_after < Period::seconds(1) {
+            return Err("resolver.offload_after must be at least 1s".into());
         }
         if self.memory_budget < Size::mib(1) {
             return Err("resolver.memory_budget must be at least 1MiB".into());

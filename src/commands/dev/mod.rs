@@ -97,8 +97,8 @@ async fn serve(arguments: &Arguments, settings: &Settings) -> anyhow::Result<()>
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
     let services: Vec<Box<dyn Service>> = vec![
         settings.labeler()?,
-        settings.resolver(&store)?,
-        settings.feedback(&store),
+        Box::new(settings.resolver(&store)?),
+        Box::new(settings.feedback(&store)),
         Box::new(Metrics::new(registry.clone())),
         Box::new(Conversations::new(&settings.conversations, store.clone(), settings.keyspace())),
     ];

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use spanloom_feedback::LateFeedback;
 use spanloom_runner::Topic;
-use spanloom_runner::kafka::Cluster;
 use spanloom_runner::kafka::admin::Admin;
 use spanloom_runner::kafka::reader::Reader;
 use spanloom_runner::kafka::rights::{self, RightsCheck};
+use spanloom_runner::kafka::{Cluster, KafkaLog};
+use spanloom_runner::topic_log::TopicLog;
 
 use super::Findings;
 use crate::settings::Settings;
@@ -14,14 +16,15 @@ use crate::wiring;
 
 const HIGH_LAG: i64 = 100_000;
 
-/// The topics of one service. Each also writes dead letters, and writes and reads checkpoints.
+/// The topics of one service. Each also writes dead letters, writes and reads checkpoints, and reads the optional topics
+/// that it writes.
 struct ServiceTopics {
     service: &'static str,
     reads: &'static [Topic],
     writes: &'static [Topic],
 }
 
-const SERVICES: [ServiceTopics; 5] = [
+const SERVICES: [ServiceTopics; 6] = [
     ServiceTopics {
         service: "labeler",
         reads: &[Topic::SpanInput, Topic::LogInput],
@@ -30,9 +33,14 @@ const SERVICES: [ServiceTopics; 5] = [
     ServiceTopics {
         service: "resolver",
         reads: &[Topic::Traces],
-        writes: &[Topic::Spans, Topic::Logs, Topic::Records, Topic::Signals],
+        writes: &[Topic::Spans, Topic::Logs, Topic::Records, Topic::Signals, Topic::ResolverState],
     },
-    ServiceTopics { service: "feedback", reads: &[Topic::Signals, Topic::Records], writes: &[Topic::Records] },
+    ServiceTopics {
+        service: "feedback",
+        reads: &[Topic::Signals, Topic::Records],
+        writes: &[Topic::Records, Topic::FeedbackState, Topic::LateSignals],
+    },
+    ServiceTopics { service: LateFeedback::NAME, reads: &[Topic::LateSignals], writes: &[Topic::Records] },
     ServiceTopics { service: "metrics", reads: &[Topic::Records], writes: &[] },
     ServiceTopics { service: "conversations", reads: &[Topic::Records, Topic::Spans], writes: &[Topic::Conversations] },
 ];
@@ -48,11 +56,17 @@ pub(super) fn check(settings: &Settings, findings: &mut Findings) -> anyhow::Res
         findings.warn("there is one broker: if it runs Kafka 4.3 or 4.4, a restart can leave a transaction hanging");
     }
     let mut has_all_topics = true;
+    let mut absent = Vec::new();
     for topic in Topic::ALL {
         for name in cluster.names.topics(topic) {
             let found = reader
                 .partitions(&name)
                 .map_err(|error| format!("{error}; `spanloom topics create` makes missing topics"));
+            if let (Err(cause), true) = (&found, topic.is_optional()) {
+                findings.warn(format_args!("without it, far more stays in Redis: topic {cause}"));
+                absent.push(topic);
+                continue;
+            }
             let Some(partitions) = findings.require("topic", found) else {
                 has_all_topics = false;
                 continue;
@@ -65,9 +79,38 @@ pub(super) fn check(settings: &Settings, findings: &mut Findings) -> anyhow::Res
         findings.warn("the rights are not tried until every topic is there");
         return Ok(());
     }
+    check_state_in_kafka(&cluster, settings, &absent, findings)?;
+    let services: Vec<&ServiceTopics> =
+        SERVICES.iter().filter(|topics| !topics.reads.iter().any(|topic| absent.contains(topic))).collect();
     // First, since the tries leave aborted records behind, which count as lag until a service has passed them.
-    SERVICES.iter().for_each(|topics| check_lag(topics, &admin, &cluster, findings));
-    try_rights(&cluster, findings);
+    services.iter().for_each(|topics| check_lag(topics, &admin, &cluster, findings));
+    try_rights(&cluster, &services, &absent, findings);
+    Ok(())
+}
+
+/// Whether the topics that spare Redis keep their records for long enough.
+fn check_state_in_kafka(
+    cluster: &Cluster,
+    settings: &Settings,
+    absent: &[Topic],
+    findings: &Findings,
+) -> anyhow::Result<()> {
+    let resolver = settings.resolver.offload_policy();
+    let feedback = settings.feedback.offload_policy();
+    let conversations = &settings.conversations;
+    let uses = [
+        (Topic::ResolverState, resolver.is_on(), resolver.retention, "the resolver's older state stays"),
+        (Topic::FeedbackState, feedback.is_on(), feedback.retention, "the feedback service's whole index stays"),
+        (Topic::Spans, conversations.max_trace_entries > 0, conversations.retention.0, "a copy of each prompt is kept"),
+    ];
+    for (topic, is_wanted, life, consequence) in uses {
+        if is_wanted
+            && !absent.contains(&topic)
+            && let Err(cause) = KafkaLog::new(cluster, topic)?.keeps_for(life)
+        {
+            findings.warn(format_args!("{consequence} in Redis: {cause}"));
+        }
+    }
     Ok(())
 }
 
@@ -125,17 +168,19 @@ fn check_lag(topics: &ServiceTopics, admin: &Admin<'_>, cluster: &Cluster, findi
 }
 
 /// The services share one Kafka user here, so each topic is tried only for the first that needs it.
-fn try_rights(cluster: &Cluster, findings: &mut Findings) {
+fn try_rights(cluster: &Cluster, services: &[&ServiceTopics], absent: &[Topic], findings: &mut Findings) {
     let failures = findings.failures;
     let names = &cluster.names;
     let mut read = Vec::new();
     let mut written = Vec::new();
-    for ServiceTopics { service, reads, writes } in &SERVICES {
+    for ServiceTopics { service, reads, writes } in services {
+        let writes: Vec<Topic> = writes.iter().filter(|topic| !absent.contains(topic)).copied().collect();
+        let optional: Vec<Topic> = writes.iter().filter(|topic| topic.is_optional()).copied().collect();
         let group = names.group(service);
         let begun = RightsCheck::begin(cluster, service);
         let Some(mut check) = findings.require(&format!("transactional IDs {group}.*"), begun) else { continue };
         findings.require(&format!("using the group {group}"), check.use_group());
-        for name in names.all_of(&[reads, &[Topic::Checkpoints][..]].concat()) {
+        for name in names.all_of(&[reads, &optional[..], &[Topic::Checkpoints]].concat()) {
             if !read.contains(&name) {
                 findings.require(&format!("reading {name}"), check.read(&name));
                 read.push(name);

@@ -1,11 +1,14 @@
 //! `spanloom doctor`: what an operator would check by hand when nothing flows.
 
 mod kafka;
+mod projection;
 mod redis;
+mod size;
 
 use std::fmt::Display;
 use std::process::ExitCode;
 
+use self::size::Contents;
 use crate::settings::Settings;
 
 #[derive(Default)]
@@ -35,9 +38,12 @@ impl Findings {
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     let mut findings = Findings::default();
     kafka::check(settings, &mut findings)?;
-    redis::check("Redis", &settings.redis, settings, &mut findings);
-    if let Some(own) = &settings.conversations.redis {
-        redis::check("the conversations' Redis", own, settings, &mut findings);
+    let own = settings.conversations.redis.as_ref();
+    let shared = Contents { pipeline: true, transcripts: own.is_none() };
+    redis::check("Redis", &settings.redis, shared, settings, &mut findings);
+    if let Some(own) = own {
+        let contents = Contents { pipeline: false, transcripts: true };
+        redis::check("the conversations' Redis", own, contents, settings, &mut findings);
     }
     Ok(if findings.failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -4,36 +4,48 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use spanloom_model::Digest;
-use spanloom_store::{Cursor, Key, Keyspace, Op, RedisSettings, RedisStore, Reply, Store};
+use spanloom_store::{Account, Cursor, Key, Keyspace, Op, RedisSettings, RedisStore, Reply, Store};
 
 use super::Findings;
+use super::size::{self, Contents};
 use crate::settings::Settings;
 
 /// Enough to reach every shard of a large cluster: one of 50 is missed once in a billion runs.
 const KEYS: usize = 1_024;
 const TTL: Duration = Duration::from_secs(60);
 
-pub(super) fn check(name: &str, redis: &RedisSettings, settings: &Settings, findings: &mut Findings) {
+pub(super) fn check(
+    name: &str,
+    redis: &RedisSettings,
+    contents: Contents,
+    settings: &Settings,
+    findings: &mut Findings,
+) {
     let Some(store) = findings.require(name, RedisStore::new(redis)) else { return };
-    if findings.require(name, round_trip(&store, &settings.keyspace())).is_some() {
+    let works = findings.require(name, round_trip(&store, &settings.keyspace())).is_some();
+    if works {
         findings.pass(format_args!("{name} takes writes and scripts on every shard, and gives them back"));
     }
     let reports =
         store.report().inspect_err(|error| findings.warn(format_args!("{name} does not answer INFO: {error}")));
-    for report in reports.unwrap_or_default() {
+    let reports = reports.unwrap_or_default();
+    for report in &reports {
         let server = format!(
             "{name} {}: {} MiB used, eviction policy {}",
             report.version,
             report.used_bytes >> 20,
             report.eviction_policy
         );
-        if report.max_bytes > 0 && report.used_bytes > report.max_bytes / 10 * 9 {
+        if report.share_used() > 0.9 {
             findings.warn(format_args!("{server}; it is nearly full"));
         } else if report.evicts() {
             findings.warn(format_args!("{server}; evicted keys split conversations, so prefer noeviction"));
         } else {
             findings.pass(server);
         }
+    }
+    if works && let Err(error) = size::check(name, store, &reports, contents, settings, findings) {
+        findings.warn(format_args!("the size of {name} cannot be projected: {error}"));
     }
 }
 
@@ -46,12 +58,16 @@ fn round_trip(store: &dyn Store, keyspace: &Keyspace) -> anyhow::Result<()> {
     let found = for_all(&Op::Get)?;
     for_all(&Op::Delete)?;
     ensure!(found.iter().all(|reply| *reply == Reply::Value(value.clone())), "what was written did not come back");
-    try_other_commands(store, [&keys[0], &keys[1], &keys[2]], value)?;
+    try_other_commands(store, [&keys[0], &keys[1], &keys[2], &keys[3]], value)?;
     store.scan(&keyspace.named("doctor", ""), Cursor::default())?;
     Ok(())
 }
 
-fn try_other_commands(store: &dyn Store, [list, map, ranking]: [&Key; 3], value: Vec<u8>) -> anyhow::Result<()> {
+fn try_other_commands(
+    store: &dyn Store,
+    [list, map, ranking, ledger]: [&Key; 4],
+    value: Vec<u8>,
+) -> anyhow::Result<()> {
     let append = |id| Op::Append { key: list.clone(), id, value: value.clone(), max_bytes: 1_024, ttl: TTL };
     let field = vec![(value.clone(), value.clone())];
     store.run(&[
@@ -77,7 +93,17 @@ fn try_other_commands(store: &dyn Store, [list, map, ranking]: [&Key; 3], value:
     store.run(&[
         Op::Delete(list.clone()),
         Op::DeleteField { key: map.clone(), name: value.clone() },
-        Op::Unrank { key: ranking.clone(), member: value },
+        Op::AddToField { key: map.clone(), name: value.clone(), value: b"1".into(), max_bytes: Some(64), ttl: TTL },
+        Op::AddToField { key: map.clone(), name: value.clone(), value: b"2".into(), max_bytes: Some(64), ttl: TTL },
+        Op::TouchIfLength { key: list.clone(), length: 0, ttl: TTL },
+        Op::Exists(list.clone()),
+        Op::GetLowest { key: ranking.clone(), count: 1 },
+        Op::Charge { key: ledger.clone(), account: Account { name: value.clone(), time: 0, bytes: 0 }, ttl: TTL },
+        Op::GetLedger { key: ledger.clone(), count: 1 },
+        Op::CloseAccount { key: ledger.clone(), name: value.clone() },
+        Op::Unrank { key: ranking.clone(), members: vec![value] },
+        Op::Delete(map.clone()),
+        Op::Delete(ledger.clone()),
     ])?;
     Ok(())
 }

@@ -60,7 +60,8 @@ pub fn run(arguments: &Arguments, settings: Settings) -> anyhow::Result<ExitCode
     let store: Arc<dyn Store> = Arc::new(MemoryStore::new(STORE_BYTES));
     let registry = Registry::new(&settings.metrics_settings());
     let transcripts = Arc::new(MemoryStore::new(usize::MAX));
-    let mut services = vec![settings.labeler()?, settings.resolver(&store)?, settings.feedback(&store)];
+    let mut services =
+        vec![settings.labeler()?, Box::new(settings.resolver(&store)?), Box::new(settings.feedback(&store))];
     if arguments.metrics.is_some() {
         services.push(Box::new(Metrics::new(registry.clone())));
     }

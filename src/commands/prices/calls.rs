@@ -99,7 +99,8 @@ pub(super) fn in_files(
         Topic::DeadLetter => dead_letters += 1,
         _ => {}
     };
-    let mut pipeline = Pipeline::new(vec![settings.labeler()?, settings.resolver(&store)?], MAX_DOCUMENT_BYTES, sink);
+    let mut pipeline =
+        Pipeline::new(vec![settings.labeler()?, Box::new(settings.resolver(&store)?)], MAX_DOCUMENT_BYTES, sink);
     let mut calls = Vec::new();
     for path in files {
         let mut read = || {

@@ -136,6 +136,7 @@ impl Deployment {
                 "labeler" => &[Topic::SpanInput, Topic::LogInput],
                 "resolver" => &[Topic::Traces],
                 "feedback" => &[Topic::Signals, Topic::Records],
+                "late-feedback" => &[Topic::LateSignals],
                 "conversations" => &[Topic::Records, Topic::Spans],
                 _ => &[Topic::Records],
             };

@@ -6,6 +6,7 @@ pub mod accuracy;
 pub mod audit;
 mod deployment;
 pub mod faults;
+mod memory_log;
 mod operator;
 mod process;
 mod producer;
@@ -16,6 +17,7 @@ pub mod traffic;
 use std::time::{Duration, Instant};
 
 pub use deployment::Deployment;
+pub use memory_log::MemoryLog;
 pub use operator::{Acl, Operator};
 pub use process::{Process, Scrape, Usage, http};
 pub use producer::{Producer, Tail};

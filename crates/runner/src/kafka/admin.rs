@@ -6,11 +6,12 @@ use std::time::Duration;
 use rdkafka::Offset;
 use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use rdkafka::consumer::Consumer;
+use rdkafka::error::KafkaError;
 
-use super::client::Connected;
+use super::client::{Connected, TopicFacts};
 use super::consumer::{self, Events};
 use super::reader::Reader;
-use super::{Cluster, RunError};
+use super::{Cluster, RunError, native};
 use crate::Topic;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(15);
@@ -40,6 +41,11 @@ impl<'a> Admin<'a> {
             RunError::Other(format!("cannot reach Kafka at {}: {}", self.cluster.brokers, reader.cause_of(error)))
         };
         Ok(metadata.map_err(unreachable)?.brokers().len())
+    }
+
+    pub(super) fn topic_facts(&self, topic: &str) -> Result<TopicFacts, RunError> {
+        let described = native::describe_topics(&*self.client, &[topic.to_owned()], false, TIMEOUT)?;
+        TopicFacts::of(described.first().ok_or(KafkaError::NoMessageReceived)?, self.client.inner())
     }
 
     pub async fn topic_config(&self, topic: &str) -> Result<BTreeMap<String, String>, RunError> {

@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rdkafka::client::ClientContext;
+use rdkafka::client::{Client, ClientContext};
 use rdkafka::config::{ClientConfig, FromClientConfigAndContext};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
@@ -161,10 +161,10 @@ pub struct TopicFacts {
 impl TopicFacts {
     pub(super) fn fetch(client: &BaseConsumer<Events>, name: &str, timeout: Duration) -> Result<Self, RunError> {
         let described = native::describe_topics(client, &[name.to_owned()], false, timeout)?;
-        Self::of(described.first().ok_or(KafkaError::NoMessageReceived)?, client)
+        Self::of(described.first().ok_or(KafkaError::NoMessageReceived)?, client.client())
     }
 
-    pub(super) fn of(topic: &TopicDescription, client: &BaseConsumer<Events>) -> Result<Self, RunError> {
+    pub(super) fn of(topic: &TopicDescription, client: &Client<Events>) -> Result<Self, RunError> {
         if let Some(code) = topic.error {
             return Err(RunError::Topic(topic.name.clone(), code));
         }
@@ -180,8 +180,8 @@ impl TopicFacts {
 }
 
 /// A hash of the ID in the metadata that the client has already.
-pub(super) fn cluster_id(client: &BaseConsumer<Events>) -> u32 {
-    nonzero_hash(client.client().fetch_cluster_id(Duration::from_millis(100)).unwrap_or_default().as_bytes())
+pub(super) fn cluster_id(client: &Client<Events>) -> u32 {
+    nonzero_hash(client.fetch_cluster_id(Duration::from_millis(100)).unwrap_or_default().as_bytes())
 }
 
 fn nonzero_hash(bytes: &[u8]) -> u32 {

@@ -11,6 +11,7 @@ mod failpoint;
 mod health;
 mod instruments;
 mod key_partitioner;
+mod log;
 mod login;
 mod members;
 mod native;
@@ -31,6 +32,7 @@ mod writer;
 
 pub use client::Cluster;
 pub use health::Readiness;
+pub use log::KafkaLog;
 pub use publisher::Publisher;
 pub use runner::{Controls, run};
 pub use settings::KafkaSettings;

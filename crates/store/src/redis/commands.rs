@@ -2,12 +2,16 @@
 //!
 //! Scripts are sent whole with `EVAL`: a pipeline does not reload one that a restart or failover has forgotten.
 
+use std::mem::discriminant;
 use std::time::Duration;
 
 use redis::{Cmd, Value};
 
 use crate::entries::{self, Entry};
-use crate::{Key, Op, Reply};
+use crate::{Key, Ledger, Op, Reply};
+
+const TOUCH_IF_LENGTH: &str = include_str!("touch_if_length.lua");
+const ADD_TO_FIELD: &str = include_str!("add_to_field.lua");
 
 fn command(name: &str, key: &Key, payload_bytes: usize) -> Cmd {
     let mut command = Cmd::with_capacity(8, 96 + payload_bytes);
@@ -40,9 +44,40 @@ pub(super) fn optimistic(operation: &Op) -> Cmd {
     }
 }
 
-pub(super) fn get_all(operations: &[Op]) -> Cmd {
-    let mut command = Cmd::with_capacity(operations.len() + 1, 64 * operations.len());
-    operations.iter().fold(command.arg("MGET"), |command, operation| command.arg(operation.key().as_str())).take()
+/// One command for a whole batch, if there is one. It replies with an array, and costs Redis far less than many
+/// commands. A cluster refuses it, unless its keys share a slot.
+pub(super) fn combined(operations: &[Op]) -> Option<Cmd> {
+    let first = operations.first()?;
+    if !operations.iter().all(|operation| discriminant(operation) == discriminant(first)) {
+        return None;
+    }
+    match first {
+        Op::Get(_) => {
+            Some(with_keys(Cmd::with_capacity(operations.len() + 1, 64 * operations.len()).arg("MGET"), operations))
+        }
+        Op::TouchIfLength { .. } => Some(script_for_all(TOUCH_IF_LENGTH, operations)),
+        Op::AddToField { .. } => Some(script_for_all(ADD_TO_FIELD, operations)),
+        _ => None,
+    }
+}
+
+fn with_keys(command: &mut Cmd, operations: &[Op]) -> Cmd {
+    operations.iter().fold(command, |command, operation| command.arg(operation.key().as_str())).take()
+}
+
+/// For the scripts that take any number of keys.
+fn script_for_all(source: &str, operations: &[Op]) -> Cmd {
+    let mut command = with_keys(redis::cmd("EVAL").arg(source).arg(operations.len()), operations);
+    for operation in operations {
+        match operation {
+            Op::TouchIfLength { length, ttl, .. } => command.arg(length).arg(millis(ttl)),
+            Op::AddToField { name, value, max_bytes, ttl, .. } => {
+                command.arg(name).arg(value).arg(max_bytes.unwrap_or(0)).arg(millis(ttl))
+            }
+            _ => &mut command,
+        };
+    }
+    command
 }
 
 pub(super) fn scan(prefix: &Key, position: u64) -> Cmd {
@@ -70,6 +105,9 @@ pub(super) fn complete(operation: &Op) -> Cmd {
         }
         Op::Delete(key) => command("UNLINK", key, 0),
         Op::Touch { key, ttl } => command("PEXPIRE", key, 0).arg(millis(ttl)).take(),
+        Op::TouchIfLength { .. } => script_for_all(TOUCH_IF_LENGTH, std::slice::from_ref(operation)),
+        Op::AddToField { .. } => script_for_all(ADD_TO_FIELD, std::slice::from_ref(operation)),
+        Op::Exists(key) => command("EXISTS", key, 0),
         Op::PutFields { key, fields, max_fields, ttl } => {
             script(include_str!("put_fields.lua"), key).arg(max_fields).arg(millis(ttl)).arg(fields).take()
         }
@@ -88,7 +126,17 @@ pub(super) fn complete(operation: &Op) -> Cmd {
             let page = ("LIMIT", (*skip).min(u32::MAX as usize), (*count).min(u32::MAX as usize));
             command("ZREVRANGEBYSCORE", key, 0).arg(max_score).arg("-inf").arg("WITHSCORES").arg(page).take()
         }
-        Op::Unrank { key, member } => command("ZREM", key, 0).arg(member).take(),
+        Op::GetLowest { key, count } => {
+            let page = ("LIMIT", 0, (*count).min(u32::MAX as usize));
+            command("ZRANGEBYSCORE", key, 0).arg("-inf").arg("+inf").arg("WITHSCORES").arg(page).take()
+        }
+        Op::Unrank { key, members } => command("ZREM", key, 0).arg(members).take(),
+        Op::Charge { key, account, ttl } => {
+            script(include_str!("charge.lua"), key).arg(&account.name).arg(account.score()).arg(millis(ttl)).take()
+        }
+        Op::CloseAccount { key, name } => script(include_str!("close_account.lua"), key).arg(name).take(),
+        // The total comes first, so this gives `count` accounts.
+        Op::GetLedger { key, count } => command("ZRANGE", key, 0).arg(0).arg(count).arg("WITHSCORES").take(),
     }
 }
 
@@ -100,9 +148,14 @@ pub(super) fn reply(operation: &Op, value: Value) -> Result<Reply, redis::RedisE
             Reply::Values(values)
         }
         (Op::GetAllFields(_), fields) => Reply::Fields(redis::from_redis_value(fields)?),
-        (Op::GetRanked { .. }, members) => {
+        (Op::GetRanked { .. } | Op::GetLowest { .. }, members) => {
             let members: Vec<(Vec<u8>, f64)> = redis::from_redis_value(members)?;
             Reply::Ranked(members.into_iter().map(|(member, score)| (member, score as u64)).collect())
+        }
+        (Op::GetLedger { .. }, members) => Reply::Ledger(Ledger::of_members(redis::from_redis_value(members)?)),
+        (Op::AddToField { .. }, Value::Array(mut of_one)) => reply(operation, of_one.pop().unwrap_or(Value::Nil))?,
+        (Op::PutFields { .. } | Op::AddToField { .. } | Op::Exists(_), Value::Int(count)) => {
+            Reply::Count(count as usize)
         }
         (_, Value::Nil) => Reply::Nothing,
         (_, Value::BulkString(value)) => Reply::Value(value),

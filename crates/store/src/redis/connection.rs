@@ -179,6 +179,17 @@ impl Connection {
         }
     }
 
+    /// On all primaries together.
+    pub fn key_count(&mut self) -> RedisResult<u64> {
+        let command = redis::cmd("DBSIZE");
+        match self {
+            Self::Node(node) => command.query(node.as_mut()),
+            Self::Cluster { cluster, .. } => {
+                command.query(&mut *cluster.lock().unwrap_or_else(PoisonError::into_inner))
+            }
+        }
+    }
+
     /// A cluster's primaries are scanned one after another.
     pub fn scan(&mut self, prefix: &Key, cursor: Cursor) -> RedisResult<Page> {
         let command = commands::scan(prefix, cursor.position);
@@ -193,9 +204,11 @@ impl Connection {
                 (cluster.route_command(&command, routing)?.extract_error()?, primaries.len())
             }
         };
-        let (position, keys): (u64, Vec<String>) = redis::from_redis_value(reply)?;
+        let (position, keys): (u64, Vec<Vec<u8>>) = redis::from_redis_value(reply)?;
+        // The keys of other programs need not be text.
+        let keys = keys.iter().map(|key| Key(String::from_utf8_lossy(key).into())).collect();
         let next = Cursor { node: cursor.node + usize::from(position == 0), position };
-        Ok(Page { keys: keys.into_iter().map(Key).collect(), next: (next.node < node_count).then_some(next) })
+        Ok(Page { keys, next: (next.node < node_count).then_some(next) })
     }
 }
 

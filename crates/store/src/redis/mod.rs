@@ -3,6 +3,7 @@
 mod address;
 mod commands;
 mod connection;
+mod inspect;
 
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
@@ -16,6 +17,7 @@ use spanloom_config::units::{Period, Secret};
 
 use self::address::{Address, Credentials, Topology};
 use self::connection::{Connection, Connector};
+pub use self::inspect::{Sample, SampledKey, ServerReport};
 use crate::{Cursor, Key, Op, Page, Reply, Store, StoreError};
 
 /// Bounds the replies that Redis has to buffer for one pipeline.
@@ -88,22 +90,6 @@ impl RedisSettings {
     }
 }
 
-/// What `doctor` asks of each primary.
-#[derive(Debug)]
-pub struct ServerReport {
-    pub version: String,
-    pub eviction_policy: String,
-    pub used_bytes: u64,
-    /// Zero when there is no limit.
-    pub max_bytes: u64,
-}
-
-impl ServerReport {
-    pub fn evicts(&self) -> bool {
-        !["", "noeviction"].contains(&self.eviction_policy.as_str())
-    }
-}
-
 /// It connects when first used. After any error it connects afresh, which is how it follows a failover.
 pub struct RedisStore {
     connector: Connector,
@@ -116,21 +102,6 @@ impl RedisStore {
         #[expect(deprecated, reason = "ring lacks post-quantum ciphers, but spares the build a second libcrypto")]
         let _ = rustls::crypto::ring::default_provider().install_default();
         Ok(Self { connector: settings.connector().map_err(StoreError::Settings)?, idle: Mutex::default() })
-    }
-
-    pub fn report(&self) -> Result<Vec<ServerReport>, StoreError> {
-        let report = |info: String| {
-            let field = |name: &str| {
-                info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().to_owned()
-            };
-            ServerReport {
-                version: field("redis_version"),
-                eviction_policy: field("maxmemory_policy"),
-                used_bytes: field("used_memory").parse().unwrap_or(0),
-                max_bytes: field("maxmemory").parse().unwrap_or(0),
-            }
-        };
-        Ok(self.with_connection(Connection::info)?.into_iter().map(report).collect())
     }
 
     fn with_connection<T>(&self, work: impl FnOnce(&mut Connection) -> RedisResult<T>) -> Result<T, StoreError> {
@@ -179,12 +150,23 @@ impl Store for RedisStore {
     fn scan(&self, prefix: &Key, cursor: Cursor) -> Result<Page, StoreError> {
         self.with_connection(|connection| connection.scan(prefix, cursor))
     }
+
+    fn report(&self) -> Result<Vec<ServerReport>, StoreError> {
+        // Some services forbid the command. That is no fault of the connection, and is not counted as one.
+        let ask = |connection: &mut Connection| match connection.info() {
+            Err(refusal) if matches!(refusal.code(), Some("NOPERM" | "ERR")) => Ok(Err(refusal)),
+            outcome => outcome.map(Ok),
+        };
+        let texts = self.with_connection(ask)?.map_err(|refusal| StoreError::Unavailable(refusal.to_string()))?;
+        Ok(texts.iter().map(|info| ServerReport::of_info(info)).collect())
+    }
 }
 
 fn run_batch(connection: &mut Connection, batch: &[Op]) -> RedisResult<Vec<Reply>> {
-    // One `MGET` costs Redis far less than many `GET`s. A cluster refuses it, unless its keys share a slot.
-    if matches!(connection, Connection::Node(_)) && batch.iter().all(|operation| matches!(operation, Op::Get(_))) {
-        let values = connection.send([commands::get_all(batch)].into_iter())?.pop().unwrap_or(redis::Value::Nil);
+    if matches!(connection, Connection::Node(_))
+        && let Some(command) = commands::combined(batch)
+    {
+        let values = connection.send([command].into_iter())?.pop().unwrap_or(redis::Value::Nil);
         let values: Vec<redis::Value> = redis::from_redis_value(values.extract_error()?)?;
         return batch.iter().zip(values).map(|(operation, value)| commands::reply(operation, value)).collect();
     }

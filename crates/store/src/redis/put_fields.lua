@@ -6,8 +6,9 @@ if redis.call('HLEN', KEYS[1]) >= tonumber(ARGV[1]) then
     end
   end
 end
+local bytes = 0
 for at = 3, #ARGV, 2 do
-  redis.call('HSET', KEYS[1], ARGV[at], ARGV[at + 1])
+  bytes = bytes + redis.call('HSET', KEYS[1], ARGV[at], ARGV[at + 1]) * (#ARGV[at] + #ARGV[at + 1] + 56)
 end
 redis.call('PEXPIRE', KEYS[1], ARGV[2])
-return 1
+return bytes

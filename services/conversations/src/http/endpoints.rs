@@ -17,8 +17,8 @@ use super::access::Access;
 use super::problem::Problem;
 use super::query::{self, Arguments, Parameter};
 use crate::ConversationReader;
-use crate::keys::ConversationRef;
-use crate::reader::{Cursor, Paging};
+use crate::names::ConversationRef;
+use crate::storage::{Cursor, Paging};
 
 pub(super) const PROJECTS: &str = "/api/v1/projects";
 pub(super) const CONVERSATIONS: &str = "/api/v1/conversations";
@@ -77,15 +77,21 @@ impl Api {
         let permit = self.reads.acquire_owned().await.map_err(|_| failed())?;
         let task = tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            work(&self.reader)?.map(|found| Json(found).into_response()).ok_or_else(|| {
-                let retention = String::from(self.reader.storage.settings.retention);
-                let reason =
-                    format!("this project has no such {what}; data is kept for {retention} after its last activity");
-                Problem::new(StatusCode::NOT_FOUND, reason)
-            })
+            match work(&self.reader)? {
+                Some(found) => Ok(Json(found).into_response()),
+                None => Err(not_found(what, &self.reader)?),
+            }
         });
         task.await.map_err(|_| failed())?
     }
+}
+
+fn not_found(what: &str, reader: &ConversationReader) -> Result<Problem, StoreError> {
+    let reach = match reader.evicted_until()? {
+        Some(time) => format!("to stay within the size budget, data is kept only back to {time}"),
+        None => format!("data is kept for {} after its last activity", String::from(reader.storage.settings.retention)),
+    };
+    Ok(Problem::new(StatusCode::NOT_FOUND, format!("this project has no such {what}; {reach}")))
 }
 
 fn from_path<T>(path: InPath<T>) -> Result<T, Problem> {
@@ -103,7 +109,7 @@ fn paging(arguments: &Arguments) -> Result<Paging, Problem> {
 async fn projects(State(api): State<Api>, request: Parts) -> Answer {
     let AuthorizedRequest { access, tenant, .. } = api.authorize(&request, &[])?;
     let list = move |reader: &ConversationReader| {
-        let tenants = if matches!(access, Access::Open) { reader.projects()? } else { vec![tenant] };
+        let tenants = if matches!(access, Access::Open) { reader.storage.projects()? } else { vec![tenant] };
         let projects = tenants.into_iter().map(|Tenant { organization, project }| Project { organization, project });
         Ok(Some(ProjectList { projects: projects.collect() }))
     };
@@ -150,5 +156,5 @@ async fn erase(State(api): State<Api>, id: InPath<String>, request: Parts) -> An
         return Err(Problem::new(StatusCode::FORBIDDEN, "erasing needs a key that has `may_erase: true`"));
     }
     let person = from_path(id)?;
-    api.answer("user", move |reader| reader.erase(&tenant, &person).map(Some)).await
+    api.answer("user", move |reader| reader.storage.erase(&tenant, &person).map(Some)).await
 }

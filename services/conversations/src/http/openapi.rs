@@ -7,7 +7,8 @@ use serde_json::{Map, Value, json};
 use super::endpoints::{self, ProjectList};
 use super::problem::Problem;
 use super::query::{self, Parameter, Values};
-use crate::reader::{CallMessages, Document, Erasure, Listing, Session, Trace};
+use crate::reader::{CallMessages, Document, Listing, Session, Trace};
+use crate::storage::Erasure;
 
 pub(super) fn description() -> Value {
     let settings = SchemaSettings::draft2020_12().for_serialize();

@@ -33,6 +33,13 @@ impl From<StoreError> for Problem {
                 tracing::debug!("a read failed: {error}");
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "Redis is unavailable; try again shortly")
             }
+            StoreError::KafkaUnavailable(_) => {
+                tracing::debug!("a read failed: {error}");
+                Self::new(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "the prompt is in Kafka, which is unavailable; try again shortly",
+                )
+            }
             _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
         }
     }

@@ -7,7 +7,7 @@ use axum::extract::Query;
 use axum::http::Uri;
 
 use super::problem::Problem;
-use crate::keys::List;
+use crate::names::List;
 use crate::sentiment::Sentiment;
 
 pub(super) struct Parameter {

@@ -1,32 +1,34 @@
 //! The `conversations` service: records and enriched spans in, summaries out.
 
-mod batch;
-mod change;
-mod entries;
-mod prompts;
 mod publish;
-mod revisions;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use spanloom_model::Millis;
+use spanloom_runner::topic_log::TopicLog;
+use spanloom_runner::warnings;
 use spanloom_runner::{
     Accepted, Backlog, Clock, Failure, Input, Outbox, PANICKED, Position, Service, Subscription, Tally, Topic,
     isolate_panics,
 };
 use spanloom_store::{Keyspace, Store, StoreError};
 
-use self::change::Change;
 use self::publish::Publisher;
-use crate::ConversationsSettings;
-use crate::keys::ConversationRef;
+use crate::change::Change;
+use crate::names::ConversationRef;
 use crate::storage::Storage;
+use crate::{ConversationsSettings, prompts};
 
 const KIND: &str = "record";
 /// A batch is written once it reaches either size, which bounds the memory that it holds.
 const BATCH_CHANGES: usize = 2_000;
 const BATCH_BYTES: usize = 16 << 20;
+/// The size of what is stored is checked this often, and whenever it has grown by a part of its budget.
+const BUDGET_INTERVAL: Millis = 1_000;
+const BUDGET_PARTS: u64 = 64;
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
 /// Something that a limit or an erasure kept out of the store.
 const fn left_out(cause: &'static str) -> Tally {
@@ -37,6 +39,16 @@ pub struct Conversations {
     storage: Storage,
     held: Held,
     publisher: Publisher,
+    spans: Option<Arc<dyn TopicLog>>,
+    budget_check: BudgetCheck,
+}
+
+/// When room is next made.
+#[derive(Default)]
+struct BudgetCheck {
+    time: Millis,
+    /// Or after this many more bytes, whichever comes first.
+    bytes_left: u64,
 }
 
 #[derive(Default)]
@@ -60,7 +72,37 @@ impl Conversations {
             storage: Storage::new(settings, store, keyspace),
             held: Held::default(),
             publisher: Publisher::default(),
+            spans: None,
+            budget_check: BudgetCheck::default(),
         }
+    }
+
+    /// Prompts then stay in the spans topic, and only pointers to them are stored.
+    pub fn with_spans(self, spans: Arc<dyn TopicLog>) -> Self {
+        Self { spans: Some(spans), ..self }
+    }
+
+    fn stays_in_kafka(&self, input: &Input<'_>) -> bool {
+        let Some(spans) = &self.spans else { return false };
+        let kept = spans.keeps_for(self.storage.settings.retention.0);
+        metrics::gauge!("spanloom_offloading", "service" => "conversations").set(u8::from(kept.is_ok()));
+        if let Err(cause) = &kept
+            && warnings::is_due("prompts", WARNING_INTERVAL)
+        {
+            tracing::warn!("conversations copies each prompt to Redis, and leaves none in Kafka: {cause}");
+        }
+        kept == Ok(input.position.topic_id)
+    }
+
+    fn make_room(&mut self, now: Millis) -> Result<(), StoreError> {
+        if now < self.budget_check.time && self.budget_check.bytes_left > 0 {
+            return Ok(());
+        }
+        let usage = self.storage.make_room(now)?;
+        let bytes_left =
+            usage.budget.map_or(u64::MAX, |budget| if usage.bytes > budget { 0 } else { budget / BUDGET_PARTS });
+        self.budget_check = BudgetCheck { time: now + BUDGET_INTERVAL, bytes_left };
+        Ok(())
     }
 
     fn read_record(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Vec<Change>, Failure> {
@@ -72,18 +114,22 @@ impl Conversations {
     }
 
     /// Returns the conversations that changed.
-    fn store(&self, inputs: &mut [HeldInput], outbox: &mut Outbox) -> Result<BTreeSet<ConversationRef>, StoreError> {
+    fn store(
+        &mut self,
+        inputs: &mut [HeldInput],
+        now: Millis,
+        outbox: &mut Outbox,
+    ) -> Result<BTreeSet<ConversationRef>, StoreError> {
         let mut changed = BTreeSet::new();
         let write = |inputs: &mut [HeldInput], outbox: &mut Outbox| {
-            revisions::relocate(&self.storage, inputs.iter_mut().flat_map(|input| &mut input.changes))?;
-            let written =
-                batch::write(&self.storage, inputs.iter().flat_map(|input| &input.changes).collect(), outbox)?;
-            outbox.count(Tally::duplicates(KIND), written.duplicates);
-            outbox.count(
-                Tally::items_out(KIND),
-                inputs.iter().filter(|input| input.is_record).count() - written.duplicates,
-            );
-            changed.extend(written.conversations);
+            let appended =
+                self.storage.append(inputs.iter_mut().flat_map(|input| &mut input.changes).collect(), now)?;
+            let records = inputs.iter().filter(|input| input.is_record).count();
+            outbox.count(Tally::duplicates(KIND), appended.duplicates);
+            outbox.count(Tally::items_out(KIND), records - appended.duplicates);
+            appended.left_out.into_iter().for_each(|(cause, count)| outbox.count(left_out(cause), count));
+            self.budget_check.bytes_left = self.budget_check.bytes_left.saturating_sub(appended.bytes);
+            changed.extend(appended.conversations);
             Ok(())
         };
         for panicked in isolate_panics(inputs, outbox, write, |_| ())? {
@@ -107,7 +153,7 @@ impl Service for Conversations {
 
     fn accept(&mut self, input: &Input<'_>, outbox: &mut Outbox) -> Result<Accepted, Failure> {
         let changes = match input.topic {
-            Topic::Spans => prompts::read(input, &self.storage.settings),
+            Topic::Spans => prompts::read(input, self.stays_in_kafka(input), &self.storage.settings),
             _ => self.read_record(input, outbox)?,
         };
         if changes.is_empty() {
@@ -121,8 +167,9 @@ impl Service for Conversations {
     }
 
     fn advance(&mut self, clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
+        self.make_room(clock.now)?;
         let mut inputs = std::mem::take(&mut self.held).inputs;
-        let changed = self.store(&mut inputs, outbox)?;
+        let changed = self.store(&mut inputs, clock.now, outbox)?;
         self.publisher.publish(&self.storage, changed, clock.now, outbox)?;
         for input in inputs {
             outbox.release(input.position);

@@ -2,15 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use spanloom_model::{Digest, Millis, Tenant};
+use spanloom_model::{Digest, Millis};
 use spanloom_runner::{Outbox, Topic, isolate_panics};
-use spanloom_store::{Op, StoreError};
+use spanloom_store::StoreError;
 
 use super::left_out;
-use crate::keys::ConversationRef;
-use crate::merges::{MergeGraph, MergeGroup, SummedGroup};
-use crate::storage::{MAX_RANKED, Storage, highest};
-use crate::stored::{decode, encode};
+use crate::names::ConversationRef;
+use crate::storage::{MergeGroup, Storage, Tombstone};
 
 const TOMBSTONE_POLL: Millis = 1_000;
 const TOMBSTONES_PER_POLL: usize = 1_000;
@@ -34,7 +32,7 @@ struct FollowUp {
     /// on.
     published: BTreeMap<ConversationRef, Digest>,
     /// Erased conversations whose tombstones are written.
-    written_tombstones: Vec<Vec<u8>>,
+    written_tombstones: Vec<Tombstone>,
 }
 
 struct Job<'a> {
@@ -72,21 +70,16 @@ impl Publisher {
         Ok(())
     }
 
-    /// The erased conversations that still need a tombstone. The API cannot write to Kafka, so it queues them in the
-    /// store.
+    /// The erased conversations that still need a tombstone.
     fn erased(&mut self, storage: &Storage, now: Millis) -> Result<Vec<ConversationRef>, StoreError> {
         if self.last_poll.is_some_and(|last| (last..last + TOMBSTONE_POLL).contains(&now)) {
             return Ok(Vec::new());
         }
         self.last_poll = Some(now);
-        let dequeue = |member| Op::Unrank { key: storage.keys.pending_tombstones(), member };
-        let mut operations: Vec<Op> = self.due.written_tombstones.drain(..).map(dequeue).collect();
-        operations.push(highest(storage.keys.pending_tombstones(), TOMBSTONES_PER_POLL));
-        let mut erased = Vec::new();
-        for (member, _) in storage.store.run(&operations)?.pop().unwrap_or_default().ranked() {
-            erased.extend(decode::<ConversationRef>(&member)?);
-            self.uncommitted.written_tombstones.push(member);
-        }
+        let tombstones =
+            storage.next_tombstones(std::mem::take(&mut self.due.written_tombstones), TOMBSTONES_PER_POLL)?;
+        let erased = tombstones.iter().filter_map(|tombstone| tombstone.conversation.clone()).collect();
+        self.uncommitted.written_tombstones.extend(tombstones);
         Ok(erased)
     }
 
@@ -112,22 +105,15 @@ fn publish_summaries(
     now: Millis,
     outbox: &mut Outbox,
 ) -> Result<Vec<(ConversationRef, Digest)>, StoreError> {
-    let merges = MergeGraph::load_for_summaries(storage, jobs.iter().map(|job| job.conversation), now)?;
-    let mut jobs_by_survivor = BTreeMap::<ConversationRef, Vec<&Job<'_>>>::new();
-    for job in jobs {
-        jobs_by_survivor.entry(merges.survivor(job.conversation)).or_default().push(job);
-    }
-
     let mut published = Vec::new();
-    let mut operations = Vec::new();
-    let mut project_scores = BTreeMap::<Tenant, u64>::new();
-    for (survivor, jobs) in jobs_by_survivor {
-        let SummedGroup { group, writes, corrected } = merges.sum_up(storage, &survivor, now);
-        let payload = payload(&group);
+    let mut to_list = Vec::new();
+    for (summed, own_jobs) in storage.sum_up(&Vec::from_iter(jobs.iter().map(|job| job.conversation)), now)? {
+        let survivor = &summed.group.survivor;
+        let payload = payload(&summed.group);
         let (digest, tombstone) = (digest_of(&payload), digest_of(&[]));
-        let mut is_due = !corrected.is_empty();
-        for job in jobs {
-            let is_merged_away = *job.conversation != survivor;
+        let mut is_due = !summed.corrected.is_empty();
+        for job in own_jobs.into_iter().map(|index| &jobs[index]) {
+            let is_merged_away = job.conversation != survivor;
             let is_outdated = job.published != Some(if is_merged_away { tombstone } else { digest });
             if is_merged_away && is_outdated {
                 push(outbox, job.conversation, &[]);
@@ -137,22 +123,14 @@ fn publish_summaries(
         if !is_due {
             continue;
         }
-        push(outbox, &survivor, &payload);
+        push(outbox, survivor, &payload);
         published.push((survivor.clone(), digest));
-        let Some(totals) = &group.totals else { continue };
-        published.extend(corrected.into_iter().map(|member| (member, tombstone)));
-        for list in totals.lists() {
-            let key = storage.keys.list(&survivor.tenant, &list);
-            operations.push(storage.rank(key, survivor.id.clone().into(), totals.score, storage.settings.max_listed));
+        if summed.group.totals.is_some() {
+            published.extend(summed.corrected.iter().map(|member| (member.clone(), tombstone)));
+            to_list.push(summed);
         }
-        operations.extend(writes);
-        let latest = project_scores.entry(survivor.tenant.clone()).or_default();
-        *latest = totals.score.max(*latest);
     }
-    for (tenant, score) in project_scores {
-        operations.push(storage.rank(storage.keys.projects(), encode(&tenant), score, MAX_RANKED));
-    }
-    storage.store.run(&operations)?;
+    storage.put_in_lists(to_list, now)?;
     Ok(published)
 }
 

@@ -3,16 +3,15 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 use spanloom_model::{Digest, Nanos, TraceId};
-use spanloom_store::{Op, StoreError};
+use spanloom_store::StoreError;
 
 use super::ConversationReader;
 use super::feedback::attach;
-use super::message::{Message, MessageBodies};
+use super::message::Message;
 use crate::amendments::Amendments;
 use crate::examples;
-use crate::keys::tag;
-use crate::merges::MergeGroup;
-use crate::stored::{Call, Feedback, Turn, decode, is_false};
+use crate::storage::{ConversationEntries, MergeGroup, MessageHome};
+use crate::stored::{Call, Feedback, is_false};
 use crate::summary::Summary;
 use crate::transcript::{self, BranchKind, Step, Transcript};
 
@@ -76,20 +75,16 @@ impl ConversationReader {
         let in_branches = page.iter().flat_map(|step| &step.branches).flat_map(|branch| &branch.nodes);
         let wanted = page.iter().map(|step| &step.node).chain(in_branches).filter_map(|&node| {
             let call = &turns[nodes[node].turn].call;
-            let key = self.storage.keys.messages_of_call(
-                &group.survivor.tenant,
-                call.conversation_id.as_deref(),
-                call.trace_id,
-            );
-            Some((key, nodes[node].message?.digest))
+            let home = MessageHome { conversation_id: call.conversation_id.as_deref(), trace_id: call.trace_id };
+            Some((home, nodes[node].message?.digest))
         });
-        let bodies = MessageBodies::load(&self.storage, wanted)?;
+        let bodies = self.storage.bodies(&group.survivor.tenant, wanted)?;
 
         let entry = |index: usize, branches| {
             let node = &nodes[index];
             let call = &turns[node.turn].call;
             Entry {
-                message: bodies.message(node.role(), node.message.map(|message| message.digest)),
+                message: Message::of(node.role(), node.message.map(|message| message.digest), &bodies),
                 id: node.id,
                 time: call.time,
                 trace_id: call.trace_id,
@@ -110,24 +105,13 @@ impl ConversationReader {
     }
 
     fn transcript(&self, group: &MergeGroup) -> Result<(Transcript, Vec<Feedback>), StoreError> {
-        let reads: Vec<Op> =
-            group.members().map(|member| Op::GetAllFields(self.storage.keys.entries(member))).collect();
-        let mut turns = Vec::<Turn>::new();
-        let mut amendments = Vec::new();
-        let mut feedback = Vec::<Feedback>::new();
-        for (name, value) in self.storage.store.run(&reads)?.into_iter().flat_map(|reply| reply.fields()) {
-            match name.first() {
-                Some(&tag::TURN) => turns.extend(decode(&value)?),
-                Some(&tag::FEEDBACK) => feedback.extend(decode(&value)?),
-                Some(&tag::AMENDMENT) => amendments.extend(decode(&value)?),
-                _ => {}
-            }
-        }
+        let ConversationEntries { mut turns, mut feedback, mut amendments, .. } = self.storage.entries(group)?;
         Feedback::keep_current(&mut feedback);
         let amendments = Amendments::new(&mut amendments);
         turns.iter_mut().for_each(|turn| amendments.apply_to_turn(turn));
         let mut transcript = Transcript::stitch(turns);
-        transcript.set_examples_aside(examples::count(&self.storage, group, transcript.recovered_opening())?);
+        let openings = examples::openings(transcript.recovered_opening());
+        transcript.set_examples_aside(examples::count(&openings, &self.storage.others_opening_with(group, &openings)?));
         Ok((transcript, feedback))
     }
 }

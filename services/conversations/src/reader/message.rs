@@ -1,17 +1,13 @@
-//! Fetches the messages that turns and prompts refer to.
-
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+//! A message as the API serves it.
 
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use spanloom_model::Digest;
 use spanloom_model::message::{Part, Role};
-use spanloom_store::{Key, Op, StoreError};
 
-use crate::content::Body;
-use crate::storage::Storage;
-use crate::stored::{decode, is_false};
+use crate::content::Bodies;
+use crate::stored::is_false;
 
 /// A message in the form of the OpenTelemetry conventions.
 #[derive(Debug, Serialize, JsonSchema)]
@@ -25,34 +21,13 @@ pub(crate) struct Message {
     truncated: bool,
 }
 
-pub(super) struct MessageBodies(HashMap<Digest, Body<Box<RawValue>>>);
-
-impl MessageBodies {
-    pub fn load(storage: &Storage, wanted: impl IntoIterator<Item = (Key, Digest)>) -> Result<Self, StoreError> {
-        let mut by_map: BTreeMap<Key, BTreeSet<Digest>> = BTreeMap::new();
-        for (key, digest) in wanted {
-            by_map.entry(key).or_default().insert(digest);
-        }
-        let read = |(key, digests): (&Key, &BTreeSet<Digest>)| Op::GetFields {
-            key: key.clone(),
-            names: digests.iter().map(|digest| digest.0.to_vec()).collect(),
-        };
-        let replies = storage.store.run(&by_map.iter().map(read).collect::<Vec<_>>())?;
-        let mut bodies = HashMap::new();
-        for (digests, reply) in by_map.into_values().zip(replies) {
-            for (digest, value) in digests.into_iter().zip(reply.values()) {
-                bodies.extend(decode(&value.unwrap_or_default())?.map(|body| (digest, body)));
-            }
-        }
-        Ok(Self(bodies))
-    }
-
-    pub fn message(&self, role: Role, digest: Option<Digest>) -> Message {
-        match digest.and_then(|digest| self.0.get(&digest)) {
-            Some(body) => Message { role, parts: body.parts.clone(), truncated: body.truncated },
+impl Message {
+    pub(super) fn of(role: Role, digest: Option<Digest>, bodies: &Bodies) -> Self {
+        match digest.and_then(|digest| bodies.get(digest)) {
+            Some(body) => Self { role, parts: body.parts, truncated: body.truncated },
             None => {
                 let parts = RawValue::from_string("[]".into()).unwrap_or_default();
-                Message { role, parts, truncated: digest.is_some() }
+                Self { role, parts, truncated: digest.is_some() }
             }
         }
     }

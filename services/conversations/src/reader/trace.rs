@@ -5,16 +5,17 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::Serialize;
 use spanloom_model::message::Role;
-use spanloom_model::{Digest, SpanId, Tenant, TraceId};
-use spanloom_store::{Op, StoreError};
+use spanloom_model::{Digest, Tenant, TraceId};
+use spanloom_store::StoreError;
 
-use super::list::RankedPage;
-use super::message::{Message, MessageBodies};
-use super::{ConversationReader, Paging};
+use super::ConversationReader;
+use super::message::Message;
 use crate::amendments::Amendments;
-use crate::content::MessageRef;
-use crate::keys::{Field, List, field_name, tag};
-use crate::stored::{Call, Feedback, Prompt, Span, Turn, decode};
+use crate::content::{Bodies, MessageRef};
+use crate::names::List;
+use crate::prompts::{self, CallId};
+use crate::storage::{MessageHome, Page, Paging, TraceEntries};
+use crate::stored::{Call, Feedback, Prompt, Span, StoredPrompt};
 use crate::summary::Summary;
 
 const SESSION_CONVERSATIONS: usize = 100;
@@ -52,60 +53,55 @@ pub(crate) struct CallMessages {
     omitted: usize,
 }
 
+impl Trace {
+    fn of(trace_id: TraceId, entries: TraceEntries) -> Option<Self> {
+        let TraceEntries { mut spans, turns, mut feedback, mut amendments, is_full } = entries;
+        let mut calls: Vec<Call> = turns.into_iter().map(|turn| turn.call).collect();
+        spans.sort_by_key(|span| (span.time, span.span_id));
+        calls.sort_by_key(|call| (call.time, call.id));
+        Feedback::keep_current(&mut feedback);
+        let amendments = Amendments::new(&mut amendments);
+        spans.iter_mut().for_each(|span| amendments.apply_to_span(trace_id, span));
+        calls.iter_mut().for_each(|call| amendments.apply_to_call(call));
+        (!spans.is_empty() || !calls.is_empty()).then_some(Self {
+            trace_id,
+            spans,
+            calls,
+            feedback,
+            truncated: is_full,
+        })
+    }
+}
+
 impl ConversationReader {
     pub(crate) fn trace(&self, tenant: &Tenant, id: TraceId) -> Result<Option<Trace>, StoreError> {
-        self.read_trace(id, self.storage.store.run_one(Op::GetAllFields(self.storage.keys.trace(tenant, id)))?.fields())
-    }
-
-    fn read_trace(&self, trace_id: TraceId, fields: Vec<Field>) -> Result<Option<Trace>, StoreError> {
-        let truncated = fields.len() >= self.storage.settings.max_trace_entries;
-        let mut trace = Trace { trace_id, spans: Vec::new(), calls: Vec::new(), feedback: Vec::new(), truncated };
-        let mut amendments = Vec::new();
-        for (name, value) in fields {
-            match name.first() {
-                Some(&tag::SPAN) => trace.spans.extend(decode(&value)?),
-                Some(&tag::TURN) => trace.calls.extend(decode::<Turn>(&value)?.map(|turn| turn.call)),
-                Some(&tag::FEEDBACK) => trace.feedback.extend(decode(&value)?),
-                Some(&tag::AMENDMENT) => amendments.extend(decode(&value)?),
-                _ => {}
-            }
-        }
-        trace.spans.sort_by_key(|span| (span.time, span.span_id));
-        trace.calls.sort_by_key(|call| (call.time, call.id));
-        Feedback::keep_current(&mut trace.feedback);
-        let amendments = Amendments::new(&mut amendments);
-        trace.spans.iter_mut().for_each(|span| amendments.apply_to_span(trace_id, span));
-        trace.calls.iter_mut().for_each(|call| amendments.apply_to_call(call));
-        Ok((!trace.spans.is_empty() || !trace.calls.is_empty()).then_some(trace))
+        Ok(self.storage.traces(tenant, &[id])?.pop().and_then(|entries| Trace::of(id, entries)))
     }
 
     pub(crate) fn session(&self, tenant: &Tenant, id: &str, paging: &Paging) -> Result<Option<Session>, StoreError> {
         let filters = BTreeSet::from([List::Session(id.to_owned())]);
         let conversations =
-            self.list(tenant, &filters, Paging { after: None, limit: SESSION_CONVERSATIONS })?.conversations;
-        let RankedPage { members, has_more } = self.ranked(&self.storage.keys.session_traces(tenant, id), paging)?;
-        let ids: Vec<TraceId> = members.iter().filter_map(|cursor| TraceId::from_bytes(&cursor.member)).collect();
-        let reads: Vec<Op> = ids.iter().map(|&id| Op::GetAllFields(self.storage.keys.trace(tenant, id))).collect();
-        let mut traces = Vec::new();
-        for (id, reply) in ids.into_iter().zip(self.storage.store.run(&reads)?) {
-            traces.extend(self.read_trace(id, reply.fields())?);
-        }
-        let next_cursor = members.last().filter(|_| has_more).map(ToString::to_string);
-        let exists = paging.after.is_some() || has_more || !conversations.is_empty() || !traces.is_empty();
+            self.storage.list(tenant, &filters, Paging { after: None, limit: SESSION_CONVERSATIONS })?.items;
+        let Page { items: ids, next } = self.storage.session_traces(tenant, id, paging)?;
+        let stored = self.storage.traces(tenant, &ids)?;
+        let traces: Vec<Trace> =
+            ids.into_iter().zip(stored).filter_map(|(id, entries)| Trace::of(id, entries)).collect();
+        let exists = paging.after.is_some() || next.is_some() || !conversations.is_empty() || !traces.is_empty();
+        let next_cursor = next.map(|cursor| cursor.to_string());
         Ok(exists.then(|| Session { id: id.to_owned(), conversations, traces, next_cursor }))
     }
 
     pub(crate) fn call_messages(
         &self,
         tenant: &Tenant,
-        trace: TraceId,
+        trace_id: TraceId,
         call: Digest,
     ) -> Result<Option<CallMessages>, StoreError> {
-        let Some(turn) = self.trace_field::<Turn>(tenant, trace, tag::TURN, &call.0)? else { return Ok(None) };
-        let prompt = |span: SpanId| self.trace_field::<Prompt>(tenant, trace, tag::PROMPT, &span.0);
-        let prompt = turn.call.span_id.map(prompt).transpose()?.flatten();
+        let Some((turn, prompt)) = self.storage.call(tenant, trace_id, call)? else { return Ok(None) };
+        let (prompt, mut bodies) = self.load_prompt(tenant, &turn.call, prompt)?.unzip();
+        let bodies = bodies.get_or_insert_default();
 
-        // The record has only what the call added. The span, if it was stored, has the whole prompt.
+        // The record has only what the call added. The span, if it is still there, has the whole prompt.
         let digests = |messages: &[MessageRef]| -> Vec<(Role, Digest)> {
             messages.iter().map(|message| (message.role, message.digest)).collect()
         };
@@ -126,25 +122,32 @@ impl ConversationReader {
         }
 
         let mut wanted = Vec::new();
-        for conversation in &conversations {
-            let key = self.storage.keys.messages_of_call(tenant, conversation.as_deref(), trace);
-            wanted.extend(input.iter().chain(&output).map(|(_, digest)| (key.clone(), *digest)));
+        for (_, digest) in input.iter().chain(&output).filter(|(_, digest)| !bodies.0.contains_key(digest)) {
+            wanted.extend(
+                conversations.iter().map(|id| (MessageHome { conversation_id: id.as_deref(), trace_id }, *digest)),
+            );
         }
-        let bodies = MessageBodies::load(&self.storage, wanted)?;
+        bodies.0.extend(self.storage.bodies(tenant, wanted)?.0);
         let with_bodies = |messages: &[(Role, Digest)]| {
-            messages.iter().map(|&(role, digest)| bodies.message(role, Some(digest))).collect()
+            messages.iter().map(|&(role, digest)| Message::of(role, Some(digest), bodies)).collect()
         };
         Ok(Some(CallMessages { input: with_bodies(&input), output: with_bodies(&output), whole_input, omitted }))
     }
 
-    fn trace_field<T: serde::de::DeserializeOwned>(
+    /// With those of its messages that are not in the store.
+    fn load_prompt(
         &self,
         tenant: &Tenant,
-        trace: TraceId,
-        tag: u8,
-        id: &[u8],
-    ) -> Result<Option<T>, StoreError> {
-        let read = Op::GetFields { key: self.storage.keys.trace(tenant, trace), names: vec![field_name(tag, id)] };
-        decode(&self.storage.store.run_one(read)?.values().pop().flatten().unwrap_or_default())
+        call: &Call,
+        prompt: Option<StoredPrompt>,
+    ) -> Result<Option<(Prompt, Bodies)>, StoreError> {
+        match (prompt, &self.spans, call.span_id) {
+            (Some(StoredPrompt::Copied(prompt)), ..) => Ok(Some((prompt, Bodies::default()))),
+            (Some(StoredPrompt::InKafka(pointer)), Some(spans), Some(span_id)) => {
+                let id = CallId { tenant, trace_id: call.trace_id, span_id };
+                prompts::fetch(pointer, &id, &**spans, &self.storage.settings)
+            }
+            _ => Ok(None),
+        }
     }
 }

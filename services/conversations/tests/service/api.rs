@@ -187,7 +187,7 @@ fn refusals_name_their_cause() {
     );
 
     let (key, ttl) = (Keyspace::new("test").named("view", "projects"), std::time::Duration::from_secs(60));
-    rig.store.run_one(Op::Rank { key, member: vec![2], score: 0, max_members: 9, ttl }).unwrap();
+    rig.store.run_one(Op::Rank { key, member: vec![9], score: 0, max_members: 9, ttl }).unwrap();
     assert!(rig.request("GET", "projects", &[]).1["error"].as_str().unwrap().contains("upgrade Spanloom"));
 }
 

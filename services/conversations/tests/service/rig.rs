@@ -86,6 +86,7 @@ impl Rig {
         if self.service.advance(&Clock::caught_up(self.now), &mut self.outbox).is_err() {
             self.outbox.clear();
             self.service.reset();
+            self.now -= 1_000;
             return self.feed(records);
         }
         for output in self.outbox.outputs() {
@@ -132,6 +133,11 @@ impl Rig {
 
     pub fn listed(&self, query: &str) -> Vec<String> {
         texts(&self.get(&format!("conversations?{query}"))["conversations"], "id")
+    }
+
+    /// All but the ledgers, in which work that is done again may count twice.
+    pub fn contents(&self) -> BTreeMap<String, Vec<Vec<u8>>> {
+        self.store.memory.dump().into_iter().filter(|(key, _)| !key.contains(":view-ledger:")).collect()
     }
 
     /// How many stored values hold the text.

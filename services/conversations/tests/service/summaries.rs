@@ -46,9 +46,10 @@ fn a_chat_in_one_trace_has_as_many_turns_as_questions() {
 #[test]
 fn redelivery_changes_nothing_and_is_counted() {
     let mut rig = Rig::with(&records());
-    let before = (rig.store.memory.dump(), std::mem::take(&mut rig.topic));
+    let before = (rig.contents(), std::mem::take(&mut rig.topic));
+    rig.now -= 1_000;
     rig.feed(&records());
-    assert_eq!((rig.store.memory.dump(), rig.topic), before, "the summary goes out again, as the first may be aborted");
+    assert_eq!((rig.contents(), rig.topic.clone()), before, "the summary goes out again, as the first may be aborted");
     let count = |name: &str| rig.counts[&format!("spanloom_items_{name}_total record")];
     assert_eq!((count("in"), count("out"), count("duplicate")), (10, 6, 4));
 }
@@ -57,12 +58,15 @@ fn redelivery_changes_nothing_and_is_counted() {
 fn a_fault_at_any_round_trip_is_made_good() {
     let records = [&records()[..], &[call(5, &["u:3"]).named("b")], &merge("b", "c")].concat();
     let clean = Rig::with(&records);
-    for round_trip in 1..=7 {
+    for round_trip in 1.. {
         let mut rig = Rig::new(&ConversationsSettings::default());
         rig.store.fail_at.store(round_trip, Ordering::Relaxed);
         rig.feed(&records);
-        assert_eq!(rig.store.fail_at.load(Ordering::Relaxed), 0);
-        assert_eq!((rig.store.memory.dump(), &rig.topic), (clean.store.memory.dump(), &clean.topic));
+        if rig.store.fail_at.swap(0, Ordering::Relaxed) > 0 {
+            return assert!(round_trip > 7);
+        }
+        assert_eq!((rig.contents(), &rig.topic), (clean.contents(), &clean.topic), "round trip {round_trip}");
+        assert!(rig.reader.usage().unwrap().bytes > 0);
     }
 }
 

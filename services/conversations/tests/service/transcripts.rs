@@ -258,7 +258,7 @@ fn turn_2000_costs_the_store_what_turn_20_does() {
         traffic.push(rig.store.traffic.swap(0, Ordering::Relaxed));
     }
     assert!(traffic[1_999] < traffic[19] * 11 / 10, "{} and {}", traffic[19], traffic[1_999]);
-    assert_eq!(rig.copies_of(r#""content":"the same question""#), 1);
+    assert_eq!(rig.copies_of("the same question"), 2, "the message, and the title");
 
     let (mut all, mut cursor) = (Vec::new(), Some(String::new()));
     while let Some(after) = cursor {

@@ -5,14 +5,14 @@ use std::rc::Rc;
 
 use foldhash::HashMap;
 use prost::Message;
-use spanloom_matching::{LinkKey, Lookup};
-use spanloom_model::Digest;
+use spanloom_matching::{KeyKind, LinkKey, Lookup};
+use spanloom_model::{Digest, Millis};
 use spanloom_store::{Op, Reply, StoreError};
 
 use super::Statistics;
 use crate::analyse::ListId;
 use crate::state::values::{self, Alias, IndexEntry, Side};
-use crate::state::{Kind, State};
+use crate::state::{Kind, State, offloaded};
 
 /// Some twenty entries. A key with more than that is too common to tell anything.
 const MAX_LIST_BYTES: usize = 5_120;
@@ -23,6 +23,12 @@ const MAX_APPENDED: usize = 32;
 pub(super) struct Listed {
     pub id: u64,
     pub entry: Rc<IndexEntry>,
+}
+
+impl Listed {
+    fn is_give(&self) -> bool {
+        self.entry.side() == Side::Give
+    }
 }
 
 /// Oldest first.
@@ -86,6 +92,7 @@ struct Watched {
 pub(crate) struct BatchCache<'a> {
     pub(super) state: &'a State,
     pub statistics: &'a mut Statistics,
+    pub now: Millis,
     fetched: HashMap<Digest, List>,
     appended: HashMap<Digest, List>,
     /// `None` for a conversation that is known not to have been merged away.
@@ -95,8 +102,9 @@ pub(crate) struct BatchCache<'a> {
 }
 
 impl<'a> BatchCache<'a> {
-    pub fn new(state: &'a State, statistics: &'a mut Statistics) -> Self {
+    pub fn new(state: &'a State, statistics: &'a mut Statistics, now: Millis) -> Self {
         Self {
+            now,
             state,
             statistics,
             fetched: HashMap::default(),
@@ -118,6 +126,21 @@ impl<'a> BatchCache<'a> {
         }
         for (index_key, reply) in wanted.iter().zip(self.state.get_all(Kind::LinkIndex, &wanted)?) {
             self.fetched.insert(*index_key, read_list(&reply)?);
+        }
+        Ok(())
+    }
+
+    /// Adds to those fetched lists of response IDs that have no give what has moved out of the store.
+    pub(super) fn fetch_offloaded(&mut self, lists: impl Iterator<Item = ListId>) -> Result<(), StoreError> {
+        let mut wanted: Vec<Digest> = lists.map(|list| list.index_key).collect();
+        wanted.retain(|index_key| !self.entries(*index_key).any(Listed::is_give));
+        wanted.sort_unstable();
+        wanted.dedup();
+        for (index_key, reply) in wanted.iter().zip(offloaded::link_lists(&wanted, self.state, self.now)?) {
+            self.fetched
+                .entry(*index_key)
+                .or_default()
+                .splice(..0, read_list(&reply)?.into_iter().filter(Listed::is_give));
         }
         Ok(())
     }
@@ -177,10 +200,23 @@ impl<'a> BatchCache<'a> {
 
     /// Sends the writes, in one round trip.
     pub fn flush(&mut self) -> Result<Vec<AppendResult>, StoreError> {
-        let replies = self.state.run(&std::mem::take(&mut self.writes))?;
+        let writes = std::mem::take(&mut self.writes);
+        let replies = self.state.run(&writes)?;
         let mut results = Vec::new();
         for Watched { write, mut result } in self.watched.drain(..) {
-            result.found = replies.get(write).map(read_list).transpose()?.unwrap_or_default();
+            let (Some(append), Some(before)) = (writes.get(write), replies.get(write)) else { continue };
+            result.found = read_list(before)?;
+            if let Some(offload) = &self.state.offload
+                && result.entry.key.kind() == KeyKind::ResponseId
+                && result.entry.side() == Side::Give
+            {
+                offload.offer_list(append, before)?;
+                // Another trace has counted this call, and its give may have moved since.
+                if result.entry.counted_as != 0 && !result.found.iter().any(Listed::is_give) {
+                    let moved = offloaded::link_lists(&[result.list.index_key], self.state, self.now)?;
+                    result.found.extend(read_list(&moved.into_iter().next().unwrap_or_default())?);
+                }
+            }
             if !result.found.is_empty() {
                 results.push(result);
             }

@@ -93,7 +93,7 @@ impl BatchCache<'_> {
     /// An alias that is there already stays.
     fn set_alias(&mut self, key: Digest, alias: Alias) -> Result<(), StoreError> {
         // The old ID may still be written for a while after this, and such entries then live a full retention.
-        let ttl = self.state.settings.retention.max(self.state.settings.trace_retention).0 * 2;
+        let ttl = self.state.settings.alias_retention();
         let write = Op::SetIfAbsent { key: self.state.key(Kind::Alias, key), value: values::versioned(&alias), ttl };
         let earlier = values::read_reply(self.state.store.run_one(write)?)?;
         self.aliases.insert(key, Some(earlier.unwrap_or(alias)));

@@ -87,6 +87,7 @@ pub(crate) fn prefetch<'a>(
     let parts = traces.flat_map(|(wait, analysis)| analysis.parts.iter().map(move |part| (wait, part)));
     let mut lists: Vec<Vec<ListId>> = parts.clone().map(|(_, part)| Reach::Exact.all_lists(part).collect()).collect();
     cache.fetch(lists.iter().flatten().copied())?;
+    cache.fetch_offloaded(parts.clone().flat_map(|(_, part)| lists_of_previous_responses(part)))?;
 
     let given_in_batch: HashSet<u64> =
         parts.clone().flat_map(|(_, part)| &part.keys.gives).map(|give| give.hash).collect();
@@ -108,6 +109,11 @@ pub(crate) fn prefetch<'a>(
         alias_keys.extend(mergeable.map(|id| merge::key_of(part.scopes.tenant(), id)));
     }
     cache.fetch_aliases(alias_keys)
+}
+
+fn lists_of_previous_responses(part: &ConversationPart) -> impl Iterator<Item = ListId> + '_ {
+    let needs = part.keys.needs.iter().filter(|need| need.kind() == KeyKind::ResponseId);
+    needs.flat_map(|need| Reach::Exact.lists(part, need))
 }
 
 fn gives_in<'a>(lists: &'a [ListId], cache: &'a BatchCache<'_>) -> impl Iterator<Item = &'a IndexEntry> {

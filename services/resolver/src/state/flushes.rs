@@ -182,7 +182,7 @@ fn ttl_of(flush: &FlushRecord, state: &State) -> Duration {
 }
 
 /// Takes erased people out of a flush record, and says whether there were any.
-fn forget_people(flush: &mut FlushRecord, erased: &Erased) -> bool {
+pub(super) fn forget_people(flush: &mut FlushRecord, erased: &Erased) -> bool {
     let provenance = flush.provenance.unwrap_or_default();
     let mut has_changed = false;
     for context in &mut flush.contexts {

@@ -2,6 +2,7 @@
 
 mod flush_record;
 pub(crate) mod flushes;
+pub(crate) mod offloaded;
 pub(crate) mod values;
 
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use spanloom_erasure::{Candidates, Erased};
 use spanloom_model::Digest;
+use spanloom_offload::Offload;
 use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
 use self::values::OffsetRange;
@@ -47,6 +49,7 @@ pub(crate) struct State {
     pub store: Arc<dyn Store>,
     pub keyspace: Keyspace,
     pub settings: ResolverSettings,
+    pub offload: Option<Arc<Offload>>,
 }
 
 impl Kind {

@@ -16,12 +16,14 @@ use crate::traffic::Truth;
 use crate::{Deployment, Stack};
 
 /// Short timeouts, so that a short run goes through all of them.
-const SETTINGS: [(&str, &str); 5] = [
+const SETTINGS: [(&str, &str); 7] = [
     ("KAFKA__SESSION_TIMEOUT", "3s"),
     ("KAFKA__TRANSACTION_TIMEOUT", "5s"),
     ("KAFKA__STALL_TIMEOUT", "8s"),
     ("RESOLVER__TRACE_WAIT", "10s"),
     ("RESOLVER__LINK_SLACK", "2s"),
+    ("RESOLVER__OFFLOAD_AFTER", "2s"),
+    ("FEEDBACK__OFFLOAD_AFTER", "2s"),
 ];
 const PARTITIONS: u32 = 6;
 
@@ -65,7 +67,7 @@ impl Trial<'_> {
             drop(ends_sending);
             sender.join().unwrap()
         });
-        deployment.drain(&["labeler", "resolver", "feedback"]);
+        deployment.drain(&["labeler", "resolver", "feedback", "late-feedback"]);
         let (audit, recoveries) = (Audit::of(&deployment), fleet.stop());
         Outcome { faults: audit.faults(&truth), grouping: audit.grouping(&truth, true), truth, audit, recoveries }
     }

@@ -87,7 +87,7 @@ impl BrokerProbe {
         let mut topics = BTreeMap::new();
         let mut fault = None;
         for topic in &described {
-            match TopicFacts::of(topic, &self.client) {
+            match TopicFacts::of(topic, self.client.client()) {
                 Ok(facts) => drop(topics.insert(topic.name.clone(), facts)),
                 Err(RunError::Topic(name, RDKafkaErrorCode::UnknownTopicOrPartition)) => {
                     fault = Some(format!("topic {name} is missing; `spanloom topics create` makes it"));
@@ -95,7 +95,7 @@ impl BrokerProbe {
                 Err(error) => fault = Some(error.to_string()),
             }
         }
-        let cluster_id = cluster_id(&self.client);
+        let cluster_id = cluster_id(self.client.client());
         let mut shared = lock(&self.shared);
         shared.topics = topics;
         shared.cluster_id = cluster_id;

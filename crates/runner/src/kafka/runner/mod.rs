@@ -207,6 +207,11 @@ impl Runner<'_> {
                 self.fail(StoreError::Unavailable(cause).to_string());
                 return Ok(());
             }
+            Ok(Err(StoreError::KafkaUnavailable(cause))) => {
+                self.fail(cause);
+                std::thread::sleep(RETRY_PAUSE);
+                return Ok(());
+            }
             Ok(Err(fatal)) => return Err(fatal.into()),
             Err(_) => {
                 self.fail(PANICKED.into());

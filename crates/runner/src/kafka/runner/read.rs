@@ -126,6 +126,7 @@ impl Runner<'_> {
         let mut input = Input {
             topic: partition.topic,
             topic_name,
+            partition: number,
             position,
             key: message.key().unwrap_or_default(),
             payload,
@@ -137,7 +138,7 @@ impl Runner<'_> {
         if is_output && let Some(time) = input.header(FIRST_INGESTED_HEADER).and_then(|time| time.parse().ok()) {
             input.first_ingested = time;
         }
-        match self.driver.deliver(&input, number, &mut self.outbox)? {
+        match self.driver.deliver(&input, &mut self.outbox)? {
             Accepted::Held => partition.hold(offset),
             Accepted::Done => self.outbox.note_ingested(timestamp),
         }

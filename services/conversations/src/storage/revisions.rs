@@ -7,10 +7,10 @@ use std::collections::HashMap;
 use spanloom_model::Digest;
 use spanloom_store::{Op, StoreError};
 
-use super::change::{Change, Item};
-use crate::keys::{field_name, tag};
-use crate::merges::MergeGraph;
-use crate::storage::Storage;
+use super::Storage;
+use super::keys::{field_name, tag};
+use super::merges::MergeGraph;
+use crate::change::{Change, Item};
 
 pub(super) fn relocate<'a>(storage: &Storage, changes: impl Iterator<Item = &'a mut Change>) -> Result<(), StoreError> {
     let mut homes: HashMap<Digest, String> = HashMap::new();

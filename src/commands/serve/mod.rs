@@ -1,5 +1,8 @@
 //! Services on Kafka: one of them, or all in one process.
 
+mod offload;
+mod redis;
+
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,9 +12,9 @@ use anyhow::{Context, anyhow};
 use spanloom_conversations::{ConversationReader, Conversations};
 use spanloom_gateway::{Delivered, Destination, Gateway};
 use spanloom_metrics::{Metrics, Registry};
-use spanloom_runner::kafka::{self, Cluster, Controls, Publisher, Readiness};
+use spanloom_runner::kafka::{self, Cluster, Controls, KafkaLog, Publisher, Readiness};
 use spanloom_runner::{Names, Service, Topic};
-use spanloom_store::{RedisStore, Store};
+use spanloom_store::Store;
 use tokio::task::JoinSet;
 
 use crate::settings::Settings;
@@ -75,21 +78,13 @@ async fn serve(roles: &[Role], settings: &Settings) -> anyhow::Result<()> {
     for role in roles {
         services.extend(process.prepare(*role, registry.as_ref()).await?);
     }
-    if roles.contains(&Role::Resolver) || roles.contains(&Role::Feedback) {
-        let redis = RedisStore::new(&settings.redis)?;
-        tokio::task::spawn_blocking(move || warn_of_eviction(&redis));
+    if roles.iter().any(|role| matches!(role, Role::Resolver | Role::Feedback)) {
+        redis::watch_shared(settings.store()?)?;
     }
     services.into_iter().for_each(|(service, store)| process.consume(service, store));
     tracing::info!("spanloom {} started; admin on http://{}", env!("CARGO_PKG_VERSION"), listener.local_addr()?);
     tokio::spawn(admin::serve(listener, recorder, registry, std::mem::take(&mut process.components)));
     process.finish().await
-}
-
-/// Managed services evict by default. Where Redis is away or does not say, `doctor` can ask again.
-fn warn_of_eviction(redis: &RedisStore) {
-    if let Some(server) = redis.report().unwrap_or_default().iter().find(|server| server.evicts()) {
-        tracing::warn!("Redis evicts keys ({}), which splits conversations; prefer noeviction", server.eviction_policy);
-    }
 }
 
 impl Process<'_> {
@@ -104,22 +99,27 @@ impl Process<'_> {
         let service: Box<dyn Service> = match role {
             Role::Gateway => return self.start_gateway().await.map(|()| None),
             Role::Labeler => settings.require_hash_key().and_then(|()| settings.labeler())?,
-            Role::Resolver => settings.resolver(&store)?,
-            Role::Feedback => settings.feedback(&store),
+            Role::Resolver => Box::new(settings.resolver(&store)?.with_offload(self.offload_resolver(&store)?)),
+            Role::Feedback => Box::new(settings.feedback(&store).with_offload(self.offload_feedback(&store)?)),
             Role::Metrics => Box::new(Metrics::new(registry.context("the metrics service has no registry")?.clone())),
-            Role::Conversations => {
-                let listener = admin::listen(settings.conversations.listen, "conversations.listen").await?;
-                tracing::info!("conversations on http://{}", listener.local_addr()?);
-                let routes = ConversationReader::new(&settings.conversations, store.clone(), settings.keyspace())
-                    .with_pipeline_store(settings.store()?)
-                    .router();
-                tokio::spawn(
-                    axum::serve(listener, routes).with_graceful_shutdown(self.shutdown.requested()).into_future(),
-                );
-                Box::new(Conversations::new(&settings.conversations, store.clone(), settings.keyspace()))
-            }
+            Role::Conversations => Box::new(self.start_conversations(&store).await?),
         };
         Ok(Some((service, store)))
+    }
+
+    async fn start_conversations(&self, store: &Arc<dyn Store>) -> anyhow::Result<Conversations> {
+        let settings = self.settings;
+        let listener = admin::listen(settings.conversations.listen, "conversations.listen").await?;
+        tracing::info!("conversations on http://{}", listener.local_addr()?);
+        let spans = Arc::new(KafkaLog::new(&self.cluster, Topic::Spans)?);
+        let pipeline_retention = settings.resolver.offload_policy().retention.max(settings.feedback.retention.0);
+        let reader = ConversationReader::new(&settings.conversations, store.clone(), settings.keyspace())
+            .with_pipeline(settings.store()?, pipeline_retention)
+            .with_spans(spans.clone());
+        let serving = axum::serve(listener, reader.router()).with_graceful_shutdown(self.shutdown.requested());
+        tokio::spawn(serving.into_future());
+        redis::watch_transcripts(store.clone(), reader, settings.conversations.redis.is_some())?;
+        Ok(Conversations::new(&settings.conversations, store.clone(), settings.keyspace()).with_spans(spans))
     }
 
     fn consume(&mut self, service: Box<dyn Service>, store: Arc<dyn Store>) {

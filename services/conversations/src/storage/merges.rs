@@ -12,9 +12,10 @@ use spanloom_model::Millis;
 use spanloom_model::merge::survivor_in_memory;
 use spanloom_store::{Op, StoreError};
 
-use crate::keys::{ConversationRef, Field, field_name, tag};
-use crate::storage::Storage;
-use crate::stored::{decode, encode};
+use super::Storage;
+use super::format::{from_json, to_json};
+use super::keys::{Field, field_name, tag};
+use crate::names::ConversationRef;
 use crate::summary::{ConversationTotals, MAX_NAMES, Summary};
 
 /// The most conversations that are read as one.
@@ -27,9 +28,9 @@ const FEW_MEMBERS: usize = 8;
 const RENEWALS: u32 = 16;
 
 /// A merge record comes once under each conversation. Either copy writes both links, so their order does not matter.
-pub(crate) fn link(storage: &Storage, from: &ConversationRef, into: &ConversationRef) -> [Op; 2] {
-    let forward = (vec![tag::MERGED_INTO], encode(&into.id));
-    let backward = (field_name(tag::MERGED_FROM, from.id.as_bytes()), encode(&from.id));
+pub(super) fn link(storage: &Storage, from: &ConversationRef, into: &ConversationRef) -> [Op; 2] {
+    let forward = (vec![tag::MERGED_INTO], to_json(&into.id));
+    let backward = (field_name(tag::MERGED_FROM, from.id.as_bytes()), to_json(&from.id));
     [
         storage.put(storage.keys.links(into), vec![backward], MAX_LINK_FIELDS),
         // One more, so that a map full of backward links still has room for the forward one.
@@ -37,7 +38,7 @@ pub(crate) fn link(storage: &Storage, from: &ConversationRef, into: &Conversatio
     ]
 }
 
-pub(crate) fn is_merged_away(storage: &Storage, conversation: &ConversationRef) -> Result<bool, StoreError> {
+pub(super) fn is_merged_away(storage: &Storage, conversation: &ConversationRef) -> Result<bool, StoreError> {
     let read = Op::GetFields { key: storage.keys.links(conversation), names: vec![vec![tag::MERGED_INTO]] };
     Ok(storage.store.run_one(read)?.values().pop().flatten().is_some())
 }
@@ -68,7 +69,7 @@ impl Subtotal {
     }
 
     fn says_the_same_as(&self, other: &Self) -> bool {
-        encode(&(&self.totals, self.members, &self.ids)) == encode(&(&other.totals, other.members, &other.ids))
+        to_json(&(&self.totals, self.members, &self.ids)) == to_json(&(&other.totals, other.members, &other.ids))
     }
 }
 
@@ -84,13 +85,15 @@ struct Member {
 
 impl Member {
     fn read(conversation: &ConversationRef, links: Vec<Field>, totals: &[u8]) -> Result<Self, StoreError> {
-        let mut member = Self { totals: decode(totals)?, ..Self::default() };
+        let mut member = Self { totals: from_json(totals)?, ..Self::default() };
         for (name, value) in links {
             if let Some(id) = name.strip_prefix(&[tag::SUBTOTAL]) {
-                member.subtotals.extend(decode(&value)?.map(|subtotal| (String::from_utf8_lossy(id).into(), subtotal)));
+                member
+                    .subtotals
+                    .extend(from_json(&value)?.map(|subtotal| (String::from_utf8_lossy(id).into(), subtotal)));
                 continue;
             }
-            let other = decode::<String>(&value)?.map(|id| ConversationRef::new(&conversation.tenant, &id));
+            let other = from_json::<String>(&value)?.map(|id| ConversationRef::new(&conversation.tenant, &id));
             if name == [tag::MERGED_INTO] {
                 member.merged_into = other;
             } else {
@@ -102,7 +105,7 @@ impl Member {
 }
 
 /// Some conversations, and those that are linked to them by merges.
-pub(crate) struct MergeGraph {
+pub(super) struct MergeGraph {
     members: HashMap<ConversationRef, Member>,
     /// Those that have been worked out, so that each chain is followed once.
     survivors: RefCell<HashMap<ConversationRef, ConversationRef>>,
@@ -113,7 +116,7 @@ pub(crate) struct SummedGroup {
     /// Its `merged` has only the first few.
     pub group: MergeGroup,
     /// They make all members expire together, and bring the subtotals up to date.
-    pub writes: Vec<Op>,
+    pub(super) writes: Vec<Op>,
     /// The members whose stored subtotal was wrong or missing.
     pub corrected: Vec<ConversationRef>,
 }
@@ -265,8 +268,8 @@ fn put_subtotal(storage: &Storage, into: &ConversationRef, from: &ConversationRe
     Op::PutFieldsIf {
         key: storage.keys.links(into),
         guard: field_name(tag::MERGED_FROM, from.id.as_bytes()),
-        expected: encode(&from.id),
-        fields: vec![(field_name(tag::SUBTOTAL, from.id.as_bytes()), encode(subtotal))],
+        expected: to_json(&from.id),
+        fields: vec![(field_name(tag::SUBTOTAL, from.id.as_bytes()), to_json(subtotal))],
         ttl: storage.ttl(),
     }
 }

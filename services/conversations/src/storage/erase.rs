@@ -11,11 +11,12 @@ use spanloom_model::text::bounded_name;
 use spanloom_model::{Tenant, TraceId, time};
 use spanloom_store::{Op, StoreError};
 
-use super::ConversationReader;
-use crate::keys::{ConversationRef, List, field_name, tag};
-use crate::merges::{MergeGraph, MergeGroup};
-use crate::storage::{MAX_RANKED, Storage, highest};
-use crate::stored::{ErasureIndexEntry, decode, encode};
+use super::accounts::AccountName;
+use super::format::{ErasureIndexEntry, to_json};
+use super::keys::{NameHash, field_name, tag};
+use super::merges::{MergeGraph, MergeGroup};
+use super::{MAX_RANKED, Storage, highest, unrank};
+use crate::names::{ConversationRef, List};
 use crate::summary::ConversationTotals;
 
 /// How much was removed.
@@ -44,9 +45,9 @@ impl ErasurePlan {
     }
 }
 
-impl ConversationReader {
+impl Storage {
     /// `person` is a user ID or an anonymous ID, as the app sent it or as it is stored.
-    pub(crate) fn erase(&self, tenant: &Tenant, person: &str) -> Result<Erasure, StoreError> {
+    pub fn erase(&self, tenant: &Tenant, person: &str) -> Result<Erasure, StoreError> {
         // An ID from a span is trimmed, and one from a signal is not.
         let stored_forms = BTreeSet::from([person, person.trim()].map(bounded_name));
         let mut total = Erasure::default();
@@ -81,7 +82,7 @@ impl ConversationReader {
             self.find(tenant, anonymous_id, has_no_user, &mut plan)?;
         }
 
-        let Storage { store, keys, .. } = &self.storage;
+        let Storage { store, keys, .. } = self;
         let marks =
             plan.conversations().map(|conversation| self.mark(tenant, Erasable::Conversation(&conversation.id)));
         store.run(&marks.collect::<Vec<_>>())?;
@@ -95,12 +96,9 @@ impl ConversationReader {
     }
 
     fn delete_data(&self, tenant: &Tenant, plan: &ErasurePlan) -> Result<(), StoreError> {
-        let Storage { store, keys, .. } = &self.storage;
+        let Storage { store, keys, .. } = self;
         let mut deletions = plan.feedback_deletions.clone();
-        for &trace in &plan.traces {
-            deletions.push(Op::Delete(keys.trace(tenant, trace)));
-            deletions.push(Op::Delete(keys.messages_of_call(tenant, None, trace)));
-        }
+        deletions.extend(plan.traces.iter().flat_map(|&trace| keys.all_of_trace(tenant, trace)).map(Op::Delete));
         deletions.extend(plan.conversations().map(|conversation| Op::Delete(keys.messages(conversation))));
         store.run(&deletions)?;
         // The entries name the traces, so they go only after those.
@@ -110,37 +108,40 @@ impl ConversationReader {
 
     /// Also queues a tombstone for each conversation.
     fn remove_from_shared_indexes(&self, tenant: &Tenant, person: &str, plan: &ErasurePlan) -> Result<(), StoreError> {
-        let Storage { store, keys, .. } = &self.storage;
+        let Storage { store, keys, .. } = self;
         let mut writes = Vec::new();
         for group in plan.groups.values() {
             let lists = group.totals.as_ref().map(ConversationTotals::lists).unwrap_or_default();
             for member in group.members() {
-                writes.push(self.storage.rank(keys.pending_tombstones(), encode(member), 0, MAX_RANKED));
+                writes.push(self.rank(keys.pending_tombstones(), to_json(member), 0, MAX_RANKED));
+                writes.push(AccountName::Conversation(member.clone()).close(self));
                 for list in &lists {
-                    writes.push(Op::Unrank { key: keys.list(tenant, list), member: member.id.clone().into() });
+                    writes.push(unrank(keys.list(tenant, list), member.id.clone().into()));
                 }
             }
         }
         for anonymous_id in &plan.anonymous_ids {
-            let member = encode(&ErasureIndexEntry::UserId(person.to_owned()));
-            writes.push(Op::Unrank { key: keys.erasure_index(tenant, anonymous_id), member });
+            let member = ErasureIndexEntry::UserId(person.to_owned()).encode();
+            writes.push(unrank(keys.erasure_index(NameHash::of(tenant, anonymous_id)), member));
         }
         for user_id in &plan.user_ids {
-            let member = encode(&ErasureIndexEntry::AnonymousId(person.to_owned()));
-            writes.push(Op::Unrank { key: keys.erasure_index(tenant, user_id), member });
+            let member = ErasureIndexEntry::AnonymousId(person.to_owned()).encode();
+            writes.push(unrank(keys.erasure_index(NameHash::of(tenant, user_id)), member));
         }
         store.run(&writes).map(drop)
     }
 
     fn delete_own_indexes(&self, tenant: &Tenant, person: &str, plan: &ErasurePlan) -> Result<(), StoreError> {
-        let Storage { store, keys, .. } = &self.storage;
+        let Storage { store, keys, .. } = self;
         let links = plan.conversations().map(|conversation| keys.links(conversation));
-        let own = [keys.erasure_index(tenant, person), keys.list(tenant, &List::Person(person.to_owned()))];
+        let own =
+            [keys.erasure_index(NameHash::of(tenant, person)), keys.list(tenant, &List::Person(person.to_owned()))];
         store.run(&links.chain(own).map(Op::Delete).collect::<Vec<_>>()).map(drop)
     }
 
     fn mark(&self, tenant: &Tenant, erased: Erasable<'_>) -> Op {
-        mark(&self.storage.keys.keyspace, tenant, erased, time::now(), self.storage.ttl().max(RETENTION))
+        // What has moved to Kafka is never swept, so the mark has to hide it for as long as it can be read.
+        mark(&self.keys.keyspace, tenant, erased, time::now(), self.ttl().max(RETENTION).max(self.pipeline_retention))
     }
 
     /// The resolver and the feedback service take the IDs out of their own keys.
@@ -148,7 +149,7 @@ impl ConversationReader {
         let mut writes = Vec::new();
         for person in people {
             writes.push(self.mark(tenant, Erasable::Person(person)));
-            writes.extend(request_sweeps(&self.storage.keys.keyspace, tenant, person, time::now()));
+            writes.extend(request_sweeps(&self.keys.keyspace, tenant, person, time::now()));
         }
         self.pipeline_store.run(&writes).map(drop)
     }
@@ -162,24 +163,23 @@ impl ConversationReader {
         is_theirs: impl Fn(&MergeGroup) -> bool,
         plan: &mut ErasurePlan,
     ) -> Result<(), StoreError> {
-        let storage = &self.storage;
-        storage.store.run_one(self.mark(tenant, Erasable::Person(person)))?;
-        let all = |key| storage.store.run_one(highest(key, usize::MAX)).map(|reply| reply.ranked());
+        self.store.run_one(self.mark(tenant, Erasable::Person(person)))?;
+        let all = |key| self.store.run_one(highest(key, usize::MAX)).map(|reply| reply.ranked());
 
         let mut conversations: BTreeMap<ConversationRef, Vec<TraceId>> = BTreeMap::new();
-        for (id, _) in all(storage.keys.list(tenant, &List::Person(person.to_owned())))? {
+        for (id, _) in all(self.keys.list(tenant, &List::Person(person.to_owned())))? {
             conversations.entry(ConversationRef::new(tenant, &String::from_utf8_lossy(&id))).or_default();
         }
-        for (member, _) in all(storage.keys.erasure_index(tenant, person))? {
-            match decode(&member)? {
+        for (member, _) in all(self.keys.erasure_index(NameHash::of(tenant, person)))? {
+            match ErasureIndexEntry::decode(&member)? {
                 Some(ErasureIndexEntry::Trace { id, conversation: Some(conversation) }) => {
                     conversations.entry(ConversationRef::new(tenant, &conversation)).or_default().push(id);
                 }
                 Some(ErasureIndexEntry::Trace { id, conversation: None }) => drop(plan.traces.insert(id)),
                 Some(ErasureIndexEntry::Feedback { id, trace, conversation }) => {
                     let entries = conversation
-                        .map(|conversation| storage.keys.entries(&ConversationRef::new(tenant, &conversation)));
-                    let maps = entries.into_iter().chain(trace.map(|trace| storage.keys.trace(tenant, trace)));
+                        .map(|conversation| self.keys.entries(&ConversationRef::new(tenant, &conversation)));
+                    let maps = entries.into_iter().chain(trace.map(|trace| self.keys.trace_map(tenant, trace)));
                     plan.feedback_deletions
                         .extend(maps.map(|key| Op::DeleteField { key, name: field_name(tag::FEEDBACK, &id.0) }));
                 }
@@ -188,7 +188,7 @@ impl ConversationReader {
                 None => {}
             }
         }
-        let merges = MergeGraph::load(storage, conversations.keys())?;
+        let merges = MergeGraph::load(self, conversations.keys())?;
         for (conversation, traces) in conversations {
             let group = merges.group(&conversation);
             if is_theirs(&group) {

@@ -6,13 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use spanloom_model::TraceId;
 use spanloom_model::message::Role;
-use spanloom_store::{Key, Op, StoreError};
+use spanloom_model::{Millis, TraceId};
+use spanloom_store::{FIELD_OVERHEAD_BYTES, Key, Op, StoreError};
 
-use super::change::{Change, Item};
-use crate::keys::{field_name, tag};
-use crate::stored::{Feedback, TraceStatus, Turn, decode, encode};
+use super::format::{decode_status, encode_status, from_json, to_json, turn};
+use super::keys::{field_name, tag};
+use crate::change::{Change, Item};
+use crate::stored::{Feedback, TraceStatus, Turn};
 use crate::summary::{ConversationTotals, keep_least};
 
 /// The fields that [`Entries::add`] has to know for these changes.
@@ -64,7 +65,7 @@ impl Entries {
     pub fn new(names: Vec<Vec<u8>>, values: Vec<Option<Vec<u8>>>, limit: usize) -> Result<Self, StoreError> {
         let stored = names.into_iter().zip(values).filter_map(|(name, value)| Some((name, value?))).collect();
         let mut entries = Self { totals: ConversationTotals::default(), stored, added: BTreeMap::new(), limit };
-        entries.totals = decode(entries.get(&[tag::TOTALS]))?.unwrap_or_default();
+        entries.totals = from_json(entries.get(&[tag::TOTALS]))?.unwrap_or_default();
         Ok(entries)
     }
 
@@ -78,7 +79,7 @@ impl Entries {
         let stored = own_name.as_ref().map_or(&[][..], |name| self.get(name));
         if !stored.is_empty() {
             let Item::Feedback(feedback) = &change.item else { return Ok(Outcome::Duplicate) };
-            match decode::<Feedback>(stored)? {
+            match from_json::<Feedback>(stored)? {
                 Some(earlier) if earlier.revision < feedback.revision => self.totals.count_feedback(&earlier, -1),
                 Some(later) if later.revision > feedback.revision => return Ok(Outcome::Outdated),
                 _ => return Ok(Outcome::Duplicate),
@@ -101,15 +102,15 @@ impl Entries {
             (Item::Turn { turn, title, .. }, Some(name)) => {
                 self.totals.count_call(&turn.call);
                 keep_least(&mut self.totals.title, title.clone().map(|title| (turn.call.time, title)));
-                self.added.insert(name, encode(turn));
+                self.added.insert(name, turn::encode(turn));
             }
             (Item::Feedback(feedback), Some(name)) => {
                 self.totals.count_feedback(feedback, 1);
-                self.added.insert(name, encode(feedback));
+                self.added.insert(name, to_json(feedback));
             }
             (Item::Amendment { amendment, title }, Some(name)) => {
                 keep_least(&mut self.totals.title, title.clone().map(|title| (change.common.time, title)));
-                self.added.insert(name, encode(amendment));
+                self.added.insert(name, to_json(amendment));
             }
             _ => {}
         }
@@ -130,7 +131,7 @@ impl Entries {
     }
 
     fn update_trace_status(&mut self, name: Vec<u8>, change: &Change) -> Result<(), StoreError> {
-        let old: TraceStatus = decode(self.get(&name))?.unwrap_or_default();
+        let old: TraceStatus = decode_status(self.get(&name))?.unwrap_or_default();
         let mut status = TraceStatus { failed: old.failed || change.common.error, ..old };
         if let Item::Turn { turn, continues_turn, .. } = &change.item
             && turn.call.is_chat()
@@ -140,7 +141,7 @@ impl Entries {
             status.is_turn = true;
         }
         self.totals.counts.errors += u64::from(status.failed && !old.failed);
-        self.added.insert(name, encode(&status));
+        self.added.insert(name, encode_status(status));
         Ok(())
     }
 
@@ -152,15 +153,26 @@ impl Entries {
             return Ok(true);
         }
         let Some(follows) = turn.call.follows.filter(|_| is_question) else { return Ok(false) };
-        let earlier: Option<Turn> = decode(self.get(&field_name(tag::TURN, &follows.0)))?;
+        let earlier = turn::decode(&follows.0, None, self.get(&field_name(tag::TURN, &follows.0)))?;
         Ok(earlier.is_some_and(|earlier| earlier.call.trace_id == turn.call.trace_id))
+    }
+
+    pub fn is_new(&self) -> bool {
+        !self.stored.contains_key(&[tag::TOTALS][..])
+    }
+
+    /// About what the store takes for the fields that are new.
+    pub fn added_bytes(&self) -> usize {
+        let new = self.added.iter().filter(|(name, _)| !self.stored.contains_key(*name));
+        new.map(|(name, value)| FIELD_OVERHEAD_BYTES + name.len() + value.len()).sum()
     }
 
     /// The write fails if the totals have changed since they were read. While partitions are added, or change hands,
     /// two consumers can have records of one conversation.
-    pub fn into_write(mut self, key: Key, ttl: Duration) -> Op {
+    pub fn into_write(mut self, key: Key, ttl: Duration, now: Millis) -> Op {
+        self.totals.written = now;
         let guard = vec![tag::TOTALS];
-        self.added.insert(guard.clone(), encode(&self.totals));
+        self.added.insert(guard.clone(), to_json(&self.totals));
         let expected = self.stored.remove(&guard).unwrap_or_default();
         Op::PutFieldsIf { key, guard, expected, fields: self.added.into_iter().collect(), ttl }
     }

@@ -1,73 +1,58 @@
 //! The names of the service's keys in the store, and of the fields in its maps.
 
-use serde::{Deserialize, Serialize};
 use spanloom_model::{Digest, Tenant, TraceId};
 use spanloom_store::{Key, Keyspace};
 
+use crate::names::{ConversationRef, List};
 use crate::sentiment::Sentiment;
 
-/// A conversation as its records name it, before any merge.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct ConversationRef {
-    pub tenant: Tenant,
-    pub id: String,
-}
-
-impl ConversationRef {
-    pub fn new(tenant: &Tenant, id: &str) -> Self {
-        Self { tenant: tenant.clone(), id: id.to_owned() }
-    }
-}
-
-/// A list of a project's conversations, by their latest activity. The variants are ordered from the list that is
-/// likely to be shortest, since a request with several filters walks the first.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum List {
-    Session(String),
-    /// By user ID or anonymous ID.
-    Person(String),
-    Sentiment(Sentiment),
-    Error,
-    Feedback,
-    Entity(String),
-    Agent(String),
-    Dimension {
-        name: String,
-        value: String,
-    },
-    Service(String),
-    All,
-}
-
 /// The first byte of a field's name.
-pub(crate) mod tag {
+pub(super) mod tag {
     pub const TOTALS: u8 = b'l';
     pub const TURN: u8 = b'r';
     pub const FEEDBACK: u8 = b'f';
     pub const TRACE: u8 = b't';
     pub const SPAN: u8 = b's';
     pub const PROMPT: u8 = b'p';
+    /// In a trace, in place of a turn: the conversation that has it.
+    pub const TURN_HOME: u8 = b'c';
+    /// In a trace, in place of a prompt: where its span is in Kafka.
+    pub const PROMPT_POINTER: u8 = b'k';
     pub const AMENDMENT: u8 = b'a';
     pub const SUBTOTAL: u8 = b'+';
     pub const MERGED_INTO: u8 = b'>';
     pub const MERGED_FROM: u8 = b'<';
 }
 
-pub(crate) type Field = (Vec<u8>, Vec<u8>);
+pub(super) type Field = (Vec<u8>, Vec<u8>);
 
-pub(crate) fn field_name(tag: u8, id: &[u8]) -> Vec<u8> {
+pub(super) fn field_name(tag: u8, id: &[u8]) -> Vec<u8> {
     [&[tag], id].concat()
 }
 
+/// The last part of a key.
+fn hash(tenant: &Tenant, group: &str, name: &[u8]) -> Digest {
+    Digest::of(&[tenant.organization.as_bytes(), tenant.project.as_bytes(), group.as_bytes(), name])
+}
+
+/// Stands for a person or a session, and can be kept where their ID may not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct NameHash(pub Digest);
+
+impl NameHash {
+    pub fn of(tenant: &Tenant, id: &str) -> Self {
+        Self(hash(tenant, "", id.as_bytes()))
+    }
+}
+
 #[derive(Clone)]
-pub(crate) struct Keys {
+pub(super) struct Keys {
     pub keyspace: Keyspace,
 }
 
 impl Keys {
     fn key(&self, kind: &str, tenant: &Tenant, group: &str, name: &[u8]) -> Key {
-        let parts = [tenant.organization.as_bytes(), tenant.project.as_bytes(), group.as_bytes(), name];
-        self.keyspace.key(kind, Digest::of(&parts))
+        self.keyspace.key(kind, hash(tenant, group, name))
     }
 
     /// A map of a conversation's turns, feedback and traces, with their totals.
@@ -93,9 +78,18 @@ impl Keys {
         }
     }
 
-    /// A map of a trace's spans, turns, prompts and feedback.
-    pub fn trace(&self, tenant: &Tenant, trace: TraceId) -> Key {
+    /// A trace's first fields; see [`super::traces`].
+    pub fn trace_head(&self, tenant: &Tenant, trace: TraceId) -> Key {
+        self.key("view-head", tenant, "", &trace.0)
+    }
+
+    /// A map of a trace's other fields.
+    pub fn trace_map(&self, tenant: &Tenant, trace: TraceId) -> Key {
         self.key("view-trace", tenant, "", &trace.0)
+    }
+
+    pub fn all_of_trace(&self, tenant: &Tenant, trace: TraceId) -> [Key; 3] {
+        [self.trace_head(tenant, trace), self.trace_map(tenant, trace), self.messages_of_call(tenant, None, trace)]
     }
 
     pub fn list(&self, tenant: &Tenant, list: &List) -> Key {
@@ -123,13 +117,23 @@ impl Keys {
     }
 
     /// A ranking of trace IDs.
-    pub fn session_traces(&self, tenant: &Tenant, session: &str) -> Key {
-        self.key("view-session", tenant, "", session.as_bytes())
+    pub fn session_traces(&self, session: NameHash) -> Key {
+        self.keyspace.key("view-session", session.0)
     }
 
-    /// A ranking of [`crate::stored::ErasureIndexEntry`]s: what to remove when the person is erased.
-    pub fn erasure_index(&self, tenant: &Tenant, person: &str) -> Key {
-        self.key("view-person", tenant, "", person.as_bytes())
+    /// A ranking of [`super::format::ErasureIndexEntry`]s: what to remove when the person is erased.
+    pub fn erasure_index(&self, person: NameHash) -> Key {
+        self.keyspace.key("view-person", person.0)
+    }
+
+    /// One of the ledgers of [`super::budget`].
+    pub fn ledger(&self, shard: u64) -> Key {
+        self.keyspace.named("view-ledger", &shard.to_string())
+    }
+
+    /// A ranking with one member, whose score is the time up to which the budget has removed what was stored.
+    pub fn evicted_until(&self) -> Key {
+        self.keyspace.named("view", "evicted")
     }
 
     /// A ranking of [`Tenant`]s.

@@ -10,13 +10,13 @@ use spanloom_runner::Input;
 use crate::ConversationsSettings;
 use crate::amendments::Amendment;
 use crate::content::{Bodies, MessageRef};
-use crate::keys::ConversationRef;
+use crate::names::ConversationRef;
 use crate::storage::MAX_SCORE;
-use crate::stored::{Call, Feedback, Prompt, Span, Turn};
+use crate::stored::{Call, Feedback, Span, StoredPrompt, Turn};
 
 const TITLE_CHARACTERS: usize = 140;
 
-pub(super) struct Change {
+pub(crate) struct Change {
     pub tenant: Tenant,
     pub ingested: Millis,
     /// When the sender's data behind it reached Kafka.
@@ -26,7 +26,7 @@ pub(super) struct Change {
     pub bodies: Bodies,
 }
 
-pub(super) enum Item {
+pub(crate) enum Item {
     Span(Box<Span>),
     /// It adds its names and its failure to the conversation.
     Event,
@@ -40,7 +40,7 @@ pub(super) enum Item {
         amendment: Box<Amendment>,
         title: Option<String>,
     },
-    Prompt(SpanId, Prompt),
+    Prompt(SpanId, StoredPrompt),
     Feedback(Box<Feedback>),
     Merge {
         from: String,
@@ -51,7 +51,7 @@ pub(super) enum Item {
 
 /// The fields that records of several types have.
 #[derive(Default)]
-pub(super) struct CommonFields {
+pub(crate) struct CommonFields {
     pub time: Nanos,
     pub duration_ms: Option<f64>,
     pub service: Option<String>,

@@ -1,0 +1,108 @@
+//! Writes the offers to the topic and the index, and then cuts their lives in the store short.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use spanloom_model::{Millis, time};
+use spanloom_runner::warnings;
+use spanloom_store::{Op, StoreError};
+
+use crate::index::{KeyHash, NewPointer};
+use crate::queue::Offer;
+use crate::{Offload, block};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+/// Redis runs one script for a round trip, and serves nobody else meanwhile.
+const KEYS_PER_ROUND_TRIP: usize = 500;
+
+impl Offload {
+    /// Starts the thread that writes the offers. `check` says what else stands in the way, if anything.
+    pub fn start(self: &Arc<Self>, check: impl Fn() -> Result<(), String> + Send + 'static) -> std::io::Result<()> {
+        if !self.policy.is_on() {
+            return Ok(());
+        }
+        let weak = Arc::downgrade(self);
+        let work = move || {
+            while let Some(offload) = weak.upgrade() {
+                offload.queue.wait_for_batch(INTERVAL);
+                let outcome = offload.write_queued(&check, time::now());
+                offload.report(&outcome);
+                if outcome.is_err() {
+                    std::thread::sleep(INTERVAL);
+                }
+            }
+        };
+        std::thread::Builder::new().name("offload".into()).spawn(work).map(drop)
+    }
+
+    /// An error says why keys stay in the store.
+    pub fn write_queued(&self, check: impl Fn() -> Result<(), String>, now: Millis) -> Result<(), String> {
+        let usable = self.log.keeps_for(self.policy.retention).and_then(|topic_id| check().map(|()| topic_id));
+        self.queue.set_open(usable.is_ok() && self.policy.is_on());
+        let offers = latest_of_each_key(self.queue.take());
+        let hashes: Vec<KeyHash> = offers.iter().map(|offer| KeyHash::of(&offer.key)).collect();
+        let (payloads, block_of) = block::pack(&offers, &hashes, now);
+        let appended = usable.and_then(|topic_id| {
+            let locations = if payloads.is_empty() { Ok(Vec::new()) } else { self.log.append(&payloads) };
+            Ok((topic_id, locations.map_err(|error| error.to_string())?))
+        });
+        let (topic_id, locations) = match appended {
+            Ok(appended) => appended,
+            Err(cause) => {
+                self.queue.put_back(offers);
+                return Err(cause);
+            }
+        };
+        let pointer =
+            |at: usize| NewPointer { hash: hashes[at], shape: offers[at].shape, location: locations[block_of[at]] };
+        let pointers: Vec<NewPointer> = (0..offers.len()).map(pointer).collect();
+        // This is not tried again, or an outage of the store would fill the topic with copies.
+        self.point_and_cut(&offers, &pointers, topic_id, now).map_err(|error| error.to_string())
+    }
+
+    fn point_and_cut(
+        &self,
+        offers: &[Offer],
+        pointers: &[NewPointer],
+        topic_id: u32,
+        now: Millis,
+    ) -> Result<(), StoreError> {
+        for (offers, pointers) in offers.chunks(KEYS_PER_ROUND_TRIP).zip(pointers.chunks(KEYS_PER_ROUND_TRIP)) {
+            let mut cuts = Vec::new();
+            for (offer, is_indexed) in offers.iter().zip(self.index.add(pointers, topic_id, now)?) {
+                if is_indexed {
+                    let key = offer.key.clone();
+                    cuts.push(Op::TouchIfLength { key, length: offer.value.len(), ttl: self.policy.after });
+                }
+            }
+            self.store.run(&cuts)?;
+            self.count("moved", cuts.len() as u64);
+        }
+        Ok(())
+    }
+
+    fn report(&self, outcome: &Result<(), String>) {
+        let service = self.policy.service;
+        metrics::gauge!("spanloom_offloading", "service" => service).set(u8::from(outcome.is_ok()));
+        self.count("turned_down", self.queue.take_turned_down());
+        if let Err(cause) = outcome
+            && warnings::is_due(service, WARNING_INTERVAL)
+        {
+            tracing::warn!("{service} keeps all of its state in Redis, and moves none to Kafka: {cause}");
+        }
+    }
+
+    fn count(&self, result: &'static str, amount: u64) {
+        metrics::counter!("spanloom_offloaded_keys_total", "service" => self.policy.service, "result" => result)
+            .increment(amount);
+    }
+}
+
+fn latest_of_each_key(mut offers: Vec<Offer>) -> Vec<Offer> {
+    let mut seen = HashSet::default();
+    let mut is_latest: Vec<bool> = offers.iter().rev().map(|offer| seen.insert(&offer.key)).collect();
+    offers.retain(|_| is_latest.pop() == Some(true));
+    offers
+}

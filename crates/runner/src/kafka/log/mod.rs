@@ -1,0 +1,104 @@
+//! A [`TopicLog`] on Kafka.
+
+mod description;
+mod fetch;
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use futures_executor::block_on;
+use rdkafka::error::KafkaError;
+use rdkafka::producer::{FutureProducer, FutureRecord};
+use spanloom_store::StoreError;
+
+use self::description::Watcher;
+use self::fetch::Fetcher;
+use super::client::Connected;
+use super::consumer::Events;
+use super::{Cluster, RunError, delivery_report};
+use crate::Topic;
+use crate::topic_log::{Location, LogDescription, LogRecord, MAX_PARTITIONS, TopicLog};
+
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A fetch brings a record's whole batch, so batches are kept small.
+const BATCH_BYTES: usize = 64 << 10;
+
+/// Its producer and consumer are made when they are first needed, and made anew after an error.
+pub struct KafkaLog {
+    cluster: Cluster,
+    name: String,
+    watcher: Watcher,
+    producer: Mutex<Option<Connected<FutureProducer<Events>>>>,
+    fetcher: Mutex<Option<Fetcher>>,
+}
+
+impl KafkaLog {
+    pub fn new(cluster: &Cluster, topic: Topic) -> Result<Self, RunError> {
+        let name = cluster.names.topic(topic);
+        Ok(Self {
+            watcher: Watcher::start(cluster, &name)?,
+            cluster: cluster.clone(),
+            name,
+            producer: Mutex::default(),
+            fetcher: Mutex::default(),
+        })
+    }
+
+    /// One partition takes them all, so that what was written together is read together.
+    fn write(&self, payloads: &[Vec<u8>], partition: i32) -> Result<Vec<Location>, RunError> {
+        let mut slot = self.producer.lock().unwrap_or_else(PoisonError::into_inner);
+        let producer = slot.take().map_or_else(|| self.new_producer(), Ok)?;
+        let mut reports = Vec::new();
+        for payload in payloads {
+            let record = FutureRecord::<[u8], [u8]>::to(&self.name).partition(partition).payload(payload);
+            reports.push(producer.send_result(record).map_err(|(error, _)| error)?);
+        }
+        let mut locations = Vec::new();
+        for report in reports {
+            let delivery = block_on(report).map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+            locations.push(Location { partition, offset: delivery_report::confirm(delivery.offset)? });
+        }
+        *slot = Some(producer);
+        Ok(locations)
+    }
+
+    fn new_producer(&self) -> Result<Connected<FutureProducer<Events>>, RunError> {
+        let mut properties = self.cluster.producer_properties(self.cluster.settings.max_record_bytes.0);
+        properties.push(("message.timeout.ms", WRITE_TIMEOUT.as_millis().to_string()));
+        properties.push(("batch.size", BATCH_BYTES.to_string()));
+        self.cluster.client(&properties, Events::default())
+    }
+
+    fn fetch(&self, locations: &[Location]) -> Result<Vec<Option<LogRecord>>, RunError> {
+        let mut slot = self.fetcher.lock().unwrap_or_else(PoisonError::into_inner);
+        let fetcher = slot.take().map_or_else(|| Fetcher::new(&self.cluster), Ok)?;
+        let records = fetcher.fetch(&self.name, locations)?;
+        *slot = Some(fetcher);
+        Ok(records)
+    }
+
+    fn failure(&self, action: &str, cause: impl std::fmt::Display) -> StoreError {
+        StoreError::KafkaUnavailable(format!("cannot {action} {}: {cause}", self.name))
+    }
+}
+
+impl TopicLog for KafkaLog {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn describe(&self) -> Result<Option<LogDescription>, StoreError> {
+        let topic = self.watcher.latest().map_err(|cause| self.failure("describe", cause))?;
+        Ok(topic.map(|topic| topic.description))
+    }
+
+    fn append(&self, payloads: &[Vec<u8>]) -> Result<Vec<Location>, StoreError> {
+        let partitions = self.watcher.latest().ok().flatten().map_or(1, |topic| topic.partitions);
+        let partition = fastrand::i32(0..partitions.clamp(1, MAX_PARTITIONS));
+        self.write(payloads, partition).map_err(|error| self.failure("write to", error))
+    }
+
+    fn read(&self, locations: &[Location]) -> Result<Vec<Option<LogRecord>>, StoreError> {
+        self.fetch(locations).map_err(|error| self.failure("read", error))
+    }
+}

@@ -1,0 +1,94 @@
+//! The lists that move to Kafka after a while: those of traces, and those of response IDs.
+//!
+//! Nearly every trace is new, and looking each up would cost more than resolving it. But a trace can have moved only if
+//! its earlier spans came long ago. So one whose root is here and has only just started is not looked up.
+
+use prost::Message;
+use spanloom_erasure::Candidates;
+use spanloom_model::{Digest, Millis, Nanos, time};
+use spanloom_offload::{Offload, Shape};
+use spanloom_store::{Entry, Key, Op, Reply, StoreError, with_entry};
+
+use super::values::{self, FlushRecord};
+use super::{Kind, State, flushes};
+use crate::trace::Trace;
+
+/// The kinds of key that may move.
+pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
+
+fn is_new(trace: &Trace, offload: &Offload, now: Millis) -> bool {
+    let recently = Nanos::from_millis(now - time::millis(offload.policy().after) / 2).0;
+    let mut roots = trace.members.iter().filter(|member| !member.is_log && member.item.parent_span_id == 0).peekable();
+    roots.peek().is_some() && roots.all(|root| root.item.start > recently)
+}
+
+/// If its sender's clock is far ahead, a late repeat could pass for new.
+fn may_move(trace: &Trace, offload: &Offload, now: Millis) -> bool {
+    let soon = Nanos::from_millis(now + time::millis(offload.policy().after) / 4).0;
+    trace.members.iter().all(|member| member.item.start < soon)
+}
+
+/// `append` has recorded a flush of `trace`, and `before` is its reply.
+pub(crate) fn offer_trace(
+    trace: &Trace,
+    append: &Op,
+    before: &Reply,
+    state: &State,
+    now: Millis,
+) -> Result<(), StoreError> {
+    match &state.offload {
+        Some(offload) if may_move(trace, offload, now) => offload.offer_list(append, before),
+        _ => Ok(()),
+    }
+}
+
+/// Puts the lists of those traces back into the store that have moved out of it. Their members must be decoded.
+pub(crate) fn restore_traces<'a>(
+    traces: impl Iterator<Item = &'a Trace>,
+    state: &State,
+    now: Millis,
+) -> Result<(), StoreError> {
+    let Some(offload) = &state.offload else { return Ok(()) };
+    let old: Vec<&Trace> = traces.filter(|trace| !is_new(trace, offload, now)).collect();
+    let keys: Vec<Key> = old.iter().map(|trace| state.key(Kind::Trace, trace.key)).collect();
+    let located = offload.locate(&Vec::from_iter(keys.iter().map(|key| (key, Shape::List))), now)?;
+    let known: Vec<usize> = (0..old.len()).filter(|index| located[*index].exist()).collect();
+
+    // A list that is still there is renewed, or it could expire between now and its next append.
+    let ttl = state.settings.trace_retention.0;
+    let renew = |index: &usize| [Op::Touch { key: keys[*index].clone(), ttl }, Op::Exists(keys[*index].clone())];
+    let replies = state.run(&Vec::from_iter(known.iter().flat_map(renew)))?;
+    let mut exists = replies.iter().skip(1).step_by(2).map(|reply| reply.count() > 0);
+    let moved: Vec<usize> = known.into_iter().filter(|_| exists.next() == Some(false)).collect();
+
+    let copies = Vec::from_iter(moved.iter().map(|index| located[*index].clone()));
+    let mut writes = Vec::new();
+    for (index, list) in moved.into_iter().zip(offload.read(&copies, now)?) {
+        let value = without_erased(old[index], list, state)?.value();
+        writes.extend(value.map(|value| Op::SetIfAbsent { key: keys[index].clone(), value, ttl }));
+    }
+    state.run(&writes).map(drop)
+}
+
+/// A sweep does not reach Kafka, so erased people are taken out of what comes back from there.
+fn without_erased(trace: &Trace, mut list: Reply, state: &State) -> Result<Reply, StoreError> {
+    let records = values::read_list::<FlushRecord>(&list)?;
+    let mut candidates = Candidates::default();
+    for context in records.iter().flat_map(|(_, flush)| &flush.contexts) {
+        candidates.add_people(&trace.tenant, [&context.user, &context.anonymous]);
+    }
+    let erased = state.look_up(&candidates)?;
+    for (id, mut flush) in records {
+        if flushes::forget_people(&mut flush, &erased) {
+            list = Reply::Value(with_entry(&list, Entry { id, value: &flush.encode_to_vec() })?);
+        }
+    }
+    Ok(list)
+}
+
+/// The link index's lists under these keys, as far as they have moved.
+pub(crate) fn link_lists(index_keys: &[Digest], state: &State, now: Millis) -> Result<Vec<Reply>, StoreError> {
+    let Some(offload) = &state.offload else { return Ok(Vec::new()) };
+    let keys: Vec<Key> = index_keys.iter().map(|hash| state.key(Kind::LinkIndex, *hash)).collect();
+    offload.read(&offload.locate(&Vec::from_iter(keys.iter().map(|key| (key, Shape::List))), now)?, now)
+}
