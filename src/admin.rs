@@ -28,7 +28,7 @@ const HELP: &[(&str, &str)] = &[
     ("spanloom_consumer_lag_records", "Offsets that wait for this consumer, also while it is paused."),
     ("spanloom_transaction_limit_bytes", "What one transaction may hold. It falls while brokers are slow."),
     ("spanloom_transaction_timeout_seconds", "The transaction timeout in force. It rises while brokers are slow."),
-    ("spanloom_erasure_sweeps_total", "Passes through Redis that take erased users out."),
+    ("spanloom_erasure_sweeps_total", "Passes through Redis or the summaries that take erased users out."),
     ("spanloom_records_in_total", "Kafka records read."),
     ("spanloom_records_out_total", "Kafka records written and committed."),
     ("spanloom_items_in_total", "Spans, log records, signals or records that the service has dealt with."),

@@ -22,15 +22,25 @@ pub fn run(rig: &Rig) {
         let processes = SERVICES.map(|service| deployment.start(service));
         deployment.drain(&SERVICES);
         await_offloading(&processes);
-        (Vec::from_iter(traffic.truth.responses), processes)
+        let by_response = traffic.truth.responses.iter().map(|id| json!({"response_id": id}));
+        let by_trace = traffic.truth.conversations.keys().map(|id| json!({"trace_id": id}));
+        (Vec::from_iter(by_response.step_by(2).chain(by_trace.step_by(2))), processes)
     };
-    let (mut old, mut processes) = answers(&deployment.with(&[("FEEDBACK__OFFLOAD_AFTER", "1s")]), 1, OLD_ANSWERS);
+    let (mut old, mut processes) = answers(
+        &deployment.with(&[("FEEDBACK__OFFLOAD_AFTER", "1s"), ("RESOLVER__OFFLOAD_AFTER", "1s")]),
+        1,
+        OLD_ANSWERS,
+    );
     processes.iter_mut().for_each(|process| process.stop());
     let (fresh, [_labeler, _resolver, feedback]) = answers(&deployment, 2, 100);
     fastrand::Rng::with_seed(1).shuffle(&mut old);
 
-    let signal =
-        |id: &str, response_id: &String| json!({"id": id, "name": "up", "response_id": response_id}).to_string();
+    let signal = |id: &str, target: &Value| {
+        let mut signal = target.clone();
+        signal["id"] = id.into();
+        signal["name"] = "up".into();
+        signal.to_string()
+    };
     let tail = deployment.tail(Topic::Records);
     tail.read_to_end(|_, _| ());
     let producer = deployment.producer();
@@ -44,7 +54,7 @@ pub fn run(rig: &Rig) {
         while !has_come {
             tail.poll(Duration::from_millis(10), |_, payload| {
                 let record: Value = serde_json::from_slice(payload).unwrap();
-                assert_eq!(record["joined_by"], "response");
+                assert!(record["response_record_id"].is_string(), "{record}");
                 has_come |= record["signal_id"] == id;
                 joined += usize::from(record["signal_id"] != id);
             });
@@ -61,7 +71,8 @@ pub fn run(rig: &Rig) {
             // An evaluation job's pace, and more than can be fetched.
             for second in old.chunks(10_000) {
                 let due = Instant::now() + Duration::from_secs(1);
-                deployment.send(Topic::LogInput, second.iter().map(|response_id| signal(response_id, response_id)));
+                deployment
+                    .send(Topic::LogInput, second.iter().map(|target| signal(&fastrand::u64(..).to_string(), target)));
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));
             }
         });
@@ -79,7 +90,7 @@ pub fn run(rig: &Rig) {
     let slowest = |delays: &[f64]| delays.iter().copied().fold(0.0, f64::max);
     let rate = old.len() as f64 / started.elapsed().as_secs_f64();
     println!(
-        "{} signals on old answers, in random order: {rate:.0} a second, at most {most_behind} waiting",
+        "{} signals on old answers, half by response ID and half by trace ID, in random order: {rate:.0} a second, at most {most_behind} waiting",
         old.len()
     );
     for (name, delays) in [("quiet", &quiet), ("in the flood", &flooded)] {

@@ -60,7 +60,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The {{ $labels.service }} service cannot take erased users out of Redis.
+          summary: The {{ $labels.service }} service cannot sweep out erased users.
           runbook: docs/runbook.md#spanloomerasurefailing
       - alert: SpanloomSummariesFailing
         expr: sum(increase(spanloom_conversations_left_out_total{cause="internal_error"}[15m])) > 0

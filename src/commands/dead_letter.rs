@@ -181,17 +181,18 @@ fn original(reader: &Reader, letter: &DeadLetter) -> anyhow::Result<Record> {
             .context("the letter holds no copy, and its topic no longer has the record");
     };
     let headers = headers.iter().map(|(name, value)| (name.clone(), value.clone().into_bytes())).collect();
-    Ok(Record { partition: *partition, offset: *offset, key, headers, payload })
+    Ok(Record { partition: *partition, offset: *offset, time: 0, key, headers, payload })
 }
 
 fn replay(cluster: &Cluster, filter: &Filter, dry_run: bool) -> anyhow::Result<()> {
     let reader = Reader::new(cluster)?;
     let publisher = Publisher::new(cluster, Duration::from_secs(30))?;
     let runtime = wiring::runtime(false)?;
-    let replayable: Vec<String> = [Topic::SpanInput, Topic::LogInput, Topic::Traces, Topic::Signals]
-        .into_iter()
-        .flat_map(|topic| cluster.names.topics(topic))
-        .collect();
+    let replayable: Vec<String> =
+        [Topic::SpanInput, Topic::LogInput, Topic::Traces, Topic::Signals, Topic::LateSignals]
+            .into_iter()
+            .flat_map(|topic| cluster.names.topics(topic))
+            .collect();
     let mut failed = 0;
     let send = |letter: &DeadLetter| {
         ensure!(replayable.contains(&letter.topic), "others read {} too, and would see the record twice", letter.topic);

@@ -106,7 +106,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, service: resolver}
             exp_annotations:
-              summary: The resolver service cannot take erased users out of Redis.
+              summary: The resolver service cannot sweep out erased users.
               runbook: docs/runbook.md#spanloomerasurefailing
   - interval: 1m
     input_series:

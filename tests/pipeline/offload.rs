@@ -11,6 +11,7 @@ use spanloom_erasure::{Erasable, RETENTION, mark};
 use spanloom_feedback::{Feedback, FeedbackSettings, LateFeedback};
 use spanloom_model::Tenant;
 use spanloom_offload::{Offload, Shape};
+use spanloom_otlp::build::SpanBuilder;
 use spanloom_prices::Prices;
 use spanloom_resolver::{Resolver, ResolverSettings};
 use spanloom_runner::topic_log::{LogDescription, TopicLog};
@@ -19,7 +20,7 @@ use spanloom_store::{Cursor, Key, MemoryStore, Op, Page, Reply, Store, StoreErro
 use spanloom_testkit::MemoryLog;
 
 use crate::rig::{self, Rig, assert_has, keyspace};
-use crate::turn::{CALL, ROOT, Turn, request, span, span_id, trace_id};
+use crate::turn::{CALL, ROOT, Turn, request, span, span_id, time, trace_id};
 
 /// Notes the keys whose lives have been cut short, so that a test can end them.
 struct Ageing {
@@ -183,6 +184,37 @@ fn a_root_that_comes_hours_after_its_call_amends_it() {
 }
 
 #[test]
+fn a_signal_finds_its_span_though_a_new_root_has_begun_its_trace_again() {
+    let again = |span: SpanBuilder| span.times(time(125, 0), time(125, 900));
+    let turn = Turn::quoting(1, &[]);
+    let second = request([again(turn.call(12, 11)), again(span(1, 11, 0, turn.on_root.clone()))]);
+    let mut moving = Moving::new();
+    moving.rig.pass(&first_turn());
+    moving.let_two_hours_pass();
+    moving.rig.pass(&second);
+    moving.signal(&signals()[3]);
+    assert_has(&moving.rig.records("feedback")[0], json!({"joined_by": "span", "response_id": "r1-2"}));
+}
+
+#[test]
+fn a_flood_of_signals_on_old_traces_makes_the_resolver_fetch_few_and_forget_none() {
+    let mut moving = Moving::new();
+    let turns = Vec::from_iter((1..=300).map(|trace| request([Turn::quoting(trace, &[]).call(CALL, 0)])));
+    moving.rig.wait(Period::hours(6));
+    turns.iter().for_each(|turn| moving.rig.send(turn));
+    moving.rig.wait(Period::seconds(70));
+    moving.rig.wait(Period::seconds(70));
+    moving.let_two_hours_pass();
+    moving.signal(&Value::from_iter((1..=300).map(|trace| json!({"name": "up", "trace_id": trace_id(trace)}))));
+    assert_eq!(moving.rig.records("feedback").iter().filter(|record| record["joined_by"] == "trace").count(), 300);
+    let is_enriched = |log: &&rig::Written| String::from_utf8_lossy(&log.payload).contains("spanloom.conversation.id");
+    assert_eq!(moving.rig.written(Topic::Logs).iter().filter(is_enriched).count(), 100);
+
+    turns.iter().for_each(|turn| moving.rig.pass(turn));
+    assert_eq!(moving.rig.records("response").len(), 300);
+}
+
+#[test]
 fn a_repeat_is_known_whatever_its_senders_clock() {
     // Trace 125 starts two hours after the test does, and so just when its repeat comes.
     for trace in [1, 125, 100_000] {
@@ -206,8 +238,9 @@ fn fresh_signals_and_traces_need_nothing_from_kafka() {
     assert_eq!(moving.write_queued(), [Ok(()), Ok(())]);
     moving.logs.iter().for_each(|log| log.contents().is_away = true);
     moving.rig.pass(&request([span(1, 4, ROOT, json!({}))]));
-    signals()[..10].iter().for_each(|signal| moving.signal(signal));
-    assert_eq!((moving.rig.records("feedback").len(), moving.rig.written(Topic::LateSignals).len()), (10, 0));
+    let names_what_is_there = |signal: &&Value| signal["span_id"] != json!(span_id(99));
+    signals()[..10].iter().filter(names_what_is_there).for_each(|signal| moving.signal(signal));
+    assert_eq!((moving.rig.records("feedback").len(), moving.rig.written(Topic::LateSignals).len()), (9, 0));
 }
 
 #[test]

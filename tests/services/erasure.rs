@@ -88,3 +88,18 @@ fn nothing_that_was_on_its_way_brings_the_user_back_and_redis_forgets_the_id() {
     let stored = String::from_utf8_lossy(&std::fs::read(dump.path()).unwrap()).into_owned();
     assert_eq!([USER, "a private remark", "someone-else"].map(|text| stored.contains(text)), [false, false, true]);
 }
+
+#[test]
+fn a_summary_is_erased_though_its_conversation_has_expired() {
+    let stack = Stack::with_own(&["redis"], &[]);
+    let deployment = Deployment::new(BINARY, &stack, 2, &[("CONVERSATIONS__RETENTION", "5s")]);
+    let [_labeler, _resolver, conversations] = ["labeler", "resolver", "conversations"].map(|it| deployment.start(it));
+    deployment.send(Topic::SpanInput, [call(1, USER), call(2, "someone-else")]);
+    wait_until("there are summaries", || live_summaries(&deployment).len() == 2);
+    wait_until("nothing is stored", || stack.redis(&["--scan", "--pattern", "*:view-*"]).trim().is_empty());
+    erase(&conversations);
+    wait_until(
+        "one is left",
+        || matches!(&live_summaries(&deployment)[..], [summary] if summary.contains("someone-else")),
+    );
+}

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use spanloom_model::{SpanId, TraceId};
 use spanloom_runner::Topic;
-use spanloom_testkit::{Deployment, Process, Stack, http, wait_for, wait_until};
+use spanloom_testkit::{Acl, Deployment, Process, Stack, http, wait_for, wait_until};
 
 use crate::telemetry::{chat, request, span};
 use crate::{BINARY, calls, published_spans, records};
@@ -47,7 +47,10 @@ fn what_has_left_redis_is_found_in_kafka_by_other_processes() {
     deployment.send(Topic::LogInput, signals_for(1..=60));
     let joined = records(&deployment, "feedback", 60);
     assert!(joined.iter().all(|record| record["joined_by"] == "response" && record["user_id"] == "Zoë"), "{joined:?}");
-    assert_eq!(deployment.read(Topic::LateSignals).len(), 60);
+    assert_eq!(
+        deployment.read_json(Topic::LateSignals).iter().filter(|record| record["signal"].is_object()).count(),
+        60
+    );
     deployment.drain(&["labeler", "resolver"]);
     assert_eq!(published_spans(&deployment), Vec::from_iter((1..=60).chain([200])));
     let later = records(&deployment, "span", 61).into_iter().find(|record| record["name"] == "later");
@@ -83,6 +86,26 @@ fn until_the_topics_are_there_everything_stays_in_redis_and_the_services_say_so(
     operator.configure_topic(&deployment.topic(Topic::FeedbackState), "retention.ms", "86400000");
     wait_until("it sees the short retention", || feedback.scrape().sum("spanloom_offloading", &[]) == 0.0);
     assert!(deployment.run(&["doctor"]).contains("is under 14days"));
+}
+
+#[test]
+fn nothing_moves_without_the_rights_to_get_it_back() {
+    let stack = Stack::with_own(&["redis"], &[]);
+    let deployment = Deployment::new(BINARY, &stack, 1, &SOON);
+    let [state, late] = [Topic::ResolverState, Topic::LateSignals].map(|topic| deployment.topic(topic));
+    let (operator, denials) = (deployment.operator(), [Acl::ReadTopic(&state), Acl::WriteTopic(&late)]);
+    denials.iter().for_each(|acl| operator.deny(*acl));
+    let [_labeler, services @ ..] = ["labeler", "resolver", "feedback"].map(|service| deployment.start(service));
+    for service in &services {
+        wait_until("it warns", || service.log().contains("moves none to Kafka: cannot"));
+    }
+    deployment.send(Topic::SpanInput, calls(1..=5));
+    deployment.send(Topic::LogInput, signals_for(1..=5));
+    records(&deployment, "feedback", 5);
+    assert!(services.iter().all(|service| service.scrape().sum("spanloom_offloading", &[]) == 0.0));
+
+    denials.iter().for_each(|acl| operator.allow(*acl));
+    wait_until("both go on", || services.iter().all(|service| service.scrape().sum("spanloom_offloading", &[]) == 1.0));
 }
 
 fn said(role: &str, text: &str) -> Value {

@@ -5,7 +5,9 @@
 //! index by person, so each service finds it with a [`Sweeper`].
 
 mod marks;
+mod requests;
 mod sweep;
 
 pub use marks::{Candidates, Erasable, Erased, Provenance, RETENTION, mark};
-pub use sweep::{Scrub, Sweeper, SweptService, request_sweeps};
+pub use requests::{SweepRequests, SweptService, TakenRequests, request_sweeps};
+pub use sweep::{Scrub, Sweeper};

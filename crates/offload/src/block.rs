@@ -63,3 +63,7 @@ pub(crate) fn pack(offers: &[Offer], hashes: &[KeyHash], now: Millis) -> (Vec<Ve
     }
     (payloads, block_of)
 }
+
+pub(crate) fn empty() -> Vec<u8> {
+    vec![VERSION]
+}

@@ -4,7 +4,7 @@
 //!
 //! 1. The value goes to the topic, in a [`block`] with others.
 //! 2. A pointer to that block goes to the [`index`], which takes some 17 bytes for it.
-//! 3. If the value has not changed meanwhile, the key's life is cut to [`Policy::after`].
+//! 3. The key's life is cut to [`Policy::after`], unless its length shows that it has been written again.
 //!
 //! So whatever fails, and with no topic at all, the key merely stays in the store. A service that misses a key there
 //! [locates](Offload::locate) and [reads](Offload::read) it.
@@ -17,7 +17,7 @@ mod segments;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use spanloom_model::Millis;
@@ -89,12 +89,21 @@ pub struct Offload {
     log: Arc<dyn TopicLog>,
     index: Index,
     queue: Queue,
+    /// The ID of the topic that has been written to and read from.
+    tried_topic: Mutex<Option<u32>>,
 }
 
 impl Offload {
     /// Nothing is moved until it is [started](Self::start), or [`Self::write_queued`] is called.
     pub fn new(policy: Policy, store: Arc<dyn Store>, keyspace: Keyspace, log: Arc<dyn TopicLog>) -> Self {
-        Self { index: Index::new(policy, store.clone(), keyspace), queue: Queue::new(policy), policy, store, log }
+        Self {
+            index: Index::new(policy, store.clone(), keyspace),
+            queue: Queue::new(policy),
+            tried_topic: Mutex::default(),
+            policy,
+            store,
+            log,
+        }
     }
 
     pub fn policy(&self) -> &Policy {

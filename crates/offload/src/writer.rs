@@ -1,6 +1,6 @@
 //! Writes the offers to the topic and the index, and then cuts their lives in the store short.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashSet;
@@ -13,13 +13,17 @@ use crate::queue::Offer;
 use crate::{Offload, block};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(3);
 const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 /// Redis runs one script for a round trip, and serves nobody else meanwhile.
 const KEYS_PER_ROUND_TRIP: usize = 500;
 
 impl Offload {
     /// Starts the thread that writes the offers. `check` says what else stands in the way, if anything.
-    pub fn start(self: &Arc<Self>, check: impl Fn() -> Result<(), String> + Send + 'static) -> std::io::Result<()> {
+    pub fn start(
+        self: &Arc<Self>,
+        mut check: impl FnMut() -> Result<(), String> + Send + 'static,
+    ) -> std::io::Result<()> {
         if !self.policy.is_on() {
             return Ok(());
         }
@@ -27,10 +31,10 @@ impl Offload {
         let work = move || {
             while let Some(offload) = weak.upgrade() {
                 offload.queue.wait_for_batch(INTERVAL);
-                let outcome = offload.write_queued(&check, time::now());
+                let outcome = offload.write_queued(&mut check, time::now());
                 offload.report(&outcome);
                 if outcome.is_err() {
-                    std::thread::sleep(INTERVAL);
+                    std::thread::sleep(RETRY_PAUSE);
                 }
             }
         };
@@ -38,8 +42,8 @@ impl Offload {
     }
 
     /// An error says why keys stay in the store.
-    pub fn write_queued(&self, check: impl Fn() -> Result<(), String>, now: Millis) -> Result<(), String> {
-        let usable = self.log.keeps_for(self.policy.retention).and_then(|topic_id| check().map(|()| topic_id));
+    pub fn write_queued(&self, check: impl FnOnce() -> Result<(), String>, now: Millis) -> Result<(), String> {
+        let usable = self.usable_topic().and_then(|topic_id| check().map(|()| topic_id));
         self.queue.set_open(usable.is_ok() && self.policy.is_on());
         let offers = latest_of_each_key(self.queue.take());
         let hashes: Vec<KeyHash> = offers.iter().map(|offer| KeyHash::of(&offer.key)).collect();
@@ -60,6 +64,20 @@ impl Offload {
         let pointers: Vec<NewPointer> = (0..offers.len()).map(pointer).collect();
         // This is not tried again, or an outage of the store would fill the topic with copies.
         self.point_and_cut(&offers, &pointers, topic_id, now).map_err(|error| error.to_string())
+    }
+
+    /// Before anything depends on a topic, an empty block is written to it and read back.
+    fn usable_topic(&self) -> Result<u32, String> {
+        let topic_id = self.log.keeps_for(self.policy.retention)?;
+        let mut tried = self.tried_topic.lock().unwrap_or_else(PoisonError::into_inner);
+        if *tried != Some(topic_id) {
+            let trial = || self.log.read(&self.log.append(&[block::empty()])?);
+            if !matches!(trial().map_err(|error| error.to_string())?[..], [Some(_)]) {
+                return Err(format!("a record of {} did not come back", self.log.name()));
+            }
+            *tried = Some(topic_id);
+        }
+        Ok(topic_id)
     }
 
     fn point_and_cut(

@@ -18,9 +18,11 @@ mod settings;
 mod storage;
 mod stored;
 mod summary;
+mod summary_sweep;
 mod transcript;
 
 pub use ingest::Conversations;
 pub use reader::ConversationReader;
 pub use settings::{ConversationsSettings, ReadKey};
 pub use storage::TranscriptUsage;
+pub use summary_sweep::{EachSummary, SummarySweep};

@@ -37,16 +37,18 @@ struct LateSignal<S, C> {
     version: u32,
     signal: S,
     change: Option<C>,
+    /// See [`Waiting::since`].
+    since: Millis,
 }
 
 /// Says whether the record fits.
 pub(crate) fn pass_on(waiting: &Waiting, outbox: &mut Outbox) -> bool {
-    let Waiting { signal, change, .. } = waiting;
+    let Waiting { signal, change, since, .. } = waiting;
     let key = signal.tenant.record_key(&signal.id);
     outbox.push_json(
         Topic::LateSignals,
         key.as_bytes(),
-        &LateSignal { version: VERSION, signal, change: change.as_ref() },
+        &LateSignal { version: VERSION, signal, change: change.as_ref(), since: *since },
     )
 }
 
@@ -58,6 +60,8 @@ pub struct LateFeedback {
 
 impl LateFeedback {
     pub const NAME: &str = "late-feedback";
+    /// A record that is passed over. It serves to try the right to write to the topic.
+    pub const PROBE: &[u8] = b"{}";
 
     pub fn new(settings: &FeedbackSettings, store: Arc<dyn Store>, keyspace: Keyspace, offload: Arc<Offload>) -> Self {
         let storage = Storage { store, keyspace, ttl: settings.retention.0, offload: Some(offload) };
@@ -85,6 +89,7 @@ impl LateFeedback {
     }
 }
 
+/// The signal keeps its claim, since its dead letter is replayed to this topic, where no claim is checked.
 fn set_aside(waiting: &mut Waiting, reason: &'static str, detail: &str, outbox: &mut Outbox) {
     outbox.reject(waiting.position, reason, detail);
     release(waiting, Tally::dead_lettered("signal"), outbox);
@@ -100,9 +105,12 @@ impl Service for LateFeedback {
     }
 
     fn accept(&mut self, input: &Input<'_>, _: &mut Outbox) -> Result<Accepted, Failure> {
-        let LateSignal::<Signal, Box<Change>> { signal, change, .. } =
+        if input.payload == Self::PROBE {
+            return Ok(Accepted::Done);
+        }
+        let LateSignal::<Signal, Box<Change>> { signal, change, since, .. } =
             decode_versioned(input, "a record on the late-signals topic", VERSION)?;
-        self.queue.add(signal, change, input);
+        self.queue.add(signal, change, &Input { ingested: since, ..*input });
         Ok(Accepted::Held)
     }
 

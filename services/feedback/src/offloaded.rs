@@ -72,8 +72,10 @@ pub(crate) fn better_targets(
     for (index, &(signal, target)) in signals.iter().enumerate() {
         let SignalKeys { response, trace, conversation } = SignalKeys::of(signal, storage);
         let lacks_response = target.is_none_or(|target| target.joined_by != JoinedBy::Response);
-        let lacks_trace = !target.is_some_and(|target| has_enough_of_trace(signal, target, in_store_since));
-        let in_trace = if signal.span_id.is_some() { JoinedBy::Span } else { JoinedBy::Trace };
+        let is_young = target.is_some_and(|target| target.subject.provenance.ingested > in_store_since);
+        let lacks_trace = !target.is_some_and(|target| has_enough_of_trace(signal, target, is_young));
+        // The span of a young trace is more likely to be on its way than in Kafka, so the signal first waits for it.
+        let in_trace = if signal.span_id.is_some() && !is_young { JoinedBy::Span } else { JoinedBy::Trace };
         let candidates = [
             (JoinedBy::Response, Shape::Value, response.filter(|_| lacks_response)),
             (in_trace, Shape::List, trace.filter(|_| lacks_trace)),
@@ -92,15 +94,15 @@ pub(crate) fn better_targets(
     Ok(better)
 }
 
-/// A late span begins the list of a trace that has moved anew, so the store may have only the end of it.
-fn has_enough_of_trace(signal: &Signal, target: &Target, in_store_since: Millis) -> bool {
+/// Whether the part of the signal's trace that is in the store has decided its target. If a trace goes on after it has
+/// moved, the store has only its later part.
+fn has_enough_of_trace(signal: &Signal, target: &Target, is_young: bool) -> bool {
     let answer = target.answer.as_ref();
-    let is_young = target.subject.provenance.ingested > in_store_since;
     let has_last_reply = answer.is_some_and(|answer| answer.is_reply);
     match target.joined_by {
         JoinedBy::Response => answer.is_some_and(|answer| TraceId::from_bytes(&answer.trace_id) == signal.trace_id),
         JoinedBy::Span => is_young || has_last_reply,
-        JoinedBy::Trace => is_young || (has_last_reply && signal.span_id.is_none()),
+        JoinedBy::Trace => signal.span_id.is_none() && (is_young || has_last_reply),
         _ => false,
     }
 }

@@ -155,6 +155,7 @@ impl ItemReader<'_> {
             standard_keys: standard_keys(&log.attributes),
             dropped_attributes: log.dropped_attributes > 0,
             log_id: hash.short(),
+            is_signal: matches!(signal, Some(LogSignal::Signal(_))),
             ..Item::default()
         };
         let mut correlation = None;

@@ -46,7 +46,8 @@ pub struct Resolver {
 impl Resolver {
     pub fn new(settings: &ResolverSettings, prices: Prices, store: Arc<dyn Store>, keyspace: Keyspace) -> Self {
         let sweeper = Sweeper::new(SweptService::Resolver, &SWEPT_KINDS, store.clone(), keyspace.clone());
-        let state = State { store, keyspace, settings: settings.clone(), offload: None };
+        let state =
+            State { store, keyspace, settings: settings.clone(), offload: None, signal_fetches: Default::default() };
         Self {
             state,
             prices,

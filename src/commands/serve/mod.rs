@@ -2,6 +2,7 @@
 
 mod offload;
 mod redis;
+mod summaries;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -23,6 +24,8 @@ use crate::{admin, logging, wiring};
 
 /// For the record's headers, and what Kafka adds.
 const RECORD_OVERHEAD_BYTES: usize = 2_048;
+/// A person waits for this.
+const PROMPT_TIMEOUT: Duration = Duration::from_secs(4);
 const KAFKA_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Of `gateway.timeout`. The producer has to give up first, or a record could be stored after its sender was told to
 /// try again.
@@ -111,13 +114,14 @@ impl Process<'_> {
         let settings = self.settings;
         let listener = admin::listen(settings.conversations.listen, "conversations.listen").await?;
         tracing::info!("conversations on http://{}", listener.local_addr()?);
-        let spans = Arc::new(KafkaLog::new(&self.cluster, Topic::Spans)?);
+        let spans = Arc::new(KafkaLog::new(&self.cluster, Topic::Spans)?.with_read_timeout(PROMPT_TIMEOUT));
         let pipeline_retention = settings.resolver.offload_policy().retention.max(settings.feedback.retention.0);
         let reader = ConversationReader::new(&settings.conversations, store.clone(), settings.keyspace())
             .with_pipeline(settings.store()?, pipeline_retention)
             .with_spans(spans.clone());
         let serving = axum::serve(listener, reader.router()).with_graceful_shutdown(self.shutdown.requested());
         tokio::spawn(serving.into_future());
+        summaries::start_sweeping(reader.summary_sweep(), self.cluster.clone())?;
         redis::watch_transcripts(store.clone(), reader, settings.conversations.redis.is_some())?;
         Ok(Conversations::new(&settings.conversations, store.clone(), settings.keyspace()).with_spans(spans))
     }

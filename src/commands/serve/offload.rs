@@ -35,8 +35,16 @@ impl Process<'_> {
         let late_signals = Arc::new(KafkaLog::new(&self.cluster, Topic::LateSignals)?);
         let late = LateFeedback::new(&settings.feedback, store.clone(), settings.keyspace(), offload.clone());
         self.consume_once_there(late, late_signals.clone(), store.clone());
-        // Without that topic, no signal could reach what has moved.
-        offload.start(move || late_signals.require().map(drop))?;
+        // No signal could reach what has moved, unless that topic is there and takes records.
+        let mut written_topic = None;
+        offload.start(move || {
+            let topic_id = late_signals.require()?.topic_id;
+            if written_topic != Some(topic_id) {
+                late_signals.append(&[LateFeedback::PROBE.into()]).map_err(|error| error.to_string())?;
+                written_topic = Some(topic_id);
+            }
+            Ok(())
+        })?;
         Ok(offload)
     }
 

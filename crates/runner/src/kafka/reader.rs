@@ -18,6 +18,8 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 pub struct Record {
     pub partition: i32,
     pub offset: i64,
+    /// Zero if it has none.
+    pub time: Millis,
     pub key: Vec<u8>,
     pub headers: Vec<(String, Vec<u8>)>,
     pub payload: Vec<u8>,
@@ -117,6 +119,7 @@ impl Reader {
                     let record = Record {
                         partition,
                         offset: message.offset(),
+                        time: message.timestamp().to_millis().unwrap_or(0),
                         key: message.key().unwrap_or_default().into(),
                         headers: headers.map(|(name, value)| (name.into(), value.into())).collect(),
                         payload: message.payload().unwrap_or_default().into(),

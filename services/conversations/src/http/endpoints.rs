@@ -140,6 +140,8 @@ async fn call(State(api): State<Api>, ids: InPath<(String, String)>, request: Pa
     let (trace, call) = from_path(ids)?;
     let trace = TraceId::from_hex(&trace).ok_or_else(|| bad_id("trace"))?;
     let call = Digest::from_hex(&call).ok_or_else(|| bad_id("call"))?;
+    // It may wait for Kafka, and must not hold up the other requests meanwhile.
+    let api = Api { reads: api.fetches.clone(), ..api };
     api.answer("call", move |reader| reader.call_messages(&tenant, trace, call)).await
 }
 

@@ -21,6 +21,7 @@ use crate::ConversationReader;
 
 /// Each read holds a thread, a Redis connection and a whole conversation.
 const CONCURRENT_READS: usize = 8;
+const CONCURRENT_FETCHES: usize = 2;
 
 const HEADERS: [(&str, &str); 5] = [
     (
@@ -38,12 +39,18 @@ const HEADERS: [(&str, &str); 5] = [
 struct Api {
     reader: ConversationReader,
     reads: Arc<Semaphore>,
+    /// For the reads that may fetch from Kafka.
+    fetches: Arc<Semaphore>,
 }
 
 pub(crate) fn router(reader: ConversationReader) -> Router {
     let description = axum::Json(openapi::description());
     endpoints::routes()
-        .with_state(Api { reader, reads: Arc::new(Semaphore::new(CONCURRENT_READS)) })
+        .with_state(Api {
+            reader,
+            reads: Arc::new(Semaphore::new(CONCURRENT_READS)),
+            fetches: Arc::new(Semaphore::new(CONCURRENT_FETCHES)),
+        })
         .route("/api/v1/openapi.json", get(description))
         .merge(page::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "no such path; /api/v1/openapi.json lists them"))

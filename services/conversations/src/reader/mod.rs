@@ -21,7 +21,7 @@ pub(crate) use self::trace::{CallMessages, Session, Trace};
 use crate::names::{ConversationRef, List};
 use crate::storage::{Page, Paging, Storage};
 use crate::summary::Summary;
-use crate::{ConversationsSettings, TranscriptUsage};
+use crate::{ConversationsSettings, SummarySweep, TranscriptUsage};
 
 #[derive(Debug, Serialize, JsonSchema)]
 #[schemars(rename = "ConversationList")]
@@ -60,6 +60,10 @@ impl ConversationReader {
     /// The read API under `/api/v1`, its OpenAPI description, and the web page at `/`.
     pub fn router(&self) -> axum::Router {
         crate::http::router(self.clone())
+    }
+
+    pub fn summary_sweep(&self) -> SummarySweep {
+        SummarySweep::new(self.storage.clone())
     }
 
     pub fn usage(&self) -> Result<TranscriptUsage, StoreError> {

@@ -1,4 +1,4 @@
-//! Writes a batch of changes in a few round trips. Every step is safe to repeat.
+//! Writes a batch of changes in a few round trips. It is safe to repeat, though sizes may then be counted twice.
 
 use std::collections::{BTreeMap, BTreeSet};
 

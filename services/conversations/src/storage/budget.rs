@@ -100,7 +100,7 @@ impl Storage {
     }
 }
 
-/// Only those than which no ledger can have an older one that was not read.
+/// A ledger that was read only in part may have more accounts, from the time of its last on. So later ones are left out.
 fn oldest_first(ledgers: Vec<Ledger>) -> Vec<Account> {
     let read_until = ledgers.iter().filter_map(|ledger| Some(ledger.oldest.get(ACCOUNTS_PER_READ - 1)?.time)).min();
     let mut accounts: Vec<Account> = ledgers.into_iter().flat_map(|ledger| ledger.oldest).collect();

@@ -6,16 +6,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use spanloom_erasure::{Erasable, RETENTION, mark, request_sweeps};
+use spanloom_erasure::{Erasable, RETENTION, SweptService, mark, request_sweeps};
 use spanloom_model::text::bounded_name;
 use spanloom_model::{Tenant, TraceId, time};
 use spanloom_store::{Op, StoreError};
 
 use super::accounts::AccountName;
-use super::format::{ErasureIndexEntry, to_json};
+use super::format::ErasureIndexEntry;
 use super::keys::{NameHash, field_name, tag};
 use super::merges::{MergeGraph, MergeGroup};
-use super::{MAX_RANKED, Storage, highest, unrank};
+use super::{Storage, highest, unrank};
 use crate::names::{ConversationRef, List};
 use crate::summary::ConversationTotals;
 
@@ -106,14 +106,17 @@ impl Storage {
         store.run(&entries.collect::<Vec<_>>()).map(drop)
     }
 
-    /// Also queues a tombstone for each conversation.
+    /// Also queues a tombstone for each conversation, and asks for a sweep for those that are no longer stored.
     fn remove_from_shared_indexes(&self, tenant: &Tenant, person: &str, plan: &ErasurePlan) -> Result<(), StoreError> {
         let Storage { store, keys, .. } = self;
+        self.queue_tombstones(plan.conversations())?;
         let mut writes = Vec::new();
+        for id in plan.anonymous_ids.iter().map(String::as_str).chain([person]) {
+            writes.push(SweptService::Conversations.request_sweep(&keys.keyspace, tenant, id, time::now()));
+        }
         for group in plan.groups.values() {
             let lists = group.totals.as_ref().map(ConversationTotals::lists).unwrap_or_default();
             for member in group.members() {
-                writes.push(self.rank(keys.pending_tombstones(), to_json(member), 0, MAX_RANKED));
                 writes.push(AccountName::Conversation(member.clone()).close(self));
                 for list in &lists {
                     writes.push(unrank(keys.list(tenant, list), member.id.clone().into()));

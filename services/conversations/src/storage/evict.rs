@@ -1,25 +1,38 @@
 //! Removes a conversation or a trace before its time, with all that leads to it.
+//!
+//! Nothing locks it meanwhile. A turn that another replica adds in those milliseconds goes with the rest.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use spanloom_model::{Millis, TraceId};
+use spanloom_model::{Millis, Tenant, TraceId};
 use spanloom_store::{Account, Key, Op, StoreError};
 
 use super::Storage;
 use super::accounts::{self, AccountName};
 use super::conversations::ConversationEntries;
-use super::format::ErasureIndexEntry;
+use super::format::{ErasureIndexEntry, decode_id};
 use super::keys::{NameHash, field_name, tag};
 use super::merges::{MergeGraph, MergeGroup};
+use super::trace_head::Head;
 use crate::examples;
 use crate::names::{ConversationRef, List};
 
 /// So many conversations are read at once, which bounds the memory.
 const CONVERSATIONS_PER_READ: usize = 32;
+const TRACES_PER_READ: usize = 256;
 const MEMBERS_PER_WRITE: usize = 1_000;
 /// An account's time is rounded down to this.
 const SECOND: Millis = 1_000;
+
+/// A trace whose account is closed, with the indexes that lead to it.
+struct DoomedTrace {
+    tenant: Tenant,
+    id: TraceId,
+    conversation: Option<String>,
+    people: Vec<NameHash>,
+    sessions: Vec<NameHash>,
+}
 
 /// The writes that remove something, in the order in which they are sent.
 #[derive(Default)]
@@ -42,6 +55,7 @@ impl Storage {
     pub(super) fn evict(&self, accounts: Vec<Account>, expired_before: Millis) -> Result<(), StoreError> {
         let mut removal = Removal::default();
         let mut conversations = BTreeMap::new();
+        let mut traces = Vec::new();
         let mut evicted_until = None;
         for Account { name, time, .. } in accounts {
             match AccountName::decode(&name)? {
@@ -50,10 +64,14 @@ impl Storage {
                     continue;
                 }
                 Some(AccountName::Trace { tenant, id, person, session }) if time >= expired_before => {
-                    removal.data.extend(self.keys.all_of_trace(&tenant, id).map(Op::Delete));
-                    self.unindex_trace(id, None, person.as_slice(), session.as_slice(), &mut removal);
+                    traces.push(DoomedTrace {
+                        tenant,
+                        id,
+                        conversation: None,
+                        people: person.into_iter().collect(),
+                        sessions: session.into_iter().collect(),
+                    });
                     evicted_until = evicted_until.max(Some(time));
-                    count_evicted("trace");
                 }
                 _ => {}
             }
@@ -82,10 +100,14 @@ impl Storage {
             let mut entries = self.entries_of_each(&members)?.into_iter();
             for group in some {
                 for (member, entries) in group.members().zip(entries.by_ref()) {
-                    self.remove_member(member, &entries, group, &mut removal);
+                    traces.extend(self.remove_member(member, &entries, group, &mut removal));
                 }
                 count_evicted("conversation");
             }
+        }
+        let doomed: BTreeSet<&ConversationRef> = groups.values().flat_map(MergeGroup::members).collect();
+        for some in traces.chunks(TRACES_PER_READ) {
+            self.remove_traces(some, &doomed, &mut removal)?;
         }
         self.send(removal)?;
         // These take memory, which a full Redis has only now.
@@ -101,13 +123,14 @@ impl Storage {
         self.store.run(&renewals).map(drop)
     }
 
+    /// Returns its traces, which are left to the caller.
     fn remove_member(
         &self,
         member: &ConversationRef,
         entries: &ConversationEntries,
         group: &MergeGroup,
         removal: &mut Removal,
-    ) {
+    ) -> Vec<DoomedTrace> {
         let keys = &self.keys;
         let ConversationRef { tenant, id } = member;
         let lists: BTreeSet<List> = group.totals.as_ref().map(|totals| totals.lists()).unwrap_or_default();
@@ -120,10 +143,6 @@ impl Storage {
                 List::Session(session) => sessions.push(NameHash::of(tenant, session)),
                 _ => {}
             }
-        }
-        for &trace in &entries.traces {
-            removal.data.extend([keys.trace_head(tenant, trace), keys.trace_map(tenant, trace)].map(Op::Delete));
-            self.unindex_trace(trace, Some(id), &people, &sessions, removal);
         }
         for feedback in &entries.feedback {
             let name = field_name(tag::FEEDBACK, &feedback.id.0);
@@ -145,19 +164,48 @@ impl Storage {
         }
         removal.data.extend([keys.entries(member), keys.messages(member), keys.links(member)].map(Op::Delete));
         removal.accounts.push(AccountName::Conversation(member.clone()).close(self));
+        let doomed = |&trace: &TraceId| DoomedTrace {
+            tenant: tenant.clone(),
+            id: trace,
+            conversation: Some(id.clone()),
+            people: people.clone(),
+            sessions: sessions.clone(),
+        };
+        entries.traces.iter().map(doomed).collect()
     }
 
-    fn unindex_trace(
+    /// A trace that has a turn of a conversation which stays, stays with it, and so do the indexes that lead to it.
+    fn remove_traces(
         &self,
-        id: TraceId,
-        conversation: Option<&String>,
-        people: &[NameHash],
-        sessions: &[NameHash],
+        traces: &[DoomedTrace],
+        doomed: &BTreeSet<&ConversationRef>,
         removal: &mut Removal,
-    ) {
-        let entry = ErasureIndexEntry::Trace { id, conversation: conversation.cloned() }.encode();
-        people.iter().for_each(|person| removal.unrank(self.keys.erasure_index(*person), entry.clone()));
-        sessions.iter().for_each(|session| removal.unrank(self.keys.session_traces(*session), id.0.to_vec()));
+    ) -> Result<(), StoreError> {
+        let keys = &self.keys;
+        let heads = self
+            .store
+            .run(&Vec::from_iter(traces.iter().map(|trace| Op::Get(keys.trace_head(&trace.tenant, trace.id)))))?;
+        for (DoomedTrace { tenant, id, conversation, people, sessions }, head) in traces.iter().zip(heads) {
+            let mut others = BTreeSet::new();
+            for (_, home) in Head::read(&head)?.fields.iter().filter(|(name, _)| name.first() == Some(&tag::TURN_HOME))
+            {
+                others.extend(
+                    decode_id(home)?.map(|id| ConversationRef::new(tenant, &id)).filter(|home| !doomed.contains(home)),
+                );
+            }
+            let checks = Vec::from_iter(others.iter().map(|other| Op::Exists(keys.entries(other))));
+            if self.store.run(&checks)?.iter().any(|reply| reply.count() > 0) {
+                continue;
+            }
+            removal.data.extend(keys.all_of_trace(tenant, *id).map(Op::Delete));
+            let entry = ErasureIndexEntry::Trace { id: *id, conversation: conversation.clone() }.encode();
+            people.iter().for_each(|person| removal.unrank(keys.erasure_index(*person), entry.clone()));
+            sessions.iter().for_each(|session| removal.unrank(keys.session_traces(*session), id.0.to_vec()));
+            if conversation.is_none() {
+                count_evicted("trace");
+            }
+        }
+        Ok(())
     }
 
     fn send(&self, Removal { data, members, accounts }: Removal) -> Result<(), StoreError> {

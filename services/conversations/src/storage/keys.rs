@@ -78,7 +78,7 @@ impl Keys {
         }
     }
 
-    /// A trace's first fields; see [`super::traces`].
+    /// A trace's first fields; see [`super::trace_head`].
     pub fn trace_head(&self, tenant: &Tenant, trace: TraceId) -> Key {
         self.key("view-head", tenant, "", &trace.0)
     }

@@ -1,4 +1,4 @@
-//! All that the service stores, behind one interface: the methods of [`Storage`]. Nothing else here knows Redis.
+//! All that the service stores, behind one interface: the methods of [`Storage`]. No other module knows Redis.
 //!
 //! | To | Call | In |
 //! | --- | --- | --- |

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use spanloom_erasure::{SweepRequests, SweptService};
 use spanloom_model::Millis;
 use spanloom_store::{Op, StoreError};
 
@@ -55,6 +56,16 @@ impl Storage {
         writes.extend(rankings.writes());
         self.store.run(&writes)?;
         rankings.prune(now)
+    }
+
+    pub fn queue_tombstones<'a>(&self, erased: impl Iterator<Item = &'a ConversationRef>) -> Result<(), StoreError> {
+        let queue = |conversation| self.rank(self.keys.pending_tombstones(), to_json(conversation), 0, MAX_RANKED);
+        self.store.run(&Vec::from_iter(erased.map(queue))).map(drop)
+    }
+
+    /// The erasures that wait for a [`crate::SummarySweep`].
+    pub fn summary_sweep_requests(&self) -> SweepRequests {
+        SweepRequests::new(SweptService::Conversations, self.store.clone(), self.keys.keyspace.clone())
     }
 
     /// Takes `written` out of the queue, and returns up to `count` that are in it.

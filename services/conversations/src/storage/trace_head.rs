@@ -53,15 +53,18 @@ impl Head {
         self.fields.is_empty()
     }
 
-    /// Takes out of `new` the fields that it has already, and those that it has room for. Returns the latter as a chunk.
+    /// Takes out of `new` the fields that it has already, and those that it has room for. Returns the latter as a chunk,
+    /// whose values replace any earlier ones.
     pub fn take_from(&mut self, new: &mut BTreeMap<Vec<u8>, Vec<u8>>, max_fields: usize) -> Option<Vec<u8>> {
         let mut chunk = Vec::new();
         new.retain(|name, value| {
-            if self.fields.contains_key(name) {
+            let known = self.fields.get(name);
+            if known == Some(value) {
                 return false;
             }
             let before = chunk.len();
-            if self.len() < max_fields.min(MAX_FIELDS) && name.first() != Some(&tag::FEEDBACK) {
+            let has_room = known.is_some() || self.len() < max_fields.min(MAX_FIELDS);
+            if has_room && name.first() != Some(&tag::FEEDBACK) {
                 put_bytes(name, &mut chunk);
                 put_bytes(value, &mut chunk);
             }

@@ -60,6 +60,42 @@ fn a_conversation_that_goes_on_stays_whole_with_all_that_was_merged_into_it() {
 }
 
 #[test]
+fn a_trace_stays_while_it_has_a_turn_of_a_conversation_that_stays() {
+    let mut rig = within(Size::mib(1));
+    let in_shared_trace = [
+        span(1_001).and(json!({"conversation_id": null})),
+        span(1_002).named("over").and(json!({"user_id": "leaver"})),
+        call(1_002, &["u:bye"]).named("over").and(json!({"user_id": "leaver"})),
+        call(1_003, &["u:hello"]),
+    ];
+    rig.feed(&in_shared_trace.map(|record| record.in_trace(1_001)));
+    for number in 1..=100 {
+        rig.feed(&[&turn(number)[..], &[call(2_000 + number, &[])]].concat());
+    }
+    assert_eq!(rig.request("GET", "conversations/over", &[]).0, 404);
+    assert_eq!(items(&rig.get(&format!("traces/{}", id(1_001)))["spans"]).len(), 2);
+    rig.request("DELETE", "users/leaver", &[]);
+    assert_eq!(rig.request("GET", &format!("traces/{}", id(1_001)), &[]).0, 404);
+}
+
+#[test]
+fn erasure_reaches_the_summary_of_a_conversation_that_is_no_longer_stored() {
+    let mut rig = within(Size::mib(1));
+    (1..=100).for_each(|number| rig.feed(&turn(number)));
+    assert_eq!(rig.request("DELETE", "users/user-7-", &[]).1["conversations"], 0);
+    let sweep = rig.reader.summary_sweep();
+    sweep.run(|_| Err("Kafka is away".into()));
+    sweep.run(|each| {
+        rig.topic.iter().for_each(|(key, summary)| each(key.as_bytes(), summary.to_string().as_bytes(), rig.now));
+        Ok(())
+    });
+    sweep.run(|_| panic!("no erasure is waiting"));
+    rig.feed(&[]);
+    let erased = rig.topic.iter().filter(|(_, summary)| summary.is_null()).map(|(key, _)| key);
+    assert_eq!(Vec::from_iter(erased), ["default/default/chat-7-"]);
+}
+
+#[test]
 fn traces_outside_any_conversation_count_too() {
     let mut rig = within(Size::mib(1));
     for number in 1..=150 {

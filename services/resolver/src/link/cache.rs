@@ -198,7 +198,7 @@ impl<'a> BatchCache<'a> {
         }
     }
 
-    /// Sends the writes, in one round trip.
+    /// Sends the writes in one round trip to the store.
     pub fn flush(&mut self) -> Result<Vec<AppendResult>, StoreError> {
         let writes = std::mem::take(&mut self.writes);
         let replies = self.state.run(&writes)?;
@@ -206,16 +206,8 @@ impl<'a> BatchCache<'a> {
         for Watched { write, mut result } in self.watched.drain(..) {
             let (Some(append), Some(before)) = (writes.get(write), replies.get(write)) else { continue };
             result.found = read_list(before)?;
-            if let Some(offload) = &self.state.offload
-                && result.entry.key.kind() == KeyKind::ResponseId
-                && result.entry.side() == Side::Give
-            {
-                offload.offer_list(append, before)?;
-                // Another trace has counted this call, and its give may have moved since.
-                if result.entry.counted_as != 0 && !result.found.iter().any(Listed::is_give) {
-                    let moved = offloaded::link_lists(&[result.list.index_key], self.state, self.now)?;
-                    result.found.extend(read_list(&moved.into_iter().next().unwrap_or_default())?);
-                }
+            if result.entry.key.kind() == KeyKind::ResponseId && result.entry.side() == Side::Give {
+                offload_response_id(&mut result, append, before, self.state, self.now)?;
             }
             if !result.found.is_empty() {
                 results.push(result);
@@ -223,4 +215,21 @@ impl<'a> BatchCache<'a> {
         }
         Ok(results)
     }
+}
+
+/// Offers the list of a response ID, to which `append` has added a give.
+fn offload_response_id(
+    result: &mut AppendResult,
+    append: &Op,
+    before: &Reply,
+    state: &State,
+    now: Millis,
+) -> Result<(), StoreError> {
+    let Some(offload) = &state.offload else { return Ok(()) };
+    // Another trace has counted this call, and its give may have moved since.
+    if result.entry.counted_as != 0 && !result.found.iter().any(Listed::is_give) {
+        let moved = offloaded::link_lists(&[result.list.index_key], state, now)?;
+        result.found.extend(read_list(&moved.into_iter().next().unwrap_or_default())?);
+    }
+    offload.offer_list(append, before)
 }

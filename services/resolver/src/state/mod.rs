@@ -50,6 +50,7 @@ pub(crate) struct State {
     pub keyspace: Keyspace,
     pub settings: ResolverSettings,
     pub offload: Option<Arc<Offload>>,
+    pub signal_fetches: offloaded::SignalFetches,
 }
 
 impl Kind {

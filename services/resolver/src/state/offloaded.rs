@@ -3,11 +3,13 @@
 //! Nearly every trace is new, and looking each up would cost more than resolving it. But a trace can have moved only if
 //! its earlier spans came long ago. So one whose root is here and has only just started is not looked up.
 
+use std::cell::Cell;
+
 use prost::Message;
 use spanloom_erasure::Candidates;
 use spanloom_model::{Digest, Millis, Nanos, time};
 use spanloom_offload::{Offload, Shape};
-use spanloom_store::{Entry, Key, Op, Reply, StoreError, with_entry};
+use spanloom_store::{Entry, Key, Op, Reply, StoreError, long_list, with_entry};
 
 use super::values::{self, FlushRecord};
 use super::{Kind, State, flushes};
@@ -56,18 +58,61 @@ pub(crate) fn restore_traces<'a>(
 
     // A list that is still there is renewed, or it could expire between now and its next append.
     let ttl = state.settings.trace_retention.0;
-    let renew = |index: &usize| [Op::Touch { key: keys[*index].clone(), ttl }, Op::Exists(keys[*index].clone())];
-    let replies = state.run(&Vec::from_iter(known.iter().flat_map(renew)))?;
-    let mut exists = replies.iter().skip(1).step_by(2).map(|reply| reply.count() > 0);
-    let moved: Vec<usize> = known.into_iter().filter(|_| exists.next() == Some(false)).collect();
+    let renew = |index: &usize| [Op::Touch { key: keys[*index].clone(), ttl }, Op::Get(keys[*index].clone())];
+    let in_store = state.run(&Vec::from_iter(known.iter().flat_map(renew)))?.into_iter().skip(1).step_by(2);
+    let mut moved = Vec::new();
+    for (index, list) in known.into_iter().zip(in_store) {
+        let is_signal = old[index].members.iter().all(|member| member.item.is_signal);
+        if !has_analysed_flush(&list)? && (!is_signal || state.signal_fetches.take(now)) {
+            moved.push((index, list));
+        }
+    }
 
-    let copies = Vec::from_iter(moved.iter().map(|index| located[*index].clone()));
+    let copies = Vec::from_iter(moved.iter().map(|(index, _)| located[*index].clone()));
     let mut writes = Vec::new();
-    for (index, list) in moved.into_iter().zip(offload.read(&copies, now)?) {
-        let value = without_erased(old[index], list, state)?.value();
-        writes.extend(value.map(|value| Op::SetIfAbsent { key: keys[index].clone(), value, ttl }));
+    for ((index, since), earlier) in moved.into_iter().zip(offload.read(&copies, now)?) {
+        let key = keys[index].clone();
+        let earlier = without_erased(old[index], earlier, state)?;
+        if since == Reply::Nothing {
+            writes.extend(earlier.value().map(|value| Op::SetIfAbsent { key, value, ttl }));
+        } else {
+            let whole = long_list::merged([earlier.entries(), since.entries()].into_iter())?;
+            writes.extend(whole.value().map(|value| Op::Set { key, value, ttl }));
+        }
     }
     state.run(&writes).map(drop)
+}
+
+/// Otherwise the list has only signals that were passed on without a fetch.
+fn has_analysed_flush(list: &Reply) -> Result<bool, StoreError> {
+    let is_analysed = |flush: &FlushRecord| !flush.contexts.is_empty() || flush.set_aside || flush.marks_archive;
+    Ok(values::read_list::<FlushRecord>(list)?.iter().any(|(_, flush)| is_analysed(flush)))
+}
+
+/// Limits the traces that are fetched only for a signal's log record.
+///
+/// Such a fetch gives that copy of the signal its trace's user and conversation, and holds up all other traces. The
+/// `feedback` record does not depend on it. So in a flood of signals on old traces, most go without.
+#[derive(Default)]
+pub(crate) struct SignalFetches {
+    second: Cell<Millis>,
+    taken: Cell<u32>,
+}
+
+impl SignalFetches {
+    const IN_A_SECOND: u32 = 100;
+
+    fn take(&self, now: Millis) -> bool {
+        if self.second.replace(now / 1_000) != now / 1_000 {
+            self.taken.set(0);
+        }
+        let is_allowed = self.taken.replace(self.taken.get().saturating_add(1)) < Self::IN_A_SECOND;
+        if !is_allowed {
+            metrics::counter!("spanloom_offload_reads_total", "service" => "resolver", "result" => "skipped")
+                .increment(1);
+        }
+        is_allowed
+    }
 }
 
 /// A sweep does not reach Kafka, so erased people are taken out of what comes back from there.

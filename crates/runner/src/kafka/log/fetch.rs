@@ -13,18 +13,20 @@ use crate::kafka::consumer::{self, Events};
 use crate::kafka::{Cluster, RunError};
 use crate::topic_log::{Location, LogRecord};
 
-/// The longest wait for the next record.
-const TIMEOUT: Duration = Duration::from_secs(15);
 /// Reading through so many records costs less than a new fetch.
 const NEAR: i64 = 4;
 
-pub(super) struct Fetcher(Connected<BaseConsumer<Events>>);
+pub(super) struct Fetcher {
+    consumer: Connected<BaseConsumer<Events>>,
+    /// The longest wait for the next record.
+    timeout: Duration,
+}
 
 /// The offsets that are still to be read, by partition.
 type Wanted = BTreeMap<i32, BTreeSet<i64>>;
 
 impl Fetcher {
-    pub fn new(cluster: &Cluster) -> Result<Self, RunError> {
+    pub fn new(cluster: &Cluster, timeout: Duration) -> Result<Self, RunError> {
         let properties = [
             // It never joins the group. librdkafka only wants a name.
             ("group.id", cluster.names.group("reader")),
@@ -40,7 +42,7 @@ impl Fetcher {
             ("fetch.queue.backoff.ms", "1".into()),
             ("fetch.error.backoff.ms", "10".into()),
         ];
-        Ok(Self(cluster.client(&properties, Events::default())?))
+        Ok(Self { consumer: cluster.client(&properties, Events::default())?, timeout })
     }
 
     pub fn fetch(&self, topic: &str, locations: &[Location]) -> Result<Vec<Option<LogRecord>>, RunError> {
@@ -53,7 +55,7 @@ impl Fetcher {
             self.fetch_nearest(topic, &mut wanted, &mut found)?;
             wanted.retain(|_, offsets| !offsets.is_empty());
         }
-        self.0.unassign()?;
+        self.consumer.unassign()?;
         Ok(locations.iter().map(|location| found.get(location).cloned()).collect())
     }
 
@@ -66,14 +68,14 @@ impl Fetcher {
     ) -> Result<(), RunError> {
         let mut starts: BTreeMap<i32, i64> =
             wanted.iter().filter_map(|(partition, offsets)| Some((*partition, *offsets.first()?))).collect();
-        self.0
+        self.consumer
             .assign(&consumer::list(starts.iter().map(|(partition, at)| (topic, *partition, Offset::Offset(*at))))?)?;
         let mut last_heard = Instant::now();
         while !starts.is_empty() {
-            if last_heard.elapsed() > TIMEOUT {
+            if last_heard.elapsed() > self.timeout {
                 return Err(KafkaError::MessageConsumption(RDKafkaErrorCode::OperationTimedOut).into());
             }
-            let (partition, message) = match self.0.poll(Duration::from_millis(100)) {
+            let (partition, message) = match self.consumer.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) => (message.partition(), Some(message)),
                 Some(Err(KafkaError::PartitionEOF(partition))) => (partition, None),
                 Some(Err(error @ KafkaError::MessageConsumption(RDKafkaErrorCode::TopicAuthorizationFailed))) => {

@@ -19,6 +19,7 @@ use super::{Cluster, RunError, delivery_report};
 use crate::Topic;
 use crate::topic_log::{Location, LogDescription, LogRecord, MAX_PARTITIONS, TopicLog};
 
+const READ_TIMEOUT: Duration = Duration::from_secs(15);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A fetch brings a record's whole batch, so batches are kept small.
 const BATCH_BYTES: usize = 64 << 10;
@@ -28,6 +29,7 @@ pub struct KafkaLog {
     cluster: Cluster,
     name: String,
     watcher: Watcher,
+    read_timeout: Duration,
     producer: Mutex<Option<Connected<FutureProducer<Events>>>>,
     fetcher: Mutex<Option<Fetcher>>,
 }
@@ -39,9 +41,15 @@ impl KafkaLog {
             watcher: Watcher::start(cluster, &name)?,
             cluster: cluster.clone(),
             name,
+            read_timeout: READ_TIMEOUT,
             producer: Mutex::default(),
             fetcher: Mutex::default(),
         })
+    }
+
+    /// The longest that a read waits for its next record.
+    pub fn with_read_timeout(self, read_timeout: Duration) -> Self {
+        Self { read_timeout, ..self }
     }
 
     /// One partition takes them all, so that what was written together is read together.
@@ -71,7 +79,7 @@ impl KafkaLog {
 
     fn fetch(&self, locations: &[Location]) -> Result<Vec<Option<LogRecord>>, RunError> {
         let mut slot = self.fetcher.lock().unwrap_or_else(PoisonError::into_inner);
-        let fetcher = slot.take().map_or_else(|| Fetcher::new(&self.cluster), Ok)?;
+        let fetcher = slot.take().map_or_else(|| Fetcher::new(&self.cluster, self.read_timeout), Ok)?;
         let records = fetcher.fetch(&self.name, locations)?;
         *slot = Some(fetcher);
         Ok(records)
