@@ -13,9 +13,11 @@ const SOON: [(&str, &str); 2] = [("KAFKA__STUCK_AFTER", "3s"), ("KAFKA__STALL_TI
 
 fn await_stuck(service: &Process, reason: &str, least_lag: u8) {
     service.wait_unready(reason);
+    let own = format!("service=\"{}\"", service.name);
     wait_until("the gauges agree", || {
         let scrape = service.scrape();
-        scrape.sum("spanloom_ready", &[]) == 0.0 && scrape.sum("spanloom_consumer_lag_records", &[]) >= least_lag.into()
+        scrape.sum("spanloom_ready", &[&own]) == 0.0
+            && scrape.sum("spanloom_consumer_lag_records", &[&own]) >= least_lag.into()
     });
 }
 
