@@ -168,4 +168,11 @@ fn transcripts_make_way_in_a_small_redis_and_doctor_says_that_the_rest_will_not_
         findings.contains("will not fit its maxmemory of 12.6 MB") && findings.contains("reach back"),
         "{findings}"
     );
+
+    stack.redis(&["config", "set", "maxmemory", "4mb"]);
+    wait_until("they have made way in a Redis that is full", || {
+        get(&conversations, "conversations?limit=200")["conversations"].as_array().unwrap().len() < listed / 2
+    });
+    deployment.send(Topic::SpanInput, calls(251..=251));
+    records(&deployment, "response", 251);
 }

@@ -4,9 +4,11 @@
 //! bytes of the hash to the pointer. Each bucket is a key, so a cluster spreads them like any others.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use spanloom_model::{Digest, Millis, time};
 use spanloom_runner::topic_log::{Location, TopicLog};
+use spanloom_runner::warnings;
 use spanloom_store::value::{read, versioned};
 use spanloom_store::{Key, Keyspace, Op, Reply, Store, StoreError};
 
@@ -21,6 +23,7 @@ const MAX_FIELD_BYTES: usize = 64;
 const SAMPLED_BUCKETS: u32 = 32;
 /// The longest that a copy of the directory is used.
 const DIRECTORY_AGE: Millis = 5_000;
+const LOSS_WARNING_INTERVAL: Duration = Duration::from_secs(24 * 3_600);
 /// Bounds the operations that are held at once.
 const KEYS_PER_ROUND_TRIP: usize = 256;
 
@@ -106,7 +109,15 @@ impl Index {
         }
         // Offsets mean nothing in a topic that was made anew, or in one on another cluster.
         let topic_id = log.describe()?.map(|description| description.topic_id);
+        let count = segments.len();
         segments.retain(|segment| Some(segment.topic_id) == topic_id);
+        if segments.len() < count && warnings::is_due(self.policy.service, LOSS_WARNING_INTERVAL) {
+            tracing::warn!(
+                "{} has lost the state that it moved to an earlier topic {}",
+                self.policy.service,
+                log.name()
+            );
+        }
         for copies in copies.chunks_mut(KEYS_PER_ROUND_TRIP) {
             let mut reads = Vec::new();
             for Copies { hash, .. } in &*copies {

@@ -29,11 +29,15 @@ impl Offload {
         }
         let weak = Arc::downgrade(self);
         let work = move || {
+            let mut has_failed = false;
             while let Some(offload) = weak.upgrade() {
                 offload.queue.wait_for_batch(INTERVAL);
                 let outcome = offload.write_queued(&mut check, time::now());
                 offload.report(&outcome);
-                if outcome.is_err() {
+                if std::mem::replace(&mut has_failed, outcome.is_err()) && outcome.is_ok() {
+                    tracing::info!("{} now moves its older state to {}", offload.policy.service, offload.log.name());
+                }
+                if has_failed {
                     std::thread::sleep(RETRY_PAUSE);
                 }
             }

@@ -202,7 +202,10 @@ export async function listPage(signal, chooseProject) {
       const page = await load(null);
       if (!page) return;
       hasOlderPages &&= listing.conversations.length < MAX_ROWS;
-      const older = { conversations: joined(page.conversations, listing.conversations), next_cursor: listing.next_cursor };
+      const older = {
+        conversations: joined(page.conversations, listing.conversations),
+        next_cursor: listing.next_cursor,
+      };
       listing = hasOlderPages ? { ...page, ...older } : page;
       draw();
     } catch (error) {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spanloom_model::facts::Dimensions;
+use spanloom_model::record::JoinedBy;
 use spanloom_model::usage::Usage;
 use spanloom_model::{Millis, Nanos};
 
@@ -112,6 +113,9 @@ pub(crate) struct ConversationTotals {
     pub score: u64,
     /// When it was last written, by the wall clock. Zero in what the first release stored.
     pub written: Millis,
+    /// The feedback service has found an answer, span or turn of it for some of its feedback.
+    #[serde(skip_serializing_if = "is_false")]
+    has_joined_feedback: bool,
     /// The time and the start of the earliest user message.
     pub title: Option<(Nanos, String)>,
     pub users: Names,
@@ -138,6 +142,8 @@ impl ConversationTotals {
 
     /// `times` is 1, or -1 for a revision that another takes the place of.
     pub fn count_feedback(&mut self, feedback: &Feedback, times: i64) {
+        self.has_joined_feedback |=
+            feedback.joined_by.is_some_and(|by| !matches!(by, JoinedBy::User | JoinedBy::Unmatched));
         for (count, holds) in [
             (&mut self.counts.feedback, true),
             (&mut self.counts.positive_feedback, feedback.sentiment == Some(Sentiment::Positive)),
@@ -157,6 +163,7 @@ impl ConversationTotals {
 
     pub fn merge(&mut self, other: &Self) {
         self.truncated |= other.truncated;
+        self.has_joined_feedback |= other.has_joined_feedback;
         keep_least(&mut self.started, other.started);
         keep_least(&mut self.title, other.title.clone());
         self.updated = self.updated.max(other.updated);
@@ -174,6 +181,11 @@ impl ConversationTotals {
         }
         self.counts.add(&other.counts);
         add_cost(&mut self.cost_units, other.cost_units);
+    }
+
+    /// It has only feedback on turns that are no longer stored. An earlier summary of it says more than these totals.
+    pub fn is_only_late_feedback(&self) -> bool {
+        self.has_joined_feedback && self.started.is_none()
     }
 
     /// The lists in which the conversation belongs.

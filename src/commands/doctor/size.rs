@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use spanloom_config::units::Period;
-use spanloom_conversations::ConversationReader;
+use spanloom_conversations::{ConversationReader, TranscriptUsage};
 use spanloom_model::time;
 use spanloom_store::{RedisStore, ServerReport};
 
@@ -78,7 +78,7 @@ fn check_transcripts(
     let budget = conversations.budget(servers);
     if budget.is_none() {
         findings.warn(format_args!(
-            "{name} has no maxmemory and conversations.max_size is not set, so transcripts have no budget"
+            "{name} reports no maxmemory and conversations.max_size is not set, so transcripts have no budget"
         ));
     }
     let usage = ConversationReader::new(conversations, Arc::new(store), settings.keyspace()).usage()?;
@@ -100,7 +100,9 @@ fn check_transcripts(
         return Ok(wanted);
     };
     let has_maxmemory = ServerReport::capacity(servers).is_some();
-    let allowed = room.filter(|_| has_maxmemory).map_or(budget as f64, |room| room.clamp(0.0, budget as f64));
+    let allowed = room
+        .filter(|_| has_maxmemory)
+        .map_or(budget as f64, |room| room.clamp(budget as f64 * TranscriptUsage::LEAST_SHARE, budget as f64));
     if wanted <= allowed {
         findings.pass(finding);
     } else {

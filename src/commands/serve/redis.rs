@@ -28,20 +28,38 @@ pub(super) fn watch_transcripts(
     reader: ConversationReader,
     is_own: bool,
 ) -> std::io::Result<()> {
+    let mut has_checked_budget = false;
     watch(store, if is_own { "conversations" } else { "shared" }, move |servers| {
-        if servers.iter().any(|server| server.share_used() >= NEARLY_FULL)
-            && let Err(error) = reader.make_room()
-        {
-            tracing::debug!("transcripts cannot make room: {error}");
+        if !has_checked_budget && let Ok(usage) = reader.usage() {
+            has_checked_budget = true;
+            if usage.budget.is_none() {
+                tracing::warn!(
+                    "transcripts have no size budget: Redis reports no maxmemory, and conversations.max_size is not set"
+                );
+            }
+        }
+        if servers.iter().any(|server| server.share_used() >= NEARLY_FULL) {
+            make_room(&reader);
         }
     })
+}
+
+fn make_room(reader: &ConversationReader) {
+    let mut before = u64::MAX;
+    loop {
+        match reader.make_room() {
+            Ok(usage) if usage.is_over_budget() && usage.bytes < before => before = usage.bytes,
+            Ok(_) => return,
+            Err(error) => return tracing::warn!("transcripts cannot make room: {error}"),
+        }
+    }
 }
 
 /// The thread ends with the process. Where Redis is away or forbids `INFO`, it reports nothing.
 fn watch(
     store: Arc<dyn Store>,
     name: &'static str,
-    then: impl Fn(&[ServerReport]) + Send + 'static,
+    mut then: impl FnMut(&[ServerReport]) + Send + 'static,
 ) -> std::io::Result<()> {
     let work = move || {
         loop {

@@ -100,7 +100,7 @@ impl Conversations {
         }
         let usage = self.storage.make_room(now)?;
         let bytes_left =
-            usage.budget.map_or(u64::MAX, |budget| if usage.bytes > budget { 0 } else { budget / BUDGET_PARTS });
+            usage.budget.map_or(u64::MAX, |budget| if usage.is_over_budget() { 0 } else { budget / BUDGET_PARTS });
         self.budget_check = BudgetCheck { time: now + BUDGET_INTERVAL, bytes_left };
         Ok(())
     }

@@ -9,6 +9,7 @@ use spanloom_store::StoreError;
 use super::left_out;
 use crate::names::ConversationRef;
 use crate::storage::{MergeGroup, Storage, Tombstone};
+use crate::summary::ConversationTotals;
 
 const TOMBSTONE_POLL: Millis = 1_000;
 const TOMBSTONES_PER_POLL: usize = 1_000;
@@ -120,7 +121,7 @@ fn publish_summaries(
             }
             is_due |= is_outdated;
         }
-        if !is_due {
+        if !is_due || summed.group.totals.as_ref().is_some_and(ConversationTotals::is_only_late_feedback) {
             continue;
         }
         push(outbox, survivor, &payload);

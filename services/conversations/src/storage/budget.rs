@@ -1,5 +1,7 @@
 //! Keeps what is stored within a size, by removing what was written longest ago.
 
+use std::time::Duration;
+
 use spanloom_model::{Millis, time};
 use spanloom_store::{Account, Ledger, Op, Reply, ServerReport, StoreError};
 
@@ -12,8 +14,6 @@ const SHARED_SHARE: f64 = 0.5;
 const OWN_SHARE: f64 = 0.75;
 /// When a node is fuller than this, for whatever reason, transcripts make way.
 const FULLEST_NODE: f64 = 0.85;
-/// They keep this share of their budget even then, since the page would otherwise be of no use.
-const LEAST_SHARE: f64 = 0.1;
 const ACCOUNTS_PER_READ: usize = 8;
 /// Bounds the time of one call.
 const MAX_ROUNDS: usize = 32;
@@ -25,6 +25,15 @@ pub struct TranscriptUsage {
     pub budget: Option<u64>,
     /// When the oldest of what is stored was last written.
     pub oldest: Option<Millis>,
+}
+
+impl TranscriptUsage {
+    /// Transcripts keep this share of their budget however full Redis is, since the page would otherwise be of no use.
+    pub const LEAST_SHARE: f64 = 0.1;
+
+    pub fn is_over_budget(&self) -> bool {
+        self.budget.is_some_and(|budget| self.bytes > budget)
+    }
 }
 
 impl ConversationsSettings {
@@ -43,7 +52,7 @@ fn budget_now(settings: &ConversationsSettings, servers: &[ServerReport], bytes:
     let limited = servers.iter().filter(|server| server.max_bytes > 0 && !server.evicts());
     let room = limited.map(|server| (server.max_bytes as f64 * FULLEST_NODE) as i64 - server.used_bytes as i64).min();
     let fitting = room.map_or(budget, |room| bytes.saturating_add_signed(room.saturating_mul(servers.len() as i64)));
-    Some(fitting.clamp((budget as f64 * LEAST_SHARE) as u64, budget))
+    Some(fitting.clamp((budget as f64 * TranscriptUsage::LEAST_SHARE) as u64, budget))
 }
 
 impl Storage {
@@ -68,8 +77,8 @@ impl Storage {
         let mut usage = self.usage()?;
         // Times are stored in whole seconds, rounded down.
         let expired_before = now - time::millis(self.ttl()) - 1_000;
-        let is_over = |bytes: u64| usage.budget.is_some_and(|budget| bytes > budget);
-        let mut has_more = is_over(usage.bytes) || usage.oldest.is_some_and(|oldest| oldest < expired_before);
+        let mut has_more = usage.is_over_budget() || usage.oldest.is_some_and(|oldest| oldest < expired_before);
+        let mut evicted_until = None;
         for _ in 0..MAX_ROUNDS {
             if !has_more {
                 break;
@@ -79,7 +88,7 @@ impl Storage {
             let mut due = Vec::new();
             for account in oldest_first(ledgers) {
                 usage.oldest = Some(account.time);
-                has_more = is_over(usage.bytes) || account.time < expired_before;
+                has_more = usage.is_over_budget() || account.time < expired_before;
                 if !has_more {
                     break;
                 }
@@ -87,10 +96,27 @@ impl Storage {
                 due.push(account);
             }
             has_more &= !due.is_empty();
-            self.evict(due, expired_before)?;
+            evicted_until = evicted_until.max(self.evict(due, expired_before)?);
         }
         metrics::gauge!("spanloom_transcripts_bytes").set(usage.bytes as f64);
         metrics::gauge!("spanloom_transcripts_budget_bytes").set(usage.budget.unwrap_or(0) as f64);
+        if let Some(time) = evicted_until {
+            // By the end of this, the retention would have removed the same.
+            let ttl = Duration::from_millis((time - expired_before).max(0) as u64);
+            let note = Op::Rank {
+                key: self.keys.evicted_until(),
+                member: Vec::new(),
+                score: time as u64,
+                max_members: 1,
+                ttl,
+            };
+            // A Redis that is still full refuses it, but then the next call has a later time to note.
+            if let Err(error) = self.store.run_one(note)
+                && !usage.is_over_budget()
+            {
+                return Err(error);
+            }
+        }
         Ok(usage)
     }
 

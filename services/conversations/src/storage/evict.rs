@@ -3,7 +3,6 @@
 //! Nothing locks it meanwhile. A turn that another replica adds in those milliseconds goes with the rest.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use spanloom_model::{Millis, Tenant, TraceId};
 use spanloom_store::{Account, Key, Op, StoreError};
@@ -51,8 +50,9 @@ impl Removal {
 }
 
 impl Storage {
-    /// An account from before `expired_before` is only closed, since its keys have expired by themselves.
-    pub(super) fn evict(&self, accounts: Vec<Account>, expired_before: Millis) -> Result<(), StoreError> {
+    /// An account from before `expired_before` is only closed, since its keys have expired by themselves. Returns
+    /// the latest time of the others.
+    pub(super) fn evict(&self, accounts: Vec<Account>, expired_before: Millis) -> Result<Option<Millis>, StoreError> {
         let mut removal = Removal::default();
         let mut conversations = BTreeMap::new();
         let mut traces = Vec::new();
@@ -110,17 +110,11 @@ impl Storage {
             self.remove_traces(some, &doomed, &mut removal)?;
         }
         self.send(removal)?;
-        // These take memory, which a full Redis has only now.
-        let note = |time: Millis| Op::Rank {
-            key: self.keys.evicted_until(),
-            member: Vec::new(),
-            score: (time + SECOND) as u64,
-            max_members: 1,
-            // By then the retention would have removed the same.
-            ttl: Duration::from_millis((time + SECOND - expired_before) as u64),
-        };
-        renewals.extend(evicted_until.map(note));
-        self.store.run(&renewals).map(drop)
+        // A Redis that is still full refuses these. They come up again, and must not keep it from being emptied.
+        if let Err(error) = self.store.run(&renewals) {
+            tracing::debug!("accounts cannot be renewed: {error}");
+        }
+        Ok(evicted_until.map(|time| time + SECOND))
     }
 
     /// Returns its traces, which are left to the caller.

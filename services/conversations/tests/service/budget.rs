@@ -96,6 +96,21 @@ fn erasure_reaches_the_summary_of_a_conversation_that_is_no_longer_stored() {
 }
 
 #[test]
+fn late_feedback_does_not_replace_the_summary_of_a_conversation_that_is_no_longer_stored() {
+    let mut rig = within(Size::mib(1));
+    (1..=100).for_each(|number| rig.feed(&turn(number)));
+    let summaries = rig.topic.clone();
+    let joined = |number, name: &str| feedback(number, "thumbs_up").named(name).and(json!({"joined_by": "response"}));
+    rig.feed(&[joined(7, "chat-7-"), joined(8, "c")]);
+    rig.feed(&[]);
+    assert_eq!(rig.topic, summaries);
+    assert!(!rig.listed("limit=200").contains(&"chat-7-".into()));
+    // The feedback may also have overtaken its answer.
+    rig.feed(&[call(500, &["u:Hi"])]);
+    assert_eq!(rig.topic["default/default/c"]["totals"]["feedback"], 1);
+}
+
+#[test]
 fn traces_outside_any_conversation_count_too() {
     let mut rig = within(Size::mib(1));
     for number in 1..=150 {

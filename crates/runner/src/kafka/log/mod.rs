@@ -4,7 +4,7 @@ mod description;
 mod fetch;
 
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_executor::block_on;
 use rdkafka::error::KafkaError;
@@ -24,6 +24,17 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A fetch brings a record's whole batch, so batches are kept small.
 const BATCH_BYTES: usize = 64 << 10;
 
+/// Reads fail at once for this long, so that those which have queued up do not each wait out the timeout.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+enum FetcherSlot {
+    #[default]
+    Empty,
+    Ready(Fetcher),
+    Failed(Instant, String),
+}
+
 /// Its producer and consumer are made when they are first needed, and made anew after an error.
 pub struct KafkaLog {
     cluster: Cluster,
@@ -31,7 +42,7 @@ pub struct KafkaLog {
     watcher: Watcher,
     read_timeout: Duration,
     producer: Mutex<Option<Connected<FutureProducer<Events>>>>,
-    fetcher: Mutex<Option<Fetcher>>,
+    fetcher: Mutex<FetcherSlot>,
 }
 
 impl KafkaLog {
@@ -79,10 +90,23 @@ impl KafkaLog {
 
     fn fetch(&self, locations: &[Location]) -> Result<Vec<Option<LogRecord>>, RunError> {
         let mut slot = self.fetcher.lock().unwrap_or_else(PoisonError::into_inner);
-        let fetcher = slot.take().map_or_else(|| Fetcher::new(&self.cluster, self.read_timeout), Ok)?;
-        let records = fetcher.fetch(&self.name, locations)?;
-        *slot = Some(fetcher);
-        Ok(records)
+        let fetcher = match std::mem::take(&mut *slot) {
+            FetcherSlot::Ready(fetcher) => fetcher,
+            FetcherSlot::Failed(time, cause) if time.elapsed() < PAUSE_AFTER_FAILURE => {
+                *slot = FetcherSlot::Failed(time, cause.clone());
+                return Err(RunError::Other(cause));
+            }
+            FetcherSlot::Failed(..) | FetcherSlot::Empty => Fetcher::new(&self.cluster, self.read_timeout)?,
+        };
+        let outcome = fetcher.fetch(&self.name, locations);
+        *slot = match &outcome {
+            Ok(_) => FetcherSlot::Ready(fetcher),
+            Err(error) => {
+                drop(fetcher);
+                FetcherSlot::Failed(Instant::now(), error.to_string())
+            }
+        };
+        outcome
     }
 
     fn failure(&self, action: &str, cause: impl std::fmt::Display) -> StoreError {
