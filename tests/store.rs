@@ -243,7 +243,7 @@ fn rankings(store: &dyn Store) {
     assert_eq!(page(TOP, 0, usize::MAX), [("top".into(), TOP), ("b".into(), 5), ("a".into(), 5)]);
     assert_eq!(page(5, 1, 1), [("a".into(), 5)]);
     assert_eq!(page(4, 0, 9), []);
-    let lowest = store.run_one(Op::GetLowest { key: key("ranks"), count: 1 }).unwrap();
+    let lowest = store.run_one(Op::GetLowest { key: key("ranks"), max_score: 5, count: 1 }).unwrap();
     assert_eq!(lowest.ranked(), [("a".into(), 5)]);
     store
         .run(&[
@@ -325,7 +325,7 @@ fn random_operation(random: &mut fastrand::Rng) -> Op {
         10 => Op::DeleteField { key: key(&map), name: word.into() },
         11 | 12 => rank(&ranks, &word, max_score, limit),
         13 => Op::GetRanked { key: key(&ranks), max_score, skip: random.usize(..2), count: limit - 1 },
-        14 => Op::GetLowest { key: key(&ranks), count: limit - 1 },
+        14 => Op::GetLowest { key: key(&ranks), max_score, count: limit - 1 },
         15 => Op::Exists(key([&value, &list, &map, &ranks][random.usize(..4)])),
         16 => {
             let (value, max_bytes) = (limit.to_string().into(), random.bool().then_some(limit));

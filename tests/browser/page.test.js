@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { createHash } from "node:crypto";
+import { createHash, randomBytes } from "node:crypto";
 import { after, before, describe, test } from "node:test";
 
 import { chatSpan, eventually, openPage, said, startBrowser, startSpanloom, trace } from "./harness.js";
@@ -108,6 +108,15 @@ test("long lists and long conversations come a page at a time", async (t) => {
   await page.goto(`${spanloom.url}#/conversations/long?message=${messages[0].id}`);
   await sees(page.locator("article:focus"), messages[0].parts[0].content);
   assert.equal(await page.locator("article").count(), 220);
+});
+
+test("the list says how far back it reaches", async (t) => {
+  const spanloom = await ownServer(t, { conversations: { max_size: "1MiB" } });
+  const page = await openPage(t, browser, spanloom.url);
+  await sees(page, "kept for 3 days");
+  const noise = () => Array.from({ length: 2000 }, () => randomBytes(8).toString("hex")).join(" ");
+  for (let number = 0; number < 50; number++) await spanloom.post("/v1/traces", oneTurn(`c-${number}`, noise()));
+  await sees(page, /Reaches back to .* size budget/);
 });
 
 test("the page asks for a read key, and keeps it out of the address", async (t) => {

@@ -154,9 +154,10 @@ pub enum Op {
         skip: usize,
         count: usize,
     },
-    /// Replies with the `count` lowest members, the lowest first; see [`Reply::ranked`].
+    /// Replies with the `count` lowest members whose score is at most `max_score`, the lowest first; see [`Reply::ranked`].
     GetLowest {
         key: Key,
+        max_score: u64,
         count: usize,
     },
     /// `members` must not be empty.

@@ -249,8 +249,9 @@ impl State {
                 let page = falling.skip(*skip).take(*count).map(|(score, member)| (member.clone(), *score));
                 return Ok(Reply::Ranked(page.collect()));
             }
-            Op::GetLowest { key, count } => {
+            Op::GetLowest { key, max_score, count } => {
                 let rising = self.read(key, now).into_iter().flat_map(|data| &data.ranking);
+                let rising = rising.take_while(|(score, _)| score <= max_score);
                 return Ok(Reply::Ranked(
                     rising.take(*count).map(|(score, member)| (member.clone(), *score)).collect(),
                 ));

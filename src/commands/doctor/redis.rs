@@ -97,7 +97,7 @@ fn try_other_commands(
         Op::AddToField { key: map.clone(), name: value.clone(), value: b"2".into(), max_bytes: Some(64), ttl: TTL },
         Op::TouchIfLength { key: list.clone(), length: 0, ttl: TTL },
         Op::Exists(list.clone()),
-        Op::GetLowest { key: ranking.clone(), count: 1 },
+        Op::GetLowest { key: ranking.clone(), max_score: 1, count: 1 },
         Op::Charge { key: ledger.clone(), account: Account { name: value.clone(), time: 0, bytes: 0 }, ttl: TTL },
         Op::GetLedger { key: ledger.clone(), count: 1 },
         Op::CloseAccount { key: ledger.clone(), name: value.clone() },

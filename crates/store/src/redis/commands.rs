@@ -126,9 +126,9 @@ pub(super) fn complete(operation: &Op) -> Cmd {
             let page = ("LIMIT", (*skip).min(u32::MAX as usize), (*count).min(u32::MAX as usize));
             command("ZREVRANGEBYSCORE", key, 0).arg(max_score).arg("-inf").arg("WITHSCORES").arg(page).take()
         }
-        Op::GetLowest { key, count } => {
+        Op::GetLowest { key, max_score, count } => {
             let page = ("LIMIT", 0, (*count).min(u32::MAX as usize));
-            command("ZRANGEBYSCORE", key, 0).arg("-inf").arg("+inf").arg("WITHSCORES").arg(page).take()
+            command("ZRANGEBYSCORE", key, 0).arg("-inf").arg(max_score).arg("WITHSCORES").arg(page).take()
         }
         Op::Unrank { key, members } => command("ZREM", key, 0).arg(members).take(),
         Op::Charge { key, account, ttl } => {

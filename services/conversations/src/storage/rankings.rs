@@ -1,7 +1,7 @@
 //! Writes to rankings, and takes out the members whose data has expired.
 //!
-//! Each write renews a ranking, so that of an active person or session never expires as a whole. Instead, writes now and
-//! then look at its lowest members. A member is removed only once its data is seen to be gone.
+//! Each write renews a ranking, so that of an active person or session never expires as a whole. Instead, a write looks at
+//! the members that are older than the retention. A member is removed only once its data is seen to be gone.
 
 use std::collections::BTreeMap;
 
@@ -12,10 +12,12 @@ use super::format::ErasureIndexEntry;
 use super::{MAX_RANKED, Storage};
 use crate::names::ConversationRef;
 
-/// A ranking is looked at about once for so many members that are written.
+/// A look covers so many members, and so many more for each that is written, so that it catches up.
+const LEAST_LOOKED_AT: usize = 64;
+const LOOKED_AT_PER_WRITE: usize = 2;
+/// Where a sender's clock is far behind, every member looks old, and few are. Such a ranking is looked at once in so many
+/// writes, and then at twice as many members.
 const WRITES_PER_LOOK: usize = 8;
-/// A look covers so many times what has been written since the last, so that it catches up.
-const CATCH_UP_FACTOR: usize = 4;
 
 /// What a ranking's members stand for.
 #[derive(Clone, Copy)]
@@ -88,23 +90,25 @@ impl<'a> Rankings<'a> {
     }
 
     fn suspects(&self, now: Millis) -> Result<Vec<Suspect<'_>>, StoreError> {
-        let is_due = |ranking: &Ranking<'_>| {
-            !matches!(ranking.members, Members::Few) && fastrand::usize(..WRITES_PER_LOOK) < ranking.scores.len()
-        };
-        let due: Vec<(&Key, &Ranking<'_>)> = self.by_key.iter().filter(|(_, ranking)| is_due(ranking)).collect();
-        let look = |&(key, ranking): &(&Key, &Ranking<'_>)| Op::GetLowest {
-            key: key.clone(),
-            count: CATCH_UP_FACTOR * ranking.scores.len().max(WRITES_PER_LOOK),
-        };
         let oldest_kept = (now - time::millis(self.storage.ttl())).max(0) as u64;
+        let mut due = Vec::new();
+        let mut looks = Vec::new();
+        for (key, ranking) in self.by_key.iter().filter(|(_, ranking)| !matches!(ranking.members, Members::Few)) {
+            let written = ranking.scores.len();
+            let count = if ranking.scores.values().any(|score| *score > oldest_kept) {
+                LEAST_LOOKED_AT + LOOKED_AT_PER_WRITE * written
+            } else if fastrand::usize(..WRITES_PER_LOOK) < written {
+                2 * WRITES_PER_LOOK
+            } else {
+                continue;
+            };
+            due.push((key, ranking));
+            looks.push(Op::GetLowest { key: key.clone(), max_score: oldest_kept, count });
+        }
         let mut suspects = Vec::new();
-        for (&(key, ranking), reply) in due.iter().zip(self.storage.store.run(&Vec::from_iter(due.iter().map(look)))?) {
+        for ((key, ranking), reply) in due.into_iter().zip(self.storage.store.run(&looks)?) {
             // The data of what has just been written may be on its way yet.
-            let lapsed = reply
-                .ranked()
-                .into_iter()
-                .filter(|(member, score)| *score < oldest_kept && !ranking.scores.contains_key(member));
-            for (member, _) in lapsed {
+            for (member, _) in reply.ranked().into_iter().filter(|(member, _)| !ranking.scores.contains_key(member)) {
                 let data = self.data_of(ranking.members, &member)?;
                 suspects.push(Suspect { ranking: key, members: ranking.members, member, data });
             }

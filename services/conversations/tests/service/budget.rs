@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 use spanloom_config::units::{Period, Size};
 use spanloom_conversations::ConversationsSettings;
+use spanloom_model::Nanos;
 use spanloom_store::{Cursor, Keyspace, Op, Store};
 
 use crate::rig::*;
@@ -151,12 +152,10 @@ fn the_lists_of_a_person_and_a_session_lose_what_has_expired_and_nothing_else() 
     }
     rig.feed(&chat(41));
     rig.now += Period::days(4).millis();
-    for first in (100..140).step_by(8) {
-        rig.feed(&Vec::from_iter((first..first + 8).flat_map(chat)));
-    }
+    rig.feed(&chat(42).map(|record| record.and(json!({"time": Nanos::from_millis(rig.now)}))));
     assert_eq!((1..=40).map(|number| rig.copies_of(&format!("chat-{number}-"))).sum::<usize>(), 0);
-    assert_eq!(items(&rig.get("sessions/visit?limit=50")["traces"]).len(), 41);
-    assert_eq!(rig.request("DELETE", "users/ann", &[]).1, json!({"conversations": 41, "traces": 41}));
+    assert_eq!(items(&rig.get("sessions/visit?limit=50")["traces"]).len(), 2);
+    assert_eq!(rig.request("DELETE", "users/ann", &[]).1, json!({"conversations": 2, "traces": 2}));
 }
 
 #[test]
