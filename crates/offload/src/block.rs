@@ -3,13 +3,12 @@
 use prost::Message;
 use spanloom_model::version::{LaterVersion, check_version};
 use spanloom_model::{Millis, time};
+use spanloom_runner::topic_log::MAX_PAYLOAD_BYTES;
 
 use crate::index::KeyHash;
 use crate::queue::Offer;
 
 const VERSION: u8 = 1;
-/// Large enough to compress well, and small enough to fetch for one value.
-const TARGET_BYTES: usize = 32 << 10;
 
 #[derive(Message)]
 pub(crate) struct Block {
@@ -50,11 +49,12 @@ pub(crate) fn pack(offers: &[Offer], hashes: &[KeyHash], now: Millis) -> (Vec<Ve
     let mut payloads: Vec<Vec<u8>> = Vec::new();
     let mut block_of = Vec::new();
     for (offer, hash) in offers.iter().zip(hashes) {
-        let mut payload = payloads.pop_if(|last| last.len() + offer.value.len() <= TARGET_BYTES).unwrap_or_else(|| {
-            let mut payload = vec![VERSION];
-            Block { written: now, items: Vec::new() }.encode_raw(&mut payload);
-            payload
-        });
+        let mut payload =
+            payloads.pop_if(|last| last.len() + offer.value.len() <= MAX_PAYLOAD_BYTES).unwrap_or_else(|| {
+                let mut payload = vec![VERSION];
+                Block { written: now, items: Vec::new() }.encode_raw(&mut payload);
+                payload
+            });
         // Protobuf messages that are written one after another read as one.
         let item = Item { key: hash.id, life: time::millis(offer.life), value: offer.value.clone() };
         Block { written: 0, items: vec![item] }.encode_raw(&mut payload);

@@ -8,6 +8,9 @@ use spanloom_store::StoreError;
 /// The most partitions that [`TopicLog::append`] uses, so that a pointer needs few bits for one.
 pub const MAX_PARTITIONS: i32 = 64;
 
+/// The most that an appended payload should take. Larger ones are read far more slowly.
+pub const MAX_PAYLOAD_BYTES: usize = 32 << 10;
+
 /// Every call may block.
 pub trait TopicLog: Send + Sync {
     fn name(&self) -> &str;

@@ -11,8 +11,11 @@ use rdkafka::message::{BorrowedMessage, Message};
 use crate::kafka::client::Connected;
 use crate::kafka::consumer::{self, Events};
 use crate::kafka::{Cluster, RunError};
-use crate::topic_log::{Location, LogRecord};
+use crate::topic_log::{Location, LogRecord, MAX_PAYLOAD_BYTES};
 
+/// Little is read ahead. But only the first partition of a fetch may exceed this, so it has to be more than a batch of a
+/// state topic takes.
+const FETCH_BYTES: usize = MAX_PAYLOAD_BYTES + (8 << 10);
 /// Reading through so many records costs less than a new fetch.
 const NEAR: i64 = 4;
 
@@ -36,8 +39,7 @@ impl Fetcher {
             ("auto.offset.reset", "earliest".into()),
             // A broker answers a connection's requests in order, so a fetch that waits would hold up the next.
             ("fetch.wait.max.ms", "0".into()),
-            // As little as possible is read ahead. The first batch comes whatever its size.
-            ("max.partition.fetch.bytes", "32768".into()),
+            ("max.partition.fetch.bytes", FETCH_BYTES.to_string()),
             ("queued.min.messages", "1".into()),
             ("fetch.queue.backoff.ms", "1".into()),
             ("fetch.error.backoff.ms", "10".into()),

@@ -21,8 +21,8 @@ use crate::topic_log::{Location, LogDescription, LogRecord, MAX_PARTITIONS, Topi
 
 const READ_TIMEOUT: Duration = Duration::from_secs(15);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-/// A fetch brings a record's whole batch, so batches are kept small.
-const BATCH_BYTES: usize = 64 << 10;
+/// A fetch brings a record's whole batch, so a batch has one large record, or a few small ones.
+const BATCH_BYTES: usize = 16 << 10;
 
 /// Reads fail at once for this long, so that those which have queued up do not each wait out the timeout.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
