@@ -59,9 +59,13 @@ struct Moving {
 
 impl Moving {
     fn new() -> Self {
+        Self::with(ResolverSettings::default())
+    }
+
+    fn with(of_resolver: ResolverSettings) -> Self {
         let memory = Arc::new(MemoryStore::new(usize::MAX));
         let store = Arc::new(Ageing { memory: memory.clone(), cut_short: Mutex::default() });
-        let (of_resolver, of_feedback) = (ResolverSettings::default(), FeedbackSettings::default());
+        let of_feedback = FeedbackSettings::default();
         let logs = [Arc::<MemoryLog>::default(), Arc::default()];
         let offload =
             |policy, log: &Arc<MemoryLog>| Arc::new(Offload::new(policy, store.clone(), keyspace(), log.clone()));
@@ -83,10 +87,15 @@ impl Moving {
 
     /// Returns how many keys have left the store.
     fn let_two_hours_pass(&mut self) -> usize {
+        let count = self.move_out();
+        self.rig.wait(Period::hours(2));
+        count
+    }
+
+    fn move_out(&self) -> usize {
         let _ = self.write_queued();
         let expired = std::mem::take(&mut *self.store.cut_short.lock().unwrap());
         self.rig.store.run(&Vec::from_iter(expired.iter().cloned().map(Op::Delete))).unwrap();
-        self.rig.wait(Period::hours(2));
         expired.len()
     }
 
@@ -212,6 +221,22 @@ fn a_flood_of_signals_on_old_traces_makes_the_resolver_fetch_few_and_forget_none
 
     turns.iter().for_each(|turn| moving.rig.pass(turn));
     assert_eq!(moving.rig.records("response").len(), 300);
+}
+
+#[test]
+fn a_repeat_is_known_though_its_trace_moved_while_a_later_flush_waited() {
+    let turn = Turn::quoting(1, &[7]);
+    let settings =
+        ResolverSettings { offload_after: Period::seconds(4), link_slack: Period::minutes(2), ..Default::default() };
+    let mut moving = Moving::with(settings);
+    let first_flush = request([span(1, 5, ROOT, json!({})), turn.root()]);
+    moving.rig.pass(&first_flush);
+    moving.rig.send(&request([turn.call(CALL, ROOT)]));
+    (0..4).for_each(|_| moving.rig.wait(Period::seconds(10)));
+    assert!(moving.rig.records("response").is_empty() && moving.move_out() > 0);
+    (0..2).for_each(|_| moving.rig.wait(Period::minutes(2)));
+    moving.rig.pass(&first_flush);
+    assert_eq!(moving.rig.written(Topic::Spans).len(), 2);
 }
 
 #[test]

@@ -71,7 +71,7 @@ pub(crate) fn resolve(
     cache.flush().map(drop)
 }
 
-/// Gives an analysis to each ticket that has none, unless its trace is plain.
+/// Gives an analysis to each ticket that has none or a stale one, unless its trace is plain.
 fn analyse(
     tickets: &mut [Box<Ticket>],
     state: &State,
@@ -84,7 +84,13 @@ fn analyse(
         history: TraceHistory,
     }
 
-    tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).for_each(|ticket| ticket.held.decode());
+    for ticket in tickets.iter_mut() {
+        if ticket.analysis.is_none() || offloaded::may_have_moved_since(ticket.analysed_at, state, cache.now) {
+            ticket.analysis = None;
+            ticket.analysed_at = cache.now;
+            ticket.held.decode();
+        }
+    }
     let unanalysed = || tickets.iter().filter(|ticket| ticket.analysis.is_none()).map(|ticket| &ticket.held.trace);
     offloaded::restore_traces(unanalysed(), state, cache.now)?;
     // A plain trace has nothing to decide, so one command both records its flush and returns the earlier ones.

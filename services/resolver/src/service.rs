@@ -1,6 +1,7 @@
 //! The resolver as a runner sees it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use foldhash::HashSet;
@@ -156,7 +157,11 @@ impl Service for Resolver {
         self.record_identifies(outbox)?;
         spans_or_logs::claim_for_logs(self.claims_of_logs.iter().copied(), &self.state)?;
         self.claims_of_logs.clear();
-        while !outbox.is_full() {
+        // A slow store can make a step last long, and what may have moved is told by the time at which it began.
+        let started = Instant::now();
+        let is_clock_fresh =
+            || self.state.offload.as_ref().is_none_or(|offload| started.elapsed() < offload.policy().after / 8);
+        while !outbox.is_full() && is_clock_fresh() {
             let mut tickets = self.queue.take_batch(clock, &self.state.settings, outbox.capacity());
             if tickets.is_empty() {
                 break;

@@ -38,6 +38,8 @@ pub(crate) struct Ticket {
     pub held: HeldTrace,
     /// Kept while it waits for an earlier turn, unless more of it comes.
     pub analysis: Option<Box<Analysis>>,
+    /// By the wall clock.
+    pub analysed_at: Millis,
     /// The merges that were published before the trace had to be analysed again.
     pub published_merges: Vec<Merge>,
     /// How many of them it had when it was last put back. A panic takes only the later ones out of the outbox.
@@ -67,6 +69,7 @@ impl Ticket {
         Self {
             held,
             analysis: None,
+            analysed_at: 0,
             published_merges: Vec::new(),
             merges_of_earlier_runs: 0,
             due: 0,

@@ -30,6 +30,12 @@ fn may_move(trace: &Trace, offload: &Offload, now: Millis) -> bool {
     trace.members.iter().all(|member| member.item.start < soon)
 }
 
+/// A flush is appended to the list that its analysis read, and finds there what other partitions have added since. So an
+/// analysis must not be used once that list may have left the store.
+pub(crate) fn may_have_moved_since(analysed_at: Millis, state: &State, now: Millis) -> bool {
+    state.offload.as_ref().is_some_and(|offload| now - analysed_at > time::millis(offload.policy().after) / 4)
+}
+
 /// `append` has recorded a flush of `trace`, and `before` is its reply.
 pub(crate) fn offer_trace(
     trace: &Trace,
