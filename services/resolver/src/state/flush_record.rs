@@ -153,6 +153,9 @@ pub(crate) struct FlushRecord {
     /// The model, host and tier of its last call with no usage, for a wrapper that may yet bring that.
     #[prost(message, optional, tag = "23")]
     pub call_without_usage: Option<facts::Call>,
+    /// An earlier flush was analysed too. If the list has none, that has moved to Kafka meanwhile.
+    #[prost(bool, tag = "24")]
+    pub follows_analysis: bool,
 }
 
 /// A call that another trace has counted. What a late ancestor tells of it is passed on to that trace's records.

@@ -73,6 +73,7 @@ pub(crate) fn record(
     let mut flush = FlushRecord {
         contexts: analysis.contexts.all.clone(),
         has_ai: analysis.has_ai,
+        follows_analysis: analysis.follows_analysis,
         tool_calls: analysis.tool_calls.stored.clone(),
         parts: analysis.parts.iter().map(|part| part.to_stored(has_root)).collect(),
         provenance: Some(Provenance::new(&trace.tenant, analysis.first_ingested)),

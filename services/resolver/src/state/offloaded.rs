@@ -4,6 +4,7 @@
 //! its earlier spans came long ago. So one whose root is here and has only just started is not looked up.
 
 use std::cell::Cell;
+use std::time::Instant;
 
 use prost::Message;
 use spanloom_erasure::Candidates;
@@ -17,6 +18,8 @@ use crate::trace::Trace;
 
 /// The kinds of key that may move.
 pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
+
+const MAX_ROUNDS: usize = 3;
 
 fn is_new(trace: &Trace, offload: &Offload, now: Millis) -> bool {
     let recently = Nanos::from_millis(now - time::millis(offload.policy().after) / 2).0;
@@ -57,7 +60,21 @@ pub(crate) fn restore_traces<'a>(
     now: Millis,
 ) -> Result<(), StoreError> {
     let Some(offload) = &state.offload else { return Ok(()) };
+    let began = Instant::now();
     let old: Vec<&Trace> = traces.filter(|trace| !is_new(trace, offload, now)).collect();
+    // While a slow fetch runs, other lists of the batch may move. The next round finds little left to fetch.
+    for _ in 0..MAX_ROUNDS {
+        let started = Instant::now();
+        restore(&old, offload, state, now + time::millis(began.elapsed()))?;
+        if started.elapsed() < offload.policy().after / 4 {
+            return Ok(());
+        }
+    }
+    // Then it is the store that is slow, and another round would not help.
+    Ok(())
+}
+
+fn restore(old: &[&Trace], offload: &Offload, state: &State, now: Millis) -> Result<(), StoreError> {
     let keys: Vec<Key> = old.iter().map(|trace| state.key(Kind::Trace, trace.key)).collect();
     let located = offload.locate(&Vec::from_iter(keys.iter().map(|key| (key, Shape::List))), now)?;
     let known: Vec<usize> = (0..old.len()).filter(|index| located[*index].exist()).collect();
@@ -69,7 +86,7 @@ pub(crate) fn restore_traces<'a>(
     let mut moved = Vec::new();
     for (index, list) in known.into_iter().zip(in_store) {
         let is_signal = old[index].members.iter().all(|member| member.item.is_signal);
-        if !has_analysed_flush(&list)? && (!is_signal || state.signal_fetches.take(now)) {
+        if !is_whole(&list)? && (!is_signal || state.signal_fetches.take(now)) {
             moved.push((index, list));
         }
     }
@@ -89,10 +106,13 @@ pub(crate) fn restore_traces<'a>(
     state.run(&writes).map(drop)
 }
 
-/// Otherwise the list has only signals that were passed on without a fetch.
-fn has_analysed_flush(list: &Reply) -> Result<bool, StoreError> {
-    let is_analysed = |flush: &FlushRecord| !flush.contexts.is_empty() || flush.set_aside || flush.marks_archive;
-    Ok(values::read_list::<FlushRecord>(list)?.iter().any(|(_, flush)| is_analysed(flush)))
+/// A list that was begun after its trace had moved has only signals that were passed on without a fetch, or starts with
+/// a flush that follows another.
+fn is_whole(list: &Reply) -> Result<bool, StoreError> {
+    let records = values::read_list::<FlushRecord>(list)?;
+    let first_analysed = records.iter().find(|(_, flush)| !flush.contexts.is_empty());
+    let has_archive = records.iter().any(|(_, flush)| flush.marks_archive);
+    Ok(has_archive || first_analysed.is_some_and(|(_, flush)| !flush.follows_analysis))
 }
 
 /// Limits the traces that are fetched only for a signal's log record.
