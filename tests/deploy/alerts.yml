@@ -137,6 +137,39 @@ tests:
               runbook: docs/runbook.md#spanloomredisslow
   - interval: 1m
     input_series:
+      - {series: 'spanloom_redis_used_bytes{redis="shared"}', values: 850x20 910x20}
+      - {series: 'spanloom_redis_max_bytes{redis="shared"}', values: 1000x40}
+      # It has no limit.
+      - {series: 'spanloom_redis_used_bytes{redis="conversations"}', values: 850x40}
+      - {series: 'spanloom_redis_max_bytes{redis="conversations"}', values: 0x40}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomRedisNearlyFull}
+      - eval_time: 24m
+        alertname: SpanloomRedisNearlyFull
+        exp_alerts:
+          - exp_labels: {severity: critical, redis: shared}
+            exp_annotations:
+              summary: The shared Redis is over 90% of its maxmemory.
+              runbook: docs/runbook.md#spanloomredisnearlyfull
+  - interval: 1m
+    input_series:
+      - {series: 'spanloom_offloading{service="feedback"}', values: 1x20 0x40}
+      - {series: 'spanloom_offloaded_keys_total{service="resolver",result="turned_down"}', values: 0x20 0+100x40}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SpanloomNotOffloading}
+      - eval_time: 55m
+        alertname: SpanloomNotOffloading
+        exp_alerts:
+          - exp_labels: {severity: warning, service: feedback}
+            exp_annotations:
+              summary: The feedback service keeps in Redis what it could leave in Kafka.
+              runbook: docs/runbook.md#spanloomnotoffloading
+          - exp_labels: {severity: warning, service: resolver}
+            exp_annotations:
+              summary: The resolver service keeps in Redis what it could leave in Kafka.
+              runbook: docs/runbook.md#spanloomnotoffloading
+  - interval: 1m
+    input_series:
       - {series: 'spanloom_gateway_requests_total{route="logs",status="503"}', values: 0x20 0+2x20}
       - {series: 'spanloom_gateway_requests_total{route="traces",status="200"}', values: 0+1000x41}
     alert_rule_test:
@@ -253,36 +286,3 @@ tests:
             exp_annotations:
               summary: Over 10% of calls to m in shop fail.
               runbook: docs/runbook.md#spanloommodelcallsfailing
-  - interval: 1m
-    input_series:
-      - {series: 'spanloom_redis_used_bytes{redis="shared"}', values: 850x20 910x20}
-      - {series: 'spanloom_redis_max_bytes{redis="shared"}', values: 1000x40}
-      # It has no limit.
-      - {series: 'spanloom_redis_used_bytes{redis="conversations"}', values: 850x40}
-      - {series: 'spanloom_redis_max_bytes{redis="conversations"}', values: 0x40}
-    alert_rule_test:
-      - {eval_time: 20m, alertname: SpanloomRedisNearlyFull}
-      - eval_time: 24m
-        alertname: SpanloomRedisNearlyFull
-        exp_alerts:
-          - exp_labels: {severity: critical, redis: shared}
-            exp_annotations:
-              summary: The shared Redis is over 90% of its maxmemory.
-              runbook: docs/runbook.md#spanloomredisnearlyfull
-  - interval: 1m
-    input_series:
-      - {series: 'spanloom_offloading{service="feedback"}', values: 1x20 0x40}
-      - {series: 'spanloom_offloaded_keys_total{service="resolver",result="turned_down"}', values: 0x20 0+100x40}
-    alert_rule_test:
-      - {eval_time: 20m, alertname: SpanloomNotOffloading}
-      - eval_time: 55m
-        alertname: SpanloomNotOffloading
-        exp_alerts:
-          - exp_labels: {severity: warning, service: feedback}
-            exp_annotations:
-              summary: The feedback service keeps in Redis what it could leave in Kafka.
-              runbook: docs/runbook.md#spanloomnotoffloading
-          - exp_labels: {severity: warning, service: resolver}
-            exp_annotations:
-              summary: The resolver service keeps in Redis what it could leave in Kafka.
-              runbook: docs/runbook.md#spanloomnotoffloading
