@@ -11,6 +11,8 @@ use spanloom_runner::Topic;
 use crate::Deployment;
 use crate::traffic::Truth;
 
+const NAMED_DOUBLES: usize = 20;
+
 #[derive(Deserialize)]
 struct Record {
     #[serde(rename = "type")]
@@ -31,6 +33,8 @@ struct Record {
 #[derive(Default)]
 pub struct Audit {
     spans: HashMap<SpanId, u32>,
+    /// The first few spans that came out again, to trace the fault by.
+    doubles: Vec<String>,
     /// The apps' root spans that came out with nothing added.
     passed_through: HashSet<SpanId>,
     span_records: HashMap<SpanId, u32>,
@@ -76,7 +80,11 @@ impl Audit {
     }
 
     fn take_span(&mut self, span: &Span<'_>) {
-        *self.spans.entry(span.span_id).or_default() += 1;
+        let count = self.spans.entry(span.span_id).or_default();
+        *count += 1;
+        if *count > 1 && self.doubles.len() < NAMED_DOUBLES {
+            self.doubles.push(format!("span {} of trace {}, from {} ns", span.span_id, span.trace_id, span.start.0));
+        }
         if span.attributes.get("spanloom.project").is_none() && span.attributes.get("http.route").is_some() {
             self.passed_through.insert(span.span_id);
         }
@@ -130,6 +138,7 @@ impl Audit {
             .into_iter()
             .flat_map(|(what, counts)| counts.map(|(count, how)| (count > 0).then(|| format!("{count} {what} {how}"))));
         let mut faults: Vec<String> = described.flatten().collect();
+        faults.extend(self.doubles.iter().map(|span| format!("doubled: {span}")));
         if self.tokens != (truth.input_tokens, truth.output_tokens) {
             faults.push(format!("tokens are {:?}, not ({}, {})", self.tokens, truth.input_tokens, truth.output_tokens));
         }
