@@ -1,6 +1,7 @@
 //! A thread that keeps asking whether a topic exists, and how long it keeps its records.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
@@ -28,6 +29,8 @@ type Answer = Result<Option<WatchedTopic>, String>;
 struct Latest {
     answer: Mutex<Option<Answer>>,
     has_come: Condvar,
+    /// The brokers did not know the topic when they were last asked.
+    was_unknown: AtomicBool,
 }
 
 pub(super) struct Watcher {
@@ -46,11 +49,10 @@ impl Watcher {
         let watch = move || {
             let admin = Admin::new(&cluster);
             loop {
-                shared.update(
-                    admin
-                        .as_ref()
-                        .map_or_else(|error| Err(RunError::Other(error.to_string())), |admin| ask(admin, &topic)),
-                );
+                shared.update(match &admin {
+                    Ok(admin) => ask(admin, &topic),
+                    Err(error) => Err(RunError::Other(error.to_string())),
+                });
                 if stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                     break;
                 }
@@ -72,7 +74,12 @@ impl Latest {
     fn update(&self, outcome: Result<Option<WatchedTopic>, RunError>) {
         let mut answer = self.answer.lock().unwrap_or_else(PoisonError::into_inner);
         // While the brokers are away, what they said last holds.
-        if !(matches!(outcome, Err(RunError::Kafka(_))) && matches!(*answer, Some(Ok(_)))) {
+        let is_away = matches!(outcome, Err(RunError::Kafka(_)));
+        // A broker that has just started may not know its topics yet. Believing it would hide all that has moved.
+        let is_unknown = matches!(outcome, Ok(None));
+        let was_unknown = self.was_unknown.swap(is_unknown, Ordering::Relaxed);
+        let is_doubted = is_away || (is_unknown && !was_unknown);
+        if !(is_doubted && matches!(*answer, Some(Ok(_)))) {
             *answer = Some(outcome.map_err(|error| error.to_string()));
         }
         self.has_come.notify_all();
@@ -108,6 +115,19 @@ fn retention(config: &BTreeMap<String, String>) -> Result<Duration, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_topic_is_gone_once_the_brokers_have_said_so_twice_running() {
+        let description = LogDescription { topic_id: 1, retention: Ok(Duration::MAX) };
+        let topic = WatchedTopic { description, partitions: 1 };
+        let latest = Latest::default();
+        let exists_after = |is_known: bool| {
+            latest.update(Ok(is_known.then(|| topic.clone())));
+            latest.answer.lock().unwrap().clone().unwrap().unwrap().is_some()
+        };
+        let answers = [false, true, false, true, false, false].map(exists_after);
+        assert_eq!(answers, [false, true, true, true, true, false]);
+    }
 
     #[test]
     fn only_a_limit_in_time_says_how_long_a_record_is_kept() {
