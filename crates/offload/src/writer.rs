@@ -49,25 +49,33 @@ impl Offload {
     pub fn write_queued(&self, check: impl FnOnce() -> Result<(), String>, now: Millis) -> Result<(), String> {
         let usable = self.usable_topic().and_then(|topic_id| check().map(|()| topic_id));
         self.queue.set_open(usable.is_ok() && self.policy.is_on());
+        let topic_id = usable?;
         let offers = latest_of_each_key(self.queue.take());
+        if offers.is_empty() {
+            return Ok(());
+        }
         let hashes: Vec<KeyHash> = offers.iter().map(|offer| KeyHash::of(&offer.key)).collect();
         let (payloads, block_of) = block::pack(&offers, &hashes, now);
-        let appended = usable.and_then(|topic_id| {
-            let locations = if payloads.is_empty() { Ok(Vec::new()) } else { self.log.append(&payloads) };
-            Ok((topic_id, locations.map_err(|error| error.to_string())?))
-        });
-        let (topic_id, locations) = match appended {
-            Ok(appended) => appended,
-            Err(cause) => {
+        let locations = match self.log.append(&payloads) {
+            Ok(locations) => locations,
+            Err(error) => {
                 self.queue.put_back(offers);
-                return Err(cause);
+                return Err(error.to_string());
             }
         };
         let pointer =
             |at: usize| NewPointer { hash: hashes[at], shape: offers[at].shape, location: locations[block_of[at]] };
         let pointers: Vec<NewPointer> = (0..offers.len()).map(pointer).collect();
-        // This is not tried again, or an outage of the store would fill the topic with copies.
-        self.point_and_cut(&offers, &pointers, topic_id, now).map_err(|error| error.to_string())
+        let mut left = offers.len();
+        for (offers, pointers) in offers.chunks(KEYS_PER_ROUND_TRIP).zip(pointers.chunks(KEYS_PER_ROUND_TRIP)) {
+            if let Err(error) = self.point_and_cut(offers, pointers, topic_id, now) {
+                // They are not put back, or an outage of the store would fill the topic with copies.
+                self.count("turned_down", left as u64);
+                return Err(error.to_string());
+            }
+            left -= offers.len();
+        }
+        Ok(())
     }
 
     /// Before anything depends on a topic, an empty block is written to it and read back.
@@ -91,17 +99,15 @@ impl Offload {
         topic_id: u32,
         now: Millis,
     ) -> Result<(), StoreError> {
-        for (offers, pointers) in offers.chunks(KEYS_PER_ROUND_TRIP).zip(pointers.chunks(KEYS_PER_ROUND_TRIP)) {
-            let mut cuts = Vec::new();
-            for (offer, is_indexed) in offers.iter().zip(self.index.add(pointers, topic_id, now)?) {
-                if is_indexed {
-                    let key = offer.key.clone();
-                    cuts.push(Op::TouchIfLength { key, length: offer.value.len(), ttl: self.policy.after });
-                }
+        let mut cuts = Vec::new();
+        for (offer, is_indexed) in offers.iter().zip(self.index.add(pointers, topic_id, now)?) {
+            if is_indexed {
+                let key = offer.key.clone();
+                cuts.push(Op::TouchIfLength { key, length: offer.value.len(), ttl: self.policy.after });
             }
-            self.store.run(&cuts)?;
-            self.count("moved", cuts.len() as u64);
         }
+        self.store.run(&cuts)?;
+        self.count("moved", cuts.len() as u64);
         Ok(())
     }
 
