@@ -137,7 +137,17 @@ fn lists(store: &dyn Store) {
     run(append("list", 4, "too long", 1));
     assert_eq!(listed(&run(Op::Get(key("list")))), [(4, "too long")], "the newest stays");
 
+    run(append("older", 5, "e", 99));
+    run(append("older", 6, "f", 99));
+    let older = run(Op::Get(key("older"))).value().unwrap();
+    let prepend = |name| Op::Prepend { key: key(name), list: older.clone(), ttl: LONG };
+    run(append("list", 6, "g", 99));
+    assert_eq!(["list", "list", "gone"].map(prepend).map(run), [const { Reply::Done }; 3]);
+    assert_eq!(listed(&run(Op::Get(key("list")))), [(5, "e"), (6, "g"), (4, "too long")], "the newer value stays");
+    assert_eq!(listed(&run(Op::Get(key("gone")))), [(5, "e"), (6, "f")]);
+
     run(set("later", &[200, 1, 2]));
+    assert!(store.run_one(prepend("later")).is_err());
     let outcome = store.run_one(append("later", 1, "a", 30)).and_then(|reply| reply.entries().map(drop));
     assert!(matches!(outcome, Err(StoreError::LaterVersion(LaterVersion { found: 200, .. }))), "{outcome:?}");
     assert_eq!(run(Op::Get(key("later"))), Reply::Value(vec![200, 1, 2]), "a later format is left alone");

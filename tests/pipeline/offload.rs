@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use spanloom_config::units::Period;
 use spanloom_erasure::{Erasable, RETENTION, mark};
 use spanloom_feedback::{Feedback, FeedbackSettings, LateFeedback};
-use spanloom_model::Tenant;
+use spanloom_model::{Millis, Tenant};
 use spanloom_offload::{Offload, Shape};
 use spanloom_otlp::build::SpanBuilder;
 use spanloom_prices::Prices;
@@ -26,10 +26,35 @@ use crate::turn::{CALL, ROOT, Turn, request, span, span_id, time, trace_id};
 struct Ageing {
     memory: Arc<MemoryStore>,
     cut_short: Mutex<BTreeSet<Key>>,
+    stall: Mutex<Option<Stall>>,
+}
+
+/// After so many round trips the store stalls, for long enough that all that has been offered leaves it.
+struct Stall {
+    round_trips: usize,
+    offload: Arc<Offload>,
+    now: Millis,
+}
+
+impl Ageing {
+    fn end_short_lives(&self) -> usize {
+        let expired = std::mem::take(&mut *self.cut_short.lock().unwrap());
+        self.memory.run(&Vec::from_iter(expired.iter().cloned().map(Op::Delete))).unwrap();
+        expired.len()
+    }
 }
 
 impl Store for Ageing {
     fn run(&self, operations: &[Op]) -> Result<Vec<Reply>, StoreError> {
+        let due = self.stall.lock().unwrap().take_if(|stall| {
+            let is_due = stall.round_trips == 0;
+            stall.round_trips = stall.round_trips.saturating_sub(1);
+            is_due
+        });
+        if let Some(Stall { offload, now, .. }) = due {
+            offload.write_queued(|| Ok(()), now).unwrap();
+            self.end_short_lives();
+        }
         let mut cut_short = self.cut_short.lock().unwrap();
         for operation in operations {
             match operation {
@@ -37,7 +62,7 @@ impl Store for Ageing {
                     let value = self.memory.run_one(Op::Get(key.clone()))?.value();
                     cut_short.extend(value.filter(|value| value.len() == *length).map(|_| key.clone()));
                 }
-                Op::Set { key, .. } | Op::Append { key, .. } | Op::Touch { key, .. } => _ = cut_short.remove(key),
+                Op::Set { key, .. } | Op::Append { key, .. } | Op::Prepend { key, .. } => _ = cut_short.remove(key),
                 _ => {}
             }
         }
@@ -64,7 +89,7 @@ impl Moving {
 
     fn with(of_resolver: ResolverSettings) -> Self {
         let memory = Arc::new(MemoryStore::new(usize::MAX));
-        let store = Arc::new(Ageing { memory: memory.clone(), cut_short: Mutex::default() });
+        let store = Arc::new(Ageing { memory: memory.clone(), cut_short: Mutex::default(), stall: Mutex::default() });
         let of_feedback = FeedbackSettings::default();
         let logs = [Arc::<MemoryLog>::default(), Arc::default()];
         let offload =
@@ -94,9 +119,7 @@ impl Moving {
 
     fn move_out(&self) -> usize {
         let _ = self.write_queued();
-        let expired = std::mem::take(&mut *self.store.cut_short.lock().unwrap());
-        self.rig.store.run(&Vec::from_iter(expired.iter().cloned().map(Op::Delete))).unwrap();
-        expired.len()
+        self.store.end_short_lives()
     }
 
     fn signal(&mut self, signal: &Value) {
@@ -245,6 +268,49 @@ fn a_repeat_is_known_whatever_its_senders_clock() {
     for trace in [1, 125, 100_000] {
         let turns = vec![Turn::quoting(2, &[]).request(), Turn::quoting(trace, &[]).request()];
         assert_eq!(assert_same_as_in_the_store(&[turns.clone(), turns]).rig.records("response").len(), 2);
+    }
+}
+
+#[test]
+fn a_trace_from_a_fast_clock_stays_whatever_its_later_flushes_hold() {
+    // It starts two hours after the test does, and so just when its last repeat comes.
+    let turn = Turn::quoting(125, &[]);
+    let from_a_right_clock = request([span(125, 4, ROOT, json!({})).times(time(1, 0), time(1, 1))]);
+    for later_flush in [turn.request(), from_a_right_clock] {
+        let first = vec![Turn::quoting(2, &[]).request(), turn.request(), later_flush];
+        assert_eq!(assert_same_as_in_the_store(&[first, vec![turn.request()]]).rig.records("response").len(), 2);
+    }
+}
+
+#[test]
+fn a_late_root_from_a_fast_clock_amends_its_call() {
+    let turn = Turn::quoting(1, &[]);
+    let root = turn.root().times(time(100_000, 0), time(100_000, 900));
+    let moving = assert_same_as_in_the_store(&[vec![request([turn.call(CALL, ROOT)])], vec![request([root])]]);
+    assert_has(&moving.rig.records("amend")[0], json!({"user_id": "ann"}));
+}
+
+#[test]
+fn a_repeat_is_known_wherever_the_store_stalls_while_its_trace_moves() {
+    let plain = request([span(1, 4, ROOT, json!({}))]);
+    let call = request([Turn::quoting(1, &[]).call(5, ROOT)]);
+    for during_the_stall in [first_turn(), plain.clone(), call.clone()] {
+        for round_trips in 0.. {
+            let mut moving = Moving::new();
+            moving.rig.wait(Period::hours(6));
+            moving.rig.pass(&first_turn());
+            let stall = Stall { round_trips, offload: moving.offloads[0].clone(), now: moving.rig.now };
+            *moving.store.stall.lock().unwrap() = Some(stall);
+            moving.rig.pass(&during_the_stall);
+            let has_stalled = moving.store.stall.lock().unwrap().take().is_none();
+            for repeat in [&first_turn(), &plain, &call, &during_the_stall] {
+                moving.rig.pass(repeat);
+            }
+            assert_eq!(moving.rig.records("span").len(), 5, "a stall after {round_trips} round trips");
+            if !has_stalled {
+                break;
+            }
+        }
     }
 }
 

@@ -1,6 +1,8 @@
 //! The format of a list: a version byte, then for each entry its length (4 bytes), ID (8 bytes) and value.
 //!
-//! `redis/append.lua` writes the same format. The version also covers the values.
+//! `redis/append.lua` and `redis/prepend.lua` write the same format. The version also covers the values.
+
+use std::collections::HashMap;
 
 use spanloom_model::version::check_version;
 
@@ -72,4 +74,20 @@ pub(crate) fn appended(list: &[u8], entry: Entry<'_>, max_bytes: usize) -> Resul
         first += 1;
     }
     Ok(encode(&entries[first..]))
+}
+
+/// See [`crate::long_list::merged`].
+pub(crate) fn merged<'a>(parts: impl Iterator<Item = Result<Entries<'a>, StoreError>>) -> Result<Vec<u8>, StoreError> {
+    let mut all: Vec<Entry<'_>> = Vec::new();
+    let mut place_of = HashMap::new();
+    for part in parts {
+        for entry in part? {
+            let place = *place_of.entry(entry.id).or_insert(all.len());
+            match all.get_mut(place) {
+                Some(older) => *older = entry,
+                None => all.push(entry),
+            }
+        }
+    }
+    Ok(encode(&all))
 }

@@ -85,6 +85,13 @@ pub enum Op {
         max_bytes: usize,
         ttl: Duration,
     },
+    /// Puts the entries of an older `list` in front of a list. One that is in both takes the older place, and keeps the
+    /// newer value.
+    Prepend {
+        key: Key,
+        list: Vec<u8>,
+        ttl: Duration,
+    },
     Delete(Key),
     /// Renews the expiry of a key, if it exists.
     Touch {
@@ -190,6 +197,7 @@ impl Op {
             Self::Set { key, .. }
             | Self::SetIfAbsent { key, .. }
             | Self::Append { key, .. }
+            | Self::Prepend { key, .. }
             | Self::Touch { key, .. }
             | Self::PutFields { key, .. }
             | Self::PutFieldsIf { key, .. }

@@ -3,7 +3,6 @@
 //! An append rewrites its whole list, so a long one would cost the square of its length. Its older entries therefore
 //! move to an *archive* under a second key: a list whose entries are *pages*, each a copy of the list at some time.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use crate::entries::{self, Entries, Entry};
@@ -56,18 +55,7 @@ pub fn whole(archive: &Reply, list: &Reply) -> Result<Reply, StoreError> {
 
 /// One list of several copies or parts of it, the oldest first. An entry keeps its first place and its last value.
 pub fn merged<'a>(parts: impl Iterator<Item = Result<Entries<'a>, StoreError>>) -> Result<Reply, StoreError> {
-    let mut all: Vec<Entry<'_>> = Vec::new();
-    let mut place_of = HashMap::new();
-    for part in parts {
-        for entry in part? {
-            let place = *place_of.entry(entry.id).or_insert(all.len());
-            match all.get_mut(place) {
-                Some(older) => *older = entry,
-                None => all.push(entry),
-            }
-        }
-    }
-    Ok(Reply::Value(entries::encode(&all)))
+    entries::merged(parts).map(Reply::Value)
 }
 
 /// The writes that put into an archive each value for which `edit` gives a new one.

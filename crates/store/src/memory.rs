@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use crate::entries::{self, Entry};
+use crate::entries::{self, Entries, Entry};
 use crate::{Account, Cursor, FIELD_OVERHEAD_BYTES, Key, Ledger, Op, Page, Reply, Store, StoreError, ledger};
 
 /// About what a field or member costs beside its own bytes.
@@ -192,6 +192,11 @@ impl State {
                 let old = self.value(key, now).map_or(&[][..], Vec::as_slice);
                 let list = entries::appended(old, Entry { id: *id, value }, *max_bytes)?;
                 return Ok(self.write(key, now, Some(*ttl), |data| data.set_value(list)));
+            }
+            Op::Prepend { key, list, ttl } => {
+                let newer = self.value(key, now).map_or(&[][..], Vec::as_slice);
+                let list = entries::merged([list, newer].into_iter().map(Entries::new))?;
+                self.write(key, now, Some(*ttl), |data| data.set_value(list));
             }
             Op::Delete(key) => drop(self.remove(key)),
             Op::Touch { key, ttl } => self.write(key, now, Some(*ttl), |_| ()),

@@ -11,7 +11,8 @@ use crate::analyse::{Analysis, TraceHistory};
 use crate::hold::{Ticket, Urgency};
 use crate::link::{self, AppendResult, BatchCache, Statistics, Verdict, WaitReason, WaitState};
 use crate::publish::{Writer, tasks};
-use crate::state::{State, flushes, offloaded};
+use crate::state::offloaded::{self, RunningClock};
+use crate::state::{State, flushes};
 use crate::trace::{Outputs, Trace};
 use crate::{across_traces, identity, publish, spans_or_logs};
 
@@ -38,13 +39,14 @@ struct Decided<'a> {
 pub(crate) fn resolve(
     tickets: &mut [Box<Ticket>],
     clock: &Clock,
+    running_clock: RunningClock,
     state: &State,
     prices: &mut Prices,
     statistics: &mut Statistics,
     outbox: &mut Outbox,
 ) -> Result<(), StoreError> {
     let mut cache = BatchCache::new(state, statistics, clock.now);
-    analyse(tickets, state, prices, &mut cache)?;
+    analyse(tickets, running_clock, state, prices, &mut cache)?;
     let mut analysed = Vec::new();
     for ticket in tickets {
         match ticket.analysis.take() {
@@ -74,6 +76,7 @@ pub(crate) fn resolve(
 /// Gives an analysis to each ticket that has none or a stale one, unless its trace is plain.
 fn analyse(
     tickets: &mut [Box<Ticket>],
+    clock: RunningClock,
     state: &State,
     prices: &mut Prices,
     cache: &mut BatchCache<'_>,
@@ -84,22 +87,23 @@ fn analyse(
         history: TraceHistory,
     }
 
+    let began = clock.now();
     for ticket in tickets.iter_mut() {
-        if ticket.analysis.is_none() || offloaded::may_have_moved_since(ticket.analysed_at, state, cache.now) {
+        if ticket.analysis.is_none() || offloaded::may_have_moved_since(ticket.analysed_at, state, began) {
             ticket.analysis = None;
-            ticket.analysed_at = cache.now;
+            ticket.analysed_at = began;
             ticket.held.decode();
         }
     }
     let unanalysed = || tickets.iter().filter(|ticket| ticket.analysis.is_none()).map(|ticket| &ticket.held.trace);
-    offloaded::restore_traces(unanalysed(), state, cache.now)?;
     // A plain trace has nothing to decide, so one command both records its flush and returns the earlier ones.
     let read = |trace: &Trace| {
         if trace.has_facts { flushes::read(trace, state) } else { flushes::record_plain(trace, &[], state) }
     };
-    let reads: Vec<Op> = unanalysed().map(read).collect();
+    let mut lists = state.run(&Vec::from_iter(unanalysed().map(read)))?;
+    offloaded::restore(unanalysed().zip(&mut lists), state, clock.now())?;
     let mut traces = Vec::new();
-    for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(state.run(&reads)?) {
+    for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(lists) {
         let trace = &mut ticket.held.trace;
         let history = TraceHistory::new(flushes::bearing_on(trace, &flushes, state)?, &trace.range());
         history.drop_repeats(trace);

@@ -1,7 +1,6 @@
 //! The resolver as a runner sees it.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use foldhash::HashSet;
@@ -21,6 +20,7 @@ use crate::hold::{HeldTrace, Queue, SenderHints};
 use crate::identity::{self, Arrival};
 use crate::link::Statistics;
 use crate::spans_or_logs;
+use crate::state::offloaded::RunningClock;
 use crate::state::{Kind, State, flushes};
 use crate::trace::Trace;
 use crate::{ResolverSettings, batch};
@@ -148,6 +148,7 @@ impl Service for Resolver {
     }
 
     fn advance(&mut self, clock: &Clock, outbox: &mut Outbox) -> Result<(), StoreError> {
+        let running_clock = RunningClock::starting_at(clock.now);
         if self.now == 0 {
             self.queue.start_clock(clock.now);
         }
@@ -157,18 +158,15 @@ impl Service for Resolver {
         self.record_identifies(outbox)?;
         spans_or_logs::claim_for_logs(self.claims_of_logs.iter().copied(), &self.state)?;
         self.claims_of_logs.clear();
-        // A slow store can make a step last long, and what may have moved is told by the time at which it began.
-        let started = Instant::now();
-        let is_clock_fresh =
-            || self.state.offload.as_ref().is_none_or(|offload| started.elapsed() < offload.policy().after / 8);
-        while !outbox.is_full() && is_clock_fresh() {
+        while !outbox.is_full() {
             let mut tickets = self.queue.take_batch(clock, &self.state.settings, outbox.capacity());
             if tickets.is_empty() {
                 break;
             }
             let clock = self.with_own_backlog(clock);
             let resolve = |tickets: &mut [_], outbox: &mut Outbox| {
-                batch::resolve(tickets, &clock, &self.state, &mut self.prices, &mut self.statistics, outbox)
+                let Self { state, prices, statistics, .. } = self;
+                batch::resolve(tickets, &clock, running_clock, state, prices, statistics, outbox)
             };
             for culprit in isolate_panics(&mut tickets, outbox, resolve, |ticket| ticket.restore())? {
                 batch::set_aside(&mut tickets[culprit], &self.state, outbox)?;

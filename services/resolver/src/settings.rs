@@ -70,9 +70,8 @@ impl Default for ResolverSettings {
 
 impl ResolverSettings {
     pub fn offload_policy(&self) -> Policy {
-        let retention = self.retention.max(self.trace_retention).0;
         // Few segments, since every trace that lacks its root is looked up.
-        Policy { service: "resolver", after: self.offload_after.0, retention, segments: 3 }
+        Policy { service: "resolver", after: self.offload_after.0, retention: self.longer_retention(), segments: 3 }
     }
 
     pub fn retentions(&self) -> [Period; 5] {
@@ -81,7 +80,11 @@ impl ResolverSettings {
 
     /// Of a merge, which has to outlast all that names the ID that it gave up.
     pub fn alias_retention(&self) -> Duration {
-        self.retention.max(self.trace_retention).0 * 2
+        self.longer_retention() * 2
+    }
+
+    fn longer_retention(&self) -> Duration {
+        self.retention.max(self.trace_retention).0
     }
 
     pub fn check(&self) -> Result<(), String> {

@@ -103,6 +103,7 @@ pub(super) fn complete(operation: &Op) -> Cmd {
             let list = entries::encode(&[Entry { id: *id, value }]);
             script(include_str!("append.lua"), key).arg(list).arg(max_bytes).arg(millis(ttl)).take()
         }
+        Op::Prepend { key, list, ttl } => script(include_str!("prepend.lua"), key).arg(list).arg(millis(ttl)).take(),
         Op::Delete(key) => command("UNLINK", key, 0),
         Op::Touch { key, ttl } => command("PEXPIRE", key, 0).arg(millis(ttl)).take(),
         Op::TouchIfLength { .. } => script_for_all(TOUCH_IF_LENGTH, std::slice::from_ref(operation)),

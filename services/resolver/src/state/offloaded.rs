@@ -1,13 +1,16 @@
 //! The lists that move to Kafka after a while: those of traces, and those of response IDs.
 //!
+//! A list's pointer is stored before its life is cut short. So a reader that asks the store first, and the index after
+//! that, finds the list however long it stalls between the two.
+//!
 //! Nearly every trace is new, and looking each up would cost more than resolving it. But a trace can have moved only if
 //! its earlier spans came long ago. So one whose root is here and has only just started is not looked up.
 
 use std::cell::Cell;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use prost::Message;
-use spanloom_erasure::Candidates;
+use spanloom_erasure::{Candidates, Erased};
 use spanloom_model::{Digest, Millis, Nanos, time};
 use spanloom_offload::{Offload, Shape};
 use spanloom_store::{Entry, Key, Op, Reply, StoreError, long_list, with_entry};
@@ -19,24 +22,53 @@ use crate::trace::Trace;
 /// The kinds of key that may move.
 pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
 
-const MAX_ROUNDS: usize = 3;
+/// The runner reads the clock once for a step, and a slow store can make a step long. Keys expire meanwhile.
+#[derive(Clone, Copy)]
+pub(crate) struct RunningClock {
+    step_began: Millis,
+    since: Instant,
+}
+
+impl RunningClock {
+    pub fn starting_at(step_began: Millis) -> Self {
+        Self { step_began, since: Instant::now() }
+    }
+
+    pub fn now(&self) -> Millis {
+        self.step_began + time::millis(self.since.elapsed())
+    }
+}
+
+/// How long ago something may have happened, with nothing that was written since having left the store.
+///
+/// The other half of `offload_after` is for clocks that differ, and for the time until the next round trip.
+fn recent(offload: &Offload) -> Duration {
+    offload.policy().after / 2
+}
+
+/// A span that starts later than this is from a clock that is too far ahead to tell its age.
+fn latest_believable_start(offload: &Offload, now: Millis) -> u64 {
+    let tolerated_skew = recent(offload) / 2;
+    Nanos::from_millis(now + time::millis(tolerated_skew)).0
+}
 
 fn is_new(trace: &Trace, offload: &Offload, now: Millis) -> bool {
-    let recently = Nanos::from_millis(now - time::millis(offload.policy().after) / 2).0;
+    let just_now = Nanos::from_millis(now - time::millis(recent(offload))).0..latest_believable_start(offload, now);
     let mut roots = trace.members.iter().filter(|member| !member.is_log && member.item.parent_span_id == 0).peekable();
-    roots.peek().is_some() && roots.all(|root| root.item.start > recently)
+    roots.peek().is_some() && roots.all(|root| just_now.contains(&root.item.start))
 }
 
-/// If its sender's clock is far ahead, a late repeat could pass for new.
-fn may_move(trace: &Trace, offload: &Offload, now: Millis) -> bool {
-    let soon = Nanos::from_millis(now + time::millis(offload.policy().after) / 4).0;
-    trace.members.iter().all(|member| member.item.start < soon)
+/// A list stays if a span of any of its flushes is far in the future. A repeat could come at that time, and pass for new.
+fn may_move(trace: &Trace, list_before: &Reply, offload: &Offload, now: Millis) -> Result<bool, StoreError> {
+    let earlier = values::read_list::<FlushRecord>(list_before)?.into_iter().map(|(_, flush)| flush.latest_start);
+    let latest_start = trace.members.iter().map(|member| member.item.start).chain(earlier).max();
+    Ok(latest_start < Some(latest_believable_start(offload, now)))
 }
 
-/// A flush is appended to the list that its analysis read, and finds there what other partitions have added since. So an
-/// analysis must not be used once that list may have left the store.
+/// When a flush is recorded, the list shows what other partitions have added since its analysis. So an analysis must not
+/// be used once such a record may have left the store.
 pub(crate) fn may_have_moved_since(analysed_at: Millis, state: &State, now: Millis) -> bool {
-    state.offload.as_ref().is_some_and(|offload| now - analysed_at > time::millis(offload.policy().after) / 4)
+    state.offload.as_ref().is_some_and(|offload| now - analysed_at > time::millis(recent(offload)))
 }
 
 /// `append` has recorded a flush of `trace`, and `before` is its reply.
@@ -48,66 +80,51 @@ pub(crate) fn offer_trace(
     now: Millis,
 ) -> Result<(), StoreError> {
     match &state.offload {
-        Some(offload) if may_move(trace, offload, now) => offload.offer_list(append, before),
+        Some(offload) if may_move(trace, before, offload, now)? => offload.offer_list(append, before),
         _ => Ok(()),
     }
 }
 
-/// Puts the lists of those traces back into the store that have moved out of it. Their members must be decoded.
-pub(crate) fn restore_traces<'a>(
-    traces: impl Iterator<Item = &'a Trace>,
+/// Adds what has moved to the lists that the store has just given for these traces, and puts it back into the store.
+pub(crate) fn restore<'a>(
+    lists: impl Iterator<Item = (&'a Trace, &'a mut Reply)>,
     state: &State,
     now: Millis,
 ) -> Result<(), StoreError> {
+    struct Partial<'a> {
+        trace: &'a Trace,
+        key: Key,
+        list: &'a mut Reply,
+    }
+
     let Some(offload) = &state.offload else { return Ok(()) };
-    let began = Instant::now();
-    let old: Vec<&Trace> = traces.filter(|trace| !is_new(trace, offload, now)).collect();
-    // While a slow fetch runs, other lists of the batch may move. The next round finds little left to fetch.
-    for _ in 0..MAX_ROUNDS {
-        let started = Instant::now();
-        restore(&old, offload, state, now + time::millis(began.elapsed()))?;
-        if started.elapsed() < offload.policy().after / 4 {
-            return Ok(());
+    let mut partial = Vec::new();
+    for (trace, list) in lists {
+        if !is_new(trace, offload, now) && !is_whole(list)? {
+            partial.push(Partial { trace, key: state.key(Kind::Trace, trace.key), list });
         }
     }
-    // Then it is the store that is slow, and another round would not help.
-    Ok(())
-}
-
-fn restore(old: &[&Trace], offload: &Offload, state: &State, now: Millis) -> Result<(), StoreError> {
-    let keys: Vec<Key> = old.iter().map(|trace| state.key(Kind::Trace, trace.key)).collect();
-    let located = offload.locate(&Vec::from_iter(keys.iter().map(|key| (key, Shape::List))), now)?;
-    let known: Vec<usize> = (0..old.len()).filter(|index| located[*index].exist()).collect();
-
-    // A list that is still there is renewed, or it could expire between now and its next append.
-    let ttl = state.settings.trace_retention.0;
-    let renew = |index: &usize| [Op::Touch { key: keys[*index].clone(), ttl }, Op::Get(keys[*index].clone())];
-    let in_store = state.run(&Vec::from_iter(known.iter().flat_map(renew)))?.into_iter().skip(1).step_by(2);
-    let mut moved = Vec::new();
-    for (index, list) in known.into_iter().zip(in_store) {
-        let is_signal = old[index].members.iter().all(|member| member.item.is_signal);
-        if !is_whole(&list)? && (!is_signal || state.signal_fetches.take(now)) {
-            moved.push((index, list));
-        }
-    }
-
-    let copies = Vec::from_iter(moved.iter().map(|(index, _)| located[*index].clone()));
+    let located = offload.locate(&Vec::from_iter(partial.iter().map(|one| (&one.key, Shape::List))), now)?;
+    let (moved, copies): (Vec<_>, Vec<_>) = std::iter::zip(partial, located)
+        .filter(|(one, copies)| copies.exist() && (!is_signal(one.trace) || state.signal_fetches.take(now)))
+        .unzip();
+    let fetched = offload.read(&copies, now)?;
+    let erased = erased_among(moved.iter().map(|one| one.trace).zip(&fetched), state)?;
     let mut writes = Vec::new();
-    for ((index, since), earlier) in moved.into_iter().zip(offload.read(&copies, now)?) {
-        let key = keys[index].clone();
-        let earlier = without_erased(old[index], earlier, state)?;
-        if since == Reply::Nothing {
-            writes.extend(earlier.value().map(|value| Op::SetIfAbsent { key, value, ttl }));
-        } else {
-            let whole = long_list::merged([earlier.entries(), since.entries()].into_iter())?;
-            writes.extend(whole.value().map(|value| Op::Set { key, value, ttl }));
-        }
+    for (Partial { key, list, .. }, earlier) in moved.into_iter().zip(fetched) {
+        let earlier = without_erased(earlier, &erased)?;
+        *list = long_list::merged([earlier.entries(), list.entries()].into_iter())?;
+        let ttl = state.settings.trace_retention.0;
+        writes.extend(earlier.value().map(|list| Op::Prepend { key, list, ttl }));
     }
     state.run(&writes).map(drop)
 }
 
-/// A list that was begun after its trace had moved has only signals that were passed on without a fetch, or starts with
-/// a flush that follows another.
+fn is_signal(trace: &Trace) -> bool {
+    !trace.has_facts && trace.members.iter().all(|member| member.item.is_signal)
+}
+
+/// Only a list with an analysed flush ever moves. So a list has lost nothing if it has the trace's first such flush.
 fn is_whole(list: &Reply) -> Result<bool, StoreError> {
     let records = values::read_list::<FlushRecord>(list)?;
     let first_analysed = records.iter().find(|(_, flush)| !flush.contexts.is_empty());
@@ -141,16 +158,20 @@ impl SignalFetches {
     }
 }
 
-/// A sweep does not reach Kafka, so erased people are taken out of what comes back from there.
-fn without_erased(trace: &Trace, mut list: Reply, state: &State) -> Result<Reply, StoreError> {
-    let records = values::read_list::<FlushRecord>(&list)?;
+fn erased_among<'a>(lists: impl Iterator<Item = (&'a Trace, &'a Reply)>, state: &State) -> Result<Erased, StoreError> {
     let mut candidates = Candidates::default();
-    for context in records.iter().flat_map(|(_, flush)| &flush.contexts) {
-        candidates.add_people(&trace.tenant, [&context.user, &context.anonymous]);
+    for (trace, list) in lists {
+        for context in values::read_list::<FlushRecord>(list)?.iter().flat_map(|(_, flush)| &flush.contexts) {
+            candidates.add_people(&trace.tenant, [&context.user, &context.anonymous]);
+        }
     }
-    let erased = state.look_up(&candidates)?;
-    for (id, mut flush) in records {
-        if flushes::forget_people(&mut flush, &erased) {
+    state.look_up(&candidates)
+}
+
+/// A sweep does not reach Kafka, so erased people are taken out of what comes back from there.
+fn without_erased(mut list: Reply, erased: &Erased) -> Result<Reply, StoreError> {
+    for (id, mut flush) in values::read_list::<FlushRecord>(&list)? {
+        if flushes::forget_people(&mut flush, erased) {
             list = Reply::Value(with_entry(&list, Entry { id, value: &flush.encode_to_vec() })?);
         }
     }
