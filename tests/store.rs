@@ -9,8 +9,8 @@ use std::time::Duration;
 use spanloom_config::units::Secret;
 use spanloom_model::version::LaterVersion;
 use spanloom_store::{
-    Account, Cursor, FIELD_OVERHEAD_BYTES, Key, Keyspace, Ledger, MemoryStore, Op, RedisSettings, RedisStore, Reply,
-    Store, StoreError,
+    Account, Cursor, Entry, FIELD_OVERHEAD_BYTES, Key, Keyspace, Ledger, MemoryStore, Op, RedisSettings, RedisStore,
+    Reply, Store, StoreError, with_entry,
 };
 use spanloom_testkit::wait_until;
 use tempfile::TempDir;
@@ -147,9 +147,10 @@ fn lists(store: &dyn Store) {
     assert_eq!(listed(&run(Op::Get(key("gone")))), [(5, "e"), (6, "f")]);
 
     run(set("later", &[200, 1, 2]));
-    assert!(store.run_one(prepend("later")).is_err());
-    let outcome = store.run_one(append("later", 1, "a", 30)).and_then(|reply| reply.entries().map(drop));
-    assert!(matches!(outcome, Err(StoreError::LaterVersion(LaterVersion { found: 200, .. }))), "{outcome:?}");
+    for write in [append("later", 1, "a", 30), prepend("later")] {
+        let outcome = store.run_one(write).and_then(|reply| reply.entries().map(drop));
+        assert!(matches!(outcome, Err(StoreError::LaterVersion(LaterVersion { found: 200, .. }))), "{outcome:?}");
+    }
     assert_eq!(run(Op::Get(key("later"))), Reply::Value(vec![200, 1, 2]), "a later format is left alone");
 }
 
@@ -273,8 +274,15 @@ fn expiry(store: &dyn Store) {
         Op::Set { key: key("set"), value: value(), ttl },
         Op::SetIfAbsent { key: key("claimed"), value: value(), ttl },
         Op::Append { key: key("begun"), id: 1, value: value(), max_bytes: 99, ttl },
-        append("grown", 1, "a", 99),
-        Op::Append { key: key("grown"), id: 2, value: value(), max_bytes: 99, ttl },
+        append("not shortened", 1, "a", 99),
+        Op::Append { key: key("not shortened"), id: 2, value: value(), max_bytes: 99, ttl },
+        Op::Append { key: key("lengthened"), id: 1, value: value(), max_bytes: 99, ttl: Duration::from_secs(1) },
+        append("lengthened", 2, "a", 99),
+        Op::Prepend {
+            key: key("restored"),
+            list: with_entry(&Reply::Nothing, Entry { id: 1, value: b"x" }).unwrap(),
+            ttl,
+        },
         Op::PutFields { key: key("fields"), fields: vec![(value(), value())], max_fields: 9, ttl },
         Op::Rank { key: key("ranked"), member: value(), score: 1, max_members: 9, ttl },
         Op::AddToField { key: key("bucket"), name: value(), value: value(), max_bytes: None, ttl },
@@ -284,7 +292,7 @@ fn expiry(store: &dyn Store) {
         Op::TouchIfLength { key: key("renewed"), length: 2, ttl },
     ];
     store.run(&writes).unwrap();
-    let mut reads = Vec::from(["clock", "set", "claimed", "begun", "grown"].map(|name| Op::Get(key(name))));
+    let mut reads = Vec::from(["clock", "set", "claimed", "begun", "restored"].map(|name| Op::Get(key(name))));
     reads.extend([
         Op::GetAllFields(key("fields")),
         Op::GetRanked { key: key("ranked"), max_score: 9, skip: 0, count: 9 },
@@ -293,6 +301,9 @@ fn expiry(store: &dyn Store) {
     let empty = [Reply::Count(0), Reply::Nothing, Reply::Fields(Vec::new()), Reply::Ranked(Vec::new())];
     wait_until("every key expires", || store.run(&reads).unwrap().iter().all(|reply| empty.contains(reply)));
     assert_eq!(store.run_one(Op::Get(key("renewed"))).unwrap(), Reply::Value(value()));
+    for name in ["not shortened", "lengthened"] {
+        assert_eq!(listed(&store.run_one(Op::Get(key(name))).unwrap()).len(), 2, "{name}");
+    }
 }
 
 /// Longer than one pipeline, and over every node of a cluster.

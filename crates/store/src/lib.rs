@@ -77,6 +77,7 @@ pub enum Op {
         ttl: Duration,
     },
     /// Adds an entry to a list, or replaces the one with its ID, and then drops the oldest past `max_bytes`.
+    /// It never shortens the list's life, since other entries may need that.
     /// Replies with the list as it was before. Read both that and a [`Op::Get`] with [`Reply::entries`].
     Append {
         key: Key,

@@ -191,7 +191,9 @@ impl State {
             Op::Append { key, id, value, max_bytes, ttl } => {
                 let old = self.value(key, now).map_or(&[][..], Vec::as_slice);
                 let list = entries::appended(old, Entry { id: *id, value }, *max_bytes)?;
-                return Ok(self.write(key, now, Some(*ttl), |data| data.set_value(list)));
+                let left =
+                    self.slots.get(key).map_or(Duration::ZERO, |slot| slot.expires.saturating_duration_since(now));
+                return Ok(self.write(key, now, Some(left.max(*ttl)), |data| data.set_value(list)));
             }
             Op::Prepend { key, list, ttl } => {
                 let newer = self.value(key, now).map_or(&[][..], Vec::as_slice);

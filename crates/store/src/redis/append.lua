@@ -22,5 +22,11 @@ local first = 1
 while total > tonumber(ARGV[2]) and first < #entries do
   total, first = total - #entries[first], first + 1
 end
-redis.call('SET', KEYS[1], version .. table.concat(entries, '', first), 'PX', ARGV[3])
+local list = version .. table.concat(entries, '', first)
+if old then
+  redis.call('SET', KEYS[1], list, 'KEEPTTL')
+  redis.call('PEXPIRE', KEYS[1], ARGV[3], 'GT')
+else
+  redis.call('SET', KEYS[1], list, 'PX', ARGV[3])
+end
 return old

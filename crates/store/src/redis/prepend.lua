@@ -1,7 +1,7 @@
 -- Does in Redis what `merged` in entries.rs does. ARGV: the older list, the expiry in milliseconds.
 local newer = redis.call('GET', KEYS[1]) or ''
 if newer:byte(1) and newer:byte(1) > ARGV[1]:byte(1) then
-  return redis.error_reply('ERR the list is of a later version')
+  return newer
 end
 local entries, place_of = {}, {}
 for _, list in ipairs({ ARGV[1], newer }) do
