@@ -1,7 +1,6 @@
 //! A thread that keeps asking whether a topic exists, and how long it keeps its records.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
@@ -14,6 +13,8 @@ use crate::kafka::{Cluster, RunError};
 use crate::topic_log::LogDescription;
 
 const INTERVAL: Duration = Duration::from_secs(5);
+/// How long a broker has to learn of a topic that it did not know. It is well under [`FIRST_WAIT`].
+const SECOND_CHANCE: Duration = Duration::from_secs(2);
 /// How long callers wait for the first answer.
 const FIRST_WAIT: Duration = Duration::from_secs(5);
 
@@ -29,8 +30,6 @@ type Answer = Result<Option<WatchedTopic>, String>;
 struct Latest {
     answer: Mutex<Option<Answer>>,
     has_come: Condvar,
-    /// The brokers did not know the topic when they were last asked.
-    was_unknown: AtomicBool,
 }
 
 pub(super) struct Watcher {
@@ -50,7 +49,7 @@ impl Watcher {
             let admin = Admin::new(&cluster);
             loop {
                 shared.update(match &admin {
-                    Ok(admin) => ask(admin, &topic),
+                    Ok(admin) => asked_twice_if_unknown(|| ask(admin, &topic), SECOND_CHANCE),
                     Err(error) => Err(RunError::Other(error.to_string())),
                 });
                 if stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
@@ -74,16 +73,23 @@ impl Latest {
     fn update(&self, outcome: Result<Option<WatchedTopic>, RunError>) {
         let mut answer = self.answer.lock().unwrap_or_else(PoisonError::into_inner);
         // While the brokers are away, what they said last holds.
-        let is_away = matches!(outcome, Err(RunError::Kafka(_)));
-        // A broker that has just started may not know its topics yet. Believing it would hide all that has moved.
-        let is_unknown = matches!(outcome, Ok(None));
-        let was_unknown = self.was_unknown.swap(is_unknown, Ordering::Relaxed);
-        let is_doubted = is_away || (is_unknown && !was_unknown);
-        if !(is_doubted && matches!(*answer, Some(Ok(_)))) {
+        if !(matches!(outcome, Err(RunError::Kafka(_))) && matches!(*answer, Some(Ok(_)))) {
             *answer = Some(outcome.map_err(|error| error.to_string()));
         }
         self.has_come.notify_all();
     }
+}
+
+/// A broker that has just started may not know its topics yet. Believing it would hide all that has moved.
+fn asked_twice_if_unknown<T>(
+    mut ask: impl FnMut() -> Result<Option<T>, RunError>,
+    pause: Duration,
+) -> Result<Option<T>, RunError> {
+    if let Some(topic) = ask()? {
+        return Ok(Some(topic));
+    }
+    std::thread::sleep(pause);
+    ask()
 }
 
 fn ask(admin: &Admin<'_>, topic: &str) -> Result<Option<WatchedTopic>, RunError> {
@@ -118,15 +124,10 @@ mod tests {
 
     #[test]
     fn a_topic_is_gone_once_the_brokers_have_said_so_twice_running() {
-        let description = LogDescription { topic_id: 1, retention: Ok(Duration::MAX) };
-        let topic = WatchedTopic { description, partitions: 1 };
-        let latest = Latest::default();
-        let exists_after = |is_known: bool| {
-            latest.update(Ok(is_known.then(|| topic.clone())));
-            latest.answer.lock().unwrap().clone().unwrap().unwrap().is_some()
-        };
-        let answers = [false, true, false, true, false, false].map(exists_after);
-        assert_eq!(answers, [false, true, true, true, true, false]);
+        for (answers, expected) in [([Some(1), None], Some(1)), ([None, Some(2)], Some(2)), ([None, None], None)] {
+            let mut answers = answers.into_iter();
+            assert_eq!(asked_twice_if_unknown(|| Ok(answers.next().unwrap()), Duration::ZERO).unwrap(), expected);
+        }
     }
 
     #[test]
