@@ -122,6 +122,11 @@ impl Moving {
         self.store.end_short_lives()
     }
 
+    fn stall_after(&self, round_trips: usize) {
+        let stall = Stall { round_trips, offload: self.offloads[0].clone(), now: self.rig.now };
+        *self.store.stall.lock().unwrap() = Some(stall);
+    }
+
     fn signal(&mut self, signal: &Value) {
         self.rig.pass(signal.to_string().as_bytes());
     }
@@ -285,9 +290,12 @@ fn a_trace_from_a_fast_clock_stays_whatever_its_later_flushes_hold() {
 #[test]
 fn a_late_root_from_a_fast_clock_amends_its_call() {
     let turn = Turn::quoting(1, &[]);
-    let root = turn.root().times(time(100_000, 0), time(100_000, 900));
-    let moving = assert_same_as_in_the_store(&[vec![request([turn.call(CALL, ROOT)])], vec![request([root])]]);
-    assert_has(&moving.rig.records("amend")[0], json!({"user_id": "ann"}));
+    // The call comes at minute 0, and the root at minute 122.
+    for (start, end) in [(100_000, 100_001), (120, 245)] {
+        let root = turn.root().times(time(start, 0), time(end, 0));
+        let moving = assert_same_as_in_the_store(&[vec![request([turn.call(CALL, ROOT)])], vec![request([root])]]);
+        assert_has(&moving.rig.records("amend")[0], json!({"user_id": "ann"}));
+    }
 }
 
 #[test]
@@ -299,8 +307,7 @@ fn a_repeat_is_known_wherever_the_store_stalls_while_its_trace_moves() {
             let mut moving = Moving::new();
             moving.rig.wait(Period::hours(6));
             moving.rig.pass(&first_turn());
-            let stall = Stall { round_trips, offload: moving.offloads[0].clone(), now: moving.rig.now };
-            *moving.store.stall.lock().unwrap() = Some(stall);
+            moving.stall_after(round_trips);
             moving.rig.pass(&during_the_stall);
             let has_stalled = moving.store.stall.lock().unwrap().take().is_none();
             for repeat in [&first_turn(), &plain, &call, &during_the_stall] {
@@ -310,6 +317,38 @@ fn a_repeat_is_known_wherever_the_store_stalls_while_its_trace_moves() {
             if !has_stalled {
                 break;
             }
+        }
+    }
+}
+
+#[test]
+fn a_repeat_is_known_wherever_its_trace_moves_during_a_replay() {
+    let plain = request([span(1, 4, ROOT, json!({}))]);
+    for round_trips in 0.. {
+        let mut crashed = Moving::new();
+        crashed.rig.wait(Period::hours(6));
+        crashed.rig.pass(&plain);
+        crashed.rig.pass(&first_turn());
+
+        let mut moving = Moving::new();
+        moving.rig.wait(Period::hours(6));
+        // Another trace takes the offset of the flush that was committed.
+        moving.rig.pass(&request([span(2, 4, ROOT, json!({}))]));
+        for key in crashed.rig.store.scan(&keyspace().named("trace", ""), Cursor::default()).unwrap().keys {
+            let value = crashed.rig.store.run_one(Op::Get(key.clone())).unwrap().value().unwrap();
+            moving.store.run_one(Op::Set { key: key.clone(), value: value.clone(), ttl: RETENTION }).unwrap();
+            moving.offloads[0].offer(key, Shape::List, value, RETENTION);
+        }
+        moving.stall_after(round_trips);
+        moving.rig.pass(&first_turn());
+        let has_stalled = moving.store.stall.lock().unwrap().take().is_none();
+        assert_eq!(moving.rig.records("response").len(), 1);
+
+        let published = moving.rig.written(Topic::Spans).len();
+        moving.rig.pass(&plain);
+        assert_eq!(moving.rig.written(Topic::Spans).len(), published, "a stall after {round_trips} round trips");
+        if !has_stalled {
+            break;
         }
     }
 }

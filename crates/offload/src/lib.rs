@@ -115,6 +115,11 @@ impl Offload {
         self.queue.is_open()
     }
 
+    /// The same for a list, from the reply to an append.
+    pub fn takes_list(&self, before: &Reply) -> Result<bool, StoreError> {
+        Ok(self.takes_offers() && before.entries()?.count() < MAX_LIST_ENTRIES)
+    }
+
     /// `value` is all that `key` now holds in the store, and `life` how long it is to be found.
     pub fn offer(&self, key: Key, shape: Shape, value: Vec<u8>, life: Duration) {
         if life > self.policy.after && value.len() <= MAX_VALUE_BYTES {
@@ -125,8 +130,7 @@ impl Offload {
     /// Offers a list, from an [`Op::Append`] that the store has applied and its reply.
     pub fn offer_list(&self, append: &Op, before: &Reply) -> Result<(), StoreError> {
         if let Op::Append { key, id, value, ttl, .. } = append
-            && self.takes_offers()
-            && before.entries()?.count() < MAX_LIST_ENTRIES
+            && self.takes_list(before)?
         {
             let list = with_entry(before, Entry { id: *id, value })?;
             self.offer(key.clone(), Shape::List, list, *ttl);

@@ -76,7 +76,7 @@ pub(crate) fn resolve(
 /// Gives an analysis to each ticket that has none or a stale one, unless its trace is plain.
 fn analyse(
     tickets: &mut [Box<Ticket>],
-    clock: RunningClock,
+    running_clock: RunningClock,
     state: &State,
     prices: &mut Prices,
     cache: &mut BatchCache<'_>,
@@ -87,7 +87,7 @@ fn analyse(
         history: TraceHistory,
     }
 
-    let began = clock.now();
+    let began = running_clock.now();
     for ticket in tickets.iter_mut() {
         if ticket.analysis.is_none() || offloaded::may_have_moved_since(ticket.analysed_at, state, began) {
             ticket.analysis = None;
@@ -101,7 +101,7 @@ fn analyse(
         if trace.has_facts { flushes::read(trace, state) } else { flushes::record_plain(trace, &[], state) }
     };
     let mut lists = state.run(&Vec::from_iter(unanalysed().map(read)))?;
-    offloaded::restore(unanalysed().zip(&mut lists), state, clock.now())?;
+    offloaded::restore(unanalysed().zip(&mut lists), state, running_clock.now())?;
     let mut traces = Vec::new();
     for (ticket, flushes) in tickets.iter_mut().filter(|ticket| ticket.analysis.is_none()).zip(lists) {
         let trace = &mut ticket.held.trace;

@@ -46,6 +46,8 @@ pub(crate) struct TraceHistory {
     pub(super) first_ingested: Option<Millis>,
     /// The IDs of the flush records of other partitions.
     pub(super) foreign_flushes: Vec<u64>,
+    /// The list has an analysed flush, be it only an attempt.
+    pub(super) has_analysis: bool,
     /// Flushes with nothing that started after this are archived, and were not read.
     pub(super) unread_until: Option<u64>,
     /// The flushes that became dead letters.
@@ -97,6 +99,7 @@ impl TraceHistory {
                 history.unread_until = history.unread_until.max(Some(flush.latest_start));
                 continue;
             }
+            history.has_analysis |= flush.is_analysed();
             if flush.range.is_in_other_partition_than(own) {
                 history.foreign_flushes.push(id);
             }

@@ -72,7 +72,7 @@ pub(crate) struct Analysis {
     pub first_ingested: Millis,
     /// The IDs of the flush records of other partitions that it has allowed for.
     pub foreign_flushes: Vec<u64>,
-    /// An earlier flush of the trace was analysed too.
+    /// See [`crate::state::values::FlushRecord::follows_analysis`].
     pub follows_analysis: bool,
     /// Flushes with nothing that started after this are archived, and were not read.
     pub unread_until: Option<u64>,
@@ -100,7 +100,7 @@ impl Analysis {
             parts: Vec::new(),
             part_of_context: Vec::new(),
             first_ingested: history.first_ingested.unwrap_or(Millis::MAX).min(trace.first_ingested),
-            follows_analysis: history.has_context(),
+            follows_analysis: history.has_analysis,
             foreign_flushes: history.foreign_flushes.clone(),
             unread_until: history.unread_until,
             set_aside: history.set_aside.clone(),

@@ -153,7 +153,7 @@ pub(crate) struct FlushRecord {
     /// The model, host and tier of its last call with no usage, for a wrapper that may yet bring that.
     #[prost(message, optional, tag = "23")]
     pub call_without_usage: Option<facts::Call>,
-    /// An earlier flush was analysed too. If the list has none, that has moved to Kafka meanwhile.
+    /// The list that its analysis read had an analysed flush, and so may have moved to Kafka before this was added.
     #[prost(bool, tag = "24")]
     pub follows_analysis: bool,
 }
@@ -190,6 +190,10 @@ impl StoredCall {
 }
 
 impl FlushRecord {
+    pub fn is_analysed(&self) -> bool {
+        !self.contexts.is_empty()
+    }
+
     pub fn member_ids(&self) -> impl Iterator<Item = MemberId> {
         let spans = self.spans.iter().map(|&number| MemberId { is_log: false, number });
         spans.chain(self.logs.iter().map(|&number| MemberId { is_log: true, number }))

@@ -3,11 +3,12 @@
 //! A list's pointer is stored before its life is cut short. So a reader that asks the store first, and the index after
 //! that, finds the list however long it stalls between the two.
 //!
-//! Nearly every trace is new, and looking each up would cost more than resolving it. But a trace can have moved only if
-//! its earlier spans came long ago. So one whose root is here and has only just started is not looked up.
+//! Nearly every trace is new, and looking each up would cost more than resolving it. So a trace is taken to be new if its
+//! root is here, and began and ended at about this time. With `offload_after` at an hour, that is from 30 minutes ago to
+//! 15 minutes ahead. A trace whose root could pass for new an hour from now does not move.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use prost::Message;
 use spanloom_erasure::{Candidates, Erased};
@@ -23,6 +24,8 @@ use crate::trace::Trace;
 pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
 
 /// The runner reads the clock once for a step, and a slow store can make a step long. Keys expire meanwhile.
+///
+/// So this clock tells what may have left the store. For what may move, the step's earlier time errs on the safe side.
 #[derive(Clone, Copy)]
 pub(crate) struct RunningClock {
     step_began: Millis,
@@ -39,36 +42,34 @@ impl RunningClock {
     }
 }
 
-/// How long ago something may have happened, with nothing that was written since having left the store.
-///
-/// The other half of `offload_after` is for clocks that differ, and for the time until the next round trip.
-fn recent(offload: &Offload) -> Duration {
-    offload.policy().after / 2
+/// Half of `offload_after`. The other half is for clocks that differ, and for the time until the next round trip.
+fn safe_age(offload: &Offload) -> Millis {
+    time::millis(offload.policy().after) / 2
 }
 
-/// A span that starts later than this is from a clock that is too far ahead to tell its age.
-fn latest_believable_start(offload: &Offload, now: Millis) -> u64 {
-    let tolerated_skew = recent(offload) / 2;
-    Nanos::from_millis(now + time::millis(tolerated_skew)).0
+/// A later time is from a clock that is too far ahead to tell a span's age.
+fn latest_believable_time(offload: &Offload, now: Millis) -> u64 {
+    let tolerated_skew = safe_age(offload) / 2;
+    Nanos::from_millis(now + tolerated_skew).0
 }
 
 fn is_new(trace: &Trace, offload: &Offload, now: Millis) -> bool {
-    let just_now = Nanos::from_millis(now - time::millis(recent(offload))).0..latest_believable_start(offload, now);
+    let just_now = Nanos::from_millis(now - safe_age(offload)).0..latest_believable_time(offload, now);
     let mut roots = trace.members.iter().filter(|member| !member.is_log && member.item.parent_span_id == 0).peekable();
-    roots.peek().is_some() && roots.all(|root| just_now.contains(&root.item.start))
+    roots.peek().is_some() && roots.all(|root| just_now.contains(&root.item.start) && root.item.end < just_now.end)
 }
 
 /// A list stays if a span of any of its flushes is far in the future. A repeat could come at that time, and pass for new.
 fn may_move(trace: &Trace, list_before: &Reply, offload: &Offload, now: Millis) -> Result<bool, StoreError> {
     let earlier = values::read_list::<FlushRecord>(list_before)?.into_iter().map(|(_, flush)| flush.latest_start);
-    let latest_start = trace.members.iter().map(|member| member.item.start).chain(earlier).max();
-    Ok(latest_start < Some(latest_believable_start(offload, now)))
+    let latest_start = trace.members.iter().map(|member| member.item.start).chain(earlier).max().unwrap_or(0);
+    Ok(latest_start < latest_believable_time(offload, now))
 }
 
 /// When a flush is recorded, the list shows what other partitions have added since its analysis. So an analysis must not
 /// be used once such a record may have left the store.
 pub(crate) fn may_have_moved_since(analysed_at: Millis, state: &State, now: Millis) -> bool {
-    state.offload.as_ref().is_some_and(|offload| now - analysed_at > time::millis(recent(offload)))
+    state.offload.as_ref().is_some_and(|offload| now - analysed_at > safe_age(offload))
 }
 
 /// `append` has recorded a flush of `trace`, and `before` is its reply.
@@ -80,7 +81,9 @@ pub(crate) fn offer_trace(
     now: Millis,
 ) -> Result<(), StoreError> {
     match &state.offload {
-        Some(offload) if may_move(trace, before, offload, now)? => offload.offer_list(append, before),
+        Some(offload) if offload.takes_list(before)? && may_move(trace, before, offload, now)? => {
+            offload.offer_list(append, before)
+        }
         _ => Ok(()),
     }
 }
@@ -105,17 +108,25 @@ pub(crate) fn restore<'a>(
         }
     }
     let located = offload.locate(&Vec::from_iter(partial.iter().map(|one| (&one.key, Shape::List))), now)?;
-    let (moved, copies): (Vec<_>, Vec<_>) = std::iter::zip(partial, located)
-        .filter(|(one, copies)| copies.exist() && (!is_signal(one.trace) || state.signal_fetches.take(now)))
-        .unzip();
+    let mut moved = Vec::new();
+    let mut copies = Vec::new();
+    for (one, its_copies) in partial.into_iter().zip(located) {
+        if !its_copies.exist() || (is_signal(one.trace) && !state.signal_fetches.take(now)) {
+            continue;
+        }
+        moved.push(one);
+        copies.push(its_copies);
+    }
     let fetched = offload.read(&copies, now)?;
     let erased = erased_among(moved.iter().map(|one| one.trace).zip(&fetched), state)?;
     let mut writes = Vec::new();
     for (Partial { key, list, .. }, earlier) in moved.into_iter().zip(fetched) {
-        let earlier = without_erased(earlier, &erased)?;
-        *list = long_list::merged([earlier.entries(), list.entries()].into_iter())?;
+        if earlier == Reply::Nothing {
+            continue;
+        }
+        *list = long_list::merged([without_erased(earlier, &erased)?.entries(), list.entries()].into_iter())?;
         let ttl = state.settings.trace_retention.0;
-        writes.extend(earlier.value().map(|list| Op::Prepend { key, list, ttl }));
+        writes.extend(list.clone().value().map(|whole| Op::Prepend { key, list: whole, ttl }));
     }
     state.run(&writes).map(drop)
 }
@@ -124,10 +135,11 @@ fn is_signal(trace: &Trace) -> bool {
     !trace.has_facts && trace.members.iter().all(|member| member.item.is_signal)
 }
 
-/// Only a list with an analysed flush ever moves. So a list has lost nothing if it has the trace's first such flush.
+/// Only a list with an analysed flush ever moves. So a list has lost nothing if its first such flush followed no other.
+/// One with an archive has dropped that flush, and was completed before it was archived.
 fn is_whole(list: &Reply) -> Result<bool, StoreError> {
     let records = values::read_list::<FlushRecord>(list)?;
-    let first_analysed = records.iter().find(|(_, flush)| !flush.contexts.is_empty());
+    let first_analysed = records.iter().find(|(_, flush)| flush.is_analysed());
     let has_archive = records.iter().any(|(_, flush)| flush.marks_archive);
     Ok(has_archive || first_analysed.is_some_and(|(_, flush)| !flush.follows_analysis))
 }
