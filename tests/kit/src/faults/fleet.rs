@@ -188,11 +188,17 @@ impl<'a> Fleet<'a> {
 
     fn add_partitions(&self) {
         self.deployment.add_partitions_to_every_topic(2);
-        let total = self.deployment.operator().partitions(&self.deployment.topic(Topic::Traces));
-        let resolvers = || self.processes.iter().filter(|process| process.name == "resolver");
-        wait_until("the resolvers have the new partitions", || {
-            resolvers().map(partitions).sum::<f64>() == f64::from(total)
-        });
+        // Or their rebalance could come in the next fault, and be taken for its effect.
+        let readers: [(&str, &[Topic]); 2] =
+            [("resolver", &[Topic::Traces]), ("feedback", &[Topic::Signals, Topic::Records, Topic::LateSignals])];
+        let operator = self.deployment.operator();
+        for (service, topics) in readers {
+            let total: u32 = topics.iter().map(|topic| operator.partitions(&self.deployment.topic(*topic))).sum();
+            let members = || self.processes.iter().filter(|process| process.name == service);
+            wait_until(&format!("{service} has the new partitions"), || {
+                members().map(partitions).sum::<f64>() == f64::from(total)
+            });
+        }
     }
 
     fn under_quota(&self, bytes_a_second: u32) {
