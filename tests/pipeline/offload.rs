@@ -234,6 +234,27 @@ fn a_signal_finds_its_span_though_a_new_root_has_begun_its_trace_again() {
 }
 
 #[test]
+fn a_repeat_is_known_though_a_new_root_has_begun_its_trace_again() {
+    let old_call = || Turn::quoting(1, &[]).call(CALL, 0);
+    let new_root = || Turn::quoting(1, &[]).call(12, 0).times(time(122, 0), time(122, 900));
+    for later in [vec![request([new_root()]), request([old_call()])], vec![request([new_root(), old_call()])]] {
+        let mut moving = Moving::new();
+        moving.rig.pass(&request([old_call()]));
+        moving.let_two_hours_pass();
+        later.iter().for_each(|payload| moving.rig.pass(payload));
+        assert_eq!(moving.rig.records("span").len(), 2);
+    }
+}
+
+#[test]
+fn a_signal_judges_the_call_that_ended_last_though_an_earlier_one_came_after_it_had_moved() {
+    let earlier = request([Turn::quoting(1, &[]).call(12, ROOT).times(time(0, 0), time(0, 900))]);
+    let [_, _, on_trace, _, on_root, ..] = &encoded(&signals())[..] else { panic!() };
+    let moving = assert_same_as_in_the_store(&[vec![first_turn()], vec![earlier, on_trace.clone(), on_root.clone()]]);
+    assert_eq!(Vec::from_iter(moving.rig.records("feedback").iter().map(|record| &record["response_id"])), ["r1-2"; 2]);
+}
+
+#[test]
 fn a_flood_of_signals_on_old_traces_makes_the_resolver_fetch_few_and_forget_none() {
     let mut moving = Moving::new();
     let turns = Vec::from_iter((1..=300).map(|trace| request([Turn::quoting(trace, &[]).call(CALL, 0)])));

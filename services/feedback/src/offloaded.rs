@@ -95,14 +95,13 @@ pub(crate) fn better_targets(
 }
 
 /// Whether the part of the signal's trace that is in the store has decided its target. If a trace goes on after it has
-/// moved, the store has only its later part.
+/// moved, the store has only the part that came later, which need not have the call that ended last.
 fn has_enough_of_trace(signal: &Signal, target: &Target, is_young: bool) -> bool {
     let answer = target.answer.as_ref();
-    let has_last_reply = answer.is_some_and(|answer| answer.is_reply);
     match target.joined_by {
         JoinedBy::Response => answer.is_some_and(|answer| TraceId::from_bytes(&answer.trace_id) == signal.trace_id),
-        JoinedBy::Span => is_young || has_last_reply,
-        JoinedBy::Trace => signal.span_id.is_none() && (is_young || has_last_reply),
+        JoinedBy::Span => is_young,
+        JoinedBy::Trace => signal.span_id.is_none() && is_young,
         _ => false,
     }
 }

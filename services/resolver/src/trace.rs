@@ -147,6 +147,10 @@ impl Trace {
         })
     }
 
+    pub fn has_root(&self) -> bool {
+        self.members.iter().any(|member| !member.is_log && member.item.parent_span_id == 0)
+    }
+
     pub fn clear_members(&mut self) {
         self.members.clear();
         self.origins.clear();

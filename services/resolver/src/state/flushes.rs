@@ -69,7 +69,7 @@ pub(crate) fn record(
     erased: &Erased,
     state: &State,
 ) -> Op {
-    let has_root = trace.members.iter().any(|member| !member.is_log && member.item.parent_span_id == 0);
+    let has_root = trace.has_root();
     let mut flush = FlushRecord {
         contexts: analysis.contexts.all.clone(),
         has_ai: analysis.has_ai,

@@ -4,7 +4,7 @@
 //! that, finds the list however long it stalls between the two.
 //!
 //! Nearly every trace is new, and looking each up would cost more than resolving it. So a trace is taken to be new if its
-//! root is here, and began and ended at about this time. With `offload_after` at an hour, that is from 30 minutes ago to
+//! root is here, and all of it began and ended at about this time. With `offload_after` at an hour, that is from 30 minutes ago to
 //! 15 minutes ahead. A trace whose root could pass for new an hour from now does not move.
 
 use std::cell::Cell;
@@ -18,7 +18,7 @@ use spanloom_store::{Entry, Key, Op, Reply, StoreError, long_list, with_entry};
 
 use super::values::{self, FlushRecord};
 use super::{Kind, State, flushes};
-use crate::trace::Trace;
+use crate::trace::{Member, Trace};
 
 /// The kinds of key that may move.
 pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
@@ -47,16 +47,20 @@ fn safe_age(offload: &Offload) -> Millis {
     time::millis(offload.policy().after) / 2
 }
 
+/// How far ahead a sender's clock may be.
+fn tolerated_skew(offload: &Offload) -> Millis {
+    safe_age(offload) / 2
+}
+
 /// A later time is from a clock that is too far ahead to tell a span's age.
 fn latest_believable_time(offload: &Offload, now: Millis) -> u64 {
-    let tolerated_skew = safe_age(offload) / 2;
-    Nanos::from_millis(now + tolerated_skew).0
+    Nanos::from_millis(now + tolerated_skew(offload)).0
 }
 
 fn is_new(trace: &Trace, offload: &Offload, now: Millis) -> bool {
     let just_now = Nanos::from_millis(now - safe_age(offload)).0..latest_believable_time(offload, now);
-    let mut roots = trace.members.iter().filter(|member| !member.is_log && member.item.parent_span_id == 0).peekable();
-    roots.peek().is_some() && roots.all(|root| just_now.contains(&root.item.start) && root.item.end < just_now.end)
+    let is_just_now = |member: &Member| just_now.contains(&member.item.start) && member.item.end < just_now.end;
+    trace.has_root() && trace.members.iter().all(is_just_now)
 }
 
 /// A list stays if a span of any of its flushes is far in the future. A repeat could come at that time, and pass for new.
@@ -103,7 +107,7 @@ pub(crate) fn restore<'a>(
     let Some(offload) = &state.offload else { return Ok(()) };
     let mut partial = Vec::new();
     for (trace, list) in lists {
-        if !is_new(trace, offload, now) && !is_whole(list)? {
+        if !is_new(trace, offload, now) && !is_whole(trace, list, offload)? {
             partial.push(Partial { trace, key: state.key(Kind::Trace, trace.key), list });
         }
     }
@@ -135,13 +139,18 @@ fn is_signal(trace: &Trace) -> bool {
     !trace.has_facts && trace.members.iter().all(|member| member.item.is_signal)
 }
 
-/// Only a list with an analysed flush ever moves. So a list has lost nothing if its first such flush followed no other.
-/// One with an archive has dropped that flush, and was completed before it was archived.
-fn is_whole(list: &Reply) -> Result<bool, StoreError> {
+/// Whether the list has all that can bear on these members of its trace.
+fn is_whole(trace: &Trace, list: &Reply, offload: &Offload) -> Result<bool, StoreError> {
     let records = values::read_list::<FlushRecord>(list)?;
-    let first_analysed = records.iter().find(|(_, flush)| flush.is_analysed());
-    let has_archive = records.iter().any(|(_, flush)| flush.marks_archive);
-    Ok(has_archive || first_analysed.is_some_and(|(_, flush)| !flush.follows_analysis))
+    // It has dropped its first flushes, and was completed before it was archived.
+    if records.iter().any(|(_, flush)| flush.marks_archive) {
+        return Ok(true);
+    }
+    // Only a list with an analysed flush ever moves. So nothing is missing if the first such flush followed no other.
+    let Some((_, first)) = records.iter().find(|(_, flush)| flush.is_analysed()) else { return Ok(false) };
+    // Unless that flush only passed for new. Then what had moved started well before it, and so does a repeat of that.
+    let well_before = first.latest_start.saturating_sub(Nanos::from_millis(tolerated_skew(offload)).0);
+    Ok(!first.follows_analysis && trace.members.iter().all(|member| member.item.start >= well_before))
 }
 
 /// Limits the traces that are fetched only for a signal's log record.
