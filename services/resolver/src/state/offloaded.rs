@@ -4,8 +4,8 @@
 //! that, finds the list however long it stalls between the two.
 //!
 //! Nearly every trace is new, and looking each up would cost more than resolving it. So a trace is taken to be new if its
-//! root is here, and all of it began and ended at about this time. With `offload_after` at an hour, that is from 30 minutes ago to
-//! 15 minutes ahead. A trace whose root could pass for new an hour from now does not move.
+//! root is here, and all of it began and ended at about this time. With `offload_after` at an hour, that is from 30
+//! minutes ago to 15 minutes ahead. A trace whose root could pass for new an hour from now does not move.
 
 use std::cell::Cell;
 use std::time::Instant;
