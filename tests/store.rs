@@ -274,6 +274,8 @@ fn expiry(store: &dyn Store) {
         Op::Set { key: key("set"), value: value(), ttl },
         Op::SetIfAbsent { key: key("claimed"), value: value(), ttl },
         Op::Append { key: key("begun"), id: 1, value: value(), max_bytes: 99, ttl },
+        Op::Append { key: key("grown"), id: 1, value: value(), max_bytes: 99, ttl: Duration::from_secs(1) },
+        Op::Append { key: key("grown"), id: 2, value: value(), max_bytes: 99, ttl },
         append("not shortened", 1, "a", 99),
         Op::Append { key: key("not shortened"), id: 2, value: value(), max_bytes: 99, ttl },
         Op::Append { key: key("lengthened"), id: 1, value: value(), max_bytes: 99, ttl: Duration::from_secs(1) },
@@ -292,7 +294,7 @@ fn expiry(store: &dyn Store) {
         Op::TouchIfLength { key: key("renewed"), length: 2, ttl },
     ];
     store.run(&writes).unwrap();
-    let mut reads = Vec::from(["clock", "set", "claimed", "begun", "restored"].map(|name| Op::Get(key(name))));
+    let mut reads = Vec::from(["clock", "set", "claimed", "begun", "grown", "restored"].map(|name| Op::Get(key(name))));
     reads.extend([
         Op::GetAllFields(key("fields")),
         Op::GetRanked { key: key("ranked"), max_score: 9, skip: 0, count: 9 },

@@ -19,7 +19,7 @@ const CALLS: [u64; 3] = [2, 3, 4];
 const PLAIN: [u64; 3] = [11, 12, 13];
 
 /// One partition, its resolver, and what a transaction would hold.
-struct Consumer {
+pub struct Consumer {
     source: u32,
     records: Vec<Vec<u8>>,
     service: Box<dyn Service>,
@@ -30,7 +30,15 @@ struct Consumer {
 }
 
 impl Consumer {
-    fn read_one(&mut self, now: Millis) {
+    pub fn new(source: u32, service: Box<dyn Service>, records: Vec<Vec<u8>>) -> Self {
+        Self { source, records, service, outbox: Outbox::new(RECORD_BYTES), next: 0, finished: BTreeSet::new() }
+    }
+
+    pub fn advance(&mut self, now: Millis) {
+        self.service.advance(&Clock::caught_up(now), &mut self.outbox).unwrap();
+    }
+
+    pub fn read_one(&mut self, now: Millis) {
         let Some(offset) = (self.next..self.records.len()).find(|offset| !self.finished.contains(&(*offset as i64)))
         else {
             return;
@@ -51,7 +59,7 @@ impl Consumer {
         assert!(self.service.accept(&input, &mut self.outbox).is_ok());
     }
 
-    fn commit(&mut self, published: &mut Vec<(Topic, Vec<u8>)>) {
+    pub fn commit(&mut self, published: &mut Vec<(Topic, Vec<u8>)>) {
         published.extend(self.outbox.outputs().map(|output| (output.topic, output.payload.to_vec())));
         self.finished.extend(self.outbox.released().iter().map(|position| position.offset));
         self.outbox.clear();
@@ -77,14 +85,8 @@ fn labelled_spans() -> Vec<Vec<u8>> {
 
 fn run(spans: &[Vec<u8>], random: &mut Rng) -> Vec<(Topic, Vec<u8>)> {
     let store = Arc::new(MemoryStore::default());
-    let mut consumers = [0, 1, 2].map(|source| Consumer {
-        source,
-        records: Vec::new(),
-        service: rig::resolver(&Default::default(), store.clone()),
-        outbox: Outbox::new(RECORD_BYTES),
-        next: 0,
-        finished: BTreeSet::new(),
-    });
+    let mut consumers =
+        [0, 1, 2].map(|source| Consumer::new(source, rig::resolver(&Default::default(), store.clone()), Vec::new()));
     for span in spans {
         for _ in 0..random.usize(1..=3) {
             let records = &mut consumers[random.usize(..3)].records;
@@ -98,7 +100,7 @@ fn run(spans: &[Vec<u8>], random: &mut Rng) -> Vec<(Topic, Vec<u8>)> {
             0..4 => consumer.read_one(now),
             4..8 => {
                 now += 40_000;
-                consumer.service.advance(&Clock::caught_up(now), &mut consumer.outbox).unwrap();
+                consumer.advance(now);
             }
             8 => consumer.commit(&mut published),
             _ => consumer.abort(),

@@ -4,11 +4,13 @@ use serde_json::json;
 use spanloom_config::units::Period;
 use spanloom_erasure::RETENTION;
 use spanloom_offload::Shape;
-use spanloom_resolver::ResolverSettings;
+use spanloom_prices::Prices;
+use spanloom_resolver::{Resolver, ResolverSettings};
 use spanloom_runner::Topic;
 use spanloom_store::{Cursor, Op, Store};
 
-use crate::rig::keyspace;
+use crate::partitions::Consumer;
+use crate::rig::{self, Rig, keyspace};
 use crate::turn::{CALL, ROOT, Turn, request, span, time};
 
 use super::moving::Moving;
@@ -116,4 +118,34 @@ fn a_repeat_is_known_wherever_its_trace_moves_during_a_replay() {
             break;
         }
     }
+}
+
+#[test]
+fn a_waiting_trace_knows_its_repeat_that_another_partition_has_published_and_moved() {
+    let mut labeler = Rig::of(vec![rig::labeler()], Default::default());
+    // By then the trace has started, and so may move.
+    labeler.wait(Period::minutes(3));
+    labeler.send(&Turn::quoting(1, &[7]).request());
+    labeler.wait(Period::seconds(1));
+    let records = Vec::from_iter(labeler.written(Topic::Traces).into_iter().map(|record| record.payload));
+    let settings =
+        ResolverSettings { offload_after: Period::seconds(4), link_slack: Period::minutes(2), ..Default::default() };
+    let moving = Moving::with(settings.clone());
+    let [mut waiting, mut other] = [0, 1].map(|partition| {
+        let prices = Prices::load(&Default::default()).unwrap();
+        let resolver = Resolver::new(&settings, prices, moving.store.clone(), keyspace());
+        Consumer::new(partition, Box::new(resolver.with_offload(moving.offloads[0].clone())), records.clone())
+    });
+    let began = labeler.now;
+    let mut published = Vec::new();
+    let mut spans_after = |consumer: &mut Consumer, seconds: &[i64]| {
+        consumer.read_one(began);
+        seconds.iter().for_each(|second| consumer.advance(began + second * 1_000));
+        consumer.commit(&mut published);
+        published.iter().filter(|(topic, _)| *topic == Topic::Spans).count()
+    };
+    assert_eq!(spans_after(&mut waiting, &[0, 10, 40]), 0);
+    assert_eq!(spans_after(&mut other, &[0, 10, 200]), 1);
+    assert!(moving.move_out() > 0);
+    assert_eq!(spans_after(&mut waiting, &[210, 400]), 1);
 }
