@@ -115,7 +115,7 @@ impl Offload {
         self.queue.is_open()
     }
 
-    /// The same for a list, from the reply to an append.
+    /// Whether an offer of a list is worth preparing. `before` is the reply to the latest append to it.
     pub fn takes_list(&self, before: &Reply) -> Result<bool, StoreError> {
         Ok(self.takes_offers() && before.entries()?.count() < MAX_LIST_ENTRIES)
     }

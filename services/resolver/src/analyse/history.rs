@@ -46,7 +46,7 @@ pub(crate) struct TraceHistory {
     pub(super) first_ingested: Option<Millis>,
     /// The IDs of the flush records of other partitions.
     pub(super) foreign_flushes: Vec<u64>,
-    /// The list has an analysed flush, be it only an attempt.
+    /// The list has an analysed flush. Unlike [`Self::has_context`], this counts attempts that were not committed.
     pub(super) has_analysis: bool,
     /// Flushes with nothing that started after this are archived, and were not read.
     pub(super) unread_until: Option<u64>,

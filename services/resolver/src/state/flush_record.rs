@@ -190,6 +190,7 @@ impl StoredCall {
 }
 
 impl FlushRecord {
+    /// Otherwise it has only IDs: it is of a trace with nothing to enrich, or is a marker.
     pub fn is_analysed(&self) -> bool {
         !self.contexts.is_empty()
     }

@@ -23,9 +23,10 @@ use crate::trace::{Member, Trace};
 /// The kinds of key that may move.
 pub const OFFLOADED_KINDS: [&str; 2] = [Kind::Trace.name(), Kind::LinkIndex.name()];
 
-/// The runner reads the clock once for a step, and a slow store can make a step long. Keys expire meanwhile.
+/// The wall clock, as it runs on during one step (a call of `Service::advance`).
 ///
-/// So this clock tells what may have left the store. For what may move, the step's earlier time errs on the safe side.
+/// The runner's clock stands still for a step, and keys can expire while a slow store draws that out. So this clock
+/// tells what may have left the store. For what may move, the runner's earlier time errs on the safe side.
 #[derive(Clone, Copy)]
 pub(crate) struct RunningClock {
     step_began: Millis,
@@ -42,7 +43,8 @@ impl RunningClock {
     }
 }
 
-/// Half of `offload_after`. The other half is for clocks that differ, and for the time until the next round trip.
+/// What was written no longer ago than this is surely still in the store. It is half of `offload_after`: the other half
+/// is for clocks that differ, and for the time until the next round trip.
 fn safe_age(offload: &Offload) -> Millis {
     time::millis(offload.policy().after) / 2
 }
@@ -135,6 +137,7 @@ pub(crate) fn restore<'a>(
     state.run(&writes).map(drop)
 }
 
+/// It has only log records with feedback or another signal.
 fn is_signal(trace: &Trace) -> bool {
     !trace.has_facts && trace.members.iter().all(|member| member.item.is_signal)
 }
@@ -148,7 +151,8 @@ fn is_whole(trace: &Trace, list: &Reply, offload: &Offload) -> Result<bool, Stor
     }
     // Only a list with an analysed flush ever moves. So nothing is missing if the first such flush followed no other.
     let Some((_, first)) = records.iter().find(|(_, flush)| flush.is_analysed()) else { return Ok(false) };
-    // Unless that flush only passed for new. Then what had moved started well before it, and so does a repeat of that.
+    // But `is_new` skips the look-up for a fresh root that reuses an old trace's ID. Spans that had moved before such a
+    // root started well before it (at least 15 minutes, by default), so a member that old may be a repeat of one.
     let well_before = first.latest_start.saturating_sub(Nanos::from_millis(tolerated_skew(offload)).0);
     Ok(!first.follows_analysis && trace.members.iter().all(|member| member.item.start >= well_before))
 }

@@ -188,7 +188,7 @@ impl<'a> Fleet<'a> {
 
     fn add_partitions(&self) {
         self.deployment.add_partitions_to_every_topic(2);
-        // Or their rebalance could come in the next fault, and be taken for its effect.
+        // Each has to rebalance now. During the next fault, that would look like a loss of partitions.
         let readers: [(&str, &[Topic]); 2] =
             [("resolver", &[Topic::Traces]), ("feedback", &[Topic::Signals, Topic::Records, Topic::LateSignals])];
         let operator = self.deployment.operator();

@@ -14,7 +14,7 @@ use crate::topic_log::LogDescription;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 /// How long a broker has to learn of a topic that it did not know. It is well under [`FIRST_WAIT`].
-const SECOND_CHANCE: Duration = Duration::from_secs(2);
+const UNKNOWN_TOPIC_PAUSE: Duration = Duration::from_secs(2);
 /// How long callers wait for the first answer.
 const FIRST_WAIT: Duration = Duration::from_secs(5);
 
@@ -49,7 +49,7 @@ impl Watcher {
             let admin = Admin::new(&cluster);
             loop {
                 shared.update(match &admin {
-                    Ok(admin) => asked_twice_if_unknown(|| ask(admin, &topic), SECOND_CHANCE),
+                    Ok(admin) => asked_twice_if_unknown(|| ask(admin, &topic), UNKNOWN_TOPIC_PAUSE),
                     Err(error) => Err(RunError::Other(error.to_string())),
                 });
                 if stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
